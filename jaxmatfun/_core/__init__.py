@@ -1,0 +1,1 @@
+"""The row algebra, the primitive, dense kernels and input checks."""

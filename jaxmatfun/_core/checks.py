@@ -1,0 +1,104 @@
+"""Turn what people pass into arrays, or say what is wrong with it."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+def as_inexact(value: Any, name: str) -> Array:
+    """A real or complex array, with integers and booleans promoted as `jax.numpy` does."""
+    try:
+        if isinstance(value, np.ndarray) and not value.dtype.isnative:
+            value = value.astype(value.dtype.newbyteorder("="))
+        if value is None or isinstance(value, str | bytes):
+            raise TypeError
+        array = value if isinstance(value, Array) else jnp.asarray(value)
+    except (TypeError, ValueError) as error:
+        hint = "Convert it with .toarray()." if hasattr(value, "toarray") else "Pass a rectangular array of numbers."
+        raise TypeError(f"{name} must be a dense numeric array, got {_describe(value)}. {hint}") from error
+    if jnp.issubdtype(array.dtype, jnp.inexact):
+        return array
+    if not (jnp.issubdtype(array.dtype, jnp.integer) or array.dtype == bool):
+        raise TypeError(f"{name} must hold numbers, got dtype {array.dtype}. Pass a real or complex array.")
+    return array.astype(jax.dtypes.canonicalize_dtype(np.float64 if array.dtype.itemsize == 8 else np.float32))
+
+
+def as_matrix(value: Any, name: str) -> Array:
+    array = as_inexact(value, name)
+    if array.ndim < 2 or array.shape[-1] != array.shape[-2]:
+        hint = "Reshape a number to (1, 1)." if array.ndim == 0 else "Put the matrix in the last two axes."
+        raise ValueError(f"{name} must be square, of shape (..., n, n), got shape {array.shape}. {hint}")
+    return array
+
+
+def widen(array: Array) -> Array:
+    """Formats below single precision are computed in float32."""
+    return array.astype(np.float32) if jnp.finfo(array.dtype).bits < 32 else array
+
+
+def as_flag(value: Any, name: str) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(
+            f"{name} must be True or False, got {_describe(value)}. "
+            "It selects the algorithm, so under jax.jit make it static."
+        )
+    return bool(value)
+
+
+def check_option(value: Any, name: str, options: tuple[str, ...]) -> None:
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, got {value!r}.")
+
+
+def check_callable(value: Any, name: str, example: str) -> None:
+    if not callable(value):
+        raise TypeError(f"{name} must be a function such as {example}, got {_describe(value)}.")
+
+
+def common_batch(**shapes: tuple[int, ...]) -> tuple[int, ...]:
+    """The broadcast of the arguments' batch shapes."""
+    try:
+        return np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        listed = ", ".join(f"{name} has batch shape {shape}" for name, shape in shapes.items())
+        raise ValueError(f"batch shapes must broadcast, but {listed}. Add or match the leading axes.") from None
+
+
+def common_matrices(matrices: dict[str, Any]) -> list[Array]:
+    """Square matrices of one size, promoted to one dtype and broadcast to one shape."""
+    arrays = {name: as_matrix(value, name) for name, value in matrices.items()}
+    (first, reference), *_ = arrays.items()
+    for name, array in arrays.items():
+        if array.shape[-1] != reference.shape[-1]:
+            raise ValueError(
+                f"{name} has shape {array.shape} but {first} has shape {reference.shape}. "
+                "The matrices must be of one size."
+            )
+    shape = common_batch(**{name: array.shape[:-2] for name, array in arrays.items()}) + reference.shape[-2:]
+    given = [value if hasattr(value, "dtype") else arrays[name] for name, value in matrices.items()]
+    with own_promotion_rules():
+        dtype = as_inexact(np.zeros((), jnp.result_type(*given)), first).dtype
+    return [jnp.broadcast_to(array.astype(dtype), shape) for array in arrays.values()]
+
+
+@contextlib.contextmanager
+def own_promotion_rules() -> Iterator[None]:
+    """A user's strict promotion modes are about the user's code."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
+
+
+def with_rank(array: Array, rank: int) -> Array:
+    """Add leading axes of length one."""
+    return array if np.ndim(array) == rank else jnp.reshape(array, (1,) * (rank - np.ndim(array)) + np.shape(array))
+
+
+def _describe(value: Any) -> str:
+    if isinstance(value, jax.core.Tracer):
+        return "a traced value"
+    return type(value).__name__ + (f" of dtype {value.dtype}" if hasattr(value, "dtype") else "")

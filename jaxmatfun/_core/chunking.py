@@ -1,0 +1,44 @@
+"""Work through a large batch of small matrices in pieces that stay in a CPU's cache."""
+
+import math
+import os
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+_CHUNK_BYTES = 24 * 1024
+_LARGEST_MATRIX = 16
+_FEWEST_CHUNKS = 8
+# A chunk runs on one core. With more cores than this, XLA's threads gain more than the cache does.
+_MOST_CORES = 4
+
+
+def in_chunks(function: Callable[..., list[Array]], matrix: Any, results: Sequence[Any]) -> Callable[..., list[Array]]:
+    """`function`, looped over the longest batch axis of `matrix` where that is faster. Both give only types."""
+    if matrix.ndim == 2 or matrix.shape[-1] > _LARGEST_MATRIX or _cores() > _MOST_CORES:
+        return function
+    axis = int(np.argmax(matrix.shape[:-2]))
+    length = matrix.shape[axis]
+    bytes_per_member = math.prod(results[0].shape) // length * matrix.dtype.itemsize
+    size = max(1, _CHUNK_BYTES // bytes_per_member)
+    if length < _FEWEST_CHUNKS * size:
+        return function
+
+    def looped(*operands: Array) -> list[Array]:
+        def one_chunk(number: Any, outputs: list[Array]) -> list[Array]:
+            # The last chunk overlaps the one before it.
+            start = jnp.minimum(number * size, length - size)
+            pieces = (x if x.shape[axis] == 1 else lax.dynamic_slice_in_dim(x, start, size, axis) for x in operands)
+            done = function(*pieces)
+            return [lax.dynamic_update_slice_in_dim(o, d, start, axis) for o, d in zip(outputs, done, strict=True)]
+
+        return lax.fori_loop(0, -(-length // size), one_chunk, [jnp.zeros(r.shape, r.dtype) for r in results])
+
+    return looped
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -1,0 +1,151 @@
+"""Dense operations on stacks of matrices. A number per matrix has shape (..., 1, 1)."""
+
+import functools
+import math
+import operator
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+# XLA's batched product and LAPACK pay a fixed cost per matrix, which dwarfs the arithmetic of a
+# tiny one. From this many matrices on, elementwise code across the batch is faster.
+_MANY = 32
+TINY_PRODUCT = 7
+_SMALL = 16
+
+
+def is_many_tiny(shape: tuple[int, ...], largest: int) -> bool:
+    return max(shape[-2:]) <= largest and math.prod(shape[:-2]) >= _MANY
+
+
+def matmul_precision() -> str:
+    """Accelerators round float32 factors by default, which only the user may ask for."""
+    return jax.config.jax_default_matmul_precision or "highest"
+
+
+def matmul(a: Array, b: Array, *, stored: bool = False) -> Array:
+    """a @ b. `stored` promises that both are in memory already, as a loop's state is."""
+    batch = jnp.broadcast_shapes(a.shape[:-2], b.shape[:-2])
+    if is_many_tiny(batch + a.shape[-2:], TINY_PRODUCT):
+        if not stored:
+            a, b = materialise(a), materialise(b)
+        return functools.reduce(operator.add, (a[..., k : k + 1] * b[..., k : k + 1, :] for k in range(a.shape[-1])))
+    # Unit axes are dropped, so that one matrix times a stack is a single large product.
+    rank = max(a.ndim, b.ndim)
+    product = jnp.matmul(_drop_leading_units(a), _drop_leading_units(b), precision=matmul_precision())
+    return lax.expand_dims(product, range(rank - product.ndim))
+
+
+def materialise(a: Array) -> Array:
+    """`a` itself, computed once.
+
+    XLA's CPU compiler drops optimisation barriers and then repeats cheap elementwise work inside each
+    consumer. It never repeats a division, and cannot see that this one is by one.
+    """
+    if is_complex(a):
+        return lax.complex(materialise(a.real), materialise(a.imag))
+    return a / jnp.where(a != a, a, 1)
+
+
+def _drop_leading_units(a: Array) -> Array:
+    return a.reshape(a.shape[-2:]) if math.prod(a.shape[:-2]) == 1 else a
+
+
+def adjoint(a: Array) -> Array:
+    return a.mT.conj()
+
+
+def hermitian_part(a: Array) -> Array:
+    # Halving first cannot overflow.
+    return a / 2 + adjoint(a) / 2
+
+
+def index_grid(n: int) -> tuple[Array, Array]:
+    """Row numbers, shape (n, 1), and column numbers, shape (1, n)."""
+    return lax.broadcasted_iota(np.int32, (n, 1), 0), lax.broadcasted_iota(np.int32, (1, n), 1)
+
+
+def on_diagonal(n: int) -> Array:
+    rows, columns = index_grid(n)
+    return rows == columns
+
+
+def diagonal(a: Array) -> Array:
+    """The diagonal as a column, shape (..., n, 1)."""
+    n = a.shape[-1]
+    if n <= _SMALL:
+        return a.reshape(*a.shape[:-2], n * n)[..., :: n + 1, None]
+    # Slower, but a matrix that is split across devices stays so.
+    return jnp.sum(jnp.where(on_diagonal(n), a, 0), axis=-1, keepdims=True)
+
+
+def diagonal_matrix(column: Array) -> Array:
+    return jnp.where(on_diagonal(column.shape[-2]), column, 0)
+
+
+def squared_modulus(a: Array) -> Array:
+    return a.real**2 + a.imag**2 if is_complex(a) else a**2
+
+
+def total(a: Array) -> Array:
+    return jnp.sum(a, axis=(-2, -1), keepdims=True)
+
+
+def totals(*arrays: Array) -> Sequence[Array]:
+    """Several totals in one pass, and one kernel to compile."""
+    zeros = tuple(np.zeros((), a.dtype) for a in arrays)
+    axes = (arrays[0].ndim - 2, arrays[0].ndim - 1)
+    sums = lax.reduce(arrays, zeros, lambda xs, ys: tuple(map(operator.add, xs, ys)), axes)
+    return [one[..., None, None] for one in sums]
+
+
+def largest(a: Array) -> Array:
+    return jnp.max(a, axis=(-2, -1), keepdims=True)
+
+
+def smallest(a: Array) -> Array:
+    return jnp.min(a, axis=(-2, -1), keepdims=True)
+
+
+def everywhere(condition: Array) -> Array:
+    return jnp.all(condition, axis=(-2, -1), keepdims=True)
+
+
+def frobenius_norm(a: Array) -> Array:
+    """For entries whose squares stay in range."""
+    return jnp.sqrt(total(squared_modulus(a)))
+
+
+def is_complex(a: Any) -> bool:
+    return jnp.issubdtype(a.dtype, jnp.complexfloating)
+
+
+def to_complex(a: Array) -> Array:
+    return a.astype(np.result_type(a.dtype, np.complex64))
+
+
+def unit_roundoff(dtype: Any) -> float:
+    return float(jnp.finfo(dtype).eps) / 2
+
+
+def exponent(magnitude: Array) -> Array:
+    """floor(log2(magnitude)) for a normal number; below that range for zero, above it for inf and NaN."""
+    info = jnp.finfo(magnitude.dtype)
+    bits = lax.bitcast_convert_type(jnp.abs(magnitude), np.dtype(f"int{info.bits}"))
+    return (bits >> info.nmant).astype(np.int32) + (info.minexp - 1)
+
+
+def power_of_two(power: Array, dtype: Any) -> Array:
+    """2^power exactly, which exp2 does not promise, clipped to the normal range of the real dtype."""
+    info = jnp.finfo(dtype)
+    biased = jnp.clip(power, info.minexp, info.maxexp - 1) - (info.minexp - 1)
+    return lax.bitcast_convert_type(biased.astype(f"int{info.bits}") << info.nmant, info.dtype)
+
+
+def nan_unless(valid: Array, dtype: Any) -> Array:
+    """A factor that is one where a result is valid and spoils it elsewhere."""
+    return jnp.where(valid, 1, jnp.nan).astype(jnp.finfo(dtype).dtype)

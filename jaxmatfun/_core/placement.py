@@ -1,0 +1,65 @@
+"""Where arrays live: the sharding in JAX's types, and the axes of an enclosing `shard_map`.
+
+The primitives state their results' placement here. Inside them the compiler places everything,
+so that no algorithm needs to know about meshes.
+"""
+
+import contextlib
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
+
+
+def agree(arrays: Sequence[Array]) -> list[Array]:
+    """Make all vary over the same axes of a `shard_map`, so that cotangents are summed where they must be."""
+    varying = [jax.typeof(array).manual_axis_type.varying for array in arrays]
+    everything = frozenset().union(*varying)
+    return [
+        array if axes == everything else lax.pcast(array, tuple(everything - axes), to="varying")
+        for array, axes in zip(arrays, varying, strict=True)
+    ]
+
+
+def result_type(operands: Sequence[Any], rank: int, like: Any) -> Any:
+    """The type with the operands' `rank` batch axes, broadcast, and then the other axes of `like`."""
+    shape = jnp.broadcast_shapes(*(aval.shape[:rank] for aval in operands)) + like.shape[rank:]
+    placed = next((aval for aval in operands if not aval.sharding.mesh.empty), operands[0])
+    batch = [next((aval.sharding.spec[i] for aval in operands if aval.sharding.spec[i]), None) for i in range(rank)]
+    own = like.sharding.spec[rank:] if isinstance(like, jax.core.ShapedArray) else ()
+    sharding = NamedSharding(placed.sharding.mesh, PartitionSpec(*batch, *own))
+    return placed.update(shape=shape, dtype=like.dtype, weak_type=False, sharding=sharding)
+
+
+def sum_to(cotangent: Array, aval: Any) -> Array:
+    """Undo the broadcasting of an operand of type `aval`."""
+    axes = tuple(i for i, size in enumerate(aval.shape) if size != cotangent.shape[i])
+    summed = jnp.sum(cotangent, axes, keepdims=True) if axes else cotangent
+    if jax.typeof(summed).sharding.spec == aval.sharding.spec:
+        return summed
+    return jax.sharding.reshard(summed, aval.sharding)
+
+
+def nowhere() -> contextlib.AbstractContextManager[Any]:
+    """Trace as if there were no mesh."""
+    return jax.sharding.use_abstract_mesh(AbstractMesh((), ()))
+
+
+def untyped(
+    function: Callable[..., list[Array]], operands: Sequence[Any], results: Sequence[Any]
+) -> tuple[Callable[..., list[Array]], list[Any]]:
+    """The function and its operands' types, such that nothing inside it carries a placement."""
+    avals = [aval.update(manual_axis_type=type(aval.manual_axis_type)()) for aval in operands]
+    mesh = results[0].sharding.mesh
+    if not mesh.explicit_axes:
+        return function, avals
+
+    def automatic(*arrays: Array) -> list[Array]:
+        with jax.sharding.use_abstract_mesh(mesh):
+            specs = [aval.sharding.spec for aval in results]
+            return jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=specs)(*arrays)
+
+    return automatic, avals

@@ -1,0 +1,230 @@
+"""The primitives and all their rules. No other file touches JAX's interpreters.
+
+`row_p` takes the nonzero blocks of a row and returns chosen blocks of f(row). Its JVP and its
+transpose bind it again, so it has derivatives of every order in every mix of modes. `frozen_p` does
+work on A alone, which all those binds share.
+
+Every operand of either has the same number of leading batch axes, and they broadcast.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from jaxmatfun._core import checks, kernels, placement
+from jaxmatfun._core.algorithm import MATRIX, Algorithm, Label, evaluate
+from jaxmatfun._core.chunking import in_chunks
+from jaxmatfun._core.table import Index, join, make_table, partner
+
+row_p = Primitive("matrix_function")
+frozen_p = Primitive("matrix_function_setup")
+
+
+@dataclasses.dataclass(frozen=True)
+class RowCall:
+    """The static side of a bind of `row_p`. The operands are the frozen arrays, then the given blocks."""
+
+    algorithm: Algorithm
+    precision: str
+    given: tuple[Label, ...]
+    wanted: tuple[Label, ...]
+
+    def split(self, operands: Sequence[Any]) -> tuple[tuple[Any, ...], dict[Label, Any]]:
+        count = len(operands) - len(self.given)
+        return tuple(operands[:count]), dict(zip(self.given, operands[count:], strict=True))
+
+    def matrix(self, operands: Sequence[Any]) -> Any:
+        return operands[-len(self.given)]
+
+    def __call__(self, *operands: Array) -> list[Array]:
+        return evaluate(self.algorithm, *self.split(operands), self.wanted)
+
+
+@dataclasses.dataclass(frozen=True)
+class FrozenCall:
+    """The static side of a bind of `frozen_p`."""
+
+    function: Callable[..., Sequence[Array]]
+    precision: str
+
+    def matrix(self, operands: Sequence[Any]) -> Any:
+        return operands[0]
+
+    def __call__(self, *operands: Array) -> list[Array]:
+        return list(self.function(*operands))
+
+
+def apply(algorithm: Algorithm, a: Array, frozen: Sequence[Array] = (), parameters: Sequence[Array] = ()) -> Array:
+    """f(A), differentiable at any order in A and the parameters. `frozen` must be work on A alone."""
+    return coefficient(algorithm, {(): a}, (), frozen, parameters)
+
+
+def coefficient(
+    algorithm: Algorithm,
+    path: Mapping[Index, Array],
+    index: Index,
+    frozen: Sequence[Array],
+    parameters: Sequence[Array],
+) -> Array:
+    """One Taylor coefficient of f(A(x)), from those of A(x)."""
+    blocks = {Label(MATRIX, i): block for i, block in path.items()}
+    blocks |= {Label(slot, (0,) * len(index)): array for slot, array in enumerate(parameters, start=1)}
+    wanted = Label(MATRIX, index)
+    return _bind(RowCall(algorithm, kernels.matmul_precision(), (), ()), frozen, blocks, [wanted])[wanted]
+
+
+def freeze(function: Callable[..., Sequence[Array]], a: Array, *others: Array) -> list[Array]:
+    """function(a, *others), as a constant to every derivative. The function must take batches itself."""
+    return frozen_p.bind(*placement.agree((a, *others)), call=FrozenCall(function, kernels.matmul_precision()))
+
+
+def expand(
+    call: RowCall, coefficients: Sequence[Mapping[Index, Array]], wanted: Sequence[Index]
+) -> list[dict[Index, Array]]:
+    """Taylor coefficients of a bind's results, from those of its operands, in new variables.
+
+    A coefficient that is missing, in either, is zero.
+    """
+    frozen, series = call.split(coefficients)
+    origin = (0,) * len(wanted[0])
+    blocks = {
+        Label(label.slot, label.block + index): array
+        for label, terms in series.items()
+        for index, array in terms.items()
+    }
+    labels = [{index: Label(label.slot, label.block + index) for index in wanted} for label in call.wanted]
+    results = _bind(call, [terms[origin] for terms in frozen], blocks, [x for group in labels for x in group.values()])
+    return [{index: results[label] for index, label in group.items() if label in results} for group in labels]
+
+
+def _bind(
+    call: RowCall, frozen: Sequence[Array], blocks: Mapping[Label, Array], wanted: Sequence[Label]
+) -> dict[Label, Array]:
+    """Bind for those wanted blocks that can be nonzero, with only the blocks that reach them."""
+    table = make_table((label.block for label in blocks), (label.block for label in wanted))
+    given = tuple(sorted(label for label in blocks if table.holds(label.block)))
+    wanted = tuple(label for label in wanted if table.holds(label.block))
+    if not wanted:
+        return {}
+    operands = placement.agree((*frozen, *(blocks[label] for label in given)))
+    results = row_p.bind(*operands, call=dataclasses.replace(call, given=given, wanted=wanted))
+    return dict(zip(wanted, results, strict=True))
+
+
+def _row_jvp(primals: Sequence[Array], tangents: Sequence[Any], *, call: RowCall) -> tuple[list[Array], list[Any]]:
+    # The tangents are the upper half of a row with one more variable. The primal is bound apart,
+    # so that partial evaluation finds it known and the tangent bind linear.
+    results = row_p.bind(*primals, call=call)
+    coefficients = [
+        {(0,): primal} if isinstance(tangent, ad.Zero) else {(0,): primal, (1,): tangent}
+        for primal, tangent in zip(primals, tangents, strict=True)
+    ]
+    upper = expand(call, coefficients, [(1,)])
+    return results, [terms.get((1,), _zero_tangent(result)) for terms, result in zip(upper, results, strict=True)]
+
+
+def _row_transpose(cotangents: Sequence[Any], *operands: Any, call: RowCall) -> list[Any]:
+    # With F' = f, the results are the gradient of tr F(A; parameters): f(A) transposed, and the
+    # parameters' slots. A gradient has a symmetric Jacobian. So the transpose is the same map,
+    # under the pairing of rows that joins each block with its complement. The pairing is bilinear,
+    # as JAX's is, so nothing is conjugated.
+    frozen, blocks = call.split(operands)
+    linear = [label for label, block in blocks.items() if ad.is_undefined_primal(block)]
+    top = join(label.block for label in call.wanted)
+    v = next(v for v in range(len(top)) if all(label.block[v] == 1 for label in (*linear, *call.wanted)))
+
+    def paired(label: Label) -> Label:
+        return Label(label.slot, partner(label.block, top, v))
+
+    def flip(label: Label, array: Array) -> Array:
+        return array.mT if label.slot == MATRIX else array
+
+    lower = {label: block for label, block in blocks.items() if not label.block[v]}
+    upper = {
+        paired(label): flip(label, cotangent)
+        for label, cotangent in zip(call.wanted, cotangents, strict=True)
+        if not isinstance(cotangent, ad.Zero)
+    }
+    results = _bind(call, frozen, lower | upper, [paired(label) for label in linear])
+    found = {
+        label: placement.sum_to(flip(label, results[paired(label)]), blocks[label].aval)
+        for label in linear
+        if paired(label) in results
+    }
+    return [None] * len(frozen) + [found.get(label) for label in blocks]
+
+
+def _row_types(*avals: Any, call: RowCall) -> list[Any]:
+    _, blocks = call.split(avals)
+    bases = {label.slot: aval for label, aval in blocks.items() if not any(label.block)}
+    rank = bases[MATRIX].ndim - 2
+    return [placement.result_type(avals, rank, bases[label.slot]) for label in call.wanted]
+
+
+def _frozen_jvp(primals: Sequence[Array], _: Sequence[Any], *, call: FrozenCall) -> tuple[list[Array], list[Any]]:
+    results = frozen_p.bind(*primals, call=call)
+    return results, [_zero_tangent(result) for result in results]
+
+
+def _frozen_types(*avals: Any, call: FrozenCall) -> list[Any]:
+    shapes = _frozen_shapes(call, tuple((aval.shape, aval.dtype) for aval in avals), jax.config.jax_enable_x64)
+    return [placement.result_type(avals, avals[0].ndim - 2, shape) for shape in shapes]
+
+
+@functools.lru_cache(maxsize=256)
+def _frozen_shapes(call: FrozenCall, types: tuple[Any, ...], _x64: bool) -> list[Any]:
+    with placement.nowhere():
+        return jax.eval_shape(functools.partial(_run, call), *(jax.ShapeDtypeStruct(*t) for t in types))
+
+
+def _zero_tangent(array: Array) -> Any:
+    return ad.Zero(jax.typeof(array).to_tangent_aval())
+
+
+def _run(call: RowCall | FrozenCall, *operands: Array) -> list[Array]:
+    # Lowering may happen outside the context that the call was traced in.
+    with jax.default_matmul_precision(call.precision), checks.own_promotion_rules():
+        return call(*operands)
+
+
+def _batch(primitive: Primitive, operands: Sequence[Array], axes: Sequence[int | None], *, call: Any) -> Any:
+    # An unbatched operand gets an axis of length one and is not broadcast, so that work on it is done once.
+    moved = [x[None] if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in zip(operands, axes, strict=True)]
+    results = primitive.bind(*moved, call=call)
+    return results, [0] * len(results)
+
+
+def _lower(context: Any, *operands: Any, call: RowCall | FrozenCall) -> Any:
+    function: Callable[..., list[Array]] = functools.partial(_run, call)
+    module = context.module_context
+    if tuple(module.platforms) == ("cpu",) and getattr(module.axis_context, "num_devices", None) == 1:
+        function = in_chunks(function, call.matrix(context.avals_in), context.avals_out)
+    function, avals = placement.untyped(function, context.avals_in, context.avals_out)
+    return mlir.lower_fun(function)(context.replace(avals_in=avals), *operands)
+
+
+def _register(primitive: Primitive, types: Callable[..., Any], jvp: Callable[..., Any]) -> None:
+    compiled = jax.jit(primitive.bind, static_argnames="call")
+
+    def execute(*operands: Array, call: Any) -> Any:
+        with jax.disable_jit(False):
+            return compiled(*operands, call=call)
+
+    primitive.multiple_results = True
+    primitive.def_impl(execute)
+    primitive.def_abstract_eval(types)
+    ad.primitive_jvps[primitive] = jvp
+    batching.primitive_batchers[primitive] = functools.partial(_batch, primitive)
+    mlir.register_lowering(primitive, _lower)
+
+
+_register(row_p, _row_types, _row_jvp)
+_register(frozen_p, _frozen_types, _frozen_jvp)
+ad.primitive_transposes[row_p] = _row_transpose

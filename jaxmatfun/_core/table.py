@@ -1,0 +1,101 @@
+"""Which blocks of a row are needed, and how they multiply.
+
+A block is named by a multi-index: it is the coefficient of x^index in A(x). A variable that JAX
+differentiates in has degree one; a variable of a power series has any degree.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Iterable
+
+Index = tuple[int, ...]
+
+MAX_ORDER = 9
+MAX_BLOCKS = 2**MAX_ORDER
+# Multi-indices are packed into integers, so that adding or comparing two is one operation.
+_FIELD_BITS = MAX_ORDER + 3
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Table:
+    """The blocks above the base that lie on a way from a given block to a wanted one."""
+
+    indices: tuple[Index, ...]  # by rising degree
+
+    @functools.cached_property
+    def splits(self) -> tuple[tuple[tuple[int, int], ...], ...]:
+        """For each block, the positions of the pairs of blocks whose product adds to it."""
+        packed = [_pack(index) for index in self.indices]
+        position = {code: i for i, code in enumerate(packed)}
+        return tuple(
+            tuple((i, position[code - left]) for i, left in enumerate(packed[:end]) if code - left in position)
+            for end, code in enumerate(packed)
+        )
+
+    @functools.cached_property
+    def order(self) -> int:
+        """The most factors in any block: the highest Fréchet derivative that the row holds."""
+        factors: list[int] = []
+        for pairs in self.splits:
+            factors.append(max((factors[left] + factors[right] for left, right in pairs), default=1))
+        return max(factors, default=0)
+
+    def holds(self, index: Index) -> bool:
+        return not any(index) or index in self._members
+
+    @functools.cached_property
+    def _members(self) -> frozenset[Index]:
+        return frozenset(self.indices)
+
+
+def make_table(given: Iterable[Index], wanted: Iterable[Index]) -> Table:
+    """The table that leads from the nonzero blocks to those of the wanted ones that are nonzero."""
+    return _make_table(frozenset(given), frozenset(wanted))
+
+
+def join(indices: Iterable[Index]) -> Index:
+    """The smallest multi-index that is at least as large as each of these."""
+    return tuple(max(degrees) for degrees in zip(*indices, strict=True))
+
+
+def subtract(index: Index, other: Index) -> Index:
+    return tuple(a - b for a, b in zip(index, other, strict=True))
+
+
+def partner(index: Index, top: Index, v: int) -> Index:
+    """The block that pairs with this one in a transposition in variable v: its complement in the others."""
+    return tuple(1 if i == v else degree for i, degree in enumerate(subtract(top, index)))
+
+
+def check_block_count(count: int) -> None:
+    if count > MAX_BLOCKS:
+        raise ValueError(
+            f"this derivative needs more than {MAX_BLOCKS} blocks, the limit (mixed order {MAX_ORDER}). "
+            "For a high order in one variable use jaxmatfun.taylor, whose cost is polynomial in the order."
+        )
+
+
+@functools.lru_cache(maxsize=4096)
+def _make_table(given: frozenset[Index], wanted: frozenset[Index]) -> Table:
+    top = join(wanted)
+    check_block_count(max(top, default=0) + 1)
+    guards = _pack((1 << (_FIELD_BITS - 1),) * len(top))
+    ceiling = _pack(top) | guards
+    steps = [_pack(index) for index in given if any(index)]
+    reachable, frontier = {0}, {0}
+    while frontier:
+        sums = {code + step for code in frontier for step in steps}
+        frontier = {code for code in sums if (ceiling - code) & guards == guards} - reachable
+        reachable |= frontier
+        check_block_count(len(reachable))
+    goals = [_pack(index) for index in wanted]
+    live = [code for code in reachable if code and any(goal - code in reachable for goal in goals)]
+    return Table(tuple(sorted((_unpack(code, len(top)) for code in live), key=lambda i: (sum(i), i))))
+
+
+def _pack(index: Index) -> int:
+    return sum(degree << (_FIELD_BITS * i) for i, degree in enumerate(index))
+
+
+def _unpack(code: int, length: int) -> Index:
+    return tuple((code >> (_FIELD_BITS * i)) % (1 << _FIELD_BITS) for i in range(length))
