@@ -1,0 +1,126 @@
+"""Power series through branches, loops and linear solves."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmatfun._core import kernels
+from jaxmatfun._core.series import Box, Series, value_of
+from jaxmatfun._taylor.program import Program, Step
+
+Run = Callable[[Program, Sequence[Any]], list[Any]]
+
+
+def _cond(box: Box, run: Run, step: Step, operands: Sequence[Any]) -> list[Any]:
+    def branch(jaxpr: Any) -> Callable[[], list[Any]]:
+        return lambda: _lifted(box, run(Program.of(jaxpr), operands[1:]))
+
+    branches = [branch(jaxpr) for jaxpr in step.params["branches"]]
+    if (platforms := step.params.get("branches_platforms")) is None:
+        return lax.switch(operands[0], branches)
+    named = {name: f for names, f in zip(platforms, branches, strict=True) for name in names or ("default",)}
+    return lax.platform_dependent(**named)
+
+
+def _scan(box: Box, run: Run, step: Step, operands: Sequence[Any]) -> list[Any]:
+    jaxpr = step.params["jaxpr"]
+    # What is scanned over has one axis more outside than inside.
+    scanned = sum(jnp.ndim(value_of(x)) > aval.ndim for x, aval in zip(operands, jaxpr.in_avals, strict=True))
+    carried = sum(outer.ndim == inner.ndim for outer, inner in zip(step.types, jaxpr.out_avals, strict=True))
+    first_scanned = len(operands) - scanned
+    constants, carry = operands[: first_scanned - carried], operands[first_scanned - carried : first_scanned]
+
+    def body(carry: list[Any], xs: list[Any]) -> tuple[list[Any], list[Any]]:
+        results = run(Program.of(jaxpr), [*constants, *carry, *xs])
+        return _lifted(box, results[:carried]), results[carried:]
+
+    def swap_axes(xs: Sequence[Any]) -> list[Any]:
+        return [Series(x.terms.swapaxes(0, 1)) if isinstance(x, Series) else x for x in xs]
+
+    options = {name: step.params[name] for name in ("length", "reverse")}
+    carry, ys = lax.scan(body, _lifted(box, carry), swap_axes(operands[first_scanned:]), **options)
+    return [*carry, *swap_axes(ys)]
+
+
+def _while(box: Box, run: Run, step: Step, operands: Sequence[Any]) -> list[Any]:
+    params = step.params
+    for_test, for_body, carry = _split(operands, params["cond_nconsts"], params["body_nconsts"])
+    test, body = Program.of(params["cond_jaxpr"]), Program.of(params["body_jaxpr"])
+
+    def running(carry: list[Any]) -> Array:
+        return test.run([value_of(x) for x in (*for_test, *carry)])[0]
+
+    def advance(carry: list[Any]) -> list[Any]:
+        # Under vmap the test has one answer for each member, and those that are done must stay.
+        def keep_if_done(new: Any, old: Any) -> Any:
+            mask = jnp.expand_dims(active, range(active.ndim, jnp.ndim(value_of(new))))
+            return jax.tree.map(lambda a, b: jnp.where(mask, a, b), new, old)
+
+        active, results = running(carry), _lifted(box, run(body, [*for_body, *carry]))
+        return [keep_if_done(new, old) for new, old in zip(results, carry, strict=True)] if active.ndim else results
+
+    return lax.while_loop(lambda carry: jnp.any(running(carry)), advance, _lifted(box, carry))
+
+
+def _linear_solve(box: Box, run: Run, step: Step, operands: Sequence[Any]) -> list[Any]:
+    *fixed, right_side = _split(operands, *step.params["const_lengths"])
+    matvec = Program.of(step.params["jaxprs"].matvec)
+    base = [value_of(x) for group in fixed for x in group]
+    count = len(right_side)
+    solution = _refine(box, lambda xs: run(matvec, [*fixed[0], *xs]), lambda *r: step(*base, *r)[:count], right_side)
+    return [*solution, *step(*map(value_of, operands))[count:]]
+
+
+def _triangular_solve(box: Box, run: Run, step: Step, operands: Sequence[Any]) -> list[Any]:
+    a, b = operands
+    params = step.params
+
+    def multiply(a: Array, x: Array) -> Array:
+        unit = int(params["unit_diagonal"])
+        a = jnp.tril(a, -unit) if params["lower"] else jnp.triu(a, unit)
+        a = a.mT if params["transpose_a"] else a
+        a = a.conj() if params["conjugate_a"] else a
+        return (kernels.matmul(a, x) if params["left_side"] else kernels.matmul(x, a)) + unit * x
+
+    matvec = Program.trace(multiply, value_of(a), value_of(b))
+    return _refine(box, lambda xs: run(matvec, [a, *xs]), lambda r: step(value_of(a), r), [b])
+
+
+def _refine(
+    box: Box, matvec: Callable[[list[Any]], list[Any]], solve: Callable[..., list[Array]], right_side: Sequence[Any]
+) -> list[Any]:
+    """Iterative refinement with the solver for the first term. Each pass makes one more degree right."""
+    targets = [box.terms(b) for b in right_side]
+
+    def improve(degree: Array, xs: list[Series]) -> list[Series]:
+        residuals = [
+            jnp.where(box.degrees(b) == degree.astype(b.real.dtype), b - box.terms(y), 0)
+            for b, y in zip(targets, matvec(xs), strict=True)
+        ]
+        return [Series(x.terms + change) for x, change in zip(xs, jax.vmap(solve)(*residuals), strict=True)]
+
+    return lax.fori_loop(0, box.degree + 1, improve, [Series(jnp.zeros_like(b)) for b in targets])
+
+
+def _lifted(box: Box, xs: Sequence[Any]) -> list[Any]:
+    """All that can vary as series, so that branches and iterations agree in type."""
+    return [Series(box.terms(x)) if jnp.issubdtype(jax.typeof(value_of(x)).dtype, jnp.inexact) else x for x in xs]
+
+
+def _split(items: Sequence[Any], *lengths: int) -> list[Sequence[Any]]:
+    """Groups of these lengths, then the rest."""
+    if not lengths:
+        return [items]
+    return [items[: lengths[0]], *_split(items[lengths[0] :], *lengths[1:])]
+
+
+RULES: dict[str, Callable[[Box, Run, Step, Sequence[Any]], list[Any]]] = {
+    "cond": _cond,
+    "scan": _scan,
+    "while": _while,
+    "custom_linear_solve": _linear_solve,
+    "triangular_solve": _triangular_solve,
+}
