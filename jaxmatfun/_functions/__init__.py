@@ -1,0 +1,1 @@
+"""The public matrix functions: check the input, pick an algorithm, bind."""

@@ -1,0 +1,98 @@
+"""Functions built from a user's scalar function."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxmatfun._core import checks, kernels, primitive
+from jaxmatfun._functions.dispatch import Route, evaluate
+from jaxmatfun._general import schur
+from jaxmatfun._general.analytic import METHODS, Analytic, schur_where_available
+from jaxmatfun._hermitian.daleckii_krein import DaleckiiKrein
+from jaxmatfun._hermitian.eigenbasis import decompose
+from jaxmatfun._taylor.scalar import ScalarFunction
+
+_SETUPS = {"auto": schur_where_available, "schur": schur.schur, "contour": None}
+
+
+def funm(A: ArrayLike, f: Callable[[Array], Any], *, hermitian: bool = False, method: str = "auto") -> Array:
+    """f(A) for a scalar function f written in JAX. No derivatives of f need be given.
+
+    `f` may be complex-valued, and may close over traced values, to which derivatives flow at every order.
+
+    With `hermitian=True` it is called on real numbers, and need only be smooth at the eigenvalues.
+    Otherwise it must be analytic and accept complex numbers, and `method` applies: "schur" is a blocked
+    Schur–Parlett method, on the CPU only. "contour" is a Cauchy integral, on any device, and gives NaN
+    unless f is analytic on a disc around the spectrum. "auto" takes the first where it exists.
+
+    >>> print(jmf.funm([[2.0, 1.0], [0.0, 2.0]], jnp.exp)[0, 1].round(6))
+    7.389056
+    >>> evolve = lambda t: jmf.funm(jnp.eye(2), lambda x: jnp.exp(-1j * t * x), hermitian=True)[0, 0].imag
+    >>> print(jax.grad(evolve)(0.0))
+    -1.0
+    """
+    a, hermitian = checks.as_matrix(A, "A"), checks.as_flag(hermitian, "hermitian")
+    checks.check_callable(f, "f", "jnp.tanh")
+    checks.check_option(method, "method", METHODS)
+    if hermitian and method != "auto":
+        raise ValueError(f"method={method!r} is for general matrices. With hermitian=True leave it out.")
+    real = jnp.finfo(checks.widen(a).dtype).dtype
+    if hermitian:
+        scalar, parameters = ScalarFunction.trace(f, real)
+        route, complex_valued = Route(DaleckiiKrein(scalar), decompose), kernels.is_complex(scalar)
+    else:
+        complex_valued = not kernels.is_complex(a) and kernels.is_complex(ScalarFunction.trace(f, real)[0])
+        scalar, parameters = _trace_on_complex(f, np.result_type(real, np.complex64))
+        route = Route(Analytic(scalar, method), _SETUPS[method])
+    shared = _with_batch_axes(parameters, a.ndim - 2)
+    return evaluate(a, *shared, name="funm", route=route, hermitian=hermitian, complex_valued=complex_valued)
+
+
+def divided_difference(f: Callable[[Array], Any], points: ArrayLike) -> Array:
+    """f[x0, ..., xk] for points of shape (..., k + 1), accurate where they repeat or are close.
+
+    It is differentiable in the points and in whatever f closes over. At complex points f must be analytic.
+
+    >>> print(jmf.divided_difference(jnp.exp, [0.0, 1e-12, 0.0]).round(6))  # exp(0) / 2!
+    0.5
+    """
+    checks.check_callable(f, "f", "jnp.tanh")
+    x = checks.as_inexact(points, "points")
+    if x.ndim == 0 or x.shape[-1] == 0:
+        raise ValueError(f"points must have shape (..., k + 1) with at least one point, got shape {x.shape}.")
+    scalar, parameters = ScalarFunction.trace(f, checks.widen(x).dtype)
+    return _divided_difference(x, *_with_batch_axes(parameters, x.ndim - 1), f=scalar)
+
+
+@functools.partial(jax.jit, static_argnames="f")
+def _divided_difference(points: Array, *parameters: Array, f: ScalarFunction) -> Array:
+    # With N the shift matrix, the only path from 0 to k in f(diag(x) + t N) has k steps.
+    dtype = f.dtype if kernels.is_complex(f) else points.dtype
+    if points.size == 0:
+        return jnp.zeros(points.shape[:-1], dtype)
+    with checks.own_promotion_rules():
+        column, k = checks.widen(points)[..., None], points.shape[-1] - 1
+        base = kernels.diagonal_matrix(column).astype(f.dtype)
+        path = {(0,): base, (1,): checks.with_rank(jnp.eye(k + 1, k=1, dtype=f.dtype), base.ndim)}
+        term = primitive.coefficient(DaleckiiKrein(f), path, (k,), [column], parameters)
+        return term[..., 0, k].astype(dtype)
+
+
+def _trace_on_complex(f: Callable[[Array], Any], dtype: Any) -> tuple[ScalarFunction, list[Any]]:
+    try:
+        return ScalarFunction.trace(f, dtype)
+    except TypeError as error:
+        raise TypeError(
+            f"f must accept complex numbers for a general matrix, but: {error}\n"
+            "For a symmetric or Hermitian matrix pass hermitian=True, which calls f on real numbers only."
+        ) from error
+
+
+def _with_batch_axes(parameters: Sequence[Any], rank: int) -> list[Array]:
+    return [checks.with_rank(p, rank + np.ndim(p)) for p in parameters]

@@ -1,0 +1,45 @@
+"""The steps that all public matrix functions share."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmatfun._core import checks, kernels, primitive
+from jaxmatfun._core.algorithm import Algorithm
+
+
+@dataclasses.dataclass(frozen=True)
+class Route:
+    """An algorithm, and the work on A alone that all its derivatives share."""
+
+    algorithm: Algorithm
+    setup: Callable[[Array], Sequence[Array]] | None = None
+
+
+def call(name: str, A: Any, hermitian: Any, general: Route, on_hermitian: Route) -> Array:
+    """A function without parameters."""
+    a, hermitian = checks.as_matrix(A, "A"), checks.as_flag(hermitian, "hermitian")
+    return evaluate(a, name=name, route=on_hermitian if hermitian else general, hermitian=hermitian)
+
+
+@functools.partial(jax.jit, static_argnames=("name", "route", "hermitian", "complex_valued"))
+def evaluate(
+    a: Array, *parameters: Array, name: str, route: Route, hermitian: bool, complex_valued: bool = False
+) -> Array:
+    """The parameters start with as many batch axes as `a`."""
+    with checks.own_promotion_rules():
+        x = checks.widen(a)
+        if x.size == 0:
+            return kernels.to_complex(x) if complex_valued else a
+        x = kernels.hermitian_part(x) if hermitian else x
+        frozen = primitive.freeze(route.setup, x) if route.setup else ()
+        y = primitive.apply(route.algorithm, kernels.to_complex(x) if complex_valued else x, frozen, parameters)
+        if complex_valued:
+            return y
+        # This also symmetrises cotangents, which the algorithms for real input rely on.
+        return (kernels.hermitian_part(y) if hermitian and not kernels.is_complex(y) else y).astype(a.dtype)

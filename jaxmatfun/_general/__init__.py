@@ -1,0 +1,1 @@
+"""Algorithms on rows for general matrices. None of them knows of autodiff."""

@@ -1,0 +1,108 @@
+"""Any analytic function, by Cauchy's integral on a circle. It needs only inverses, so it runs anywhere."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmatfun._core import kernels
+from jaxmatfun._core.algorithm import Parameters
+from jaxmatfun._core.inversion import inverse
+from jaxmatfun._core.row import Row
+from jaxmatfun._taylor import local
+from jaxmatfun._taylor.scalar import ScalarFunction
+
+# The circle's radius is at least this many times the bound on the spectrum's.
+_CLEARANCE = 1.25
+_SQUARINGS = 5
+# f is taken as analytic in a disc if its negative Fourier modes on the circle are within this many roundings.
+_MISMATCH = 32
+
+
+def contour_integral(f: ScalarFunction, x: Row, parameters: Parameters) -> list[Row]:
+    """Complex rows, one for each shift of the parameters. NaN unless f is analytic on a disc around the spectrum."""
+    is_real = not kernels.is_complex(x)
+    x = x.map(kernels.to_complex).filled()
+    count = (192 if jnp.finfo(x.dtype).bits == 64 else 96) + 16 * x.order
+    turns = np.exp(2j * np.pi * (np.arange(count) + 0.5) / count).astype(x.dtype)[:, None]
+    centre = kernels.total(kernels.diagonal(x.base)) / x.n
+    x = x.shift(-centre)
+    probe = local.probe(parameters, centre.ndim - 2)
+    radius, is_free = _choose_radius(f, x, centre, turns, probe)
+
+    def weights_for(parameters: Parameters) -> Array:
+        nodes = centre + radius * turns
+        return f.taylor(nodes, nodes, 1, parameters)[:, 0] * (turns / count)
+
+    sample = jnp.sum(weights_for(probe), axis=0, keepdims=True)
+    # The constant function must give I, which tests the quadrature on the resolvent itself.
+    extra = [*([sample] if parameters.vary else []), jnp.broadcast_to(turns / count, sample.shape)]
+    weights = [w for group in (weights_for(parameters), *extra) for w in group]
+    scaled = x * (-1 / radius)
+
+    def add_node(state: tuple[list[Row], Row], node: tuple[Array, list[Array]]) -> tuple[tuple[list[Row], Row], None]:
+        resolvent = inverse(scaled.shift(node[0]))
+        sums = [total + resolvent * w[..., None] for total, w in zip(state[0], node[1], strict=True)]
+        return (sums, state[1].map(jnp.maximum, local.magnitudes(resolvent))), None
+
+    zero = scaled.map(jnp.zeros_like)
+    start = [zero * jnp.zeros_like(w[..., :1, :]) for w in weights], local.magnitudes(zero)
+    ((*rows, one), peaks), _ = lax.scan(add_node, start, (turns[:, 0], [jnp.moveaxis(w, -2, 0) for w in weights]))
+
+    height = count * kernels.largest(jnp.abs(sample[0]))
+    error = (peaks * kernels.unit_roundoff(x.dtype) + local.magnitudes(one.shift(-1))) * height
+    # On a circle that the spectrum forces, f may be far larger than f(A), and all digits cancel.
+    natural = jnp.where(is_free, height, local.magnitudes(rows[-1]).base)
+    factors = local.validity(error, rows[-1], x, natural, radius)
+    if is_real:
+        # The nodes are in conjugate pairs, and so must f's values be. With a cut in between they are not.
+        asymmetry = count * kernels.largest(jnp.abs(sample[0] - sample[0, ..., ::-1, :].conj()))
+        factors = factors * kernels.nan_unless(asymmetry <= kernels.unit_roundoff(x.dtype) ** 0.5 * height, x.dtype)
+    return [row.map(jnp.multiply, factors) for row in rows[: len(parameters.shifts)]]
+
+
+def _choose_radius(
+    f: ScalarFunction, x: Row, centre: Array, turns: np.ndarray, probe: Parameters
+) -> tuple[Array, Array]:
+    """The candidate of least predicted error, NaN if there is none, and whether it is well clear of the spectrum."""
+    real = centre.real.dtype
+    log_norms = _log_norms_of_powers(x.base)
+    spectrum = jnp.exp(log_norms[-1])
+    scales = [(_CLEARANCE * spectrum, 1.15 ** np.arange(16)), (jnp.abs(centre), 0.6 ** np.arange(1, 13))]
+    scales.append((jnp.ones_like(spectrum), 2.0 ** np.arange(6, -22, -1)))
+    radii = jnp.concatenate([scale * factors.astype(real)[:, None] for scale, factors in scales], axis=-2)
+    radii = jnp.maximum(radii, _CLEARANCE * spectrum)
+
+    count = len(turns)
+    nodes = (centre + radii * turns.T).reshape(*radii.shape[:-2], -1, 1)
+    samples = f.taylor(nodes, nodes, 1, probe)[:, 0]
+    samples = samples.reshape(*samples.shape[:-2], -1, count)
+    noise = f.values_and_noise(nodes, probe)[1].reshape(samples.shape[1:])
+    height = jnp.max(jnp.abs(samples), axis=-1, keepdims=True) + jnp.mean(noise, axis=-1, keepdims=True)
+    # A singularity inside shows as negative modes or a wrong mean. One just outside aliases into them.
+    angles = np.outer(np.arange(count) + 0.5, np.arange(count // 8)) % count
+    modes = jnp.matmul(samples, (np.exp(2j * np.pi * angles / count) / count).astype(x.dtype))
+    at_centre = f.taylor(centre, centre, 1, probe)[:, 0]
+    miss = jnp.max(jnp.abs(modes[..., 1:]), axis=-1, keepdims=True) + jnp.abs(modes[..., :1] - at_centre)
+    analytic = jnp.all((miss <= _MISMATCH * kernels.unit_roundoff(real) * height) & jnp.isfinite(height), axis=0)
+
+    powers = 2.0 ** np.arange(_SQUARINGS + 1, dtype=real).reshape(-1, *(1,) * radii.ndim)
+    growth = jnp.max(powers * (log_norms - jnp.log(radii)), axis=0).clip(0) - jnp.log1p(-spectrum / radii)
+    log_height = jnp.log(jnp.max(height, axis=0) + jnp.finfo(real).tiny)
+    cost = jnp.where(analytic & (radii > 0), log_height + (x.order + 1) * growth - x.order * jnp.log(radii), jnp.inf)
+    best = kernels.smallest(cost)
+    radius = kernels.largest(jnp.where(cost == best, radii, 0)) * kernels.nan_unless(jnp.isfinite(best), real)
+    return radius, radius > 4 * spectrum
+
+
+def _log_norms_of_powers(a: Array) -> Array:
+    """log ||A^k||^(1/k) for k = 1, 2, 4, ..., along a new first axis. Each bounds the spectral radius."""
+
+    def square(state: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
+        power, log_norm = state
+        peak = kernels.largest(jnp.abs(power))
+        power = power / jnp.where(peak > 0, peak, 1)
+        log_norm = log_norm + jnp.log(peak) / k
+        return (kernels.matmul(power, power), log_norm), log_norm + jnp.log(kernels.frobenius_norm(power)) / k
+
+    start = a, jnp.zeros((*a.shape[:-2], 1, 1), a.real.dtype)
+    return lax.scan(square, start, 2 ** np.arange(_SQUARINGS + 1).astype(a.real.dtype))[1]

@@ -1,0 +1,178 @@
+"""Any analytic function, by a blocked Schur–Parlett method on rows.
+
+The eigenvalues are split into as few clusters as f's Taylor series allow. The whole row is
+block-diagonalised, and the series is summed on each cluster, so no close pair is ever divided by its gap.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmatfun._core import kernels
+from jaxmatfun._core.algorithm import Parameters
+from jaxmatfun._core.row import Row
+from jaxmatfun._general import schur
+from jaxmatfun._taylor import local
+from jaxmatfun._taylor.scalar import ScalarFunction
+
+# The series is summed this many terms at a time (Paterson and Stockmeyer).
+_GROUP = 8
+# A cluster is split if its series' terms add up to this many times f's size, or miss f by this many roundings.
+_MOST_CANCELLATION = 16
+_MISMATCH = 64
+_SHRINK = 0.6
+_MOST_SPLITS = 200
+
+
+def schur_parlett(f: ScalarFunction, x: Row, parameters: Parameters, t: Array, q: Array) -> list[Row]:
+    """Complex rows, one for each shift of the parameters."""
+    bits = jnp.finfo(x.dtype).bits
+    converging = (48 if bits == 64 else 24) + 2 * x.order
+    # Far from normal, powers of the matrix outlast those of its eigenvalues.
+    count = _GROUP * math.ceil((converging + 2 * x.order + min(x.n, 64)) / _GROUP)
+    probe = local.probe(parameters, t.ndim - 2)
+    t = _lift_onto_cut(t)
+    together, centres = _cluster(f, kernels.diagonal(t), probe, converging)
+
+    table, steps = local.finite_taylor(f, centres, count, probe)
+    reach = jnp.fmin(
+        steps * jnp.exp2(local.log2_converged_radius(jnp.log2(jnp.abs(table)))), local.longest_step(centres)
+    )
+    table, steps = local.fit_steps(table, steps, reach)
+    sample = jnp.sum(table, axis=0)
+    tables = jnp.concatenate([f.taylor(centres, steps, count, parameters), sample[None]]) if parameters.vary else table
+
+    u = schur.rotate_in(x, t, q)
+    u = u.replace(base=jnp.broadcast_to(t, together.shape))
+    parts = schur.separate(u, together)
+    powers = _powers((parts.d.shift(-centres) * (1 / steps)).filled())
+    sums = local.for_each(lambda terms: _sum_series(terms, powers), tables)
+    rows = [parts.conjugate(_part(both, 0)) for both in sums]
+
+    # The error is what the series left out, and what a rounding in each cluster's values grows to.
+    height = kernels.largest(jnp.abs(sample[0]) + jnp.abs(sample[1]))
+    noise = kernels.unit_roundoff(x.dtype) * height * _cluster_signs(together)
+    error = local.magnitudes(parts.conjugate(_part(sums[-1], 1).shift(noise)))
+    factors = local.validity(error, rows[-1], u, height, kernels.largest(reach))
+    factors = factors * kernels.nan_unless(
+        _applies(f, kernels.diagonal(t), parameters, not kernels.is_complex(x)), x.dtype
+    )
+    return [schur.rotate_out(row.map(jnp.multiply, factors), q, u) for row in rows[: len(parameters.shifts)]]
+
+
+def _applies(f: ScalarFunction, points: Array, parameters: Parameters, real: bool) -> Array:
+    """Whether f has a complex derivative at each eigenvalue and, if a real result is asked for, has one."""
+    fixed = Parameters(parameters.bases, parameters.bases)
+    step = jnp.where(points == 0, 1, jnp.abs(points))
+    places = jnp.stack([points, points, jnp.where(points.imag == 0, points, points.conj())])
+    along, across, mirrored = jax.vmap(lambda z, h: f.taylor(z, h, 2, fixed)[0])(
+        places, jnp.stack([step, 1j * step, step])
+    )
+    tolerance = math.sqrt(kernels.unit_roundoff(points.dtype)) * (
+        jnp.abs(along[1]) + f.values_and_noise(points, fixed)[1]
+    )
+    analytic = jnp.abs(1j * along[1] - across[1]) <= tolerance
+    return kernels.everywhere(analytic & (jnp.abs(mirrored[0] - along[0].conj()) <= tolerance) if real else analytic)
+
+
+def _lift_onto_cut(t: Array) -> Array:
+    """An eigenvalue within rounding of the negative real axis gets argument +π, should f have a cut there."""
+    on_cut = kernels.on_diagonal(t.shape[-1]) & (t.real < 0) & (jnp.abs(t.imag) <= schur.rounding_level(t))
+    return jnp.where(on_cut & (t.imag <= 0), t.real, t)
+
+
+def _cluster(f: ScalarFunction, points: Array, probe: Parameters, count: int) -> tuple[Array, Array]:
+    """Which eigenvalues share a cluster, and each one's centre.
+
+    All start as one. A cluster that its series does not cover has the length of its links cut.
+    """
+    distances = jnp.abs(points - points.mT)
+    values = f.taylor(points, points, 1, probe)
+    _, noise = f.values_and_noise(points, probe)
+    u = kernels.unit_roundoff(points.dtype)
+
+    def over_cluster(together: Array, column: Array) -> Array:
+        return jnp.max(jnp.where(together, column.mT, 0), axis=-1, keepdims=True)
+
+    def refine(state: tuple[Array, Array, Array, Array, int]) -> tuple[Array, Array, Array, Array, int]:
+        _, _, links, _, splits = state
+        together = _connected(distances <= jnp.minimum(links, links.mT))
+        centres = jnp.sum(jnp.where(together, points.mT, 0), -1, keepdims=True) / jnp.sum(
+            together, -1, keepdims=True
+        ).astype(noise.dtype)
+        radius = over_cluster(together, jnp.abs(points - centres))
+        table = f.taylor(centres, radius, count, probe)
+        value, _, _ = local.polynomial_and_size(table, (points - centres) / jnp.where(radius > 0, radius, 1))
+        size = jnp.sum(jnp.abs(table), axis=1)
+        scale = over_cluster(together, jnp.abs(values[:, 0]) + jnp.abs(table[:, 1]) + noise)
+        converged = jnp.sum(jnp.abs(table[:, -3:]), axis=1) <= u * size
+        fits = jnp.abs(value - values[:, 0]) <= _MISMATCH * u * (size + scale)
+        bad = ~jnp.all(converged & fits & (size <= _MOST_CANCELLATION * scale), axis=0)
+        diameter = over_cluster(together, jnp.max(jnp.where(together, distances, 0), axis=-1, keepdims=True))
+        split = (over_cluster(together, bad) > 0) & (diameter > 0)
+        return (
+            together,
+            centres,
+            jnp.where(split, _SHRINK * jnp.minimum(links, diameter), links),
+            jnp.any(split),
+            splits + 1,
+        )
+
+    column = jnp.broadcast_to(points, noise.shape)
+    square = jnp.broadcast_shapes(column.shape, distances.shape)
+    state = jnp.ones(square, bool), column, jnp.full_like(noise, jnp.inf), jnp.asarray(True), 0
+    return lax.while_loop(lambda s: s[3] & (s[4] < _MOST_SPLITS), refine, state)[:2]
+
+
+def _connected(linked: Array) -> Array:
+    """The transitive closure of a symmetric relation."""
+    n = linked.shape[-1]
+
+    def spread(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        labels = jnp.minimum(state[0], jnp.min(jnp.where(linked, state[0].mT, n), axis=-1, keepdims=True))
+        return labels, jnp.any(labels != state[0])
+
+    start = jnp.broadcast_to(kernels.index_grid(n)[0], (*linked.shape[:-1], 1)), jnp.asarray(True)
+    labels, _ = lax.while_loop(lambda state: state[1], spread, start)
+    return labels == labels.mT
+
+
+def _cluster_signs(together: Array) -> Array:
+    """A fixed pseudo-random number of about one for each cluster."""
+    numbers = np.random.default_rng(0).standard_normal(together.shape[-1]).astype(np.float32)
+    return jnp.asarray(numbers)[jnp.argmax(together, axis=-1)][..., None]
+
+
+def _powers(x: Row) -> tuple[Row, Row]:
+    """X^0 to X^7 along a new first axis, and X^8."""
+    last, stack = lax.scan(lambda power, _: (power @ x, power), x.identity().filled(), length=_GROUP)
+    return stack, last
+
+
+def _sum_series(terms: Array, powers: tuple[Row, Row]) -> Row:
+    """The sum and its last group of terms, along a new axis -3. Each matrix row has its cluster's terms."""
+    stack, stride = powers
+
+    def group(c: Array) -> Row:
+        def combine(blocks: Array) -> Array:
+            return sum(c[i] * blocks[i] for i in range(_GROUP))
+
+        return stack.map(combine)
+
+    def add_group(state: tuple[Row, Row, Row], c: Array) -> tuple[tuple[Row, Row, Row], None]:
+        total, _, power = state
+        power = power @ stride
+        last = group(c) @ power
+        return (total + last, last, power), None
+
+    groups = terms.reshape(-1, _GROUP, *terms.shape[1:])
+    first = group(groups[0])
+    (total, last, _), _ = lax.scan(add_group, (first, first, stride.identity().filled()), groups[1:])
+    return total.map(lambda *both: jnp.stack(both, axis=-3), last)
+
+
+def _part(both: Row, which: int) -> Row:
+    return both.map(lambda block: block[..., which, :, :])

@@ -1,0 +1,47 @@
+"""The tangents, by double-angle steps on a quotient that stays finite.
+
+Sine over cosine overflows, or loses the small eigenvalues beside the large. Doubling tanh itself fails
+when a halved argument lands on a pole, as half of iπ does. So each step keeps W = S / (C + γS), with γ
+chosen to keep the denominator away from singular. The last has γ = 0.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmatfun._core import kernels
+from jaxmatfun._core.inversion import invert
+from jaxmatfun._core.row import Row, repeat, where
+from jaxmatfun._general.scaling import restore, scale_down
+from jaxmatfun._general.trigonometric import taylor_pair
+
+_TILT = 0.45
+# γ = 0 keeps odd and even parts apart, so it is left only for a clear gain.
+_CLEAR_GAIN = 4
+
+
+def hyperbolic_tangent(x: Row) -> Row:
+    def divide_and_double(state: tuple[Row, Row], left: Array) -> tuple[Row, Row]:
+        c, s = state
+        tilt, denominator_inverse = _choose_tilt(c.base, s.base, left > 1)
+        w = s @ (c + s * tilt).inverse(denominator_inverse)
+        square = w @ w
+        doubled_c = (square * (1 + tilt**2) - w * (2 * tilt)).shift(1)
+        return doubled_c, where(left > 1, 2 * (w - square * tilt), where(left > 0, w, s))
+
+    scaled = scale_down(x)
+    c, s = taylor_pair(scaled, 1)
+    return restore(repeat(divide_and_double, (c.shift(1), s), scaled.halvings + 1)[1], x, scaled, jnp.tanh)
+
+
+def tangent(x: Row) -> Row:
+    y = hyperbolic_tangent(x.map(lambda block: 1j * block))
+    return y.map(lambda block: -1j * block if kernels.is_complex(x) else block.imag)
+
+
+def _choose_tilt(c: Array, s: Array, free: Array) -> tuple[Array, Array]:
+    """γ, and the inverse of C + γS."""
+    inverses, _ = invert(jnp.stack([c, c + _TILT * s, c - _TILT * s]))
+    level, up, down = jnp.nan_to_num(kernels.total(jnp.abs(inverses)), nan=jnp.inf, posinf=jnp.inf)
+    tilted = free & (level > _CLEAR_GAIN * jnp.minimum(up, down))
+    tilt = jnp.where(tilted, jnp.where(up < down, _TILT, -_TILT), 0).astype(level.dtype)
+    return tilt, jnp.where(tilted, jnp.where(up < down, inverses[1], inverses[2]), inverses[0])

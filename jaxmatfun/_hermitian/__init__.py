@@ -1,0 +1,1 @@
+"""Algorithms on rows in the eigenbasis of a Hermitian matrix."""

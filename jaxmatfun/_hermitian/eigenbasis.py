@@ -1,0 +1,83 @@
+"""One eigendecomposition of A, the change to its basis, and which eigenvalues count as zero."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmatfun._core import kernels
+from jaxmatfun._core.row import Row
+from jaxmatfun._hermitian import jacobi
+
+# A negative eigenvalue has no other reading than zero, so it is given more room.
+_NEGATIVE_ROOM = 8
+
+
+def decompose(a: Array) -> tuple[Array, Array]:
+    """Eigenvalues as a column, in no promised order, and eigenvectors. NaN for a non-finite matrix."""
+    finite = jnp.isfinite(a)
+    tame = jnp.where(finite, a, 0)
+    if kernels.is_many_tiny(a.shape, jacobi.LARGEST):
+        values, vectors = jacobi.jacobi(tame)
+    else:
+        vectors, values = lax.linalg.eigh(tame, symmetrize_input=False)
+        values = values[..., None]
+    return values * kernels.nan_unless(kernels.everywhere(finite), a.dtype), vectors
+
+
+def decompose_and_test(a: Array) -> tuple[Array, Array, Array]:
+    """`decompose`, and whether A is nonsingular beyond doubt."""
+    values, vectors = decompose(a)
+    small = jnp.abs(values) <= rounding_level(values)
+
+    def is_resolved() -> Array:
+        # A tiny eigenvalue still stands if neither rounding the entries nor the solver's error can
+        # move it to zero, as in a diagonal or graded matrix.
+        def quadratic_forms(matrix: Array, columns: Array) -> Array:
+            return jnp.sum(columns.conj() * kernels.matmul(matrix, columns), axis=-2)[..., None].real
+
+        rounding = 2 * jnp.finfo(a.dtype).eps * quadratic_forms(jnp.abs(a), jnp.abs(vectors))
+        doubt = rounding + 8 * jnp.abs(quadratic_forms(a, vectors) - values)
+        return kernels.everywhere(~small | (jnp.abs(values) > doubt))
+
+    return values, vectors, lax.cond(jnp.any(small), is_resolved, lambda: jnp.ones((*a.shape[:-2], 1, 1), bool))
+
+
+def rounding_level(values: Array) -> Array:
+    """How far rounding in A and in the solver moves an eigenvalue."""
+    return (4 + math.sqrt(values.shape[-2])) * float(jnp.finfo(values.dtype).eps) * kernels.largest(jnp.abs(values))
+
+
+def is_null(values: Array) -> Array:
+    level = rounding_level(values)
+    return (values <= level) & (values >= -_NEGATIVE_ROOM * level)
+
+
+def rotate_in(x: Row, values: Array, vectors: Array) -> Row:
+    """Q^H X Q, whose base is diagonal."""
+    rotated = x.map_upper(lambda block: kernels.matmul(kernels.matmul(kernels.adjoint(vectors), block), vectors))
+    return rotated.replace(base=values.astype(x.dtype), has_diagonal_base=True)
+
+
+def rotate_out(y: Row, vectors: Array) -> Row:
+    back = kernels.adjoint(vectors)
+    rotated = y.map_upper(lambda block: kernels.matmul(kernels.matmul(vectors, block), back))
+    return rotated.replace(base=kernels.matmul(vectors * y.base.mT, back), has_diagonal_base=False)
+
+
+def is_symmetric(u: Row) -> bool:
+    """Real input and its result are both symmetrised, so every block is symmetric, cotangents too."""
+    return not kernels.is_complex(u)
+
+
+@dataclasses.dataclass(frozen=True)
+class InEigenbasis:
+    """Makes an algorithm of one that works on rows with a diagonal base."""
+
+    diagonal: Callable[..., Row]
+
+    def __call__(self, x: Row, values: Array, vectors: Array, *facts: Any) -> Row:
+        return rotate_out(self.diagonal(rotate_in(x, values, vectors), *facts), vectors)

@@ -1,0 +1,76 @@
+"""Jacobi's eigenvalue method with each entry as a vector across the batch, for many tiny matrices."""
+
+import itertools
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmatfun._core import kernels
+
+LARGEST = 4
+_MOST_SWEEPS = 30
+
+# The upper triangle, and the eigenvectors with their components along the first axis.
+_State = tuple[dict[tuple[int, int], Array], list[Array]]
+
+
+def jacobi(a: Array) -> tuple[Array, Array]:
+    """Unsorted eigenvalues as a column, and the eigenvectors, of a finite Hermitian matrix."""
+    n = a.shape[-1]
+    pairs = list(itertools.combinations(range(n), 2))
+    size = kernels.exponent(sum(jnp.abs(a[..., i, j]) for i in range(n) for j in range(i, n)) / n**2)
+    scale = kernels.materialise(kernels.power_of_two(-size, a.dtype))
+    entries = {(i, i): a[..., i, i].real * scale for i in range(n)} | {(i, j): a[..., i, j] * scale for i, j in pairs}
+    unit = jnp.eye(n, dtype=a.dtype).reshape(n, n, *(1,) * scale.ndim)
+    vectors = [jnp.broadcast_to(column, (n, *scale.shape)) for column in unit]
+
+    def unfinished(entries: dict[tuple[int, int], Array]) -> Array:
+        flags = [_is_significant(entries[i, j], entries[i, i], entries[j, j]) for i, j in pairs]
+        return sum(flags[1:], flags[0]) if flags else jnp.zeros(scale.shape, bool)
+
+    def sweep(loop: tuple[_State, int]) -> tuple[_State, int]:
+        state, count = loop
+        for pair in pairs:
+            state = _rotate(state, *pair)
+        return state, count + 1
+
+    (entries, vectors), _ = lax.while_loop(
+        lambda loop: jnp.any(unfinished(loop[0][0])) & (loop[1] < _MOST_SWEEPS), sweep, ((entries, vectors), 0)
+    )
+    unscale = kernels.nan_unless(~unfinished(entries), a.dtype) / scale
+    values = jnp.stack([entries[i, i] * unscale for i in range(n)], axis=-1)
+    return values[..., None], jnp.moveaxis(jnp.stack(vectors, axis=-1), 0, -2)
+
+
+def _is_significant(b: Array, first: Array, second: Array) -> Array:
+    """Judged against its own diagonal entries, which keeps small eigenvalues of a graded matrix accurate."""
+    info = jnp.finfo(b.dtype)
+    floor = float(info.tiny / info.eps)
+    return kernels.squared_modulus(b) > kernels.unit_roundoff(b.dtype) ** 2 * jnp.abs(first * second) + floor
+
+
+def _rotate(state: _State, p: int, q: int) -> _State:
+    """Annihilate entry (p, q)."""
+    entries, vectors = dict(state[0]), list(state[1])
+    b = jnp.where(_is_significant(entries[p, q], entries[p, p], entries[q, q]), entries[p, q], 0)
+    weight, half_gap = kernels.squared_modulus(b), (entries[q, q] - entries[p, p]) / 2
+    root = jnp.sqrt(half_gap**2 + weight)
+    reciprocal = 1 / jnp.where(weight > 0, half_gap + jnp.where(half_gap < 0, -root, root), 1)
+    shift = weight * reciprocal
+    cosine = 1 / jnp.sqrt(1 + shift * reciprocal)
+    sine = cosine * reciprocal * b
+
+    def turn(x: Array, y: Array) -> tuple[Array, Array]:
+        return cosine * x - sine.conj() * y, sine * x + cosine * y
+
+    def oriented(value: Any, i: int, j: int) -> Array:
+        return value if i < j else value.conj()
+
+    entries[p, p], entries[q, q], entries[p, q] = entries[p, p] - shift, entries[q, q] + shift, jnp.zeros_like(b)
+    for i in set(range(len(vectors))) - {p, q}:
+        at_p, at_q = (min(i, p), max(i, p)), (min(i, q), max(i, q))
+        x, y = turn(oriented(entries[at_p], i, p), oriented(entries[at_q], i, q))
+        entries[at_p], entries[at_q] = oriented(x, i, p), oriented(y, i, q)
+    vectors[p], vectors[q] = turn(vectors[p], vectors[q])
+    return entries, vectors

@@ -1,0 +1,53 @@
+"""The logarithm on diagonal rows: square roots, then a Padé approximant as a sum of resolvents.
+
+Neither divides by a gap, so it is accurate at any order, and at order two it takes about half the
+products of the general recurrence.
+"""
+
+import itertools
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmatfun._core import kernels
+from jaxmatfun._core.row import Row, repeat, where
+from jaxmatfun._hermitian import quotients
+from jaxmatfun._hermitian.daleckii_krein import first_order
+from jaxmatfun._hermitian.eigenbasis import is_symmetric
+from jaxmatfun._hermitian.roots import root
+
+# Roots are taken until every eigenvalue's logarithm is this small. A root costs what a node does.
+REACH = 0.11
+
+
+def logarithm(u: Row, nonsingular: Array) -> Row:
+    logs = jnp.log(u.base)
+    poison = kernels.nan_unless(nonsingular & kernels.everywhere(jnp.isfinite(logs)), u.dtype)
+    if u.order <= 1:
+        return first_order(u, logs * poison, quotients.log(u.base, u.base.mT) * poison)
+
+    centre = (kernels.largest(logs.real) + kernels.smallest(logs.real)) / 2
+    excess = kernels.largest(jnp.abs(logs - centre)) * poison / REACH
+    roots = jnp.where(excess > 1, kernels.exponent(excess) + 1, 0)
+    x = repeat(lambda x, left: where(left > 0, root(x), x), (u * jnp.exp(-centre)).filled(), roots)
+
+    def add_resolvent(total: Row, node: Array) -> tuple[Row, None]:
+        return total + x.diagonal_inverse(1 / (x.base + node[0]), symmetric=is_symmetric(u)) * node[1], None
+
+    total, _ = lax.scan(add_resolvent, x.map(jnp.zeros_like), _poles_and_residues(u.order, logs.real.dtype))
+    return (total * (kernels.power_of_two(roots, u.dtype) * poison)).replace(base=logs * poison)
+
+
+def _poles_and_residues(order: int, dtype: np.dtype) -> np.ndarray:
+    """log x = constant + sum of residue / (x + pole), by Gauss–Legendre quadrature of (x - 1) / (1 + t (x - 1))."""
+
+    def error(m: int) -> float:
+        # The leading error is (pi / 2) (x - 1)^(2m + 1) / 16^m, and log's own term is 1 / order.
+        return order * math.pi / 2 * math.comb(2 * m + 1, order) * REACH ** (2 * m + 1 - order) / 16**m
+
+    count = next(m for m in itertools.count((order + 1) // 2) if error(m) <= 4 * kernels.unit_roundoff(dtype))
+    nodes, weights = np.polynomial.legendre.leggauss(count)
+    t = (1 + nodes) / 2
+    return np.stack([(1 - t) / t, -weights / (2 * t**2)], axis=1).astype(dtype)

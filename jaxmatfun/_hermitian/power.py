@@ -1,0 +1,45 @@
+"""Powers of a Hermitian matrix, differentiable in the exponent."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmatfun._core import kernels
+from jaxmatfun._core.algorithm import Parameters
+from jaxmatfun._core.row import Row, where
+from jaxmatfun._general.integer_power import is_whole, natural_power
+from jaxmatfun._hermitian.daleckii_krein import on_diagonal_row
+from jaxmatfun._hermitian.eigenbasis import is_null, rotate_in, rotate_out
+from jaxmatfun._taylor.scalar import ScalarFunction
+
+
+@dataclasses.dataclass(frozen=True)
+class HermitianPower:
+    """Its one parameter is the exponent, of shape (..., 1, 1)."""
+
+    def expand(self, x: Row, parameters: Parameters, values: Array, vectors: Array, nonsingular: Array) -> list[Row]:
+        (p,) = parameters.bases
+        u = rotate_in(x, values, vectors)
+        positive = p.real > 0
+        points = jnp.where(positive & is_null(values), 0, values)
+
+        def power(p: Array, point: Array) -> Array:
+            # Zero near a null eigenvalue. The jump is found like any kink.
+            base = jnp.where(point == 0, 1, point).astype(x.dtype)
+            return jnp.where(point == 0, 0, base ** p[0, 0])
+
+        f = ScalarFunction.of(power, jnp.zeros((1, 1), p.dtype), jnp.zeros((), values.dtype))
+        poison = kernels.nan_unless(positive | nonsingular, x.dtype)
+        rows = [y * poison for y in on_diagonal_row(f, u, points, parameters)]
+        if parameters.shifts[0] == 0:
+            # A whole power is a polynomial: smooth at zero, and real for negative eigenvalues.
+            whole, fractional = is_whole(p), rows[0].filled()
+
+            def with_whole_powers() -> Row:
+                factor = where(p.real < 0, u.inverse(poison / u.base), u)
+                polynomial = natural_power(factor, jnp.where(whole, jnp.abs(p), 0))
+                return where(whole, polynomial, fractional).shaped_like(fractional)
+
+            rows[0] = lax.cond(jnp.any(whole), with_whole_powers, lambda: fractional)
+        return [rotate_out(y, vectors) for y in rows]

@@ -1,0 +1,32 @@
+"""Spectral projectors, whose derivatives divide only across the gap."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmatfun._core import kernels
+from jaxmatfun._core.row import Block, Row, product
+from jaxmatfun._hermitian.eigenbasis import is_symmetric
+
+
+def projector(u: Row, inside: Array) -> Row:
+    """Onto the eigenvalues that a boolean column picks.
+
+    [X, P] = 0 gives the entries that cross the gap, and P^2 = P gives the others.
+    """
+    points, p = u.base.real, inside.astype(u.base.real.dtype)
+    crosses = inside != inside.mT
+    reciprocal_gaps = jnp.where(crosses, 1 / jnp.where(crosses, points - points.mT, 1), 0)
+    same_side = 1 - p - p.mT
+
+    def term(x_left: Block, p_left: Array, x_right: Block, p_right: Array) -> Array:
+        commutator = product(p_left, x_right) - product(x_left, p_right)
+        return reciprocal_gaps * commutator + same_side * kernels.matmul(p_left, p_right)
+
+    return u.recur(
+        p.astype(u.dtype), term, lambda x, terms: (p - p.mT) * reciprocal_gaps * x + terms, mirrored=is_symmetric(u)
+    )
+
+
+def sign(u: Row, nonsingular: Array) -> Row:
+    valid = nonsingular & kernels.everywhere(jnp.isfinite(u.base))
+    return (2 * projector(u, u.base.real > 0)).shift(-1) * kernels.nan_unless(valid, u.dtype)

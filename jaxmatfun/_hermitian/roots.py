@@ -1,0 +1,44 @@
+"""The square root and its inverse on diagonal rows. Y^2 = X divides by sums of roots, never by gaps."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmatfun._core import kernels
+from jaxmatfun._core.row import Row, product
+from jaxmatfun._hermitian.daleckii_krein import first_order
+from jaxmatfun._hermitian.eigenbasis import is_null, is_symmetric
+from jaxmatfun._hermitian.projector import projector
+
+
+def root(u: Row) -> Row:
+    """For a nonsingular base."""
+    roots = jnp.sqrt(u.base)
+    return u.recur(
+        roots,
+        term=lambda _x_left, y_left, _x_right, y_right: product(y_left, y_right),
+        finish=lambda x, terms: (x - terms) / (roots + roots.mT),
+        mirrored=is_symmetric(u),
+    )
+
+
+def semidefinite_root(u: Row) -> Row:
+    """Of the function that is zero near the eigenvalues that count as zero."""
+    null = is_null(u.base.real)
+    if u.order <= 1:
+        roots, both = jnp.sqrt(jnp.where(null, 0, u.base)), null & null.mT
+        return first_order(u, roots, jnp.where(both, 0, 1 / jnp.where(both, 1, roots + roots.mT)))
+
+    def deflated() -> Row:
+        # Move the null space out of the way, to a harmless eigenvalue, and project it out afterwards.
+        keep = projector(u, ~null)
+        peak = kernels.largest(jnp.abs(u.base))
+        harmless = jnp.where(peak > 0, peak, 1)
+        moved = (keep @ u - keep * harmless).shift(harmless).replace(base=jnp.where(null, harmless, u.base))
+        return (keep @ root(moved)).filled()
+
+    return lax.cond(jnp.any(null), deflated, lambda: root(u).filled())
+
+
+def inverse_root(u: Row, nonsingular: Array) -> Row:
+    y = root(u)
+    return y.diagonal_inverse(kernels.nan_unless(nonsingular, u.dtype) / y.base, symmetric=is_symmetric(u))
