@@ -1,0 +1,79 @@
+"""expm beside JAX, PyTorch and SciPy."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.linalg
+import torch
+
+import jaxmatfun as jmf
+from benchmarks import tasks
+from benchmarks.harness import OURS, Contender, Report, compiled, label, normal
+
+TARGETS = {
+    (64, 64): (1.3, 1.3, 1.6),
+    (512, 512): (1.5, 2, 1.7),
+    (1024, 16, 16): (2, 4, 4),
+    (4096, 4, 4): (5, 5, 6),
+}
+
+
+def inputs(shape: tuple[int, ...], dtype: str = "float64") -> list[np.ndarray]:
+    return [normal(seed, shape, 4 / shape[-1], dtype) for seed in range(3)]
+
+
+def speed(report: Report) -> None:
+    report.comparison("expm")
+    for shape, targets in TARGETS.items():
+        for task, target in zip(tasks.TASKS, targets, strict=True):
+            _compare(report, task, shape, "float64", target)
+
+
+def other_dtypes(report: Report) -> None:
+    report.comparison("expm in other dtypes")
+    for dtype in ("float32", "complex128"):
+        for shape in ((512, 512), (4096, 4, 4)):
+            for task in tasks.TASKS:
+                _compare(report, task, shape, dtype, None)
+
+
+def compile_time(report: Report) -> None:
+    report.table("Compile time of expm in seconds: ours / JAX's", "shape", *(f"order {k}" for k in range(5)))
+    for shape in ((64, 64), (4096, 4, 4)):
+        cells = [
+            " / ".join(f"{compile_seconds(f, normal(0, shape), order):.2f}" for f in (jmf.expm, jax.scipy.linalg.expm))
+            for order in range(5)
+        ]
+        report.row(label(shape), *cells)
+
+
+def compile_seconds(function: Callable[..., Any], a: np.ndarray, order: int) -> float:
+    """Of the Fréchet derivative of that order, by nested `jax.jvp`. The best of two tries."""
+
+    def derivative(a: jax.Array, *directions: jax.Array) -> jax.Array:
+        if not directions:
+            return function(a)
+        return jax.jvp(lambda a: derivative(a, *directions[1:]), (a,), directions[:1])[1]
+
+    return min(compiled(derivative, *[a] * (order + 1)).compile_seconds or 0.0 for _ in range(2 if order < 3 else 1))
+
+
+def _compare(report: Report, task: str, shape: tuple[int, ...], dtype: str, target: float | None) -> None:
+    arrays = inputs(shape, dtype)
+    contenders = {
+        OURS: tasks.in_jax(task, jmf.expm, *arrays),
+        "JAX": tasks.in_jax(task, jax.scipy.linalg.expm, *arrays),
+        "PyTorch": tasks.in_torch(task, torch.linalg.matrix_exp, *arrays),
+        "SciPy": Contender(partial(tasks.by_hand, task, _scipy_frechet, *arrays)),
+    }
+    expected = tasks.reference(task, scipy.linalg.expm, *arrays)
+    report.compare(f"{label(shape, dtype)} {task}", contenders, expected, target)
+
+
+def _scipy_frechet(a: np.ndarray, *directions: np.ndarray) -> np.ndarray:
+    if len(directions) == 1 and a.ndim == 2:
+        return scipy.linalg.expm_frechet(a, *directions, compute_expm=False)
+    return tasks.dense_frechet(scipy.linalg.expm, a, *directions)
