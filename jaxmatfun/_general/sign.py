@@ -1,32 +1,85 @@
-"""The sign function: determinant-scaled Newton steps, then Newton–Schulz steps."""
+"""The sign function: determinant-scaled Newton steps, then Newton–Schulz steps.
+
+On a whole row, the first inverse magnifies rounding by the condition of A once for each order, even where
+the sign is well conditioned. So the blocks are found one by one from S^2 = I and [X, S] = 0, and the
+iteration serves at first order only, as the solver of a Sylvester equation.
+"""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxmatfun._core import kernels
 from jaxmatfun._core.inversion import invert, is_nonsingular
-from jaxmatfun._core.row import Row
+from jaxmatfun._core.row import Block, Row, product
+from jaxmatfun._core.table import make_table
 from jaxmatfun._general import fallback, iteration
 from jaxmatfun._general.balancing import unbalance
 
-# An eigenvalue near the imaginary axis leads an iterate close to singular, and each order of
-# derivative magnifies its rounding errors once more. Past this, the Schur form is more accurate.
-_TRUSTED_DETOUR = 30
+# The Schur form is more accurate once the iterate has come this close to singular.
+_TRUSTED_DETOUR = 100
+_TRUSTED_RESIDUAL = 8
+_MOST_REFINEMENTS = 4
 
 
 def sign(x: Row) -> Row:
     x, balancing, _ = iteration.normalise(x)
-    finite = kernels.everywhere(jnp.isfinite(x.base))
-    s, arrived, detour = iteration.approach(x, _newton, finite)
-    s, converged = iteration.polish(s, _newton_schulz, arrived)
+    a, u = x.base, kernels.unit_roundoff(x.dtype)
+    finite = kernels.everywhere(jnp.isfinite(a))
+    value, detour = _iterate(Row(a, (), make_table([], [()])), finite)
+    s = value.base
+    residual = kernels.frobenius_norm(_commutator(a, s)) / (kernels.frobenius_norm(a) * kernels.frobenius_norm(s))
+    usable = residual < u ** (2 / 3)
 
-    commutator = kernels.matmul(s.base, x.base) - kernels.matmul(x.base, s.base)
-    residual = kernels.frobenius_norm(commutator) / (kernels.frobenius_norm(s.base) * kernels.frobenius_norm(x.base))
-    u = kernels.unit_roundoff(x.dtype)
-    trusted = ~finite | (converged & (detour < _TRUSTED_DETOUR) & (residual < 16 * u))
-    s = s * kernels.nan_unless(converged, x.dtype)
-    s = fallback.rescue(s, trusted, residual < u ** (2 / 3), lambda: fallback.schur_sign(x).shaped_like(x))
-    return unbalance(s, balancing)
+    def term(x_left: Block, s_left: Array, x_right: Block, s_right: Array) -> Array:
+        # One array carries both sums: [X, S] fixes the part that anticommutes with S, and S^2 the rest.
+        crossing = product(s_left, x_right) - product(x_left, s_right)
+        return _part(s, crossing, -1) + _part(s, kernels.matmul(s_left, s_right), 1)
+
+    def finish(block: Array, terms: Block) -> Array:
+        terms = terms + jnp.zeros_like(block)
+        crossing = _solve_commutator(a, s, _commutator(s, block) + _part(s, terms, -1), usable)
+        return crossing - kernels.matmul(s, _part(s, terms, 1)) / 2
+
+    trusted = ~finite | ((detour < _TRUSTED_DETOUR) & (residual < _TRUSTED_RESIDUAL * u))
+    y = fallback.rescue(x.recur(s, term, finish), trusted, usable, lambda: fallback.schur_sign(x).shaped_like(x))
+    return unbalance(y, balancing)
+
+
+def _solve_commutator(a: Array, s: Array, c: Array, active: Array) -> Array:
+    """The Y with [A, Y] = C, where both anticommute with S. It is the sign's derivative along S C / 2."""
+    u = kernels.unit_roundoff(a.dtype)
+    table = make_table([(1,)], [(1,)])
+
+    def is_above(tolerance: float, y: Array, residual: Array) -> Array:
+        scale = kernels.frobenius_norm(a) * kernels.largest(jnp.abs(y)) * kernels.total(kernels.squared_modulus(s))
+        return kernels.largest(jnp.abs(residual)) > tolerance * scale / a.shape[-1]
+
+    def refine(state: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
+        y, residual, count = state
+        y = y + _iterate(Row(a, (kernels.matmul(s, residual) / 2,), table), active)[0].upper[0]
+        return y, _part(s, c - _commutator(a, y), -1), count + 1
+
+    y, residual, _ = lax.while_loop(
+        lambda state: (state[2] == 0) | (jnp.any(is_above(4 * u, *state[:2])) & (state[2] < _MOST_REFINEMENTS)),
+        refine,
+        (jnp.zeros_like(c), c, 0),
+    )
+    return y * kernels.nan_unless(~is_above(u ** (2 / 3), y, residual), a.dtype)
+
+
+def _iterate(x: Row, active: Array) -> tuple[Row, Array]:
+    s, arrived, detour = iteration.approach(x, _newton, active)
+    s, converged = iteration.polish(s, _newton_schulz, arrived)
+    return s * kernels.nan_unless(converged, x.dtype), detour
+
+
+def _commutator(a: Array, b: Array) -> Array:
+    return kernels.matmul(a, b) - kernels.matmul(b, a)
+
+
+def _part(s: Array, m: Array, parity: int) -> Array:
+    """The part of M that commutes with S, or for parity -1 anticommutes."""
+    return (m + parity * kernels.matmul(kernels.matmul(s, m), s)) / 2
 
 
 def _newton(s: Row) -> tuple[Row, Array, Array]:
