@@ -50,6 +50,13 @@ def as_flag(value: Any, name: str) -> bool:
     return bool(value)
 
 
+def concrete(value: Any) -> np.ndarray | None:
+    """The numbers in an argument, unless it is traced."""
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
+        return None
+    return np.asarray(value)
+
+
 def check_option(value: Any, name: str, options: tuple[str, ...]) -> None:
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, got {value!r}.")

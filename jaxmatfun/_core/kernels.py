@@ -61,7 +61,7 @@ def adjoint(a: Array) -> Array:
 
 def hermitian_part(a: Array) -> Array:
     # Halving first cannot overflow.
-    return a / 2 + adjoint(a) / 2
+    return 0.5 * a + 0.5 * adjoint(a)
 
 
 def index_grid(n: int) -> tuple[Array, Array]:

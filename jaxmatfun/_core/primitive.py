@@ -33,8 +33,8 @@ class RowCall:
 
     algorithm: Algorithm
     precision: str
-    given: tuple[Label, ...]
-    wanted: tuple[Label, ...]
+    given: tuple[Label, ...] = ()
+    wanted: tuple[Label, ...] = ()
 
     def split(self, operands: Sequence[Any]) -> tuple[tuple[Any, ...], dict[Label, Any]]:
         count = len(operands) - len(self.given)
@@ -77,7 +77,7 @@ def coefficient(
     blocks = {Label(MATRIX, i): block for i, block in path.items()}
     blocks |= {Label(slot, (0,) * len(index)): array for slot, array in enumerate(parameters, start=1)}
     wanted = Label(MATRIX, index)
-    return _bind(RowCall(algorithm, kernels.matmul_precision(), (), ()), frozen, blocks, [wanted])[wanted]
+    return _bind(RowCall(algorithm, kernels.matmul_precision()), frozen, blocks, [wanted])[wanted]
 
 
 def freeze(function: Callable[..., Sequence[Array]], a: Array, *others: Array) -> list[Array]:

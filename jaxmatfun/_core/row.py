@@ -53,6 +53,11 @@ class Row:
     __array_priority__ = 1000
 
     @staticmethod
+    def of(a: Array) -> "Row":
+        """A matrix with no derivatives."""
+        return Row(a, (), Table(()))
+
+    @staticmethod
     def from_blocks(table: Table, base: Array, blocks: Mapping[Index, Array], batch: tuple[int, ...]) -> "Row":
         """`batch` is the batch shape of everything that will act on the upper blocks."""
         upper = tuple(blocks.get(index, 0) for index in table.indices)

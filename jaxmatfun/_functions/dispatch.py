@@ -6,7 +6,6 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from jaxmatfun._core import checks, kernels, primitive
@@ -19,6 +18,12 @@ class Route:
 
     algorithm: Algorithm
     setup: Callable[[Array], Sequence[Array]] | None = None
+
+
+@jax.jit
+def symmetrise_argument(a: Array) -> Array:
+    """Compiled under its own name, by which `formulas` recognises a function that would ruin a block matrix."""
+    return kernels.hermitian_part(a)
 
 
 def call(name: str, A: Any, hermitian: Any, general: Route, on_hermitian: Route) -> Array:
@@ -36,7 +41,7 @@ def evaluate(
         x = checks.widen(a)
         if x.size == 0:
             return kernels.to_complex(x) if complex_valued else a
-        x = kernels.hermitian_part(x) if hermitian else x
+        x = symmetrise_argument(x) if hermitian else x
         frozen = primitive.freeze(route.setup, x) if route.setup else ()
         y = primitive.apply(route.algorithm, kernels.to_complex(x) if complex_valued else x, frozen, parameters)
         if complex_valued:

@@ -25,7 +25,7 @@ def sign(x: Row) -> Row:
     x, balancing, _ = iteration.normalise(x)
     a, u = x.base, kernels.unit_roundoff(x.dtype)
     finite = kernels.everywhere(jnp.isfinite(a))
-    value, detour = _iterate(Row(a, (), make_table([], [()])), finite)
+    value, detour = _iterate(Row.of(a), finite)
     s = value.base
     residual = kernels.frobenius_norm(_commutator(a, s)) / (kernels.frobenius_norm(a) * kernels.frobenius_norm(s))
     usable = residual < u ** (2 / 3)

@@ -19,10 +19,14 @@ _TILT = 0.45
 _CLEAR_GAIN = 4
 
 
-def hyperbolic_tangent(x: Row) -> Row:
+def hyperbolic_tangent(x: Row, *, real_spectrum: bool = False) -> Row:
+    """On a real spectrum no denominator is ever near singular."""
+
     def divide_and_double(state: tuple[Row, Row], left: Array) -> tuple[Row, Row]:
         c, s = state
-        tilt, denominator_inverse = _choose_tilt(c.base, s.base, left > 1)
+        tilt, denominator_inverse = (
+            (0.0, invert(c.base)[0]) if real_spectrum else _choose_tilt(c.base, s.base, left > 1)
+        )
         w = s @ (c + s * tilt).inverse(denominator_inverse)
         square = w @ w
         doubled_c = (square * (1 + tilt**2) - w * (2 * tilt)).shift(1)

@@ -26,8 +26,8 @@ class Neighbourhoods(NamedTuple):
 def term_count(order: int, dtype: np.dtype) -> int:
     """More terms widen the near zone, and each order divides once more by its width."""
     if jnp.finfo(dtype).bits == 32:
-        return 8 + 2 * order + 2 * max(order - 3, 0)
-    return 16 + order + 5 * max(order - 3, 0)
+        return 8 + 2 * order + 3 * max(order - 3, 0)
+    return 16 + 2 * order + 7 * max(order - 3, 0)
 
 
 def find_neighbourhoods(f: ScalarFunction, points: Array, parameters: Parameters, order: int) -> Neighbourhoods:
@@ -42,7 +42,7 @@ def find_neighbourhoods(f: ScalarFunction, points: Array, parameters: Parameters
     nearest = jnp.min(jnp.where(distances > 0, distances, jnp.inf), axis=-1, keepdims=True)
     # Short of the nearest neighbour nothing cancels, and a shorter step would only underflow.
     cancellation_free = jnp.fmax(_log2_cancellation_radius(sizes, noise, order), jnp.log2(nearest / steps) - 1)
-    log2_reach = jnp.minimum(local.log2_converged_radius(sizes), cancellation_free)
+    log2_reach = jnp.minimum(local.log2_converged_radius(sizes, order), cancellation_free)
     reach = jnp.fmin(steps * jnp.exp2(log2_reach), local.longest_step(points))
     table, steps = local.fit_steps(table, steps, reach)
 

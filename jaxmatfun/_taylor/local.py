@@ -78,10 +78,14 @@ def log2_radius(limits: Array, terms: Array, first_term: int) -> Array:
     return jnp.min(jnp.max(radii, axis=2), axis=(0, 1))
 
 
-def log2_converged_radius(sizes: Array) -> Array:
-    """Within this radius, in steps, the last terms are below the rounding of the leading ones."""
+def log2_converged_radius(sizes: Array, order: int = 0) -> Array:
+    """Within this radius, in steps, the last terms are below the rounding of the leading ones.
+
+    In a derivative of some order, term m weighs (m choose order) and rounding 2^order.
+    """
     count = sizes.shape[1]
-    limits = sizes[:, : count // 2] + math.log2(kernels.unit_roundoff(sizes.dtype))
+    weight = max(math.log2(math.comb(count - 1, order)) - order, 0)
+    limits = sizes[:, : count // 2] + (math.log2(kernels.unit_roundoff(sizes.dtype)) - weight)
     return log2_radius(limits, sizes[:, -_TAIL_TERMS:], count - _TAIL_TERMS)
 
 

@@ -43,8 +43,11 @@ class Program:
     outputs: tuple[int, ...]
 
     @staticmethod
-    def of(jaxpr: Any, *, open_constants: bool = False) -> "Program":
-        """With `open_constants`, what the jaxpr closes over becomes the first arguments."""
+    def of(jaxpr: Any, *, open_constants: bool = False, placed: bool = True) -> "Program":
+        """With `open_constants`, what the jaxpr closes over becomes the first arguments.
+
+        A program that is not `placed` will run inside a primitive, where no array is tied to a `shard_map`.
+        """
         count = len(_inner(jaxpr).invars) + (len(jaxpr.consts) if open_constants else 0)
         registers = itertools.count(count)
         steps: list[Step] = []
@@ -67,7 +70,7 @@ class Program:
                 inputs, params = locate(equation.invars), equation.params
                 if equation.primitive.name in _CALLS:
                     outputs = inline(params["jaxpr"] if "jaxpr" in params else params["call_jaxpr"], inputs)
-                elif equation.primitive.name == "pvary":
+                elif equation.primitive.name == "pvary" and not placed:
                     outputs = inputs
                 else:
                     outputs = [next(registers) for _ in equation.outvars]

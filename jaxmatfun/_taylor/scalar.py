@@ -50,7 +50,9 @@ class ScalarFunction:
                 "f must be written in JAX, but it needs the concrete value of its argument. "
                 "Use jax.numpy for numpy or math, and jnp.where for if."
             ) from error
-        return ScalarFunction(Program.of(jaxpr, open_constants=True), jaxpr.out_avals[0].dtype), list(jaxpr.consts)
+        return ScalarFunction(Program.of(jaxpr, open_constants=True, placed=False), jaxpr.out_avals[0].dtype), list(
+            jaxpr.consts
+        )
 
     def values_and_noise(self, points: Array, parameters: Parameters) -> tuple[Array, Array]:
         """f at the parameters' base, and a running bound on its rounding error, in units of roundoff.

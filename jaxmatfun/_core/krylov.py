@@ -1,0 +1,109 @@
+"""Matrix-free solvers for linear maps on matrices.
+
+Each member of a batch is its own problem. Coefficients are real, so a map need only be real-linear.
+"""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmatfun._core import kernels
+
+Linear = Callable[[Array], Array]
+
+_BASIS = 32
+_MOST_RESTARTS = 40
+
+
+def inner(a: Array, b: Array) -> Array:
+    return kernels.total((a.conj() * b).real)
+
+
+def solve(operator: Linear, right_side: Array) -> Array:
+    """The x with operator(x) = right_side, or NaN if it is not found. Differentiable at any order, in both modes."""
+    return lax.custom_linear_solve(operator, right_side, _conjugate_residuals, _conjugate_residuals)
+
+
+def _conjugate_residuals(operator: Linear, right_side: Array) -> Array:
+    """The generalised conjugate residual method, restarted from the true residual until that stops falling."""
+    u = kernels.unit_roundoff(right_side.dtype)
+    size = kernels.largest(jnp.abs(right_side))
+    b = right_side * reciprocal(size)
+    goal = 16 * u * kernels.frobenius_norm(b)
+    length = min(_BASIS, 2 * b.shape[-1] ** 2)
+
+    def extend(state: tuple[Array, Array, Array, Array, int]) -> tuple[Array, Array, Array, Array, int]:
+        x, residual, directions, images, count = state
+        direction = jnp.where(kernels.frobenius_norm(residual) > goal, residual, 0)
+        image, weights = _orthogonalise(operator(direction), images)
+        direction = direction - jnp.sum(weights * directions, axis=0)
+        scale = reciprocal(kernels.frobenius_norm(image))
+        direction, image = direction * scale, image * scale
+        step = inner(image, residual)
+        stored = directions.at[count].set(direction), images.at[count].set(image)
+        return x + step * direction, residual - step * image, *stored, count + 1
+
+    def restart(state: tuple[Array, Array, Array, int]) -> tuple[Array, Array, Array, int]:
+        x, residual, running, count = state
+        empty = jnp.zeros_like(b, shape=(length, *b.shape))
+        new_x, *_ = lax.while_loop(
+            lambda s: jnp.any(kernels.frobenius_norm(s[1]) > goal) & (s[4] < length),
+            extend,
+            (x, jnp.where(running, residual, 0), empty, empty, 0),
+        )
+        new_residual = b - operator(new_x)
+        before, after = kernels.frobenius_norm(residual), kernels.frobenius_norm(new_residual)
+        stalled = (after > before / 2) & (after < u ** (2 / 3) * kernels.frobenius_norm(b))
+        return new_x, new_residual, (after > 4 * goal) & ~stalled, count + 1
+
+    start = jnp.zeros_like(b), b, goal > 0, 0
+    x, residual, _, _ = lax.while_loop(lambda s: jnp.any(s[2]) & (s[3] < _MOST_RESTARTS), restart, start)
+    solved = kernels.frobenius_norm(residual) <= u ** (2 / 3) * kernels.frobenius_norm(b)
+    return x * (size * kernels.nan_unless(solved, b.dtype))
+
+
+def top_eigenvector(operator: Linear, start: Array) -> tuple[Array, Array]:
+    """Of a positive semidefinite map, by restarted Lanczos steps. Also its residual, relative to the eigenvalue."""
+    u = kernels.unit_roundoff(start.dtype)
+    length = min(_BASIS, 2 * start.shape[-1] ** 2)
+
+    def extend(state: tuple[Array, Array], j: Array) -> tuple[tuple[Array, Array], Array]:
+        basis, vector = state
+        basis = basis.at[j].set(vector)
+        new, weights = _orthogonalise(operator(vector), basis)
+        return (basis, new * reciprocal(kernels.frobenius_norm(new))), weights[..., 0, 0]
+
+    def restart(state: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
+        vector, _, count = state
+        empty = jnp.zeros_like(vector, shape=(length, *vector.shape))
+        (basis, _), projection = lax.scan(extend, (empty, vector), jnp.arange(length))
+        lower = jnp.nan_to_num(jnp.moveaxis(projection, (0, 1), (-2, -1)))
+        ritz = lax.linalg.eigh(lower, symmetrize_input=False)[0][..., -1]
+        best = jnp.sum(jnp.moveaxis(ritz, -1, 0)[..., None, None] * basis, axis=0)
+        # Where the map is zero, every vector is an eigenvector.
+        size = kernels.frobenius_norm(best)
+        vector = jnp.where(size > 0.5, best * reciprocal(size), vector)
+        image = operator(vector)
+        value = inner(vector, image)
+        return vector, kernels.frobenius_norm(image - value * vector) * reciprocal(value), count + 1
+
+    size = kernels.frobenius_norm(start)
+    state = start / size, jnp.ones_like(size), 0
+    return lax.while_loop(lambda s: jnp.any(s[1] > u**0.8) & (s[2] < 4 * _MOST_RESTARTS), restart, state)[:2]
+
+
+def reciprocal(x: Array) -> Array:
+    """1 / x, and zero for zero."""
+    return jnp.where(x == 0, 0, 1 / jnp.where(x == 0, 1, x))
+
+
+def _orthogonalise(vector: Array, basis: Array) -> tuple[Array, Array]:
+    """What is left beside an orthonormal basis, zero if that is rounding, and the weights taken off."""
+    size = kernels.frobenius_norm(vector)
+    first = inner(basis, vector)
+    vector = vector - jnp.sum(first * basis, axis=0)
+    second = inner(basis, vector)
+    vector = vector - jnp.sum(second * basis, axis=0)
+    spent = kernels.frobenius_norm(vector) <= 16 * kernels.unit_roundoff(vector.dtype) * size
+    return jnp.where(spent, 0, vector), first + second

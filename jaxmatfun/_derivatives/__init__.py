@@ -1,0 +1,1 @@
+"""Derivatives by name, for any differentiable function of a matrix."""

@@ -1,0 +1,110 @@
+"""Fréchet derivatives, partial derivatives and Taylor coefficients."""
+
+import functools
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxmatfun._core import checks
+from jaxmatfun._core.series import Box, Series
+from jaxmatfun._core.table import Index, check_block_count
+from jaxmatfun._derivatives.paths import Derivatives, as_path, differentiate, variables
+from jaxmatfun._derivatives.traced import MatrixFunction, trace
+from jaxmatfun._taylor.interpreter import Interpreter
+from jaxmatfun._taylor.program import Program
+
+
+def frechet(F: MatrixFunction, A: ArrayLike, *directions: ArrayLike) -> Array:
+    """The Fréchet derivative of F at A, whose order is the number of directions.
+
+    It is the mixed derivative of F(A + x₁E₁ + ... + xₖEₖ) at x = 0. All matrices broadcast.
+
+    >>> E = jnp.array([[0.0, 1.0], [1.0, 0.0]])
+    >>> jmf.frechet(jmf.logm, jnp.eye(2), E, E).round(6).tolist()  # −E²
+    [[-1.0, 0.0], [0.0, -1.0]]
+    """
+    k = len(directions)
+    check_block_count(2**k)
+    a, *es = checks.common_matrices({"A": A} | {f"directions[{i}]": e for i, e in enumerate(directions)})
+    path = {(0,) * k: a} | {tuple(int(i == j) for j in range(k)): e for i, e in enumerate(es)}
+    program, constants = trace(F, a)
+    return _by_nested_jvps(constants, path, program=program, alpha=(1,) * k)
+
+
+def partial_derivative(F: MatrixFunction, derivatives: Derivatives, alpha: Sequence[int]) -> Array:
+    """The alpha-th partial derivative of F(A(x)).
+
+    `derivatives` maps multi-indices to the partial derivatives of A(x) at the point. A missing one is
+    zero, and the all-zero one, A itself, is required. The cost is polynomial in each entry of alpha.
+
+    >>> path = {(0, 0): [[0.0]], (1, 0): [[2.0]], (0, 1): [[3.0]], (1, 1): [[1.0]]}
+    >>> jmf.partial_derivative(jmf.expm, path, (1, 1)).round(6).tolist()  # 2·3 + 1
+    [[7.0]]
+    """
+    path, alpha = as_path(derivatives, alpha)
+    box = Box(tuple(degree + 1 for degree in alpha))
+    check_block_count(box.size)
+    program, constants = trace(F, path[box.indices[0]])
+    if max(alpha, default=0) <= 1:
+        return _by_nested_jvps(constants, path, program=program, alpha=alpha)
+    terms = {index: matrix * (1 / _factorial(index)) for index, matrix in path.items()}
+    return _by_series(constants, terms, program=program, box=box)[-1] * _factorial(alpha)
+
+
+def taylor(F: MatrixFunction, coefficients: Sequence[ArrayLike] | Array) -> Any:
+    """The Taylor coefficients of F(A(t)), from those of A(t) = A₀ + A₁t + ... + Aₖtᵏ.
+
+    The cost grows as k². As many come out as go in, so pad with zeros for a higher order. A list gives
+    a list, and an array of shape (k + 1, ..., n, n) gives an array.
+
+    >>> [c.item() for c in jmf.taylor(jmf.sqrtm, [[[1.0]], [[2.0]], [[0.0]], [[0.0]]])]  # √(1 + 2t)
+    [1.0, 1.0, -0.5, 0.5]
+    """
+    stacked = isinstance(coefficients, Array | np.ndarray)
+    if not (
+        coefficients.ndim >= 3 if isinstance(coefficients, Array | np.ndarray) else isinstance(coefficients, Sequence)
+    ):
+        raise TypeError(
+            "coefficients must be a list of matrices [A0, A1, ...], or an array of shape (k + 1, ..., n, n)."
+        )
+    if len(coefficients) == 0:
+        raise ValueError("coefficients is empty. It must hold the base point A0 at least.")
+    check_block_count(len(coefficients))
+    matrices = checks.common_matrices({f"coefficients[{j}]": c for j, c in enumerate(coefficients)})
+    program, constants = trace(F, matrices[0])
+    terms = _by_series(constants, {(j,): c for j, c in enumerate(matrices)}, program=program, box=Box((len(matrices),)))
+    return terms if stacked else list(terms)
+
+
+@functools.partial(jax.jit, static_argnames=("program", "alpha"))
+def _by_nested_jvps(constants: list[Any], path: Mapping[Index, Array], *, program: Program, alpha: Index) -> Array:
+    origin = (0,) * len(alpha)
+
+    def derive(path: Mapping[Index, Array], remaining: list[int]) -> Array:
+        if not remaining:
+            return program.run([*constants, path[origin]])[0]
+        v = remaining[-1]
+        fixed, tangents = {i: matrix for i, matrix in path.items() if not i[v]}, differentiate(path, v)
+        moving = {i: fixed.get(i, jnp.zeros_like(tangent)) for i, tangent in tangents.items()}
+        return jax.jvp(lambda moving: derive(fixed | moving, remaining[:-1]), (moving,), (tangents,))[1]
+
+    with checks.own_promotion_rules():
+        return derive(path, variables(alpha))
+
+
+@functools.partial(jax.jit, static_argnames=("program", "box"))
+def _by_series(constants: list[Any], terms: Mapping[Index, Array], *, program: Program, box: Box) -> Array:
+    base = terms[box.indices[0]]
+    series = Series(jnp.stack([terms.get(index, jnp.zeros_like(base)) for index in box.indices]))
+    with checks.own_promotion_rules():
+        return box.terms(Interpreter(box).run(program, [*constants, series if box.size > 1 else base])[0])
+
+
+def _factorial(index: Index) -> float:
+    return math.prod(float(math.factorial(degree)) for degree in index)

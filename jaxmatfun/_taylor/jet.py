@@ -1,0 +1,27 @@
+"""Rules for `jax.experimental.jet`, so that matrix functions compose with other code under it."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.experimental import jet
+
+from jaxmatfun._core import primitive
+
+
+def register() -> None:
+    jet.jet_rules[primitive.row_p] = _row_rule
+    jet.jet_rules[primitive.frozen_p] = _frozen_rule
+
+
+def _row_rule(primals: Sequence[Array], series: Sequence[Sequence[Array]], *, call: Any) -> tuple[list[Array], Any]:
+    indices = [(j,) for j in range(len(series[0]) + 1)]
+    given = [dict(zip(indices, (primal, *terms), strict=True)) for primal, terms in zip(primals, series, strict=True)]
+    results = primitive.expand(call, given, indices)
+    return [terms[0,] for terms in results], [[terms[index] for index in indices[1:]] for terms in results]
+
+
+def _frozen_rule(primals: Sequence[Array], series: Sequence[Sequence[Array]], *, call: Any) -> tuple[list[Array], Any]:
+    results = primitive.frozen_p.bind(*primals, call=call)
+    return results, [[jnp.zeros_like(result)] * len(series[0]) for result in results]

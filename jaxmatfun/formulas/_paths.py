@@ -1,0 +1,134 @@
+"""Sums over paths, weighted by divided differences: the formulas of Descloux and of Daleckiĭ and Kreĭn."""
+
+import collections
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxmatfun._core import checks, kernels
+from jaxmatfun._derivatives.paths import Derivatives, as_path
+from jaxmatfun._functions.custom import divided_difference, funm
+from jaxmatfun._general.schur import schur
+from jaxmatfun.formulas._blocks import nest
+from jaxmatfun.formulas._guards import check_cost
+from jaxmatfun.formulas._partitions import ordered_partitions
+
+MOST_PATHS = 2_000_000
+MOST_DIFFERENCES = 5_000
+LARGEST_TABLE = 2**18
+
+Scalar = Callable[[Array], Any]
+
+
+def descloux(f: Scalar, U: ArrayLike) -> Array:
+    """f(U) for an upper triangular U and an analytic f, by Descloux's formula.
+
+    Entry (i, j) sums, over the rising paths from i to j, U's entries along the path times f's divided
+    difference on its nodes' eigenvalues. There are 2ⁿ paths, so n above 12 is refused.
+
+    >>> print(formulas.descloux(jnp.exp, [[0.0, 3.0], [0.0, 0.0]]).round(6))
+    [[1. 3.]
+     [0. 1.]]
+    """
+    u = checks.as_matrix(U, "U")
+    n = u.shape[-1]
+    check_cost("the number of divided differences in Descloux's formula", 2 ** min(n, 100), MOST_DIFFERENCES)
+    if (entries := checks.concrete(u)) is not None and np.tril(entries, -1).any():
+        raise ValueError("U must be upper triangular, but has entries below its diagonal. Use formulas.schur_descloux.")
+    triangular = kernels.everywhere(jnp.tril(u, -1) == 0)
+    return _first_rows(f, u, np.triu(np.ones((n, n), bool), 1), n) * kernels.nan_unless(triangular, u.dtype).astype(
+        u.dtype
+    )
+
+
+def schur_descloux(f: Scalar, derivatives: Derivatives, alpha: Sequence[int]) -> Array:
+    """The alpha-th derivative of f(A(x)), by Descloux's formula on the block form in A's Schur basis.
+
+    CPU only. It refuses more than 2 million paths, or (k + 2)ⁿ above 5000 at order k.
+
+    >>> print(formulas.schur_descloux(jnp.cos, {(0,): [[0]], (1,): [[3]]}, (2,)).round(6))
+    [[-9.]]
+    """
+    path, alpha = as_path(derivatives, alpha)
+    origin, k = (0,) * len(alpha), sum(alpha)
+    a = checks.widen(path[origin])
+    n = a.shape[-1]
+    check_cost("the number of divided differences in Descloux's formula", (k + 2) ** min(n, 100), MOST_DIFFERENCES)
+    t, q = schur(a)
+    rotated = {i: _between(kernels.adjoint(q), block, q) for i, block in path.items()} | {origin: t}
+    with jax.ensure_compile_time_eval():
+        pattern = {i: jnp.ones((n, n)) if any(i) else jnp.asarray(np.tri(n, k=-1).T) for i in path}
+        edges = np.asarray(nest(pattern, alpha, [(1, 0)] * k)) != 0
+    corner = _first_rows(f, nest(rotated, alpha, [(1, 0)] * k), edges, n)[..., len(edges) - n :]
+    result = _between(q, corner, kernels.adjoint(q))
+    # f(A) is real for a real A exactly when `funm` says so, and is NaN with it.
+    value = funm(a, f)
+    return (result if kernels.is_complex(value) else result.real) + 0 * value
+
+
+def daleckii_krein(f: Scalar, derivatives: Derivatives, alpha: Sequence[int]) -> Array:
+    """The alpha-th derivative of f(A(x)) at a Hermitian A, by the generalised Daleckiĭ–Kreĭn sum over T.
+
+    At order k it holds nᵏ⁺¹ divided differences, and refuses more than 2¹⁸.
+
+    >>> print(formulas.daleckii_krein(jnp.cos, {(0,): [[0]], (1,): [[3]]}, (2,)).round(6))
+    [[-9.]]
+    """
+    path, alpha = as_path(derivatives, alpha)
+    a = checks.widen(path.pop((0,) * len(alpha)))
+    n, k = a.shape[-1], sum(alpha)
+    check_cost("the number of divided differences", n ** (min(k, 30) + 1), LARGEST_TABLE)
+    skew = kernels.frobenius_norm(a - kernels.adjoint(a)) > 100 * jnp.finfo(a.dtype).eps * kernels.frobenius_norm(a)
+    if (flags := checks.concrete(skew)) is not None and flags.any():
+        raise ValueError("the base point of derivatives must be Hermitian. Otherwise use formulas.schur_descloux.")
+    terms = [collections.Counter(ordered_partitions(alpha, m)) for m in range(1, k + 1)]
+    eigenvalues, q = jnp.linalg.eigh(a)
+    u = {i: _between(kernels.adjoint(q), block, q) for i, block in path.items()}
+
+    total = kernels.diagonal_matrix(divided_difference(f, eigenvalues[..., None])[..., None]) * float(k == 0)
+    for m, members in enumerate(terms, start=1):
+        nodes, position = np.unique(
+            np.sort(np.indices((n,) * (m + 1)).reshape(m + 1, -1).T), axis=0, return_inverse=True
+        )
+        table = divided_difference(f, eigenvalues[..., nodes])[..., position.reshape((n,) * (m + 1))]
+        for t, count in members.items():
+            if u.keys() >= set(t):
+                steps = [x for j, i in enumerate(t) for x in (u[i], [..., j, j + 1])]
+                total += count * jnp.einsum(
+                    *steps, table, [..., *range(m + 1)], [..., 0, m], precision=kernels.matmul_precision()
+                )
+    return _between(q, total, kernels.adjoint(q)) * kernels.nan_unless(~skew, a.dtype)
+
+
+def _first_rows(f: Scalar, u: Array, edges: np.ndarray, n: int) -> Array:
+    """The first n rows of f(U), where U is zero off its diagonal and the edges, and its diagonal has period n."""
+    size = len(edges)
+    check_cost("the number of paths", np.linalg.inv(np.eye(size) - edges)[:n].sum().round(), MOST_PATHS)
+    groups = [np.arange(n)[:, None]]
+    while len((onward := np.nonzero(edges[groups[-1][:, -1]]))[0]):
+        groups.append(np.column_stack([groups[-1][onward[0]], onward[1]]))
+
+    # All divided differences come from one call: the first row of f of a bidiagonal matrix holds those
+    # on each leading run of its diagonal (Opitz's formula). Shorter runs are padded.
+    distinct = [np.unique(np.sort(paths % n), axis=0, return_inverse=True) for paths in groups]
+    padded = np.concatenate(
+        [np.pad(nodes, [(0, 0), (0, len(groups) - nodes.shape[1])], "edge") for nodes, _ in distinct]
+    )
+    points = kernels.diagonal(u)[..., padded, :]
+    differences = funm(kernels.diagonal_matrix(points) + jnp.eye(len(groups), k=1, dtype=u.dtype), f)[..., 0, :]
+
+    result, offset = jnp.zeros((*u.shape[:-2], n, size), differences.dtype), 0
+    for m, (paths, (nodes, position)) in enumerate(zip(groups, distinct, strict=True)):
+        weights = jnp.prod(u[..., paths[:, :-1], paths[:, 1:]], axis=-1)
+        result = result.at[..., paths[:, 0], paths[:, -1]].add(weights * differences[..., offset + position.ravel(), m])
+        offset += len(nodes)
+    return result
+
+
+def _between(left: Array, middle: Array, right: Array) -> Array:
+    return kernels.matmul(kernels.matmul(left, middle), right)

@@ -1,0 +1,162 @@
+"""The Fermi operator by recursion on rows, with no diagonalisation."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmatfun._core import kernels, primitive
+from jaxmatfun._core.row import Row, where
+from jaxmatfun._general import iteration
+from jaxmatfun._general.tangent import hyperbolic_tangent
+from jaxmatfun.quantum._thermal import respond
+
+_MOST_STEPS = 400
+# Once tr(X - X^2) is this small, every level is plainly on its side.
+_SEPARATED = 0.1
+# If rounding errors have grown to this share of the occupations, they may have opened the gap.
+_NOISE_SHARE = 1 / 32
+# The two trial counts lie this far on either side of the wanted one.
+_COUNT_OFFSET = 0.01
+
+
+@dataclasses.dataclass(frozen=True)
+class SpectralProjection:
+    """Niklasson's SP2: X^2 or 2X - X^2 at each step, then McWeeny steps. The target is a count, or else mu."""
+
+    by_count: bool
+
+    def __call__(self, h: Row, target: Array) -> Row:
+        low, high = _gershgorin(h.base)
+        middle = (low + high) / 2 if self.by_count else target
+        reach = 1.01 * jnp.maximum(high - middle, middle - low) + jnp.zeros_like(target)
+        u = kernels.unit_roundoff(h.dtype)
+        reach = jnp.maximum(reach, 4 * u * jnp.abs(middle))
+        reach = jnp.where(reach == 0, 1, reach)
+        x = (h.shift(-middle) * (-0.5 / reach)).shift(0.5).filled()
+
+        def advance(state: tuple[Row, Array, Array, Array, int]) -> tuple[Row, Array, Array, Array, int]:
+            x, fermi_level, noise, running, count = state
+            square = x @ x
+            trace, spread = _trace(x.base), _trace(x.base) - _trace(square.base)
+            lower = trace > target if self.by_count else fermi_level > 0.5
+            separated = (spread < _SEPARATED) & (jnp.abs(trace - target) < 0.5 if self.by_count else True)
+            running &= ~separated & (noise < _NOISE_SHARE)
+            if self.by_count:
+                # The mean of the levels that are still undecided.
+                undecided = kernels.total((x.base * (x.base - square.base).mT).real)
+                fermi_level = jnp.clip(undecided / jnp.maximum(spread, u), 0, 1)
+            noise = jnp.where(running, (noise + u) * 2 * jnp.where(lower, fermi_level, 1 - fermi_level), noise)
+            fermi_level = jnp.where(lower, fermi_level**2, fermi_level * (2 - fermi_level))
+            return where(running, where(lower, square, 2 * x - square), x), fermi_level, noise, running, count + 1
+
+        noise = u * (1 + jnp.abs(middle) / reach)
+        valid = (target >= 0) & (target <= h.n) & (target == jnp.round(target)) if self.by_count else True
+        # With no level or all of them to fill, there is no gap to find.
+        trivial = ((target == 0) | (target == h.n)) if self.by_count else (target < low) | (target > high)
+        x = where(trivial, x.identity() * (target > (0 if self.by_count else high)), x).filled()
+        noise = jnp.where(trivial, 0, noise)
+        state = x, jnp.full_like(reach, 0.5), noise, jnp.ones(reach.shape, bool), 0
+        x, _, noise, running, _ = lax.while_loop(lambda s: jnp.any(s[3]) & (s[4] < _MOST_STEPS), advance, state)
+        x, converged = iteration.polish(x, _mcweeny, ~running & (noise < _NOISE_SHARE) & valid)
+        return x * kernels.nan_unless(converged & jnp.isfinite(reach), h.dtype)
+
+
+def _mcweeny(x: Row) -> tuple[Row, Array]:
+    residual = x @ x - x
+    return x + residual - 2 * (x @ residual), kernels.frobenius_norm(residual.base)
+
+
+def occupied_projector(h: Array, mu: Array | None, count: Array | None) -> Array:
+    target: Any = mu if count is None else count
+    return primitive.apply(SpectralProjection(by_count=count is not None), h, [target])
+
+
+def fermi_dirac(h: Array, beta: Array, anchor: Array, shift: Array) -> Array:
+    """The implicit recursion X <- X^2 / (X^2 + (I - X)^2), which doubles beta. In I - 2X it doubles tanh's angle."""
+    return (kernels.on_diagonal(h.shape[-1]) - primitive.apply(_tanh, _half_exponent(h, beta, anchor, shift))) / 2
+
+
+def fill(h: Array, beta: Array, count: Array) -> tuple[Array, Array]:
+    """The anchor and shift at which the trace is `count`, which lies strictly between 0 and n."""
+    anchor, root = primitive.freeze(_find_level, h, beta, count)
+    return anchor, respond(_weights, h, beta, count, anchor, root, ())
+
+
+def _tanh(x: Row) -> Row:
+    return hyperbolic_tangent(x, real_spectrum=True)
+
+
+def _half_exponent(h: Array, beta: Array, anchor: Array, shift: Array) -> Array:
+    diagonal = kernels.on_diagonal(h.shape[-1])
+    return (beta * (h - anchor * diagonal) - shift * diagonal) / 2
+
+
+def _weights(h: Array, beta: Array, anchor: Array, shift: Array, _: tuple[()]) -> tuple[Array, Array]:
+    p = fermi_dirac(h, beta, anchor, shift)
+    d = p - kernels.matmul(p, p)
+    # In a cold gap D is all rounding, and the density does not feel mu.
+    felt = _trace(d) > _trace_noise(h)
+    compressibility = 1 / jnp.where(felt, _trace(d), 1)
+    return jnp.where(felt, d * compressibility, 0), jnp.where(felt, compressibility, jnp.finfo(h.dtype).max)
+
+
+def _find_level(h: Array, beta: Array, count: Array) -> tuple[Array, Array]:
+    # In a cold gap every mu gives the right trace, but only the true one keeps the derivatives right.
+    # It lies midway between the mu for a little less and the mu for a little more.
+    n = h.shape[-1]
+    low, high = _gershgorin(h)
+    offset = jnp.minimum(_COUNT_OFFSET, jnp.minimum(count, n - count) / 2)
+    width = beta * (high - low) / 2 + jnp.log(n / offset)
+    centre = (low + high) / 2 + jnp.zeros_like(width)
+
+    def solve(anchor: Array, target: Array, width: Array, tolerance: Array | float) -> Array:
+        def trace_and_slope(shift: Array) -> tuple[Array, Array]:
+            t = _tanh(Row.of(_half_exponent(h, beta, anchor, shift))).base
+            return (n - _trace(t)) / 2 - target, (n - kernels.total((t * t.mT).real)) / 4
+
+        return _rising_root(trace_and_slope, width, tolerance)
+
+    under, over = solve(centre, jnp.stack([count - offset, count + offset]), jnp.stack([width, width]), offset / 1000)
+    middle = (under + over) / 2
+    # Cold, the anchor takes the bulk of mu, which leaves the shift its digits.
+    moves = beta * (high - low) > 1
+    anchor = jnp.where(moves, centre + middle / jnp.where(moves, beta, 1), centre)
+    rest = jnp.where(moves, 0, middle)
+    return anchor, solve(anchor, count, (over - under) / 2 + 1 + jnp.abs(rest), _trace_noise(h) / 4)
+
+
+def _rising_root(function: Callable[[Array], tuple[Array, Array]], width: Array, tolerance: Array | float) -> Array:
+    """Newton's method from zero, kept inside ±width by bisection. NaN if it fails."""
+
+    def advance(state: tuple[Array, Array, Array, Array, int]) -> tuple[Array, Array, Array, Array, int]:
+        x, low, high, running, count = state
+        value, slope = function(x)
+        low, high = jnp.where(value < 0, x, low), jnp.where(value > 0, x, high)
+        newton = x - value / slope
+        # In an exponential tail Newton creeps, so every third step bisects.
+        trusted = (low < newton) & (newton < high) & (count % 3 != 2)
+        new = jnp.where(trusted, newton, (low + high) / 2)
+        resolution = 4 * kernels.unit_roundoff(x.dtype) * (1 + jnp.abs(x))
+        running &= (jnp.abs(value) > tolerance) & (high - low > resolution)
+        return jnp.where(running, new, x + 0 * value), low, high, running, count + 1
+
+    state = jnp.zeros_like(width), -width, width, jnp.ones(width.shape, bool), 0
+    x, _, _, running, _ = lax.while_loop(lambda s: jnp.any(s[3]) & (s[4] < _MOST_STEPS), advance, state)
+    return x * kernels.nan_unless(~running, x.dtype)
+
+
+def _gershgorin(h: Array) -> tuple[Array, Array]:
+    centres = kernels.diagonal(h).real
+    radii = jnp.sum(jnp.where(kernels.on_diagonal(h.shape[-1]), 0, jnp.abs(h)), axis=-1, keepdims=True)
+    return kernels.smallest(centres - radii), kernels.largest(centres + radii)
+
+
+def _trace(a: Array) -> Array:
+    return kernels.total(kernels.diagonal(a).real)
+
+
+def _trace_noise(h: Array) -> float:
+    return 16 * h.shape[-1] * kernels.unit_roundoff(h.dtype)
