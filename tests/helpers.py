@@ -5,6 +5,8 @@ import functools
 import jax
 import numpy as np
 
+from tests import reference
+
 
 def normal(seed, *shape, dtype=np.float64):
     real, imaginary = np.random.default_rng(seed).standard_normal((2, *shape))
@@ -76,3 +78,20 @@ def assert_close(result, expected, tolerance=1e-13, floor=0.0, label=""):
 
 def assert_no_result(result):
     assert not np.isfinite(result).any(), result
+
+
+def assert_exact(function, f, a, *, order=3, tolerance=2e-14, growth=3, floor=0.0, hermitian_directions=False):
+    """The value and the Fréchet derivatives agree with mpmath. The tolerance grows with the order."""
+    make = hermitian if hermitian_directions else normal
+    # Powers of two, so that rescaling is exact. A derivative must not care how large its directions are.
+    scales = [2.0**20, 2.0**-20, 1.0, 1.0][:order]
+    directions = [make(10 + i, *a.shape, dtype=a.dtype) for i in range(order)]
+    results = all_orders(function)(a, *(e * s for e, s in zip(directions, scales, strict=True)))
+    for k, expected in enumerate(reference.frechet(f, a, *directions)):
+        result = np.asarray(results[k]) / np.prod(scales[:k])
+        assert_close(result, expected, tolerance * growth**k, floor, f"order {k}:")
+
+
+@functools.cache
+def on_hermitian(function):
+    return functools.partial(function, hermitian=True)

@@ -13,6 +13,7 @@ from jaxmatfun._core.series import Box, Series
 from jaxmatfun._core.table import Index, join, make_table, partner, subtract
 
 MATRIX = 0
+_POINT = Box(())
 
 
 class Label(NamedTuple):
@@ -28,7 +29,7 @@ class Parameters:
 
     bases: tuple[Array, ...]  # each starts with the row's batch axes
     values: tuple[Any, ...]  # the same, as a `Series` over the box where it varies
-    box: Box = Box(())
+    box: Box = _POINT
     shifts: tuple[int, ...] = (0,)  # the positions in the box of the terms that are wanted
 
     @property

@@ -46,8 +46,9 @@ def _gauss_jordan(a: Array) -> tuple[Array, Array]:
         both, log_determinant = state
         column = lax.dynamic_slice_in_dim(both, k, 1, axis=-1)
         # The pivot's row is found by a chain of choices, which fuses where a reduction and a gather do not.
-        best, pivot, pivot_row = jnp.zeros(column[..., :1, :].shape, rows.dtype), 0, both[..., :1, :]
-        for i in range(n):
+        pivot, pivot_row = column[..., :1, :], both[..., :1, :]
+        best = jnp.zeros(pivot.shape, rows.dtype)
+        for i in range(1, n):
             better = (i >= k) & ((i == k) | (jnp.abs(column[..., i : i + 1, :]) > jnp.abs(pivot)))
             best, pivot = jnp.where(better, i, best), jnp.where(better, column[..., i : i + 1, :], pivot)
             pivot_row = jnp.where(better, both[..., i : i + 1, :], pivot_row)

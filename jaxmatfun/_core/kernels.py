@@ -24,7 +24,7 @@ def is_many_tiny(shape: tuple[int, ...], largest: int) -> bool:
 
 def matmul_precision() -> str:
     """Accelerators round float32 factors by default, which only the user may ask for."""
-    return jax.config.jax_default_matmul_precision or "highest"
+    return jax.default_matmul_precision.value or "highest"
 
 
 def matmul(a: Array, b: Array, *, stored: bool = False) -> Array:

@@ -2,9 +2,9 @@
 
 `row_p` takes the nonzero blocks of a row and returns chosen blocks of f(row). Its JVP and its
 transpose bind it again, so it has derivatives of every order in every mix of modes. `frozen_p` does
-work on A alone, which all those binds share.
+work on A alone, which all those binds share. `report_p` is the identity, but for `checkify`.
 
-Every operand of either has the same number of leading batch axes, and they broadcast.
+Every operand of each has the same number of leading batch axes, and they broadcast.
 """
 
 import dataclasses
@@ -21,10 +21,26 @@ from jax.interpreters import ad, batching, mlir
 from jaxmatfun._core import checks, kernels, placement
 from jaxmatfun._core.algorithm import MATRIX, Algorithm, Label, evaluate
 from jaxmatfun._core.chunking import in_chunks
+from jaxmatfun._core.diagnosis import Diagnosis
 from jaxmatfun._core.table import Index, join, make_table, partner
+
+
+class _Report(Primitive):
+    """Carries checks that only `checkify` runs.
+
+    A plain `debug_check` is an effect, which takes every caller off JAX's fast dispatch. Here the checks sit
+    in a `call_jaxpr` parameter, which checkify rewrites and hands back to be called, and all else ignores.
+    """
+
+    def bind(self, *operands: Any, **params: Any) -> Any:
+        if "subfuns" in params:
+            return params["subfuns"][0].call_wrapped(*operands)
+        return super().bind(*operands, **params)
+
 
 row_p = Primitive("matrix_function")
 frozen_p = Primitive("matrix_function_setup")
+report_p = _Report("matrix_function_report")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,6 +101,14 @@ def freeze(function: Callable[..., Sequence[Array]], a: Array, *others: Array) -
     return frozen_p.bind(*placement.agree((a, *others)), call=FrozenCall(function, kernels.matmul_precision()))
 
 
+def report(name: str, rank: int, result: Array, *inputs: Array) -> Array:
+    """The result, with a message under `checkify` if it is not finite."""
+    operands = [result, *(x for x in inputs if jnp.issubdtype(jax.typeof(x).dtype, jnp.inexact))]
+    diagnosis = Diagnosis(name, rank)
+    with checks.own_promotion_rules():
+        return report_p.bind(*operands, call_jaxpr=jax.make_jaxpr(diagnosis)(*operands), diagnosis=diagnosis)[0]
+
+
 def expand(
     call: RowCall, coefficients: Sequence[Mapping[Index, Array]], wanted: Sequence[Index]
 ) -> list[dict[Index, Array]]:
@@ -122,7 +146,7 @@ def _row_jvp(primals: Sequence[Array], tangents: Sequence[Any], *, call: RowCall
     # The tangents are the upper half of a row with one more variable. The primal is bound apart,
     # so that partial evaluation finds it known and the tangent bind linear.
     results = row_p.bind(*primals, call=call)
-    coefficients = [
+    coefficients: list[dict[Index, Array]] = [
         {(0,): primal} if isinstance(tangent, ad.Zero) else {(0,): primal, (1,): tangent}
         for primal, tangent in zip(primals, tangents, strict=True)
     ]
@@ -174,7 +198,7 @@ def _frozen_jvp(primals: Sequence[Array], _: Sequence[Any], *, call: FrozenCall)
 
 
 def _frozen_types(*avals: Any, call: FrozenCall) -> list[Any]:
-    shapes = _frozen_shapes(call, tuple((aval.shape, aval.dtype) for aval in avals), jax.config.jax_enable_x64)
+    shapes = _frozen_shapes(call, tuple((aval.shape, aval.dtype) for aval in avals), jax.enable_x64.value)
     return [placement.result_type(avals, avals[0].ndim - 2, shape) for shape in shapes]
 
 
@@ -194,11 +218,26 @@ def _run(call: RowCall | FrozenCall, *operands: Array) -> list[Array]:
         return call(*operands)
 
 
+def _report_jvp(primals: Sequence[Array], tangents: Sequence[Any], **params: Any) -> tuple[list[Array], list[Any]]:
+    return report_p.bind(*primals, **params), [tangents[0]]
+
+
+def _report_batch(operands: Sequence[Array], axes: Sequence[int | None], *, diagnosis: Diagnosis, **_: Any) -> Any:
+    result = report(diagnosis.name, diagnosis.rank + 1, *_batch_first(operands, axes))
+    return ([result[0]], [None]) if axes[0] is None else ([result], [0])
+
+
 def _batch(primitive: Primitive, operands: Sequence[Array], axes: Sequence[int | None], *, call: Any) -> Any:
-    # An unbatched operand gets an axis of length one and is not broadcast, so that work on it is done once.
-    moved = [x[None] if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in zip(operands, axes, strict=True)]
-    results = primitive.bind(*moved, call=call)
+    results = primitive.bind(*_batch_first(operands, axes), call=call)
     return results, [0] * len(results)
+
+
+def _batch_first(operands: Sequence[Array], axes: Sequence[int | None]) -> list[Array]:
+    """An unbatched operand gets an axis of length one and is not broadcast, so that work on it is done once."""
+    return [
+        jnp.expand_dims(x, 0) if axis is None else jnp.moveaxis(x, axis, 0)
+        for x, axis in zip(operands, axes, strict=True)
+    ]
 
 
 def _lower(context: Any, *operands: Any, call: RowCall | FrozenCall) -> Any:
@@ -228,3 +267,10 @@ def _register(primitive: Primitive, types: Callable[..., Any], jvp: Callable[...
 _register(row_p, _row_types, _row_jvp)
 _register(frozen_p, _frozen_types, _frozen_jvp)
 ad.primitive_transposes[row_p] = _row_transpose
+
+report_p.multiple_results = True
+report_p.def_impl(lambda result, *_, **__: [result])
+report_p.def_abstract_eval(lambda result, *_, **__: [result])
+ad.primitive_jvps[report_p] = _report_jvp
+batching.primitive_batchers[report_p] = _report_batch
+mlir.register_lowering(report_p, lambda _context, result, *_, **__: [result])

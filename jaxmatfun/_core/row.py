@@ -60,7 +60,7 @@ class Row:
     @staticmethod
     def from_blocks(table: Table, base: Array, blocks: Mapping[Index, Array], batch: tuple[int, ...]) -> "Row":
         """`batch` is the batch shape of everything that will act on the upper blocks."""
-        upper = tuple(blocks.get(index, 0) for index in table.indices)
+        upper: tuple[Block, ...] = tuple(blocks.get(index, 0) for index in table.indices)
         shapes_differ = any(block.shape[:-2] != batch for block in upper if not is_zero(block))
         if len(upper) <= (_SEPARATE_IF_SHAPES_DIFFER if shapes_differ else _ALWAYS_SEPARATE):
             return Row(base, upper, table)
@@ -168,7 +168,7 @@ class Row:
             return lax.dynamic_update_index_in_dim(stack, _pick(stack, step[0]) + term, step[0], 0), None
 
         steps = [(target, i, j) for target, pairs in enumerate(self.table.splits) for i, j in pairs]
-        return self.replace(upper=lax.scan(add_one, self.upper, np.array(steps, np.int32))[0]) if steps else self
+        return self.replace(upper=lax.scan(add_one, self.upper, jnp.array(steps, np.int32))[0]) if steps else self
 
     def inverse(self, base_inverse: Array) -> "Row":
         """X^-1 from the inverse of the base, which is all that needs factorising."""
@@ -251,4 +251,4 @@ def _recur_stacked(given: Array, table: Table, term: Callable[..., Block], finis
 
     block = jax.eval_shape(lambda x: finish(x, 0), given[0])
     start = jnp.zeros((len(given), *block.shape), block.dtype), jnp.zeros(block.shape, block.dtype)
-    return lax.scan(advance, start, np.array(steps, np.int32))[0][0]
+    return lax.scan(advance, start, jnp.array(steps, np.int32))[0][0]

@@ -62,7 +62,7 @@ class Box:
             shifted = jnp.roll(by_all(a[t], b), t, axis=0)
             return total + jnp.where(_along_first(jnp.all(digits >= digits[t], 1), total), shifted, 0), None
 
-        return lax.scan(add_term, by_all(a[0], b), np.arange(1, self.size, dtype=np.int32))[0]
+        return lax.scan(add_term, by_all(a[0], b), jnp.arange(1, self.size, dtype=np.int32))[0]
 
     def solve(self, first: Any, rule: Callable[..., Any]) -> Any:
         """Series, term by term, from their first: rule(s, degree of s, series so far, dot) gives term s.
@@ -80,7 +80,7 @@ class Box:
             new = rule(s, jnp.sum(digits[s]).astype(real), found, dot)
             return jax.tree.map(lambda terms, term: terms.at[s].set(term), found, new), None
 
-        return lax.scan(find_term, jax.tree.map(self.constant, first), np.arange(1, self.size, dtype=np.int32))[0]
+        return lax.scan(find_term, jax.tree.map(self.constant, first), jnp.arange(1, self.size, dtype=np.int32))[0]
 
     def rate(self, x: Array) -> Array:
         """The sum of t d/dt over all variables: a derivative that keeps every term in its place."""

@@ -86,7 +86,7 @@ def _largest_gain_jvp(program: Program, primals: Any, tangents: Any) -> tuple[Ar
     # At a maximum the direction's own change does not count, so a gradient needs no linear solve.
     a = primals[0]
     v, residual = _worst_direction(_normal_map(program, *primals), a)
-    value, change = jax.jvp(lambda *arguments: _gain(program, *arguments, v), primals, tangents)
+    value, change = jax.jvp(functools.partial(_gain, program, v=v), primals, tangents)
     u = kernels.unit_roundoff(a.dtype)
     return value * kernels.nan_unless(residual < u**0.4, a.dtype), change * kernels.nan_unless(
         residual < u**0.5, a.dtype

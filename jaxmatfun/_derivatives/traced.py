@@ -9,7 +9,7 @@ from jax import Array
 from jaxmatfun._core import checks
 from jaxmatfun._taylor.program import Program
 
-MatrixFunction = Callable[[Array], Any]
+MatrixFunction = Callable[[Any], Any]
 
 
 def trace(F: MatrixFunction, a: Array) -> tuple[Program, list[Any]]:

@@ -11,6 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmatfun._core import checks, kernels, primitive
+from jaxmatfun._core.table import Index
 from jaxmatfun._functions.dispatch import Route, evaluate
 from jaxmatfun._general import schur
 from jaxmatfun._general.analytic import METHODS, Analytic, schur_where_available
@@ -79,9 +80,11 @@ def _divided_difference(points: Array, *parameters: Array, f: ScalarFunction) ->
     with checks.own_promotion_rules():
         column, k = checks.widen(points)[..., None], points.shape[-1] - 1
         base = kernels.diagonal_matrix(column).astype(f.dtype)
-        path = {(0,): base, (1,): checks.with_rank(jnp.eye(k + 1, k=1, dtype=f.dtype), base.ndim)}
+        path: dict[Index, Array] = {(0,): base, (1,): checks.with_rank(jnp.eye(k + 1, k=1, dtype=f.dtype), base.ndim)}
         term = primitive.coefficient(DaleckiiKrein(f), path, (k,), [column], parameters)
-        return term[..., 0, k].astype(dtype)
+        return primitive.report("divided_difference", points.ndim - 1, term[..., 0, k], points, *parameters).astype(
+            dtype
+        )
 
 
 def _trace_on_complex(f: Callable[[Array], Any], dtype: Any) -> tuple[ScalarFunction, list[Any]]:

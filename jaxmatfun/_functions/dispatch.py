@@ -20,6 +20,9 @@ class Route:
     setup: Callable[[Array], Sequence[Array]] | None = None
 
 
+SYMMETRISING_CALL = "symmetrise_argument"
+
+
 @jax.jit
 def symmetrise_argument(a: Array) -> Array:
     """Compiled under its own name, by which `formulas` recognises a function that would ruin a block matrix."""
@@ -44,6 +47,7 @@ def evaluate(
         x = symmetrise_argument(x) if hermitian else x
         frozen = primitive.freeze(route.setup, x) if route.setup else ()
         y = primitive.apply(route.algorithm, kernels.to_complex(x) if complex_valued else x, frozen, parameters)
+        y = primitive.report(name, a.ndim - 2, y, x, *parameters)
         if complex_valued:
             return y
         # This also symmetrises cotangents, which the algorithms for real input rely on.

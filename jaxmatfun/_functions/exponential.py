@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxmatfun._core.algorithm import Function
 from jaxmatfun._functions.dispatch import Route, call
 from jaxmatfun._general.exponential import exponential
 from jaxmatfun._general.tangent import hyperbolic_tangent, tangent
@@ -12,7 +13,7 @@ from jaxmatfun._hermitian import quotients
 from jaxmatfun._hermitian.daleckii_krein import Elementary
 from jaxmatfun._hermitian.eigenbasis import InEigenbasis, decompose
 
-_ALGORITHMS = {
+_ALGORITHMS: dict[str, tuple[Function, Elementary]] = {
     "expm": (exponential, Elementary(jnp.exp, quotients.exp)),
     "cosm": (Trigonometric(odd=False, hyperbolic=False), Elementary(jnp.cos, quotients.cos)),
     "sinm": (Trigonometric(odd=True, hyperbolic=False), Elementary(jnp.sin, quotients.sin)),

@@ -46,7 +46,9 @@ def contour_integral(f: ScalarFunction, x: Row, parameters: Parameters) -> list[
 
     zero = scaled.map(jnp.zeros_like)
     start = [zero * jnp.zeros_like(w[..., :1, :]) for w in weights], local.magnitudes(zero)
-    ((*rows, one), peaks), _ = lax.scan(add_node, start, (turns[:, 0], [jnp.moveaxis(w, -2, 0) for w in weights]))
+    ((*rows, one), peaks), _ = lax.scan(
+        add_node, start, (jnp.asarray(turns[:, 0]), [jnp.moveaxis(w, -2, 0) for w in weights])
+    )
 
     height = count * kernels.largest(jnp.abs(sample[0]))
     error = (peaks * kernels.unit_roundoff(x.dtype) + local.magnitudes(one.shift(-1))) * height

@@ -158,7 +158,7 @@ def _sum_series(terms: Array, powers: tuple[Row, Row]) -> Row:
 
     def group(c: Array) -> Row:
         def combine(blocks: Array) -> Array:
-            return sum(c[i] * blocks[i] for i in range(_GROUP))
+            return sum((c[i] * blocks[i] for i in range(1, _GROUP)), c[0] * blocks[0])
 
         return stack.map(combine)
 

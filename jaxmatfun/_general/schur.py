@@ -33,8 +33,8 @@ def _split_pairs(t: Array, q: Array) -> tuple[Array, Array]:
     def on_both(first: Array, second: Array, elsewhere: float) -> Array:
         return jnp.where(starts, first, jnp.roll(jnp.where(starts, second, elsewhere), 1, axis=-1))
 
-    cosine = on_both(*[jnp.sign(b) * root_b / length] * 2, 1)
-    sine = 1j * on_both(*[root_c / length] * 2, 0)
+    along, across = jnp.sign(b) * root_b / length, root_c / length
+    cosine, sine = on_both(along, along, 1), 1j * on_both(across, across, 0)
 
     def turn(m: Array, sine: Array) -> Array:
         return m * cosine + jnp.where(starts, jnp.roll(m, -1, axis=-1), jnp.roll(m, 1, axis=-1)) * sine

@@ -1,5 +1,6 @@
 """Jacobi's eigenvalue method with each entry as a vector across the batch, for many tiny matrices."""
 
+import functools
 import itertools
 from typing import Any
 
@@ -19,7 +20,9 @@ def jacobi(a: Array) -> tuple[Array, Array]:
     """Unsorted eigenvalues as a column, and the eigenvectors, of a finite Hermitian matrix."""
     n = a.shape[-1]
     pairs = list(itertools.combinations(range(n), 2))
-    size = kernels.exponent(sum(jnp.abs(a[..., i, j]) for i in range(n) for j in range(i, n)) / n**2)
+    size = kernels.exponent(
+        functools.reduce(jnp.maximum, (jnp.abs(a[..., i, j]) for i in range(n) for j in range(i, n)))
+    )
     scale = kernels.materialise(kernels.power_of_two(-size, a.dtype))
     entries = {(i, i): a[..., i, i].real * scale for i in range(n)} | {(i, j): a[..., i, j] * scale for i, j in pairs}
     unit = jnp.eye(n, dtype=a.dtype).reshape(n, n, *(1,) * scale.ndim)

@@ -40,7 +40,7 @@ def logarithm(u: Row, nonsingular: Array) -> Row:
     return (total * (kernels.power_of_two(roots, u.dtype) * poison)).replace(base=logs * poison)
 
 
-def _poles_and_residues(order: int, dtype: np.dtype) -> np.ndarray:
+def _poles_and_residues(order: int, dtype: np.dtype) -> Array:
     """log x = constant + sum of residue / (x + pole), by Gauss–Legendre quadrature of (x - 1) / (1 + t (x - 1))."""
 
     def error(m: int) -> float:
@@ -50,4 +50,4 @@ def _poles_and_residues(order: int, dtype: np.dtype) -> np.ndarray:
     count = next(m for m in itertools.count((order + 1) // 2) if error(m) <= 4 * kernels.unit_roundoff(dtype))
     nodes, weights = np.polynomial.legendre.leggauss(count)
     t = (1 + nodes) / 2
-    return np.stack([(1 - t) / t, -weights / (2 * t**2)], axis=1).astype(dtype)
+    return jnp.asarray(np.stack([(1 - t) / t, -weights / (2 * t**2)], axis=1), dtype)

@@ -51,6 +51,9 @@ class Interpreter:
             return step(*operands)
         if step.primitive is primitive.frozen_p or not any(map(_is_inexact, step.types)):
             return step(*map(value_of, operands))
+        if step.primitive is primitive.report_p:
+            (value,) = step(*map(value_of, operands))
+            return [Series(operands[0].terms.at[0].set(value)) if isinstance(operands[0], Series) else value]
         if step.primitive is primitive.row_p:
             return self._matrix_function(step, operands)
         if step.primitive.name in control.RULES:

@@ -8,15 +8,21 @@ from jax import Array
 from jax.experimental import jet
 
 from jaxmatfun._core import primitive
+from jaxmatfun._core.table import Index
 
 
 def register() -> None:
-    jet.jet_rules[primitive.row_p] = _row_rule
-    jet.jet_rules[primitive.frozen_p] = _frozen_rule
+    rules: dict[Any, Any] = jet.jet_rules
+    rules[primitive.row_p] = _row_rule
+    rules[primitive.frozen_p] = _frozen_rule
+    rules[primitive.report_p] = lambda primals, series, **params: (
+        primitive.report_p.bind(*primals, **params),
+        series[:1],
+    )
 
 
 def _row_rule(primals: Sequence[Array], series: Sequence[Sequence[Array]], *, call: Any) -> tuple[list[Array], Any]:
-    indices = [(j,) for j in range(len(series[0]) + 1)]
+    indices: list[Index] = [(j,) for j in range(len(series[0]) + 1)]
     given = [dict(zip(indices, (primal, *terms), strict=True)) for primal, terms in zip(primals, series, strict=True)]
     results = primitive.expand(call, given, indices)
     return [terms[0,] for terms in results], [[terms[index] for index in indices[1:]] for terms in results]

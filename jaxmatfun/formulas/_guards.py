@@ -9,7 +9,7 @@ from jax.extend.core import jaxprs_in_params
 
 from jaxmatfun._core import checks
 from jaxmatfun._derivatives.traced import MatrixFunction
-from jaxmatfun._functions.dispatch import symmetrise_argument
+from jaxmatfun._functions.dispatch import SYMMETRISING_CALL
 
 
 def check_cost(what: str, amount: float, limit: int) -> None:
@@ -47,7 +47,7 @@ def apply_to_general(F: MatrixFunction, x: Array) -> Any:
 def _symmetrises(jaxpr: Any, reached: set[Any]) -> bool:
     for equation in jaxpr.eqns:
         if any(var is other for var in equation.invars for other in reached):
-            if equation.params.get("name") == symmetrise_argument.__name__:
+            if equation.params.get("name") == SYMMETRISING_CALL:
                 return True
             if any(_symmetrises(inner, set(inner.invars)) for inner in jaxprs_in_params(equation.params)):
                 return True

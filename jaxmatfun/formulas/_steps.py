@@ -75,7 +75,8 @@ def finite_difference(F: MatrixFunction, derivatives: Derivatives, alpha: Sequen
             subset = list(itertools.compress(variables(alpha), chosen))
             if (index := tuple(map(subset.count, range(len(alpha))))) in path:
                 weights[index] += math.prod(itertools.compress(signs, chosen))
-        return sum(weights[i] * jnp.asarray(step, base.dtype) ** sum(i) * path[i] for i in reversed(path))
+        terms = (weights[i] * jnp.asarray(step, base.dtype) ** sum(i) * path[i] for i in reversed(path))
+        return sum(terms, jnp.zeros_like(base))
 
     scale = _power(2 * step, k, base)
     return (

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmatfun._core import checks, kernels
+from jaxmatfun._core import checks, kernels, primitive
 from jaxmatfun.quantum import _levels, _recursive, _thermal
 from jaxmatfun.quantum._levels import Spectrum
 from jaxmatfun.quantum._problem import Problem, as_problem, orthonormalise
@@ -41,7 +41,7 @@ def density_matrix(
     if (mu is None) == (n_occupied is None):
         raise ValueError(f"give exactly one of mu and n_occupied, got {'neither' if mu is None else 'both'}.")
     checks.check_option(method, "method", METHODS)
-    return density_of(as_problem(H, overlap, mu, n_occupied, beta), method=method)
+    return _density_matrix(as_problem(H, overlap, mu, n_occupied, beta), method=method)
 
 
 def chemical_potential(
@@ -78,6 +78,12 @@ def ground_state(H: ArrayLike) -> tuple[Array, Array]:
 
 
 @functools.partial(jax.jit, static_argnames="method")
+def _density_matrix(problem: Problem, *, method: str) -> Array:
+    return primitive.report(
+        "density_matrix", problem.h.ndim - 2, density_of(problem, method=method), *jax.tree.leaves(problem)
+    )
+
+
 def density_of(problem: Problem, *, method: str) -> Array:
     shape = problem.batch + problem.h.shape[-2:]
     if 0 in shape:
@@ -85,7 +91,7 @@ def density_of(problem: Problem, *, method: str) -> Array:
     with checks.own_promotion_rules():
         h, w = orthonormalise(problem)
         if problem.beta is None:
-            p = (_levels if method == "eigh" else _recursive).occupied_projector(h, problem.mu, problem.count)
+            p = (_levels if method == "eigh" else _recursive).occupied_projector(h, problem.mu, problem.n_occupied)
         else:
             p = _thermal_density(h, problem, problem.beta, method)
         if w is not None:
@@ -96,11 +102,11 @@ def density_of(problem: Problem, *, method: str) -> Array:
 def _thermal_density(h: Array, problem: Problem, beta: Array, method: str) -> Array:
     module, frozen = (_thermal, [Spectrum.of(h)]) if method == "eigh" else (_recursive, [])
     beta = beta * kernels.nan_unless(beta >= 0, h.dtype)
-    if problem.count is None:
+    if problem.n_occupied is None:
         return module.fermi_dirac(h, *frozen, beta, problem.mu, jnp.zeros_like(beta))
-    count, at_edge = _inner_count(problem.count, h.shape[-1])
+    count, at_edge = _inner_count(problem.n_occupied, h.shape[-1])
     p = module.fermi_dirac(h, *frozen, beta, *module.fill(h, *frozen, beta, count))
-    return p * ~at_edge + (problem.count == h.shape[-1]) * kernels.on_diagonal(h.shape[-1])
+    return p * ~at_edge + (problem.n_occupied == h.shape[-1]) * kernels.on_diagonal(h.shape[-1])
 
 
 def _inner_count(count: Array, n: int) -> tuple[Array, Array]:
@@ -114,15 +120,15 @@ def _chemical_potential(problem: Problem) -> Array:
     real, n = jnp.finfo(problem.h.dtype).dtype, problem.h.shape[-1]
     if 0 in (*problem.batch, n):
         return jnp.full(problem.batch, -jnp.inf, real)
-    assert problem.count is not None
+    assert problem.n_occupied is not None
     with checks.own_promotion_rules():
         h, _ = orthonormalise(problem)
         if problem.beta is None:
-            return _levels.mid_gap(h, problem.count)[..., 0, 0].astype(real)
+            return _levels.mid_gap(h, problem.n_occupied)[..., 0, 0].astype(real)
         beta = problem.beta * kernels.nan_unless(problem.beta >= 0, h.dtype)
-        count, at_edge = _inner_count(problem.count, n)
+        count, at_edge = _inner_count(problem.n_occupied, n)
         anchor, shift = _thermal.fill(h, Spectrum.of(h), beta, count)
-        edge = jnp.where(at_edge, jnp.where(problem.count == 0, -jnp.inf, jnp.inf), 0)
+        edge = jnp.where(at_edge, jnp.where(problem.n_occupied == 0, -jnp.inf, jnp.inf), 0)
         return (anchor + shift / beta + edge)[..., 0, 0].astype(real)
 
 
@@ -133,4 +139,5 @@ def _ground_state(problem: Problem) -> tuple[Array, Array]:
         return jnp.zeros(problem.batch, real), problem.h[..., 0]
     with checks.own_promotion_rules():
         energy, vector = _levels.lowest_pair(orthonormalise(problem)[0])
+        vector = primitive.report("ground_state", problem.h.ndim - 2, vector, problem.h)
         return energy[..., 0, 0].astype(real), vector[..., 0].astype(problem.h.dtype)

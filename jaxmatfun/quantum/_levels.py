@@ -35,6 +35,7 @@ def occupied_projector(h: Array, mu: Array | None, count: Array | None) -> Array
     spectrum = Spectrum.of(h)
     values, rounding = spectrum.values, rounding_level(spectrum.values)
     if count is None:
+        assert mu is not None
         offsets = values - lax.stop_gradient(mu)
         return _project(h, spectrum, offsets < 0, kernels.everywhere(jnp.abs(offsets) > rounding))
     count = lax.stop_gradient(count)

@@ -16,7 +16,7 @@ class Problem(NamedTuple):
     h: Array
     overlap: Array | None
     mu: Array | None
-    count: Array | None
+    n_occupied: Array | None
     beta: Array | None
 
     @property

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxmatfun._core import checks, kernels, krylov
+from jaxmatfun._core import checks, kernels, krylov, primitive
 from jaxmatfun._core.inversion import invert
 from jaxmatfun._derivatives.traced import trace
 from jaxmatfun._taylor.program import Program
@@ -94,6 +94,8 @@ def _solve(
         iterate = functools.partial(_anderson, tol=tol, max_steps=max_steps)
         p, (converged, steps) = lax.custom_root(residual, start, iterate, krylov.solve, has_aux=True)
         p = p * kernels.nan_unless(converged > 0, p.dtype)
+        first = jnp.broadcast_to(program.run([*constants, problem.h])[0], p.shape)
+        p = primitive.report("self_consistent_density", p.ndim - 2, p, first, *jax.tree.leaves(problem))
         return SelfConsistentResult(p.astype(dtype), converged[..., 0, 0] > 0, steps[..., 0, 0].astype(np.int32))
 
 
@@ -106,7 +108,7 @@ class _State(NamedTuple):
     converged: Array
     running: Array
     steps: Array
-    count: Array
+    passes: Array
 
 
 def _anderson(residual: Callable[[Array], Array], start: Array, *, tol: Any, max_steps: int) -> tuple[Array, Any]:
@@ -120,21 +122,21 @@ def _anderson(residual: Callable[[Array], Array], start: Array, *, tol: Any, max
         idle = jnp.where(gained, 0, state.idle + 1)
         at_rounding = (error <= 16 * u * size) | ((idle >= _PATIENCE) & (error <= u ** (2 / 3) * size))
         converged = at_rounding if tol is None else error <= tol
-        slot = state.count % _HISTORY
+        slot = state.passes % _HISTORY
         images, residuals = state.images.at[slot].set(state.p + r), state.residuals.at[slot].set(r)
-        known = (jnp.arange(_HISTORY) <= state.count).reshape(-1, *(1,) * r.ndim)
+        known = (jnp.arange(_HISTORY) <= state.passes).reshape(-1, *(1,) * r.ndim)
         weights = _least_squares(jnp.where(known, r - residuals, 0), r)
         p = jnp.where(converged, state.p, state.p + r - jnp.sum(weights * (state.p + r - images), axis=0))
         best, running = jnp.where(gained, error, state.best), ~converged & jnp.isfinite(error)
         return _State(
-            p, images, residuals, best, idle, converged, running, state.steps + state.running, state.count + 1
+            p, images, residuals, best, idle, converged, running, state.steps + state.running, state.passes + 1
         )
 
     history, zero = jnp.zeros_like(start, shape=(_HISTORY, *start.shape)), jnp.zeros_like(start.real[..., :1, :1])
     state = _State(start, history, history, zero + jnp.inf, zero, zero > 0, zero == 0, zero, jnp.asarray(0))
-    state = lax.while_loop(lambda s: jnp.any(s.running) & (s.count < max_steps), advance, state)
-    # The last image, unlike a mixture, is a true density matrix. A failure must not stall the response solver.
-    p = jnp.where(state.converged, state.images[(state.count - 1) % _HISTORY], jnp.nan)
+    state = lax.while_loop(lambda s: jnp.any(s.running) & (s.passes < max_steps), advance, state)
+    # The last image, unlike a mixture, is a true density matrix.
+    p = jnp.where(state.converged, state.images[(state.passes - 1) % _HISTORY], jnp.nan)
     return p, (state.converged.astype(zero.dtype), state.steps)
 
 

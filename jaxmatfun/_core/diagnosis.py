@@ -1,0 +1,50 @@
+"""Why a result is not finite: the messages that `jax.experimental.checkify` reports."""
+
+import dataclasses
+import functools
+import operator
+
+import jax.numpy as jnp
+from jax import Array
+from jax.experimental import checkify
+
+_OVERFLOW = "the result overflows the dtype"
+_NEGATIVE = "a real matrix has a negative eigenvalue (pass it as complex for the principal branch)"
+_HARD = "or, off the CPU, the matrix is too close to such a one for the iteration"
+_LEVELS = "the overlap is not positive definite, n_occupied or beta is out of range"
+LIKELY_CAUSES = {
+    **dict.fromkeys(("expm", "cosm", "sinm", "coshm", "sinhm"), _OVERFLOW),
+    **dict.fromkeys(("tanm", "tanhm"), "an eigenvalue lies on a pole"),
+    **dict.fromkeys(("invsqrtm", "logm"), f"the matrix is singular, {_NEGATIVE}, {_HARD}"),
+    "sqrtm": f"{_NEGATIVE}, a zero eigenvalue is in a Jordan block, {_HARD}",
+    "powm": f"{_NEGATIVE}, the matrix is singular and p is negative, {_OVERFLOW}, {_HARD}",
+    "signm": f"an eigenvalue is zero or imaginary, {_HARD}",
+    "funm": "f is not finite, real or analytic at an eigenvalue, or it has a singularity inside the contour",
+    "divided_difference": "f is not finite or not smooth at a point",
+    "density_matrix": f"there is no gap at the Fermi level (give a finite beta), {_LEVELS}",
+    "ground_state": "the lowest level is degenerate",
+    "self_consistent_density": f"the iteration did not converge (see .converged), a step had no gap, {_LEVELS}",
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Diagnosis:
+    """The checks on a function's result and inputs, all of which start with `rank` batch axes."""
+
+    name: str
+    rank: int
+
+    def __call__(self, result: Array, *inputs: Array) -> list[Array]:
+        def is_finite(x: Array) -> Array:
+            return jnp.all(jnp.isfinite(x), axis=range(self.rank, x.ndim))
+
+        failed, sound = ~is_finite(result), functools.reduce(operator.and_, map(is_finite, inputs))
+        checkify.check(
+            ~jnp.any(failed & ~sound), f"jaxmatfun {self.name}: the input is not finite. The cause lies upstream"
+        )
+        checkify.check(
+            ~jnp.any(failed & sound),
+            f"jaxmatfun {self.name}: the input is finite but outside the domain. "
+            f"Likely cause: {LIKELY_CAUSES[self.name]}",
+        )
+        return [result]

@@ -1,0 +1,97 @@
+"""A user's f on general matrices."""
+
+import functools
+
+import jax.numpy as jnp
+import mpmath
+import numpy as np
+import pytest
+import scipy.linalg
+
+import jaxmatfun as jmf
+from tests.helpers import (
+    all_orders,
+    assert_close,
+    assert_exact,
+    assert_no_result,
+    dense_frechet,
+    jordan,
+    normal,
+    similar_to,
+    unitary,
+)
+
+METHODS = ["schur", "contour"]
+
+
+@functools.cache
+def of(f, method):
+    return functools.partial(jmf.funm, f=f, method=method)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_repeated_and_close_eigenvalues_match_mpmath(method):
+    for a in (
+        np.zeros((4, 4)),
+        np.eye(4) / 2,
+        jordan(0.3, 4),
+        similar_to(np.diag([0.1, 0.1, 0.1 + 1e-8, -0.5])),
+        normal(0, 4, 4) / 4,
+    ):
+        assert_exact(of(jnp.tanh, method), mpmath.tanh, a, order=2, floor=0.1)
+
+
+@pytest.mark.parametrize("method", [*METHODS, "auto"])
+def test_a_jordan_block_gives_the_derivative(method):
+    assert_close(jmf.funm([[2, 1], [0, 2]], jnp.exp, method=method), np.exp(2) * np.array([[1, 1], [0, 1]]), 3e-15)
+    assert_close(jmf.funm([[2, 1], [0, 2]], jnp.cos, method=method)[0, 1], -np.sin(2), 3e-15)
+
+
+def test_several_clusters_with_jordan_blocks_in_any_order():
+    core = scipy.linalg.block_diag(jordan(0.01, 2), jordan(5, 2))
+    interleaved = np.triu(normal(0, 4, 4), 1) + np.diag([1, 30, 1 + 1e-9, 30])
+    assert_exact(of(jnp.log, "schur"), mpmath.log, similar_to(core), order=2, tolerance=3e-11)
+    for a in (interleaved, 1e-8 * interleaved):
+        assert_exact(of(jnp.log, "schur"), mpmath.log, a, order=2)
+
+
+def test_a_long_chain_of_eigenvalues_is_split_where_the_series_cannot_cover_it():
+    a, e = similar_to(np.diag(np.linspace(-20, 20, 40))), normal(0, 40, 40)
+    assert_close(all_orders(of(jnp.cos, "schur"))(a, e)[1], dense_frechet(scipy.linalg.cosm, a, e), 1e-12)
+
+
+def test_a_close_pair_across_a_branch_cut_is_not_bridged():
+    a = np.triu(normal(0, 3, 3, dtype=complex), 1) + np.diag([-1 + 0.01j, -1 - 0.01j, 2])
+    assert_exact(of(jnp.sqrt, "schur"), mpmath.sqrt, a, order=0)
+    q = unitary(0, 3, complex)
+    assert_close(of(jnp.sqrt, "schur")(q @ np.diag([-4, -1, 9]) @ q.conj().T), q @ np.diag([2j, 1j, 3]) @ q.conj().T)
+
+
+@pytest.mark.parametrize(
+    ("f", "spectrum"),
+    [
+        (jnp.log, [0.01, 1, 5]),
+        (lambda z: 1 / (1 + z * z), [-2, 0, 2]),
+        (lambda z: jnp.exp(z) + 1e-6 / (z - 0.1), [-1, 0.5, 1]),
+        (jnp.cos, [-40, 0, 40]),
+    ],
+    ids=["cut", "poles", "weak pole", "cancellation"],
+)
+def test_the_contour_gives_nan_rather_than_a_wrong_value(f, spectrum):
+    assert_no_result(jmf.funm(similar_to(np.diag(spectrum)), f, method="contour"))
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_no_real_result_or_no_analytic_function_gives_nan(method):
+    assert_no_result(jmf.funm(-jordan(2, 2), jnp.log, method=method))
+    assert_no_result(jmf.funm(jordan(2, 2), jnp.abs, method=method))
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_complex_valued_function_of_a_batch_in_float32(method):
+    a = normal(0, 3, 3, 3, dtype=np.float32) / 2
+    a[1, 0, 0] = np.nan
+    result = jmf.funm(a, lambda z: jnp.exp(1j * z), method=method)
+    assert result.dtype == np.complex64
+    assert_no_result(result[1])
+    assert_close(result[::2], scipy.linalg.expm(1j * a[::2].astype(float)), 5e-6)

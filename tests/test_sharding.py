@@ -1,0 +1,132 @@
+"""On four virtual CPU devices, and in two processes."""
+
+import functools
+import os
+import re
+import socket
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.linalg
+from jax.sharding import AxisType, NamedSharding
+from jax.sharding import PartitionSpec as P
+
+import jaxmatfun as jmf
+from jaxmatfun import quantum
+from tests.helpers import assert_close, dense_frechet, hermitian, normal, on_hermitian, with_spectrum
+
+BATCHED = {
+    "expm": (jmf.expm, scipy.linalg.expm, (8, 9, 9)),
+    "sqrtm": (jmf.sqrtm, scipy.linalg.sqrtm, (8, 6, 6)),
+    "logm hermitian": (on_hermitian(jmf.logm), scipy.linalg.logm, (8, 6, 6)),
+    "funm hermitian tiny": (functools.partial(jmf.funm, f=jnp.cos, hermitian=True), scipy.linalg.cosm, (128, 2, 2)),
+}
+
+
+def mesh_of(kind, shape=(4,), names=("x",)):
+    return jax.make_mesh(shape, names, axis_types=(kind,) * len(shape))
+
+
+def moved_sizes(text):
+    """The number of entries in each array that a collective operation returns."""
+    results = re.findall(r"= (.*?) (?:all-gather|all-reduce|all-to-all|collective-permute)(?:-start)?\(", text)
+    return [np.prod([int(d) for d in dims.split(",") if d]) for r in results for dims in re.findall(r"\[([\d,]*)\]", r)]
+
+
+@pytest.mark.parametrize("mode", ["auto", "explicit", "shard_map"])
+@pytest.mark.parametrize("name", BATCHED)
+def test_a_sharded_batch_is_never_gathered(name, mode):
+    function, dense, shape = BATCHED[name]
+    mesh = mesh_of(AxisType.Explicit if mode == "explicit" else AxisType.Auto)
+    if mode == "shard_map":
+        function = jax.shard_map(function, mesh=mesh, in_specs=P("x"), out_specs=P("x"))
+    a, w = hermitian(0, *shape) / 6 + 2 * np.eye(shape[-1]), hermitian(1, *shape)
+
+    def value_and_gradient(a, w):
+        value, pullback = jax.vjp(function, a)
+        return value, *pullback(w)
+
+    with jax.set_mesh(mesh):
+        placed = jax.device_put((a, w), NamedSharding(mesh, P("x")))
+        compiled = jax.jit(value_and_gradient).lower(*placed).compile()
+        value, gradient = compiled(*placed)
+    # Loops agree on when to stop, which moves single numbers.
+    assert max(moved_sizes(compiled.as_text()), default=1) == 1
+    assert value.sharding.shard_shape(shape)[0] == gradient.sharding.shard_shape(shape)[0] == shape[0] // 4
+    assert_close(np.asarray(value)[-1], dense(a[-1]))
+    assert_close(np.asarray(gradient)[-1], dense_frechet(dense, a[-1], w[-1]))
+
+
+@pytest.mark.parametrize("mode", ["explicit", "shard_map"])
+def test_the_gradient_in_a_shared_parameter_is_summed_over_devices(mode):
+    mesh, a = mesh_of(AxisType.Explicit), hermitian(0, 8, 3, 3)
+
+    def layer(t, a):
+        return jmf.funm(a, lambda x: jnp.sin(t * x), hermitian=True)
+
+    if mode == "shard_map":
+        layer = jax.shard_map(layer, mesh=mesh, in_specs=(P(), P("x")), out_specs=P("x"))
+    with jax.set_mesh(mesh):
+        gradient = jax.jit(jax.grad(lambda t, a: layer(t, a).sum()))(0.7, jax.device_put(a, P("x")))
+    assert_close(gradient, np.sum(a @ scipy.linalg.cosm(0.7 * a)))
+
+
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+@pytest.mark.parametrize(
+    "function", [jmf.expm, functools.partial(quantum.density_matrix, n_occupied=16, method="recursive")]
+)
+def test_one_large_matrix_stays_sharded(function, kind):
+    mesh = mesh_of(kind, (2, 2), ("x", "y"))
+    a, w = with_spectrum(np.linspace(-2, 2, 32)), hermitian(1, 32, 32)
+
+    def value_and_gradient(a, w):
+        value, pullback = jax.vjp(function, a)
+        return value, *pullback(w)
+
+    values, vectors = np.linalg.eigh(a)
+    f = np.exp(values) if function is jmf.expm else 1.0 * (values < 0)
+    loewner = (f[:, None] - f) / (values[:, None] - values + np.eye(32)) + np.diag(f * (function is jmf.expm))
+    expected = (vectors * f) @ vectors.T, vectors @ (loewner * (vectors.T @ w @ vectors)) @ vectors.T
+    with jax.set_mesh(mesh):
+        results = jax.jit(value_and_gradient)(*jax.device_put((a, w), NamedSharding(mesh, P("x", "y"))))
+    for result, exact in zip(results, expected, strict=True):
+        assert result.sharding.shard_shape(a.shape) == (16, 16)
+        assert_close(result, exact)
+
+
+WORKER = """
+import sys
+import jax, numpy as np, scipy.linalg
+jax.config.update("jax_enable_x64", True)
+address = "127.0.0.1:" + sys.argv[1]
+jax.distributed.initialize(address, 2, int(sys.argv[2]), coordinator_bind_address=address, initialization_timeout=60)
+import jaxmatfun as jmf
+
+sharding = jax.NamedSharding(jax.make_mesh((2,), ("x",)), jax.P("x"))
+a = np.random.default_rng(0).standard_normal((4, 3, 3)) * np.arange(1, 5)[:, None, None]
+placed = jax.make_array_from_callback(a.shape, sharding, lambda index: a[index])
+for hermitian in (False, True):
+    gradient = jax.jit(jax.grad(lambda a: (jmf.expm(a, hermitian=hermitian) * np.eye(3)).sum()))(placed)
+    (shard,) = gradient.addressable_shards
+    assert shard.data.shape == (2, 3, 3)
+    expected = scipy.linalg.expm((a + a.mT) / 2 if hermitian else a.mT)[shard.index]
+    assert abs(shard.data - expected).max() < 1e-12 * abs(expected).max()
+"""
+
+
+def test_two_processes_on_loopback():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    environment = {k: v for k, v in os.environ.items() if k != "XLA_FLAGS" and not k.lower().endswith("_proxy")}
+    workers = [subprocess.Popen([sys.executable, "-c", WORKER, str(port), str(i)], env=environment) for i in range(2)]
+    try:
+        assert [worker.wait(timeout=180) for worker in workers] == [0, 0]
+    finally:
+        for worker in workers:
+            worker.kill()
+            worker.wait()
