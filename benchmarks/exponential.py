@@ -1,8 +1,6 @@
 """expm beside JAX, PyTorch and SciPy."""
 
-from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import numpy as np
@@ -11,7 +9,7 @@ import torch
 
 import jaxmatfun as jmf
 from benchmarks import tasks
-from benchmarks.harness import OURS, Contender, Report, compiled, label, normal
+from benchmarks.harness import OURS, Contender, Report, label, normal
 
 TARGETS = {
     (64, 64): (1.3, 1.3, 1.6),
@@ -44,21 +42,12 @@ def compile_time(report: Report) -> None:
     report.table("Compile time of expm in seconds: ours / JAX's", "shape", *(f"order {k}" for k in range(5)))
     for shape in ((64, 64), (4096, 4, 4)):
         cells = [
-            " / ".join(f"{compile_seconds(f, normal(0, shape), order):.2f}" for f in (jmf.expm, jax.scipy.linalg.expm))
+            " / ".join(
+                f"{tasks.compile_seconds(f, normal(0, shape), order):.2f}" for f in (jmf.expm, jax.scipy.linalg.expm)
+            )
             for order in range(5)
         ]
         report.row(label(shape), *cells)
-
-
-def compile_seconds(function: Callable[..., Any], a: np.ndarray, order: int) -> float:
-    """Of the Fréchet derivative of that order, by nested `jax.jvp`. The best of two tries."""
-
-    def derivative(a: jax.Array, *directions: jax.Array) -> jax.Array:
-        if not directions:
-            return function(a)
-        return jax.jvp(lambda a: derivative(a, *directions[1:]), (a,), directions[:1])[1]
-
-    return min(compiled(derivative, *[a] * (order + 1)).compile_seconds or 0.0 for _ in range(2 if order < 3 else 1))
 
 
 def _compare(report: Report, task: str, shape: tuple[int, ...], dtype: str, target: float | None) -> None:

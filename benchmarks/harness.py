@@ -19,7 +19,8 @@ _BURST_SECONDS = 0.05
 class Contender:
     run: Callable[[], Any]
     compile_seconds: float | None = None
-    working_bytes: int | None = None
+    working_bytes: int = 0
+    executable: Any = None
 
 
 @dataclasses.dataclass
@@ -61,6 +62,9 @@ class Report:
         )
         return seconds
 
+    def seconds(self, contender: Contender) -> float:
+        return self.time({OURS: contender})[OURS]
+
     def time(self, contenders: Mapping[str, Contender]) -> dict[str, float]:
         """Seconds per call: the median over rounds, in each of which every contender gets a short burst."""
         samples: dict[str, list[float]] = {name: [] for name in contenders}
@@ -79,7 +83,9 @@ def compiled(function: Callable[..., Any], *arguments: Any) -> Contender:
     executable = jax.jit(function).lower(*on_device).compile()
     seconds = time.perf_counter() - start
     memory: Any = executable.memory_analysis()
-    return Contender(lambda: jax.block_until_ready(executable(*on_device)), seconds, memory.temp_size_in_bytes)
+    return Contender(
+        lambda: jax.block_until_ready(executable(*on_device)), seconds, memory.temp_size_in_bytes, executable
+    )
 
 
 def relative_error(result: Any, reference: Any) -> float:

@@ -30,6 +30,22 @@ def in_jax(task: str, function: Function, a: np.ndarray, w: np.ndarray, v: np.nd
     return compiled(lambda a, w, v: jax.jvp(lambda a: gradient(a, w), (a,), (v,))[1], a, w, v)
 
 
+def nested_jvp(function: Function, a: Any, *directions: Any) -> Any:
+    if not directions:
+        return function(a)
+    return jax.jvp(lambda a: nested_jvp(function, a, *directions[1:]), (a,), directions[:1])[1]
+
+
+def derivative(function: Function, a: np.ndarray, *directions: np.ndarray) -> Contender:
+    """The Fréchet derivative, by nested `jax.jvp`."""
+    return compiled(lambda *arrays: nested_jvp(function, *arrays), a, *directions)
+
+
+def compile_seconds(function: Function, a: np.ndarray, order: int) -> float:
+    """The better of two tries."""
+    return min(derivative(function, *[a] * (order + 1)).compile_seconds or 0.0 for _ in range(2))
+
+
 def in_torch(task: str, function: Function, *arrays: np.ndarray) -> Contender:
     on_gpu = jax.default_backend() == "gpu" and torch.cuda.is_available()
     a, w, v = (torch.tensor(array, device="cuda" if on_gpu else "cpu") for array in arrays)

@@ -63,10 +63,8 @@ class TestZeroTemperature:
         value, slope = run(s)
         assert_close(value, exact(0))
         assert_close(slope, (8 * (exact(1e-4) - exact(-1e-4)) - exact(2e-4) + exact(-2e-4)) / 12e-4, 1e-9)
-        for bad in ([-1, 1, 1, 2], *[[0, 1, 1, 2]] * 6):
-            assert_no_result(
-                np.stack(run(with_spectrum(bad, seed=len(str(bad)) + np.random.default_rng(0).integers(9))))
-            )
+        for bad in (with_spectrum([-1, 1, 1, 2]), *(with_spectrum([0, 1, 1, 2], seed) for seed in range(8))):
+            assert_no_result(np.stack(run(bad)))
 
 
 def canonical_series(h, v, beta, count, order):
@@ -147,7 +145,7 @@ class TestFiniteTemperature:
         def slopes(fixed):
             response = lambda t, beta, mu: jnp.sum(
                 V * quantum.density_matrix(t * H, beta=beta, method=method, **fixed(mu))
-            )  # noqa: E731
+            )
             return jax.jit(jax.grad(response, (0, 1, 2)))(1.0, 3.0, 0.1)
 
         by_scale, by_beta, by_mu = slopes(lambda mu: {"mu": mu})

@@ -39,9 +39,10 @@ def exact(function, f, a, **options):
 @pytest.mark.parametrize("name", reference.SCALAR)
 def test_value_and_derivatives_match_mpmath_at_repeated_and_close_eigenvalues(name):
     order = 3 if name in ("expm", "sqrtm", "invsqrtm", "logm", "signm") else 2
+    floor = float(name == "logm")  # near the identity, rounding A moves its logarithm by as much
     for spectrum in SPECTRA:
         values = np.array(spectrum) * ([1, 1, 1, -1] if name == "signm" else 1)
-        exact(on_hermitian(getattr(jmf, name)), reference.SCALAR[name], with_spectrum(values), order=order)
+        exact(on_hermitian(getattr(jmf, name)), reference.SCALAR[name], with_spectrum(values), order=order, floor=floor)
 
 
 @pytest.mark.parametrize("name", ["expm", "sqrtm", "logm", "signm"])
@@ -59,7 +60,7 @@ def test_every_gap_from_zero_to_one_is_accurate_at_every_scale(scale):
     rng = np.random.default_rng(0)
     for gap in [0, *np.geomspace(1e-15, 1e-3, 5), *np.geomspace(1e-2, 1, 12)]:
         a = with_spectrum(scale * (1 + gap * np.cumsum(rng.uniform(0.7, 1, 3))), seed=1)
-        exact(logm, mpmath.log, a, floor=1e-2 * min(1, scale**-3))
+        exact(logm, mpmath.log, a, floor=float(scale == 1))
         exact(power(0.375), lambda x: x**0.375, a, growth=8)
         if scale <= 1:
             exact(on_hermitian(jmf.expm), mpmath.exp, a)

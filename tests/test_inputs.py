@@ -101,7 +101,7 @@ def test_valid_input_does_not_trip_debug_nans(function):
         (lambda: jmf.logm(2.0), ValueError, "Reshape a number"),
         (lambda: jmf.expm([[1, 2], [3]]), TypeError, "rectangular"),
         (lambda: jmf.expm(None), TypeError, "A must be a dense numeric array, got NoneType"),
-        (lambda: jmf.expm([["a"]]), TypeError, "A must be a dense numeric"),
+        (lambda: jmf.expm([["one"]]), TypeError, "A must be a dense numeric"),
         (lambda: jmf.expm(scipy.sparse.eye(2)), TypeError, "toarray"),
         (lambda: jmf.expm(np.eye(2), hermitian="yes"), TypeError, "hermitian must be True or False"),
         (lambda: jax.jit(jmf.expm)(np.eye(2), hermitian=True), TypeError, "make it static"),

@@ -98,6 +98,13 @@ class TestTaylor:
         results = jmf.taylor(function, [A, E, 0 * E, 0 * E])
         assert_close(6 * results[3], jax.jit(lambda: nested_jvp(function, A, E, E, E))())
 
+    @pytest.mark.parametrize("order", [1, 4])
+    def test_the_last_term_is_right_where_each_rule_calls_a_new_function(self, order):
+        results = jmf.taylor(jax.scipy.special.gammaln, [[[2.5]], [[1.0]]] + [[[0.0]]] * (order - 1))
+        np.testing.assert_allclose(
+            np.ravel(results), np.array(mpmath.taylor(mpmath.loggamma, 2.5, order), float), rtol=1e-13
+        )
+
     def test_the_scale_of_a_parameter_may_vary_with_the_matrix(self):
         def evolve(a, exponential):
             return exponential(a, jnp.trace(a))

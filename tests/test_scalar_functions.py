@@ -108,7 +108,7 @@ def test_where_f_has_no_value_it_has_no_derivative():
 def test_a_changed_global_is_seen_and_an_unchanged_function_is_not_compiled_again(caplog):
     settings = {"rate": 1.0}
     f = lambda x: jnp.exp(settings["rate"] * x)  # noqa: E731
-    for settings["rate"] in (1.0, 2.0):  # noqa: B020
+    for settings["rate"] in (1.0, 2.0):
         assert_close(jmf.funm(np.eye(2), f, hermitian=True), np.exp(settings["rate"]) * np.eye(2))
     with jax.log_compiles():
         jmf.funm(np.eye(2), lambda x: jnp.exp(2.0 * x), hermitian=True)

@@ -117,7 +117,7 @@ def test_a_failure_is_flagged_and_spoils_only_its_own_derivatives():
         return result.density[:, 0, 0].real.sum(), result
 
     gradient, result = jax.jit(jax.grad(run, has_aux=True))(np.array([0, 3.0, np.nan]))
-    assert (result.converged.tolist(), result.steps.tolist()) == ([True, False, False], [1, 3, 1])
+    assert (result.converged.tolist(), result.steps.tolist()) == ([True, False, False], [2, 3, 1])
     assert_close(gradient[0], np.array(-0.25))
     assert_no_result(np.append(gradient[1:], result.density[1:]))
 

@@ -17,7 +17,7 @@ from jax.sharding import PartitionSpec as P
 
 import jaxmatfun as jmf
 from jaxmatfun import quantum
-from tests.helpers import assert_close, dense_frechet, hermitian, normal, on_hermitian, with_spectrum
+from tests.helpers import assert_close, dense_frechet, hermitian, on_hermitian, with_spectrum
 
 BATCHED = {
     "expm": (jmf.expm, scipy.linalg.expm, (8, 9, 9)),
@@ -92,7 +92,10 @@ def test_one_large_matrix_stays_sharded(function, kind):
     loewner = (f[:, None] - f) / (values[:, None] - values + np.eye(32)) + np.diag(f * (function is jmf.expm))
     expected = (vectors * f) @ vectors.T, vectors @ (loewner * (vectors.T @ w @ vectors)) @ vectors.T
     with jax.set_mesh(mesh):
-        results = jax.jit(value_and_gradient)(*jax.device_put((a, w), NamedSharding(mesh, P("x", "y"))))
+        placed = jax.device_put((a, w), NamedSharding(mesh, P("x", "y")))
+        compiled = jax.jit(value_and_gradient).lower(*placed).compile()
+        results = compiled(*placed)
+    assert max(moved_sizes(compiled.as_text())) < a.size
     for result, exact in zip(results, expected, strict=True):
         assert result.sharding.shard_shape(a.shape) == (16, 16)
         assert_close(result, exact)

@@ -98,11 +98,11 @@ def test_complex_gradients_follow_jax_s_convention(function):
     assert_close(jnp.sum(jax.jit(jax.grad(loss))(a) * e).real, jax.jit(lambda: nested_jvp(loss, a, e))())
 
 
-@pytest.mark.parametrize(("function", "dense"), [(jmf.expm, scipy.linalg.expm), (sqrtm, scipy.linalg.sqrtm)])
-def test_mixed_order_eight(function, dense):
+@ROUTES
+def test_mixed_order_eight(function, f):
     a, directions = np.diag([1.0, 1.5]), hermitian(0, 8, 2, 2)
     gradient = jax.jit(jax.grad(lambda a: jnp.sum(W * nested_jvp(function, a, *directions[:7]))))(a)
-    assert_close(jnp.sum(gradient * directions[7]), np.sum(W * dense_frechet(dense, a, *directions)), 1e-12)
+    assert_close(jnp.sum(gradient * directions[7]), np.sum(W * reference.frechet(f, a, *directions, digits=40)[8]))
 
 
 def test_past_the_limit_the_error_points_to_taylor():
@@ -161,3 +161,14 @@ def test_jet_composes_matrix_functions_with_other_code(function, f):
     expected = reference.taylor(f, [np.eye(2), E, 0 * E, -E / 6], 4)
     for k, term in enumerate(terms, start=1):
         assert_close(term, expected[k] * math.factorial(k))
+
+
+@pytest.mark.parametrize("hermitian", [False, True])
+@pytest.mark.parametrize("name", ["tanhm", "invsqrtm", "logm", "signm", "powm", "funm"])
+def test_every_algorithm_takes_blocks_of_unlike_batch_shapes(name, hermitian):
+    def function(a, t):
+        extra = {"powm": [t], "funm": [lambda x: jnp.sin(t * x)]}.get(name, [])
+        return getattr(jmf, name)(a, *extra, hermitian=hermitian)
+
+    hessian = jax.jit(jax.vmap(jax.jacfwd(jax.jacrev(function, (0, 1)), (0, 1)), (None, 0)))
+    assert hessian.lower(np.eye(2), np.ones(3)).out_info[0][0].shape == (3, 2, 2, 2, 2, 2, 2)

@@ -1,7 +1,7 @@
 """What the primitive asks of an algorithm, and how it runs one."""
 
 import dataclasses
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import jax
@@ -37,13 +37,9 @@ class Parameters:
         return self.box.size > 1
 
 
-class Function(Hashable, Protocol):
-    """Maps the row of A(x) to that of f(A(x)), for a primary matrix function f.
-
-    It is never differentiated, so it may loop for as long as it needs. `frozen` is work on A alone.
-    """
-
-    def __call__(self, x: Row, /, *frozen: Any) -> Row: ...
+# function(x, *frozen) maps the row of A(x) to that of f(A(x)), for a primary matrix function f. It is
+# hashable, and never differentiated, so it may loop for as long as it needs. `frozen` is work on A alone.
+Function = Callable[..., Row]
 
 
 @runtime_checkable

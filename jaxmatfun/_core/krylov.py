@@ -25,12 +25,19 @@ def solve(operator: Linear, right_side: Array) -> Array:
     return lax.custom_linear_solve(operator, right_side, _conjugate_residuals, _conjugate_residuals)
 
 
-def _conjugate_residuals(operator: Linear, right_side: Array) -> Array:
+def _conjugate_residuals(unscaled: Linear, right_side: Array) -> Array:
     """The generalised conjugate residual method, restarted from the true residual until that stops falling."""
     u = kernels.unit_roundoff(right_side.dtype)
     size = kernels.largest(jnp.abs(right_side))
-    b = right_side * reciprocal(size)
-    goal = 16 * u * kernels.frobenius_norm(b)
+    # A member with a zero right side may still be driven by the others.
+    size = jnp.where(size == 0, jnp.maximum(jnp.max(jnp.where(jnp.isfinite(size), size, 0)), u**2), size)
+    b = right_side / size
+    norm = kernels.frobenius_norm(b).clip(1)
+    goal = 16 * u * norm
+
+    def operator(x: Array) -> Array:
+        return unscaled(x * size) / size
+
     length = min(_BASIS, 2 * b.shape[-1] ** 2)
 
     def extend(state: tuple[Array, Array, Array, Array, int]) -> tuple[Array, Array, Array, Array, int]:
@@ -54,12 +61,12 @@ def _conjugate_residuals(operator: Linear, right_side: Array) -> Array:
         )
         new_residual = b - operator(new_x)
         before, after = kernels.frobenius_norm(residual), kernels.frobenius_norm(new_residual)
-        stalled = (after > before / 2) & (after < u ** (2 / 3) * kernels.frobenius_norm(b))
+        stalled = (after > before / 2) & (after < u ** (2 / 3) * norm)
         return new_x, new_residual, (after > 4 * goal) & ~stalled, count + 1
 
-    start = jnp.zeros_like(b), b, goal > 0, 0
+    start = jnp.zeros_like(b), b, kernels.frobenius_norm(b) > 0, 0
     x, residual, _, _ = lax.while_loop(lambda s: jnp.any(s[2]) & (s[3] < _MOST_RESTARTS), restart, start)
-    solved = kernels.frobenius_norm(residual) <= u ** (2 / 3) * kernels.frobenius_norm(b)
+    solved = kernels.frobenius_norm(residual) <= u ** (2 / 3) * norm
     return x * (size * kernels.nan_unless(solved, b.dtype))
 
 

@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.experimental.shard_alike import shard_alike
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
 
@@ -41,6 +42,11 @@ def sum_to(cotangent: Array, aval: Any) -> Array:
     if jax.typeof(summed).sharding.spec == aval.sharding.spec:
         return summed
     return jax.sharding.reshard(summed, aval.sharding)
+
+
+def placed_like(array: Array, model: Array) -> Array:
+    """Ask the compiler to shard an array as it does another. Inside a `shard_map` there is nothing to ask."""
+    return array if jax.sharding.get_abstract_mesh().manual_axes else shard_alike(array, model)[0]
 
 
 def nowhere() -> contextlib.AbstractContextManager[Any]:

@@ -2,7 +2,8 @@
 
 `row_p` takes the nonzero blocks of a row and returns chosen blocks of f(row). Its JVP and its
 transpose bind it again, so it has derivatives of every order in every mix of modes. `frozen_p` does
-work on A alone, which all those binds share. `report_p` is the identity, but for `checkify`.
+work on A alone, which all those binds share. `hermitian_p` is (A + Aᴴ) / 2, placed on the devices as A is. `report_p` is the
+identity, but for `checkify`.
 
 Every operand of each has the same number of leading batch axes, and they broadcast.
 """
@@ -40,6 +41,7 @@ class _Report(Primitive):
 
 row_p = Primitive("matrix_function")
 frozen_p = Primitive("matrix_function_setup")
+hermitian_p = Primitive("hermitian_part")
 report_p = _Report("matrix_function_report")
 
 
@@ -99,6 +101,11 @@ def coefficient(
 def freeze(function: Callable[..., Sequence[Array]], a: Array, *others: Array) -> list[Array]:
     """function(a, *others), as a constant to every derivative. The function must take batches itself."""
     return frozen_p.bind(*placement.agree((a, *others)), call=FrozenCall(function, kernels.matmul_precision()))
+
+
+def symmetrise(a: Array) -> Array:
+    """(A + Aᴴ) / 2. As plain operations, its two terms would pull a sharded matrix two ways."""
+    return hermitian_p.bind(a)
 
 
 def report(name: str, rank: int, result: Array, *inputs: Array) -> Array:
@@ -242,31 +249,52 @@ def _batch_first(operands: Sequence[Array], axes: Sequence[int | None]) -> list[
 
 def _lower(context: Any, *operands: Any, call: RowCall | FrozenCall) -> Any:
     function: Callable[..., list[Array]] = functools.partial(_run, call)
-    module = context.module_context
-    if tuple(module.platforms) == ("cpu",) and getattr(module.axis_context, "num_devices", None) == 1:
+    if tuple(context.module_context.platforms) == ("cpu",) and _on_one_device(context):
         function = in_chunks(function, call.matrix(context.avals_in), context.avals_out)
+    return _lower_untyped(function, context, operands)
+
+
+def _lower_hermitian(context: Any, operand: Any) -> Any:
+    def function(a: Array) -> list[Array]:
+        result = kernels.hermitian_part(a)
+        return [result if _on_one_device(context) else placement.placed_like(result, a)]
+
+    return _lower_untyped(function, context, [operand])
+
+
+def _lower_untyped(function: Callable[..., list[Array]], context: Any, operands: Sequence[Any]) -> Any:
     function, avals = placement.untyped(function, context.avals_in, context.avals_out)
     return mlir.lower_fun(function)(context.replace(avals_in=avals), *operands)
 
 
-def _register(primitive: Primitive, types: Callable[..., Any], jvp: Callable[..., Any]) -> None:
+def _on_one_device(context: Any) -> bool:
+    return getattr(context.module_context.axis_context, "num_devices", None) == 1
+
+
+def _run_compiled(primitive: Primitive) -> Callable[..., Any]:
     compiled = jax.jit(primitive.bind, static_argnames="call")
 
-    def execute(*operands: Array, call: Any) -> Any:
+    def execute(*operands: Array, **params: Any) -> Any:
         with jax.disable_jit(False):
-            return compiled(*operands, call=call)
+            return compiled(*operands, **params)
 
-    primitive.multiple_results = True
-    primitive.def_impl(execute)
-    primitive.def_abstract_eval(types)
-    ad.primitive_jvps[primitive] = jvp
-    batching.primitive_batchers[primitive] = functools.partial(_batch, primitive)
-    mlir.register_lowering(primitive, _lower)
+    return execute
 
 
-_register(row_p, _row_types, _row_jvp)
-_register(frozen_p, _frozen_types, _frozen_jvp)
+for _primitive, _types, _jvp in ((row_p, _row_types, _row_jvp), (frozen_p, _frozen_types, _frozen_jvp)):
+    _primitive.multiple_results = True
+    _primitive.def_impl(_run_compiled(_primitive))
+    _primitive.def_abstract_eval(_types)
+    ad.primitive_jvps[_primitive] = _jvp
+    batching.primitive_batchers[_primitive] = functools.partial(_batch, _primitive)
+    mlir.register_lowering(_primitive, _lower)
 ad.primitive_transposes[row_p] = _row_transpose
+
+hermitian_p.def_impl(_run_compiled(hermitian_p))
+hermitian_p.def_abstract_eval(lambda a: a.update(weak_type=False))
+ad.deflinear2(hermitian_p, lambda cotangent, _: [symmetrise(cotangent)])
+batching.primitive_batchers[hermitian_p] = lambda operands, axes: (symmetrise(*_batch_first(operands, axes)), 0)
+mlir.register_lowering(hermitian_p, _lower_hermitian)
 
 report_p.multiple_results = True
 report_p.def_impl(lambda result, *_, **__: [result])

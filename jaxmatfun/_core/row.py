@@ -102,7 +102,8 @@ class Row:
         return self.replace(base=base, upper=upper)
 
     def identity(self) -> "Row":
-        return self.constant(jnp.zeros_like(self.base)).shift(1)
+        """With blocks in the shapes of this row's."""
+        return self.map(jnp.zeros_like).shift(1)
 
     def filled(self) -> "Row":
         """The same row with every block in the shape that products give it, as a loop's state needs."""

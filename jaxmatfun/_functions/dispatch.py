@@ -20,15 +20,6 @@ class Route:
     setup: Callable[[Array], Sequence[Array]] | None = None
 
 
-SYMMETRISING_CALL = "symmetrise_argument"
-
-
-@jax.jit
-def symmetrise_argument(a: Array) -> Array:
-    """Compiled under its own name, by which `formulas` recognises a function that would ruin a block matrix."""
-    return kernels.hermitian_part(a)
-
-
 def call(name: str, A: Any, hermitian: Any, general: Route, on_hermitian: Route) -> Array:
     """A function without parameters."""
     a, hermitian = checks.as_matrix(A, "A"), checks.as_flag(hermitian, "hermitian")
@@ -44,11 +35,11 @@ def evaluate(
         x = checks.widen(a)
         if x.size == 0:
             return kernels.to_complex(x) if complex_valued else a
-        x = symmetrise_argument(x) if hermitian else x
+        x = primitive.symmetrise(x) if hermitian else x
         frozen = primitive.freeze(route.setup, x) if route.setup else ()
         y = primitive.apply(route.algorithm, kernels.to_complex(x) if complex_valued else x, frozen, parameters)
         y = primitive.report(name, a.ndim - 2, y, x, *parameters)
         if complex_valued:
             return y
         # This also symmetrises cotangents, which the algorithms for real input rely on.
-        return (kernels.hermitian_part(y) if hermitian and not kernels.is_complex(y) else y).astype(a.dtype)
+        return (primitive.symmetrise(y) if hermitian and not kernels.is_complex(y) else y).astype(a.dtype)

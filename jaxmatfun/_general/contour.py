@@ -87,6 +87,9 @@ def _choose_radius(
     miss = jnp.max(jnp.abs(modes[..., 1:]), axis=-1, keepdims=True) + jnp.abs(modes[..., :1] - at_centre)
     analytic = jnp.all((miss <= _MISMATCH * kernels.unit_roundoff(real) * height) & jnp.isfinite(height), axis=0)
 
+    # On a wider circle, where f is larger, the same singularity may hide below rounding.
+    analytic = radii < kernels.smallest(jnp.where(analytic | (radii == 0), jnp.inf, radii))
+
     powers = 2.0 ** np.arange(_SQUARINGS + 1, dtype=real).reshape(-1, *(1,) * radii.ndim)
     growth = jnp.max(powers * (log_norms - jnp.log(radii)), axis=0).clip(0) - jnp.log1p(-spectrum / radii)
     log_height = jnp.log(jnp.max(height, axis=0) + jnp.finfo(real).tiny)

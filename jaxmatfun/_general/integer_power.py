@@ -36,4 +36,4 @@ def natural_power(x: Row, exponents: Array) -> Row:
         return where(k > 2 * half, result @ square, result), where(half > 0, square @ square, square), half
 
     x = x.replace(base=x.base * kernels.nan_unless(exponents >= 0, x.dtype)).filled()
-    return lax.while_loop(lambda state: jnp.any(state[2] > 0), take_bit, (x.identity().filled(), x, exponents))[0]
+    return lax.while_loop(lambda state: jnp.any(state[2] > 0), take_bit, (x.identity(), x, exponents))[0]

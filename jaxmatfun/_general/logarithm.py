@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmatfun._core import kernels
-from jaxmatfun._core.inversion import inverse, invert
+from jaxmatfun._core.inversion import inverse, invert, is_nonsingular
 from jaxmatfun._core.row import Row, where
 from jaxmatfun._general.balancing import unbalance
 from jaxmatfun._general.iteration import normalise
@@ -29,8 +29,9 @@ def partial_logarithm(x: Row) -> tuple[Row, Row, Array]:
     """In a balanced basis: a logarithm off the null space, the projector onto that, and the balancing."""
     x, balancing, power = normalise(x)
     # The eigenvalues are centred on one. A power of two leaves a matrix near I as it is.
-    mean = invert(x.base)[1] / (x.n * math.log(2))
-    centre = jnp.where(jnp.isfinite(mean), jnp.round(mean), 0).astype(np.int32).clip(jnp.finfo(x.dtype).minexp // 4)
+    base_inverse, log_determinant = invert(x.base)
+    mean = jnp.where(is_nonsingular(x.base, base_inverse), log_determinant, 0) / (x.n * math.log(2))
+    centre = jnp.round(mean).astype(np.int32).clip(jnp.finfo(x.dtype).minexp // 4)
     x = x * kernels.power_of_two(-centre, x.dtype)
 
     def take_root(state: tuple[Row, Row, Array, Array]) -> tuple[Row, Row, Array, Array]:

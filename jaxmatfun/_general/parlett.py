@@ -43,7 +43,7 @@ def schur_parlett(f: ScalarFunction, x: Row, parameters: Parameters, t: Array, q
     )
     table, steps = local.fit_steps(table, steps, reach)
     sample = jnp.sum(table, axis=0)
-    tables = jnp.concatenate([f.taylor(centres, steps, count, parameters), sample[None]]) if parameters.vary else table
+    tables = local.joined(f.taylor(centres, steps, count, parameters), sample[None]) if parameters.vary else table
 
     u = schur.rotate_in(x, t, q)
     u = u.replace(base=jnp.broadcast_to(t, together.shape))
@@ -148,7 +148,7 @@ def _cluster_signs(together: Array) -> Array:
 
 def _powers(x: Row) -> tuple[Row, Row]:
     """X^0 to X^7 along a new first axis, and X^8."""
-    last, stack = lax.scan(lambda power, _: (power @ x, power), x.identity().filled(), length=_GROUP)
+    last, stack = lax.scan(lambda power, _: (power @ x, power), x.identity(), length=_GROUP)
     return stack, last
 
 
@@ -170,7 +170,7 @@ def _sum_series(terms: Array, powers: tuple[Row, Row]) -> Row:
 
     groups = terms.reshape(-1, _GROUP, *terms.shape[1:])
     first = group(groups[0])
-    (total, last, _), _ = lax.scan(add_group, (first, first, stride.identity().filled()), groups[1:])
+    (total, last, _), _ = lax.scan(add_group, (first, first, stride.identity()), groups[1:])
     return total.map(lambda *both: jnp.stack(both, axis=-3), last)
 
 

@@ -34,9 +34,7 @@ def inverse_square_root(x: Row) -> Row:
 def principal_root(x: Row, *, inverse: bool = False, wanted: Array | bool = True) -> Root:
     """Of a filled, balanced row of moderate size. Matrices that are not wanted take no steps."""
     active = wanted & kernels.everywhere(jnp.isfinite(x.base))
-    pair, arrived, detour = iteration.approach(
-        _pair(x, x.identity().filled()), _denman_beavers, active[..., None, :, :]
-    )
+    pair, arrived, detour = iteration.approach(_pair(x, x.identity()), _denman_beavers, active[..., None, :, :])
     pair, converged = iteration.polish(pair, _newton_schulz, arrived)
     (y, z), converged, detour = _halves(pair), converged[..., 0, :, :], detour[..., 0, :, :]
 

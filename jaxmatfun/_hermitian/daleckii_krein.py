@@ -74,7 +74,7 @@ def on_diagonal_row(f: ScalarFunction, u: Row, points: Array, parameters: Parame
         return local.for_each(evaluate, tables)
     sample = jnp.sum(zones.table, axis=0)
     extra = ([sample] if parameters.vary else []) + [local.rounding_errors(sample)]
-    rows = local.for_each(evaluate, jnp.concatenate([tables, jnp.stack(extra)]))
+    rows = local.for_each(evaluate, local.joined(tables, jnp.stack(extra)))
     height, length = kernels.largest(jnp.abs(sample[0])), kernels.largest(zones.reach)
     factors = local.validity(local.magnitudes(rows[-1]), rows[-2], u, height, 4 * length)
     return [row.map(jnp.multiply, factors) for row in rows[: len(tables)]]

@@ -38,7 +38,6 @@ class _Pending:
 @dataclasses.dataclass(frozen=True)
 class Interpreter:
     box: Box
-    # Each nested JVP rule is integrated once more, so it is needed to one degree less.
     pending: tuple[_Pending, ...] = ()
     expansions: Iterator[int] = dataclasses.field(default_factory=itertools.count)
 
@@ -106,10 +105,12 @@ class Interpreter:
         tangents = [values[i] for i in varied]
         if step.primitive.name not in _LINEAR:
             rule = Program.trace(slope, values, tangents)
-            if len(self.pending) >= self.box.degree or not rule.reads(range(len(values), len(values) + len(varied))):
+            if not rule.reads(range(len(values), len(values) + len(varied))):
                 return results
             if _is_curved(slope, values, varied):
-                return self._integrate(step, rule, operands, results, moving)
+                # Each enclosing rule is integrated once, so this deep only the value still counts.
+                too_deep = len(self.pending) > self.box.degree
+                return results if too_deep else self._integrate(step, rule, operands, results, moving)
         higher = jax.vmap(lambda *ts: slope(values, ts))(*(operands[i].terms[1:] for i in varied))
         series = [Series(jnp.concatenate([results[i][None], rest])) for i, rest in zip(moving, higher, strict=True)]
         return _replaced(results, moving, series)

@@ -14,6 +14,7 @@ from jaxmatfun._core.table import Index
 def register() -> None:
     rules: dict[Any, Any] = jet.jet_rules
     rules[primitive.row_p] = _row_rule
+    jet.deflinear(primitive.hermitian_p)
     rules[primitive.frozen_p] = _frozen_rule
     rules[primitive.report_p] = lambda primals, series, **params: (
         primitive.report_p.bind(*primals, **params),

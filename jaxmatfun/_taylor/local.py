@@ -113,6 +113,12 @@ def polynomial_and_size(table: Array, t: Array) -> tuple[Array, Array, Array]:
     return lax.scan(horner, (zero, zero, zero.real), table.swapaxes(0, 1), reverse=True, unroll=is_short(table))[0]
 
 
+def joined(*groups: Array) -> Array:
+    """Groups of tables as one, broadcast in all but the first axis."""
+    shape = jnp.broadcast_shapes(*(group.shape[1:] for group in groups))
+    return jnp.concatenate([jnp.broadcast_to(group, (len(group), *shape)) for group in groups])
+
+
 def for_each(evaluate: Callable[[Array], Row], tables: Array) -> list[Row]:
     """Rows for tables stacked along the first axis. What does not depend on the table is done once."""
     if len(tables) == 1:

@@ -7,9 +7,8 @@ import numpy as np
 from jax import Array
 from jax.extend.core import jaxprs_in_params
 
-from jaxmatfun._core import checks
+from jaxmatfun._core import checks, primitive
 from jaxmatfun._derivatives.traced import MatrixFunction
-from jaxmatfun._functions.dispatch import SYMMETRISING_CALL
 
 
 def check_cost(what: str, amount: float, limit: int) -> None:
@@ -47,7 +46,7 @@ def apply_to_general(F: MatrixFunction, x: Array) -> Any:
 def _symmetrises(jaxpr: Any, reached: set[Any]) -> bool:
     for equation in jaxpr.eqns:
         if any(var is other for var in equation.invars for other in reached):
-            if equation.params.get("name") == SYMMETRISING_CALL:
+            if equation.primitive is primitive.hermitian_p:
                 return True
             if any(_symmetrises(inner, set(inner.invars)) for inner in jaxprs_in_params(equation.params)):
                 return True

@@ -96,7 +96,7 @@ def density_of(problem: Problem, *, method: str) -> Array:
             p = _thermal_density(h, problem, problem.beta, method)
         if w is not None:
             p = kernels.matmul(kernels.matmul(kernels.adjoint(w), p), w)
-        return (p if method == "eigh" and w is None else kernels.hermitian_part(p)).astype(problem.h.dtype)
+        return (p if method == "eigh" and w is None else primitive.symmetrise(p)).astype(problem.h.dtype)
 
 
 def _thermal_density(h: Array, problem: Problem, beta: Array, method: str) -> Array:
@@ -106,7 +106,9 @@ def _thermal_density(h: Array, problem: Problem, beta: Array, method: str) -> Ar
         return module.fermi_dirac(h, *frozen, beta, problem.mu, jnp.zeros_like(beta))
     count, at_edge = _inner_count(problem.n_occupied, h.shape[-1])
     p = module.fermi_dirac(h, *frozen, beta, *module.fill(h, *frozen, beta, count))
-    return p * ~at_edge + (problem.n_occupied == h.shape[-1]) * kernels.on_diagonal(h.shape[-1])
+    return p * jnp.where(at_edge, 0, jnp.ones_like(count)) + (problem.n_occupied == h.shape[-1]) * kernels.on_diagonal(
+        h.shape[-1]
+    )
 
 
 def _inner_count(count: Array, n: int) -> tuple[Array, Array]:

@@ -87,8 +87,10 @@ def _scale_derivatives_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 
 def _project(h: Array, spectrum: Spectrum, inside: Array, valid: Array) -> Array:
-    return kernels.hermitian_part(primitive.apply(InEigenbasis(_checked_projector), h, [*spectrum, inside, valid]))
+    return primitive.symmetrise(primitive.apply(InEigenbasis(_checked_projector), h, [*spectrum, inside, valid]))
 
 
 def _checked_projector(u: Row, inside: Array, valid: Array) -> Row:
-    return projector(u, inside) * kernels.nan_unless(valid, u.dtype)
+    p = projector(u, inside) * kernels.nan_unless(valid, u.dtype)
+    # XLA turns a product with a converted boolean into a choice, in which zero times NaN is zero.
+    return p.replace(base=jnp.where(valid, p.base, jnp.nan))

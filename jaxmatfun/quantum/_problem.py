@@ -6,8 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmatfun._core import checks, kernels
-from jaxmatfun._functions.dispatch import symmetrise_argument
+from jaxmatfun._core import checks, kernels, primitive
 
 
 class Problem(NamedTuple):
@@ -65,14 +64,14 @@ def _check_count(count: np.ndarray, n: int, *, zero_temperature: bool) -> None:
 
 def orthonormalise(problem: Problem) -> tuple[Array, Array | None]:
     """W H W^H, and a W with W S W^H = I. Both are NaN unless S is positive definite beyond rounding."""
-    h = symmetrise_argument(checks.widen(problem.h))
+    h = primitive.symmetrise(checks.widen(problem.h))
     if problem.overlap is None:
         return h, None
-    s = kernels.hermitian_part(checks.widen(problem.overlap))
+    s = primitive.symmetrise(checks.widen(problem.overlap))
     factor = lax.linalg.cholesky(s, symmetrize_input=False)
     identity = jnp.zeros_like(s) + jnp.eye(s.shape[-1], dtype=s.dtype)
     w = lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
     # The trace of the inverse of S, with S scaled to a unit diagonal.
     growth = kernels.total(kernels.squared_modulus(w) * kernels.diagonal(s).real.mT)
     w = w * kernels.nan_unless(growth * jnp.finfo(s.dtype).eps < 1 / 16, s.dtype)
-    return kernels.hermitian_part(kernels.matmul(kernels.matmul(w, h), kernels.adjoint(w))), w
+    return primitive.symmetrise(kernels.matmul(kernels.matmul(w, h), kernels.adjoint(w))), w

@@ -90,7 +90,7 @@ def _solve(
         return density_of(problem._replace(h=jnp.broadcast_to(f, p.shape).astype(p.dtype)), method="eigh") - p
 
     with checks.own_promotion_rules():
-        start = kernels.hermitian_part(checks.widen(lax.stop_gradient(problem.h)))
+        start = primitive.symmetrise(checks.widen(lax.stop_gradient(problem.h)))
         iterate = functools.partial(_anderson, tol=tol, max_steps=max_steps)
         p, (converged, steps) = lax.custom_root(residual, start, iterate, krylov.solve, has_aux=True)
         p = p * kernels.nan_unless(converged > 0, p.dtype)

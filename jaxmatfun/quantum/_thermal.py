@@ -81,7 +81,7 @@ def _scaled_variance(beta: Array, anchor: Array, shift: Array, depth: Array, sid
 
 def _spectral(f: Callable[..., Array], h: Array, spectrum: Spectrum, *numbers: Array) -> Array:
     scalar = ScalarFunction.of(f, *[jnp.zeros((), h.real.dtype)] * (len(numbers) + 1))
-    return kernels.hermitian_part(primitive.apply(DaleckiiKrein(scalar), h, spectrum, [x[..., 0, 0] for x in numbers]))
+    return primitive.symmetrise(primitive.apply(DaleckiiKrein(scalar), h, spectrum, [x[..., 0, 0] for x in numbers]))
 
 
 def _find_shift(values: Array, beta: Array, anchor: Array, count: Array) -> tuple[Array]:

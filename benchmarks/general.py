@@ -1,0 +1,65 @@
+"""Roots, the logarithm and funm of general matrices, beside SciPy."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+
+import jaxmatfun as jmf
+from benchmarks import tasks
+from benchmarks.harness import OURS, Contender, Report, compiled, label, normal
+
+TARGETS = {(512, 512): {"sqrtm": 2, "logm": 1.5}, (1024, 4, 4): {"sqrtm": 3, "logm": 30}}
+MOST_GRADIENT_COST = 5
+
+
+def exponent(shape: tuple[int, ...]) -> np.ndarray:
+    """G, for A = expm(G). It makes the exact root and logarithm known."""
+    return normal(0, shape, 4 / (9 * shape[-1]))
+
+
+def speed(report: Report) -> None:
+    report.comparison("sqrtm, logm and funm of general matrices")
+    for shape, targets in TARGETS.items():
+        g = exponent(shape)
+        a, exact = scipy.linalg.expm(g), {"sqrtm": scipy.linalg.expm(g / 2), "logm": g}
+        for name, target in targets.items():
+            contenders = {
+                OURS: compiled(getattr(jmf, name), a),
+                "SciPy": Contender(partial(getattr(scipy.linalg, name), a)),
+            }
+            report.compare(f"{label(shape)} {name}", contenders, exact[name], target)
+    a = scipy.linalg.expm(exponent((256, 256)))
+    for method in ("schur", "contour") if jax.default_backend() == "cpu" else ("contour",):
+        contenders = {
+            OURS: compiled(partial(jmf.funm, f=jnp.cos, method=method), a),
+            "SciPy": Contender(lambda: scipy.linalg.funm(a, np.cos, disp=False)[0]),
+        }
+        report.compare(f"256×256 funm, {method}", contenders, scipy.linalg.cosm(a))
+    x, y = normal(0, (2, 512, 256))
+    a, values, vectors = (x @ x.T) @ (y @ y.T), *np.linalg.eigh(x.T @ y @ y.T @ x)
+    contenders = {OURS: compiled(jmf.sqrtm, a), "SciPy": Contender(partial(scipy.linalg.sqrtm, a))}
+    report.compare("512×512 sqrtm, rank 256", contenders, x @ (vectors / np.sqrt(values)) @ vectors.T @ x.T @ y @ y.T)
+
+
+def gradient_cost(report: Report) -> None:
+    report.table("A value with its gradient, over the value", "case", "ratio", "at most")
+    for shape, targets in TARGETS.items():
+        a, w = scipy.linalg.expm(exponent(shape)), normal(1, shape)
+        for name in targets:
+            function = getattr(jmf, name)
+            both = compiled(jax.value_and_grad(lambda a, w, f=function: jnp.sum((f(a) - w) ** 2)), a, w)
+            seconds = report.time({"value": compiled(function, a), "both": both})
+            report.row(f"{label(shape)} {name}", seconds["both"] / seconds["value"], MOST_GRADIENT_COST)
+
+
+def compile_time(report: Report) -> None:
+    report.table("Compile time at 64×64, over that of JAX's expm", "function", "order 0", "order 1", "order 2")
+    a = scipy.linalg.expm(exponent((64, 64)))
+    functions = {name: getattr(jmf, name) for name in ("sqrtm", "invsqrtm", "logm", "signm", "tanm", "tanhm")}
+    functions |= {"powm": partial(jmf.powm, p=0.3), "funm": partial(jmf.funm, f=jnp.cos)}
+    units = [tasks.compile_seconds(jax.scipy.linalg.expm, a, order) for order in range(3)]
+    for name, function in functions.items():
+        report.row(name, *(tasks.compile_seconds(function, a, order) / unit for order, unit in enumerate(units)))
