@@ -35,7 +35,7 @@ def plot(report: Report, path: pathlib.Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("suites", nargs="*", help=f"any of {', '.join(SUITES)} (default: all)")
-    parser.add_argument("--rounds", type=int, default=5, help="interleaved rounds for each case")
+    parser.add_argument("--rounds", type=int, default=3, help="interleaved rounds for each case")
     parser.add_argument("--plot", type=pathlib.Path, help="draw the ratios into this image")
     arguments = parser.parse_args()
     if unknown := set(arguments.suites) - set(SUITES):

@@ -33,7 +33,7 @@ def speed(report: Report) -> None:
 def other_dtypes(report: Report) -> None:
     report.comparison("expm in other dtypes")
     for dtype in ("float32", "complex128"):
-        for shape in ((512, 512), (4096, 4, 4)):
+        for shape in ((256, 256), (4096, 4, 4)):
             for task in tasks.TASKS:
                 _compare(report, task, shape, dtype, None)
 

@@ -38,10 +38,10 @@ def speed(report: Report) -> None:
             "SciPy": Contender(lambda: scipy.linalg.funm(a, np.cos, disp=False)[0]),
         }
         report.compare(f"256×256 funm, {method}", contenders, scipy.linalg.cosm(a))
-    x, y = normal(0, (2, 512, 256))
+    x, y = normal(0, (512, 128)), normal(1, (512, 256))
     a, values, vectors = (x @ x.T) @ (y @ y.T), *np.linalg.eigh(x.T @ y @ y.T @ x)
     contenders = {OURS: compiled(jmf.sqrtm, a), "SciPy": Contender(partial(scipy.linalg.sqrtm, a))}
-    report.compare("512×512 sqrtm, rank 256", contenders, x @ (vectors / np.sqrt(values)) @ vectors.T @ x.T @ y @ y.T)
+    report.compare("512×512 sqrtm, rank 128", contenders, x @ (vectors / np.sqrt(values)) @ vectors.T @ x.T @ y @ y.T)
 
 
 def gradient_cost(report: Report) -> None:

@@ -33,7 +33,7 @@ def other_dtypes(report: Report) -> None:
     report.comparison("logm, hermitian=True, in other dtypes")
     for dtype in ("float32", "complex128"):
         for task in tasks.TASKS:
-            _compare(report, task, (512, 512), dtype, None)
+            _compare(report, task, (256, 256), dtype, None)
 
 
 def growth(report: Report) -> None:

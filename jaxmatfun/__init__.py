@@ -1,4 +1,15 @@
-"""Matrix functions for JAX whose derivatives are exact at every order."""
+"""Matrix functions for JAX whose derivatives are exact at every order.
+
+Examples assume `import jax, jax.numpy as jnp, jaxmatfun as jmf` and float64. Every function follows these rules.
+
+- Matrices have shape (..., n, n), and arguments broadcast. No batch member affects another.
+- Input is promoted as in `jax.numpy`. The dtype is kept; half precision is computed in float32.
+- Real input gives a real result, or NaN if there is none. Complex input gets the principal branch, with
+  argument +π on the negative real axis.
+- `hermitian=True` means F((A + Aᴴ) / 2), computed from one eigendecomposition. Gradients are then Hermitian.
+- A mistake raises while tracing. A result that does not exist, or did not converge, is not finite.
+- Every JAX transformation works, in any nesting, up to mixed derivatives of order 9.
+"""
 
 from jaxmatfun import formulas, quantum
 from jaxmatfun._derivatives.condition import cond

@@ -115,7 +115,9 @@ def test_a_singular_matrix_with_a_root_has_it_and_its_derivatives_at_constant_ra
         a = (x @ x.T) @ (y @ y.T)
         smallest = np.linalg.eigvals(y.T @ x @ x.T @ y).real.min()
         f = lambda z, cut=smallest / 100: z**p if abs(z) > cut else 0 * z  # noqa: E731
-        assert_exact(FUNCTIONS[name][0], f, a, order=2, tolerance=1e-14 * np.linalg.norm(a) / smallest, growth=10)
+        # Above p = 1 each order cancels by the condition number, as docs/limits.md says.
+        condition = np.linalg.norm(a) / smallest
+        assert_exact(FUNCTIONS[name][0], f, a, order=2, tolerance=1e-14 * condition, growth=condition if p > 1 else 10)
     assert not np.any(results_of(name, np.zeros((4, 4))))
 
 
@@ -184,13 +186,19 @@ class TestExponent:
 
     def test_every_kind_of_exponent_gives_the_same_value_and_gradient(self, hermitian):
         function = functools.partial(jmf.powm, self.A, hermitian=hermitian)
+
+        def value_and_gradient(p):
+            value, pullback = jax.vjp(function, p)
+            return value, pullback(np.outer([1.0, 0, 0], [0, 1, 0]))
+
         for p in (-1.25, 2.0):
             value, slope = (
                 reference.frechet(f, self.A)[0] for f in (lambda z, p=p: z**p, lambda z, p=p: z**p * mpmath.log(z))
             )
-            for result in (function(p), function(np.float64(p)), jax.jit(function)(p), function(np.array([1, p]))[1]):
+            for form in (p, np.float64(p)):
+                result, (gradient,) = value_and_gradient(form)
                 assert_close(result, value)
-            assert_close(jax.grad(lambda p: function(p)[0, 1])(p), slope[0, 1])
+                assert_close(gradient, slope[0, 1])
 
     def test_one_exponent_for_each_matrix_has_its_own_mixed_derivatives(self, hermitian):
         a, e, p = np.stack([self.A, np.eye(3)]), with_spectrum([1, -1, 3], 5), np.array([0.5, -1.0])
@@ -214,6 +222,10 @@ class TestExponent:
         assert_no_result(jmf.powm(a, -1, hermitian=hermitian))
         assert_no_result(run(a, -1.0)[0])
         assert_no_result(run(self.A, np.nan)[0])
+
+    def test_one_matrix_broadcasts_with_several_exponents(self, hermitian):
+        results = jmf.powm(self.A, [2, 0.5], hermitian=hermitian)
+        assert_close(results, np.stack([self.A @ self.A, scipy.linalg.sqrtm(self.A)]))
 
     def test_a_complex_exponent(self, hermitian):
         assert_close(

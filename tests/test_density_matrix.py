@@ -143,9 +143,9 @@ class TestFiniteTemperature:
     def test_gradients_in_beta_and_mu(self, method):
         # P depends on them only through beta (H - mu).
         def slopes(fixed):
-            response = lambda t, beta, mu: jnp.sum(
-                V * quantum.density_matrix(t * H, beta=beta, method=method, **fixed(mu))
-            )
+            def response(t, beta, mu):
+                return jnp.sum(V * quantum.density_matrix(t * H, beta=beta, method=method, **fixed(mu)))
+
             return jax.jit(jax.grad(response, (0, 1, 2)))(1.0, 3.0, 0.1)
 
         by_scale, by_beta, by_mu = slopes(lambda mu: {"mu": mu})

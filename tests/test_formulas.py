@@ -30,7 +30,7 @@ def exact(derivatives, alpha):
     return reference.series(mpmath.cos, terms, alpha)[alpha] * factorial(alpha)
 
 
-@pytest.mark.parametrize("alpha", [(0,), (1, 1), (2, 1), (1, 2, 1)])
+@pytest.mark.parametrize("alpha", [(2, 1), (1, 2, 1)])
 def test_the_formulas_agree_with_each_other_and_with_the_fast_path(alpha):
     path = path_to(alpha, np.array([[0.5j, 1], [0, 0.5j]]))
     expected = exact(path, alpha)

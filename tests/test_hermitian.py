@@ -118,6 +118,16 @@ def test_the_eigensolver_for_many_tiny_matrices_is_as_accurate_as_lapack(n, dtyp
         assert_close(result, (vectors * np.sqrt(values)) @ vectors.conj().T, 16 * np.finfo(dtype).eps)
 
 
+def test_second_derivatives_of_many_tiny_logarithms_across_every_gap():
+    gaps = np.array([0, *np.geomspace(1e-14, 1e-2, 7), *np.linspace(0.03, 0.2, 22), 3, 1e3])
+    a = np.stack([with_spectrum(3 * (1 + gap * np.array([0, 0.2 + i % 3 * 0.4, 1])), i) for i, gap in enumerate(gaps)])
+    e, v = hermitian(0, 2, *a.shape)
+    for result, gap, *matrices in zip(
+        jax.jit(functools.partial(nested_jvp, logm))(a, e, v), gaps, a, e, v, strict=True
+    ):
+        assert_close(result, reference.frechet(mpmath.log, *matrices)[2], 2e-14 * (1 + gap / 10))
+
+
 class TestSemidefinite:
     def test_an_eigenvalue_that_rounds_below_zero_counts_as_zero(self):
         a = np.array([[1421, 52503, 9933], [52503, 1942611, 367521], [9933, 367521, 69531]])

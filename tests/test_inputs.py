@@ -155,5 +155,5 @@ class TestCheckify:
 
 
 def test_importing_changes_no_setting():
-    code = "import jax; before = dict(jax.config.values); import jaxmatfun; assert before.items() <= jax.config.values.items()"
+    code = "from jax import config; old = dict(config.values); import jaxmatfun; assert old == config.values"
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -139,7 +139,8 @@ def test_members_that_the_fock_matrix_couples_as_spins_are():
         return quantum.self_consistent_density(fock, np.zeros((2, 4, 4)), n_occupied=np.array([1, 2])).density
 
     run = jax.jit(lambda t: jax.jvp(spins, (t,), (1.0,)))
-    assert_close(run(0.0)[1], (run(1e-5)[0] - run(-1e-5)[0]) / 2e-5, 1e-8)
+    differences = sum(weight * run(k * 1e-3)[0] for k, weight in {-2: 1, -1: -8, 1: 8, 2: -1}.items()) / 12e-3
+    assert_close(run(0.0)[1], differences, 1e-8)
 
 
 def test_a_loose_tolerance_in_float32():

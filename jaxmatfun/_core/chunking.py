@@ -11,7 +11,7 @@ from jax import Array, lax
 
 _CHUNK_BYTES = 24 * 1024
 _LARGEST_MATRIX = 16
-_FEWEST_CHUNKS = 8
+_FEWEST_CHUNKS = 4
 # A chunk runs on one core. With more cores than this, XLA's threads gain more than the cache does.
 _MOST_CORES = 4
 

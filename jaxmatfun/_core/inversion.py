@@ -1,6 +1,7 @@
 """Inverses of stacks of matrices and of rows."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxmatfun._core import kernels
@@ -38,27 +39,35 @@ def checked_inverse(x: Row) -> Row:
 
 
 def _gauss_jordan(a: Array) -> tuple[Array, Array]:
-    """Elimination with partial pivoting, elementwise across the batch."""
+    """Elimination in place with partial pivoting, elementwise across the batch. Rows are not moved until the end."""
     n = a.shape[-1]
     rows, columns = kernels.index_grid(n)
 
-    def eliminate(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        both, log_determinant = state
-        column = lax.dynamic_slice_in_dim(both, k, 1, axis=-1)
-        # The pivot's row is found by a chain of choices, which fuses where a reduction and a gather do not.
-        pivot, pivot_row = column[..., :1, :], both[..., :1, :]
-        best = jnp.zeros(pivot.shape, rows.dtype)
+    def choose(conditions: Array, options: Array) -> Array:
+        """The row of options where a condition holds. A chain of choices fuses where a gather does not."""
+        chosen = options[..., :1, :]
         for i in range(1, n):
-            better = (i >= k) & ((i == k) | (jnp.abs(column[..., i : i + 1, :]) > jnp.abs(pivot)))
-            best, pivot = jnp.where(better, i, best), jnp.where(better, column[..., i : i + 1, :], pivot)
-            pivot_row = jnp.where(better, both[..., i : i + 1, :], pivot_row)
-        pivot_row = pivot_row / pivot
-        displaced = lax.dynamic_slice_in_dim(both, k, 1, axis=-2)
-        multipliers = jnp.where(rows == best, lax.dynamic_slice_in_dim(column, k, 1, axis=-2), column)
-        both = jnp.where(rows == k, pivot_row, jnp.where(rows == best, displaced, both) - multipliers * pivot_row)
-        return both, log_determinant + jnp.log(jnp.abs(pivot))
+            chosen = jnp.where(conditions[..., i : i + 1, :], options[..., i : i + 1, :], chosen)
+        return chosen
 
-    identity = jnp.broadcast_to(rows == columns, a.shape).astype(a.dtype)
-    start = jnp.concatenate([a, identity], axis=-1), jnp.zeros((*a.shape[:-2], 1, 1), a.real.dtype)
-    both, log_determinant = lax.fori_loop(0, n, eliminate, start)
-    return both[..., n:], log_determinant
+    def eliminate(k: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        m, used_at, pivots = state
+        column = lax.dynamic_slice_in_dim(m, k, 1, axis=-1)
+        sizes = jnp.where(used_at < 0, jnp.abs(column), -1)
+        best, peak = jnp.zeros_like(sizes[..., :1, :]), sizes[..., :1, :]
+        for i in range(1, n):
+            size = sizes[..., i : i + 1, :]
+            best, peak = jnp.where(size > peak, i, best), jnp.maximum(size, peak)
+        is_pivot = rows == kernels.materialise(best)
+        pivot = choose(is_pivot, column)
+        pivot_row = jnp.where(columns == k, 1, choose(is_pivot, m)) / pivot
+        m = jnp.where(is_pivot, pivot_row, jnp.where(columns == k, 0, m) - column * pivot_row)
+        return m, jnp.where(is_pivot, k, used_at), jnp.where(rows == k, jnp.abs(pivot), pivots)
+
+    shape = (*a.shape[:-1], 1)
+    start = a, jnp.full(shape, -1, np.int32), jnp.ones(shape, a.real.dtype)
+    m, used_at, pivots = lax.fori_loop(np.int32(0), np.int32(n), eliminate, start)
+    # With P the permutation that takes each row to the step that used it, the inverse is P M P.
+    permutation = (rows == used_at.mT).astype(a.dtype)
+    inverse = kernels.matmul(permutation, kernels.matmul(m, permutation))
+    return inverse, kernels.total(jnp.log(pivots))

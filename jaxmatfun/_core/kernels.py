@@ -59,9 +59,9 @@ def adjoint(a: Array) -> Array:
     return a.mT.conj()
 
 
-def hermitian_part(a: Array) -> Array:
-    # Halving first cannot overflow.
-    return 0.5 * a + 0.5 * adjoint(a)
+def stored_adjoint(a: Array) -> Array:
+    """For a left factor: XLA's CPU product is several times slower with a transpose folded into it."""
+    return materialise(adjoint(a))
 
 
 def index_grid(n: int) -> tuple[Array, Array]:

@@ -11,7 +11,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.experimental.shard_alike import shard_alike
+from jax.extend.mlir import ir
+from jax.extend.mlir.dialects import sdy
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
 
@@ -44,9 +45,12 @@ def sum_to(cotangent: Array, aval: Any) -> Array:
     return jax.sharding.reshard(summed, aval.sharding)
 
 
-def placed_like(array: Array, model: Array) -> Array:
-    """Ask the compiler to shard an array as it does another. Inside a `shard_map` there is nothing to ask."""
-    return array if jax.sharding.get_abstract_mesh().manual_axes else shard_alike(array, model)[0]
+def unsuggestive(value: Any) -> Any:
+    """A lowered value whose sharding the compiler will not pass on to what is computed from it."""
+    if not jax.config.values.get("jax_use_shardy_partitioner", True):
+        return value
+    no_direction = ir.IntegerAttr.get(ir.IntegerType.get_signless(32), 0)
+    return sdy.PropagationBarrierOp(value, no_direction).result
 
 
 def nowhere() -> contextlib.AbstractContextManager[Any]:

@@ -1,9 +1,10 @@
 """The primitives and all their rules. No other file touches JAX's interpreters.
 
-`row_p` takes the nonzero blocks of a row and returns chosen blocks of f(row). Its JVP and its
-transpose bind it again, so it has derivatives of every order in every mix of modes. `frozen_p` does
-work on A alone, which all those binds share. `hermitian_p` is (A + Aᴴ) / 2, placed on the devices as A is. `report_p` is the
-identity, but for `checkify`.
+- `row_p` takes the nonzero blocks of a row and returns chosen blocks of f(row). Its JVP and its transpose
+  bind it again, so it has derivatives of every order in every mix of modes.
+- `frozen_p` does work on A alone, which all those binds share.
+- `hermitian_p` is (A + Aᴴ) / 2, placed on the devices as A is.
+- `report_p` is the identity, except under `checkify`.
 
 Every operand of each has the same number of leading batch axes, and they broadcast.
 """
@@ -58,9 +59,6 @@ class RowCall:
         count = len(operands) - len(self.given)
         return tuple(operands[:count]), dict(zip(self.given, operands[count:], strict=True))
 
-    def matrix(self, operands: Sequence[Any]) -> Any:
-        return operands[-len(self.given)]
-
     def __call__(self, *operands: Array) -> list[Array]:
         return evaluate(self.algorithm, *self.split(operands), self.wanted)
 
@@ -71,9 +69,6 @@ class FrozenCall:
 
     function: Callable[..., Sequence[Array]]
     precision: str
-
-    def matrix(self, operands: Sequence[Any]) -> Any:
-        return operands[0]
 
     def __call__(self, *operands: Array) -> list[Array]:
         return list(self.function(*operands))
@@ -249,17 +244,19 @@ def _batch_first(operands: Sequence[Array], axes: Sequence[int | None]) -> list[
 
 def _lower(context: Any, *operands: Any, call: RowCall | FrozenCall) -> Any:
     function: Callable[..., list[Array]] = functools.partial(_run, call)
-    if tuple(context.module_context.platforms) == ("cpu",) and _on_one_device(context):
-        function = in_chunks(function, call.matrix(context.avals_in), context.avals_out)
+    if isinstance(call, RowCall) and tuple(context.module_context.platforms) == ("cpu",) and _on_one_device(context):
+        function = in_chunks(function, context.avals_in[-len(call.given)], context.avals_out)
     return _lower_untyped(function, context, operands)
 
 
 def _lower_hermitian(context: Any, operand: Any) -> Any:
-    def function(a: Array) -> list[Array]:
-        result = kernels.hermitian_part(a)
-        return [result if _on_one_device(context) else placement.placed_like(result, a)]
-
-    return _lower_untyped(function, context, [operand])
+    (aval,) = context.avals_in
+    (mirrored,) = _lower_untyped(lambda a: [kernels.adjoint(a)], context, [operand])
+    both = operand, mirrored if _on_one_device(context) else placement.unsuggestive(mirrored)
+    # Halving first cannot overflow.
+    return _lower_untyped(
+        lambda a, b: [kernels.materialise(0.5 * a + 0.5 * b)], context.replace(avals_in=[aval, aval]), both
+    )
 
 
 def _lower_untyped(function: Callable[..., list[Array]], context: Any, operands: Sequence[Any]) -> Any:

@@ -25,7 +25,9 @@ State = TypeVar("State")
 # Small rows keep one array per block: XLA can then drop and share single products, and each block
 # keeps its own batch shape. Larger rows are stacked and multiplied in a loop, at a fixed compile time.
 _ALWAYS_SEPARATE = 3
-_SEPARATE_IF_SHAPES_DIFFER = 7
+_SEPARATE_IF_IT_PAYS = 7
+# From this size on, the loop's copies and unwanted products cost more than compiling does.
+_LARGE = 128
 
 
 def is_zero(block: Block) -> bool:
@@ -62,7 +64,7 @@ class Row:
         """`batch` is the batch shape of everything that will act on the upper blocks."""
         upper: tuple[Block, ...] = tuple(blocks.get(index, 0) for index in table.indices)
         shapes_differ = any(block.shape[:-2] != batch for block in upper if not is_zero(block))
-        if len(upper) <= (_SEPARATE_IF_SHAPES_DIFFER if shapes_differ else _ALWAYS_SEPARATE):
+        if len(upper) <= (_SEPARATE_IF_IT_PAYS if shapes_differ or base.shape[-1] >= _LARGE else _ALWAYS_SEPARATE):
             return Row(base, upper, table)
         shape = batch + base.shape[-2:]
         return Row(base, jnp.stack([jnp.broadcast_to(jnp.asarray(b, base.dtype), shape) for b in upper]), table)
@@ -95,6 +97,9 @@ class Row:
     def map(self, linear: Callable[..., Array], *others: "Row") -> "Row":
         """Apply a linear map to every block."""
         return self.map_upper(linear, *others).replace(base=linear(self.base, *(other.base for other in others)))
+
+    def sandwich_upper(self, left: Array, right: Array) -> "Row":
+        return self.map_upper(lambda block: kernels.matmul(kernels.matmul(left, block), right))
 
     def constant(self, base: Array) -> "Row":
         """The row of a matrix that does not vary."""
@@ -184,7 +189,7 @@ class Row:
     def diagonal_inverse(self, reciprocals: Array, *, symmetric: bool) -> "Row":
         return self.recur(
             reciprocals,
-            term=lambda x_left, _y_left, _x_right, y_right: reciprocals * product(x_left, y_right),
+            term=lambda x_left, _y_left, _x_right, y_right: reciprocals * product(x_left, y_right, stored=True),
             finish=lambda x, terms: -(reciprocals * x * reciprocals.mT + terms),
             mirrored=symmetric and self.order <= 2,
         )

@@ -22,7 +22,7 @@ def cond(F: MatrixFunction, A: ArrayLike) -> Array:
     The result is differentiable at any order. Where several directions are equally worst, its
     derivative is that along one of them.
 
-    >>> print(jmf.cond(jmf.expm, [[3.0]]).round(6))
+    >>> round(float(jmf.cond(jmf.expm, [[3.0]])), 6)
     3.0
     """
     a = checks.as_matrix(A, "A")

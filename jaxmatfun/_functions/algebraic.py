@@ -26,7 +26,7 @@ def sqrtm(A: ArrayLike, *, hermitian: bool = False) -> Array:
 
     >>> jmf.sqrtm([[4.0, 1.0], [0.0, 4.0]]).round(6).tolist()
     [[2.0, 0.25], [0.0, 2.0]]
-    >>> print(jax.grad(lambda a: jmf.sqrtm(a)[0, 1])(jnp.eye(2))[0, 1].round(6))
+    >>> round(float(jax.grad(lambda a: jmf.sqrtm(a)[0, 1])(jnp.eye(2))[0, 1]), 6)
     0.5
     """
     on_hermitian = Route(InEigenbasis(hermitian_roots.semidefinite_root), decompose)
@@ -48,7 +48,7 @@ def logm(A: ArrayLike, *, hermitian: bool = False) -> Array:
 
     NaN for a singular matrix, and for a real one with a negative eigenvalue.
 
-    >>> print(jmf.logm([[0.0, 1.0], [-1.0, 0.0]])[0, 1].round(6))  # a quarter turn
+    >>> round(float(jmf.logm([[0.0, 1.0], [-1.0, 0.0]])[0, 1]), 6)  # a quarter turn
     1.570796
     """
     on_hermitian = Route(InEigenbasis(hermitian_logarithm.logarithm), decompose_and_test)
@@ -75,7 +75,7 @@ def powm(A: ArrayLike, p: ArrayLike, *, hermitian: bool = False) -> Array:
 
     >>> jmf.powm([[1.0, 1.0], [0.0, 1.0]], 0.5).round(6).tolist()
     [[1.0, 0.5], [0.0, 1.0]]
-    >>> print(jax.grad(lambda p: jmf.powm(2 * jnp.eye(2), p)[0, 0])(1.0).round(6))  # 2 log 2
+    >>> round(float(jax.grad(lambda p: jmf.powm(2 * jnp.eye(2), p)[0, 0])(1.0)), 6)  # 2 log 2
     1.386294
     """
     a, hermitian = checks.as_matrix(A, "A"), checks.as_flag(hermitian, "hermitian")
@@ -87,7 +87,7 @@ def powm(A: ArrayLike, p: ArrayLike, *, hermitian: bool = False) -> Array:
         a = jnp.broadcast_to(a, batch + a.shape[-2:])
     complex_valued = kernels.is_complex(exponent)
     real = jnp.finfo(checks.widen(a).dtype).dtype
-    exponent = exponent.astype(np.result_type(real, np.complex64) if complex_valued else real)
+    exponent = jnp.asarray(exponent, np.result_type(real, np.complex64) if complex_valued else real)
     return evaluate(
         checks.with_rank(a, len(batch) + 2),
         checks.with_rank(exponent, len(batch))[..., None, None],

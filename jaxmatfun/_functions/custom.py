@@ -32,7 +32,7 @@ def funm(A: ArrayLike, f: Callable[[Array], Any], *, hermitian: bool = False, me
     Schur–Parlett method, on the CPU only. "contour" is a Cauchy integral, on any device, and gives NaN
     unless f is analytic on a disc around the spectrum. "auto" takes the first where it exists.
 
-    >>> print(jmf.funm([[2.0, 1.0], [0.0, 2.0]], jnp.exp)[0, 1].round(6))
+    >>> round(float(jmf.funm([[2.0, 1.0], [0.0, 2.0]], jnp.exp)[0, 1]), 6)
     7.389056
     >>> evolve = lambda t: jmf.funm(jnp.eye(2), lambda x: jnp.exp(-1j * t * x), hermitian=True)[0, 0].imag
     >>> print(jax.grad(evolve)(0.0))
@@ -60,7 +60,7 @@ def divided_difference(f: Callable[[Array], Any], points: ArrayLike) -> Array:
 
     It is differentiable in the points and in whatever f closes over. At complex points f must be analytic.
 
-    >>> print(jmf.divided_difference(jnp.exp, [0.0, 1e-12, 0.0]).round(6))  # exp(0) / 2!
+    >>> round(float(jmf.divided_difference(jnp.exp, [0.0, 1e-12, 0.0])), 6)  # exp(0) / 2!
     0.5
     """
     checks.check_callable(f, "f", "jnp.tanh")

@@ -37,7 +37,7 @@ def expm(A: ArrayLike, *, hermitian: bool = False) -> Array:
 
     >>> jmf.expm([[0.0, 1.0], [0.0, 0.0]]).tolist()
     [[1.0, 1.0], [0.0, 1.0]]
-    >>> print(jax.grad(lambda t: jmf.expm(t * jnp.eye(2))[0, 0])(1.0).round(6))
+    >>> round(float(jax.grad(lambda t: jmf.expm(t * jnp.eye(2))[0, 0])(1.0)), 6)
     2.718282
     """
     return _call("expm", A, hermitian)
@@ -46,7 +46,7 @@ def expm(A: ArrayLike, *, hermitian: bool = False) -> Array:
 def cosm(A: ArrayLike, *, hermitian: bool = False) -> Array:
     """The matrix cosine, I − A²/2! + A⁴/4! − ...
 
-    >>> print(jmf.cosm([[0.0, 2.0], [2.0, 0.0]])[0, 0].round(6))
+    >>> round(float(jmf.cosm([[0.0, 2.0], [2.0, 0.0]])[0, 0]), 6)
     -0.416147
     """
     return _call("cosm", A, hermitian)
@@ -55,7 +55,7 @@ def cosm(A: ArrayLike, *, hermitian: bool = False) -> Array:
 def sinm(A: ArrayLike, *, hermitian: bool = False) -> Array:
     """The matrix sine, A − A³/3! + ..., accurate at small norm too.
 
-    >>> print(jmf.sinm([[0.0, 2.0], [2.0, 0.0]])[0, 1].round(6))
+    >>> round(float(jmf.sinm([[0.0, 2.0], [2.0, 0.0]])[0, 1]), 6)
     0.909297
     """
     return _call("sinm", A, hermitian)
@@ -64,7 +64,7 @@ def sinm(A: ArrayLike, *, hermitian: bool = False) -> Array:
 def tanm(A: ArrayLike, *, hermitian: bool = False) -> Array:
     """The matrix tangent, sin(A) cos(A)⁻¹.
 
-    >>> print(jmf.tanm([[1.0, 1.0], [0.0, 1.0]])[0, 1].round(6))  # 1 / cos(1)²
+    >>> round(float(jmf.tanm([[1.0, 1.0], [0.0, 1.0]])[0, 1]), 6)  # 1 / cos(1)²
     3.425519
     """
     return _call("tanm", A, hermitian)
@@ -73,7 +73,7 @@ def tanm(A: ArrayLike, *, hermitian: bool = False) -> Array:
 def coshm(A: ArrayLike, *, hermitian: bool = False) -> Array:
     """The matrix hyperbolic cosine, (exp(A) + exp(−A)) / 2.
 
-    >>> print(jmf.coshm([[0.0, 1.0], [1.0, 0.0]])[0, 0].round(6))
+    >>> round(float(jmf.coshm([[0.0, 1.0], [1.0, 0.0]])[0, 0]), 6)
     1.543081
     """
     return _call("coshm", A, hermitian)
@@ -82,7 +82,7 @@ def coshm(A: ArrayLike, *, hermitian: bool = False) -> Array:
 def sinhm(A: ArrayLike, *, hermitian: bool = False) -> Array:
     """The matrix hyperbolic sine, (exp(A) − exp(−A)) / 2, accurate at small norm too.
 
-    >>> print(jmf.sinhm([[0.0, 1.0], [1.0, 0.0]])[0, 1].round(6))
+    >>> round(float(jmf.sinhm([[0.0, 1.0], [1.0, 0.0]])[0, 1]), 6)
     1.175201
     """
     return _call("sinhm", A, hermitian)
@@ -91,7 +91,7 @@ def sinhm(A: ArrayLike, *, hermitian: bool = False) -> Array:
 def tanhm(A: ArrayLike, *, hermitian: bool = False) -> Array:
     """The matrix hyperbolic tangent, sinh(A) cosh(A)⁻¹, also where those two overflow.
 
-    >>> print(jmf.tanhm([[0.0, 1000.0], [1000.0, 0.0]])[0, 1].round(6))
+    >>> round(float(jmf.tanhm([[0.0, 1000.0], [1000.0, 0.0]])[0, 1]), 6)
     1.0
     """
     return _call("tanhm", A, hermitian)

@@ -8,8 +8,8 @@ from jaxmatfun._core import kernels
 from jaxmatfun._core.row import Row
 
 _MAX_SWEEPS = 200
-# A row and its column may differ by this many bits before they are moved.
-_SLACK_BITS = 8
+# A row and its column may differ by this many bits before they are moved. Both hold the diagonal entry.
+SLACK_BITS = 8
 
 
 def balance(a: Array, wanted: Array) -> tuple[Array, Array]:
@@ -25,7 +25,7 @@ def balance(a: Array, wanted: Array) -> tuple[Array, Array]:
         sizes = jnp.where(wanted, jnp.abs(a) * (d.mT / d), 0)
         rows, columns = jnp.max(sizes, -1, keepdims=True), jnp.max(sizes, -2, keepdims=True).mT
         gap = kernels.exponent(rows) - kernels.exponent(columns)
-        moves = (jnp.minimum(rows, columns) > 0) & (jnp.abs(gap) > _SLACK_BITS) & (sweeps_left > 1)
+        moves = (jnp.minimum(rows, columns) > 0) & (jnp.abs(gap) > SLACK_BITS) & (sweeps_left > 1)
         # All indices move at once, so each goes half of its way.
         step = kernels.power_of_two(jnp.where(moves, lax.div(gap, np.int32(4)), 0), a.dtype)
         moved = jnp.clip(d * step, 1 / limit, limit)

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxmatfun._core import kernels
 from jaxmatfun._core.row import Row, where
-from jaxmatfun._general.balancing import balance, rebalance
+from jaxmatfun._general.balancing import SLACK_BITS, balance, rebalance
 
 # Below this residual, steps that need no inverse converge, and safely so.
 HANDOVER = 0.5
@@ -24,7 +24,11 @@ class Normalised(NamedTuple):
 
 def normalise(x: Row) -> Normalised:
     """Balance, and bring the largest entry near one. Nothing is rounded."""
-    balancing, peak = balance(x.base, jnp.ones((*x.base.shape[:-2], 1, 1), bool))
+    sizes = jnp.abs(x.base)
+    peak = kernels.largest(sizes)
+    uneven = kernels.smallest(kernels.diagonal(sizes)) < peak / 2**SLACK_BITS
+    balancing, balanced_peak = balance(x.base, uneven)
+    peak = jnp.where(uneven, balanced_peak, peak)
     power = jnp.where(peak > 0, (kernels.exponent(peak) + 1) >> 1, 0)
     half = kernels.materialise(kernels.power_of_two(-power, x.dtype))
     return Normalised((rebalance(x, balancing) * half * half).filled(), balancing, power)

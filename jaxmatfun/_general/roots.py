@@ -56,6 +56,7 @@ def principal_root(x: Row, *, inverse: bool = False, wanted: Array | bool = True
 def _denman_beavers(pair: Row) -> tuple[Row, Array, Array]:
     inverses, log_determinants = invert(pair.base)
     scale = jnp.exp(-jnp.sum(log_determinants, axis=-3, keepdims=True) / (2 * pair.n))
+    scale *= kernels.nan_unless(is_nonsingular(pair.base[..., :1, :, :], inverses[..., :1, :, :]), pair.dtype)
     pair = pair * (scale / 2) + pair.inverse(inverses).map(lambda block: block[..., ::-1, :, :]) * (0.5 / scale)
     m = kernels.matmul(pair.base[..., 1, :, :], pair.base[..., 0, :, :])[..., None, :, :]
     return pair, m, kernels.total(inverses[..., :1, :, :] * inverses[..., 1:, :, :].mT)

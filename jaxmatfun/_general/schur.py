@@ -74,7 +74,7 @@ def sweep(n: int, column: Callable[[Array, Array], tuple[Array, Array]], like: A
     """Build X by columns. column(j, X so far) gives the triangular system for column j."""
 
     def solve_column(j: Array, x: Array) -> Array:
-        return lax.dynamic_update_slice_in_dim(x, _solve(*column(j, x)), j, axis=-1)
+        return _with_column(x, _solve(*column(j, x)), j)
 
     return lax.fori_loop(0, n, solve_column, jnp.zeros_like(like))
 
@@ -115,7 +115,7 @@ def separate(u: Row, together: Array) -> Separation:
     """Block-diagonalise a row with a triangular base. together[i, j] tells whether i and j share a cluster."""
     v, d = _separate_base(u.base, together)
     v_inverse = triangular_inverse(v)
-    moved = u.map_upper(lambda block: kernels.matmul(kernels.matmul(v_inverse, block), v))
+    moved = u.sandwich_upper(v_inverse, v)
 
     # In X W = W D, block S of W lives outside the clusters and that of D inside, so one array holds both.
     def term(x_left: Block, left: Array, _x_right: Block, right: Array) -> Array:
@@ -136,16 +136,22 @@ def _separate_base(t: Array, together: Array) -> tuple[Array, Array]:
     rows, columns = kernels.index_grid(n)
     eigenvalues = kernels.diagonal(t)
 
-    def column(j: Array, both: Array) -> tuple[Array, Array]:
-        # The unknown in place k is D's entry if k is in j's cluster, and V's otherwise.
-        of_d = column_of(together, j).mT | (columns >= j)
-        v = jnp.where(rows == columns, 1, jnp.where(together, 0, both))
-        shifted = jnp.where(rows == columns, eigenvalues - column_of(eigenvalues.mT, j), t)
-        return jnp.where(of_d, -v, shifted), jnp.where(rows < j, -column_of(t, j), 0)
+    def solve_column(j: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        # The unknown in place k is minus D's entry if k is in j's cluster, and V's otherwise.
+        v, d = state
+        of_d = column_of(together, j) | (rows >= j)
+        pivots = jnp.where(of_d, 1, eigenvalues - column_of(eigenvalues.mT, j))
+        system = jnp.where(rows == columns, pivots, jnp.where(of_d.mT, v, t))
+        found = _solve(system, jnp.where(rows < j, -column_of(t, j), 0))
+        new = jnp.where(of_d, rows == j, found), jnp.where(rows == j, eigenvalues, jnp.where(of_d, -found, 0))
+        return _with_column(v, new[0], j), _with_column(d, new[1], j)
 
-    both = lax.cond(jnp.all(together), lambda: t, lambda: sweep(n, column, t))
-    v = jnp.where(rows == columns, 1, jnp.where(together, 0, both))
-    return v, jnp.where(rows == columns, t, jnp.where(together, both, 0))
+    start = jnp.broadcast_to(rows == columns, t.shape).astype(t.dtype), t
+    return lax.fori_loop(0, jnp.where(jnp.all(together), 0, n), solve_column, start)
+
+
+def _with_column(a: Array, column: Array, j: Array) -> Array:
+    return lax.dynamic_update_slice_in_dim(a, column, j, axis=-1)
 
 
 def triangular_inverse(t: Array) -> Array:
@@ -153,7 +159,7 @@ def triangular_inverse(t: Array) -> Array:
 
 
 def rotate_in(x: Row, t: Array, q: Array) -> Row:
-    return x.map_upper(lambda block: kernels.matmul(kernels.matmul(kernels.adjoint(q), block), q)).replace(base=t)
+    return x.sandwich_upper(kernels.adjoint(q), q).replace(base=t)
 
 
 def rotate_out(y: Row, q: Array, like: Row) -> Row:

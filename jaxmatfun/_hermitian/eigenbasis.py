@@ -18,14 +18,16 @@ _NEGATIVE_ROOM = 8
 
 def decompose(a: Array) -> tuple[Array, Array]:
     """Eigenvalues as a column, in no promised order, and eigenvectors. NaN for a non-finite matrix."""
-    finite = jnp.isfinite(a)
+    # A sum is the cheapest pass that finds a NaN or an infinity. The weight keeps it from overflowing.
+    finite = jnp.isfinite(kernels.total(jnp.abs(a) * (0.25 / a.shape[-1] ** 2)))
     tame = jnp.where(finite, a, 0)
     if kernels.is_many_tiny(a.shape, jacobi.LARGEST):
         values, vectors = jacobi.jacobi(tame)
     else:
-        vectors, values = lax.linalg.eigh(tame, symmetrize_input=False)
+        # The adjoint is the same matrix, already in LAPACK's column order.
+        vectors, values = lax.linalg.eigh(kernels.adjoint(tame), symmetrize_input=False)
         values = values[..., None]
-    return values * kernels.nan_unless(kernels.everywhere(finite), a.dtype), vectors
+    return values * kernels.nan_unless(finite, a.dtype), vectors
 
 
 def decompose_and_test(a: Array) -> tuple[Array, Array, Array]:
@@ -58,14 +60,16 @@ def is_null(values: Array) -> Array:
 
 def rotate_in(x: Row, values: Array, vectors: Array) -> Row:
     """Q^H X Q, whose base is diagonal."""
-    rotated = x.map_upper(lambda block: kernels.matmul(kernels.matmul(kernels.adjoint(vectors), block), vectors))
-    return rotated.replace(base=values.astype(x.dtype), has_diagonal_base=True)
+    return x.sandwich_upper(kernels.stored_adjoint(vectors), vectors).replace(
+        base=values.astype(x.dtype), has_diagonal_base=True
+    )
 
 
 def rotate_out(y: Row, vectors: Array) -> Row:
-    back = kernels.adjoint(vectors)
-    rotated = y.map_upper(lambda block: kernels.matmul(kernels.matmul(vectors, block), back))
-    return rotated.replace(base=kernels.matmul(vectors * y.base.mT, back), has_diagonal_base=False)
+    back = kernels.stored_adjoint(vectors)
+    return y.sandwich_upper(vectors, back).replace(
+        base=kernels.matmul(vectors * y.base.mT, back), has_diagonal_base=False
+    )
 
 
 def is_symmetric(u: Row) -> bool:

@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmatfun._core import kernels
-from jaxmatfun._core.row import Row, repeat, where
-from jaxmatfun._hermitian import quotients
+from jaxmatfun._core.row import Block, Row, repeat, where
+from jaxmatfun._hermitian import jacobi, quotients
 from jaxmatfun._hermitian.daleckii_krein import first_order
 from jaxmatfun._hermitian.eigenbasis import is_symmetric
 from jaxmatfun._hermitian.roots import root
@@ -28,6 +28,9 @@ def logarithm(u: Row, nonsingular: Array) -> Row:
     if u.order <= 1:
         return first_order(u, logs * poison, quotients.log(u.base, u.base.mT) * poison)
 
+    if u.order == 2 and is_symmetric(u) and kernels.is_many_tiny(u.base.shape, jacobi.LARGEST):
+        return _tiny_second_order(u, logs) * poison
+
     centre = (kernels.largest(logs.real) + kernels.smallest(logs.real)) / 2
     excess = kernels.largest(jnp.abs(logs - centre)) * poison / REACH
     roots = jnp.where(excess > 1, kernels.exponent(excess) + 1, 0)
@@ -38,6 +41,20 @@ def logarithm(u: Row, nonsingular: Array) -> Row:
 
     total, _ = lax.scan(add_resolvent, x.map(jnp.zeros_like), _poles_and_residues(u.order, logs.real.dtype))
     return (total * (kernels.power_of_two(roots, u.dtype) * poison)).replace(base=logs * poison)
+
+
+def _tiny_second_order(u: Row, logs: Array) -> Row:
+    """The Daleckiĭ–Kreĭn sum as written, which is the shorter way for a handful of eigenvalues."""
+    x, first = u.base, quotients.log(u.base, u.base.mT)
+    seconds = [
+        quotients.second_log(x, x[..., k : k + 1, :], x.mT, first[..., k : k + 1], first[..., k : k + 1, :], first)
+        for k in range(u.n)
+    ]
+
+    def term(left: Block, _y_left: Array, right: Block, _y_right: Array) -> Block:
+        return sum(second * left[..., k : k + 1] * right[..., k : k + 1, :] for k, second in enumerate(seconds))
+
+    return u.recur(logs, term, lambda block, terms: first * block + terms, mirrored=True)
 
 
 def _poles_and_residues(order: int, dtype: np.dtype) -> Array:

@@ -1,4 +1,4 @@
-"""First divided differences f[a, b] in forms that do not cancel as b nears a."""
+"""Divided differences in closed forms that do not cancel as the points meet."""
 
 from collections.abc import Callable
 
@@ -6,6 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmatfun._core import kernels
+
+# Offsets are at most two thirds of the spread, so the series' tail is below 12^-15.
+_SERIES_SPREAD = 1 / 8
+_SERIES_TERMS = 15
 
 
 def exp(a: Array, b: Array) -> Array:
@@ -35,6 +39,24 @@ def log(a: Array, b: Array) -> Array:
     if kernels.is_complex(a):
         rise = rise + 1j * (jnp.angle(a) - jnp.angle(b))
     return jnp.where(a == b, 1, rise) / jnp.where(a == b, a.real, a.real - b.real)
+
+
+def second_log(a: Array, b: Array, c: Array, ab: Array, bc: Array, ac: Array) -> Array:
+    """log[a, b, c] for positive numbers, given the first differences of each pair."""
+    gap, rise = a - c, ab - bc
+    for other_gap, other_rise in ((a - b, ac - bc), (b - c, ab - ac)):
+        wider = jnp.abs(other_gap) > jnp.abs(gap)
+        gap, rise = jnp.where(wider, other_gap, gap), jnp.where(wider, other_rise, rise)
+    # About the mean, term j is a complete symmetric polynomial h_j in three offsets that add up to zero.
+    scale = 3 / (a + b + c)
+    close = jnp.abs(gap) * scale < _SERIES_SPREAD
+    x, y, z = (jnp.where(close, point * scale - 1, 0) for point in (a, b, c))
+    pairs, triple = x * y + z * (x + y), x * y * z
+    h = [jnp.ones_like(pairs), x + y + z, -pairs]
+    while len(h) < _SERIES_TERMS:
+        h.append(triple * h[-3] - pairs * h[-2])
+    series = sum((-1) ** (j + 1) / (j + 2) * h[j] for j in reversed(range(_SERIES_TERMS)))
+    return jnp.where(close, series * scale * scale, rise / jnp.where(close, 1, gap))
 
 
 def _over_argument(g: Callable[[Array], Array], x: Array) -> Array:

@@ -15,7 +15,7 @@ def root(u: Row) -> Row:
     roots = jnp.sqrt(u.base)
     return u.recur(
         roots,
-        term=lambda _x_left, y_left, _x_right, y_right: product(y_left, y_right),
+        term=lambda _x_left, y_left, _x_right, y_right: product(y_left, y_right, stored=True),
         finish=lambda x, terms: (x - terms) / (roots + roots.mT),
         mirrored=is_symmetric(u),
     )

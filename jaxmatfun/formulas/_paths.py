@@ -66,9 +66,13 @@ def schur_descloux(f: Scalar, derivatives: Derivatives, alpha: Sequence[int]) ->
         edges = np.asarray(nest(pattern, alpha, [(1, 0)] * k)) != 0
     corner = _first_rows(f, nest(rotated, alpha, [(1, 0)] * k), edges, n)[..., len(edges) - n :]
     result = _between(q, corner, kernels.adjoint(q))
-    # f(A) is real for a real A exactly when `funm` says so, and is NaN with it.
-    value = funm(a, f)
-    return (result if kernels.is_complex(value) else result.real) + 0 * value
+    if kernels.is_complex(a) or kernels.is_complex(jax.eval_shape(f, jnp.zeros((), a.dtype))):
+        return result
+    # The result is real if f is so at the real eigenvalues.
+    eigenvalues = kernels.diagonal(t)
+    values = jnp.vectorize(f)(eigenvalues)
+    is_real = (eigenvalues.imag != 0) | (jnp.abs(values.imag) <= jnp.finfo(a.dtype).eps * 100 * jnp.abs(values))
+    return result.real * kernels.nan_unless(kernels.everywhere(is_real), a.dtype)
 
 
 def daleckii_krein(f: Scalar, derivatives: Derivatives, alpha: Sequence[int]) -> Array:

@@ -35,8 +35,8 @@ def density_matrix(
 
     >>> H = jnp.array([[0.0, -1.0], [-1.0, 0.0]])
     >>> charge = lambda field: quantum.density_matrix(H + jnp.diag(jnp.array([field, 0.0])), n_occupied=1)[0, 0]
-    >>> print(charge(0.0).round(6), jax.grad(charge)(0.0).round(6))
-    0.5 -0.25
+    >>> print(f"{charge(0.0):.4f} {jax.grad(charge)(0.0):.4f}")
+    0.5000 -0.2500
     """
     if (mu is None) == (n_occupied is None):
         raise ValueError(f"give exactly one of mu and n_occupied, got {'neither' if mu is None else 'both'}.")
@@ -52,7 +52,7 @@ def chemical_potential(
     At zero temperature it lies midway between the highest occupied and the lowest empty level. If one of
     these is degenerate, derivatives are those of its shell's mean energy.
 
-    >>> print(quantum.chemical_potential(jnp.diag(jnp.array([1.0, 3.0])), n_occupied=1, beta=1e4).round(6))
+    >>> round(float(quantum.chemical_potential(jnp.diag(jnp.array([1.0, 3.0])), n_occupied=1, beta=1e4)), 6)
     2.0
     """
     if n_occupied is None:
@@ -68,8 +68,8 @@ def ground_state(H: ArrayLike) -> tuple[Array, Array]:
     If the lowest level is degenerate, the vector and the energy's derivatives are NaN.
 
     >>> energy, vector = quantum.ground_state([[0.0, 1.0], [1.0, 0.0]])
-    >>> print(energy.round(6), vector.round(4))
-    -1.0 [ 0.7071 -0.7071]
+    >>> print(f"{energy:.4f}", vector.round(4))
+    -1.0000 [ 0.7071 -0.7071]
     """
     problem = as_problem(H)
     if problem.h.shape[-1] == 0:

@@ -46,7 +46,7 @@ class SpectralProjection:
             running &= ~separated & (noise < _NOISE_SHARE)
             if self.by_count:
                 # The mean of the levels that are still undecided.
-                undecided = kernels.total((x.base * (x.base - square.base).mT).real)
+                undecided = kernels.total((x.base * (x.base - square.base).conj()).real)
                 fermi_level = jnp.clip(undecided / jnp.maximum(spread, u), 0, 1)
             noise = jnp.where(running, (noise + u) * 2 * jnp.where(lower, fermi_level, 1 - fermi_level), noise)
             fermi_level = jnp.where(lower, fermi_level**2, fermi_level * (2 - fermi_level))
@@ -115,7 +115,7 @@ def _find_level(h: Array, beta: Array, count: Array) -> tuple[Array, Array]:
     def solve(anchor: Array, target: Array, width: Array, tolerance: Array | float) -> Array:
         def trace_and_slope(shift: Array) -> tuple[Array, Array]:
             t = _tanh(Row.of(_half_exponent(h, beta, anchor, shift))).base
-            return (n - _trace(t)) / 2 - target, (n - kernels.total((t * t.mT).real)) / 4
+            return (n - _trace(t)) / 2 - target, (n - kernels.total(kernels.squared_modulus(t))) / 4
 
         return _rising_root(trace_and_slope, width, tolerance)
 

@@ -19,7 +19,8 @@ from jaxmatfun.quantum._density import density_of
 from jaxmatfun.quantum._problem import Problem, as_problem
 
 _HISTORY = 8
-# Without a tolerance, the iteration ends after this many steps that fail to halve a residual near rounding.
+# Without a tolerance, the iteration also ends when a small residual has stopped halving: after this many
+# steps within a thousand roundings, and after three times as many above that.
 _PATIENCE = 4
 
 
@@ -57,7 +58,7 @@ def self_consistent_density(
     >>> H = jnp.array([[0.5, -1.0], [-1.0, -0.5]])
     >>> result = quantum.self_consistent_density(lambda P: H + 2 * jnp.diag(jnp.diag(P)), jnp.eye(2) / 2, n_occupied=1)
     >>> print(result.converged, jnp.diag(result.density).round(4))
-    True [0.3768 0.6232]
+    True [0.377 0.623]
     """
     checks.check_callable(fock, "fock", "lambda P: H + U * jnp.diag(jnp.diag(P))")
     if not hasattr(max_steps, "__index__") or checks.concrete(max_steps) is None or operator.index(max_steps) < 1:
@@ -120,7 +121,8 @@ def _anderson(residual: Callable[[Array], Array], start: Array, *, tol: Any, max
         error, size = kernels.largest(jnp.abs(r)), kernels.largest(jnp.abs(state.p + r)).clip(1)
         gained = error < state.best / 2
         idle = jnp.where(gained, 0, state.idle + 1)
-        at_rounding = (error <= 16 * u * size) | ((idle >= _PATIENCE) & (error <= u ** (2 / 3) * size))
+        patience = jnp.where(error <= 1000 * u * size, _PATIENCE, 3 * _PATIENCE)
+        at_rounding = (error <= 16 * u * size) | ((idle >= patience) & (error <= u ** (2 / 3) * size))
         converged = at_rounding if tol is None else error <= tol
         slot = state.passes % _HISTORY
         images, residuals = state.images.at[slot].set(state.p + r), state.residuals.at[slot].set(r)
