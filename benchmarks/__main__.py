@@ -6,10 +6,11 @@ import pathlib
 import jax
 import matplotlib.pyplot as plt
 
-from benchmarks import derivatives, exponential, floors, general, hermitian, quantum
+from benchmarks import accuracy, derivatives, exponential, floors, general, hermitian, quantum
 from benchmarks.harness import Report
 
 SUITES = {
+    "accuracy": (accuracy.accuracy,),
     "exponential": (exponential.speed, exponential.compile_time),
     "hermitian": (hermitian.speed, hermitian.growth),
     "general": (general.speed, general.gradient_cost, general.compile_time),

@@ -71,6 +71,7 @@ def as_on_an_accelerator(monkeypatch):
     jax.clear_caches()
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("as_on_an_accelerator")
 def test_without_the_fallback_a_result_is_right_or_nan():
     directions = normal(0, 2, 4, 4)

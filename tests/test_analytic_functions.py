@@ -47,6 +47,7 @@ def test_a_jordan_block_gives_the_derivative(method):
     assert_close(jmf.funm([[2, 1], [0, 2]], jnp.cos, method=method)[0, 1], -np.sin(2), 3e-15)
 
 
+@pytest.mark.slow
 def test_several_clusters_with_jordan_blocks_in_any_order():
     core = scipy.linalg.block_diag(jordan(0.01, 2), jordan(5, 2))
     interleaved = np.triu(normal(0, 4, 4), 1) + np.diag([1, 30, 1 + 1e-9, 30])
@@ -60,6 +61,7 @@ def test_a_long_chain_of_eigenvalues_is_split_where_the_series_cannot_cover_it()
     assert_close(all_orders(of(jnp.cos, "schur"))(a, e)[1], dense_frechet(scipy.linalg.cosm, a, e), 1e-12)
 
 
+@pytest.mark.slow
 def test_a_close_pair_across_a_branch_cut_is_not_bridged():
     a = np.triu(normal(0, 3, 3, dtype=complex), 1) + np.diag([-1 + 0.01j, -1 - 0.01j, 2])
     assert_exact(of(jnp.sqrt, "schur"), mpmath.sqrt, a, order=0)

@@ -86,6 +86,7 @@ class TestEach:
         assert_close(results_of(name, a * scale)[0] / scale, reference.frechet(FUNCTIONS[name][1], a)[0], 1e-13)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["sqrtm", "logm"])
 def test_rounding_does_not_flip_the_branch_on_the_negative_axis(name):
     f = FUNCTIONS[name][1]
@@ -200,6 +201,7 @@ class TestExponent:
                 assert_close(result, value)
                 assert_close(gradient, slope[0, 1])
 
+    @pytest.mark.slow
     def test_one_exponent_for_each_matrix_has_its_own_mixed_derivatives(self, hermitian):
         a, e, p = np.stack([self.A, np.eye(3)]), with_spectrum([1, -1, 3], 5), np.array([0.5, -1.0])
 
@@ -212,6 +214,7 @@ class TestExponent:
             second = reference.frechet(lambda z, i=i: z ** p[i].item() * mpmath.log(z) ** 2, a[i])[0]
             assert_close(result[i], (mixed + second)[0, 1])
 
+    @pytest.mark.slow
     def test_a_whole_exponent_works_for_singular_and_indefinite_matrices(self, hermitian):
         a, e = with_spectrum([-2, 0, 1]), with_spectrum([1, -1, 3], 5)
         run = jax.jit(lambda a, p: jax.jvp(lambda a: jmf.powm(a, p, hermitian=hermitian), (a,), (e,)))
@@ -227,12 +230,14 @@ class TestExponent:
         results = jmf.powm(self.A, [2, 0.5], hermitian=hermitian)
         assert_close(results, np.stack([self.A @ self.A, scipy.linalg.sqrtm(self.A)]))
 
+    @pytest.mark.slow
     def test_a_complex_exponent(self, hermitian):
         assert_close(
             jmf.powm(self.A, 0.5 + 2j, hermitian=hermitian), reference.frechet(lambda z: z ** (0.5 + 2j), self.A)[0]
         )
 
 
+@pytest.mark.slow
 def test_identities_and_their_derivatives_hold_across_a_batch_of_tiny_matrices():
     g, e = normal(0, 2, 64, 4, 4)
     a, basis = scipy.linalg.expm(g / 2), similar_to(np.diag([1.0, 2, 3, 1]))

@@ -123,6 +123,7 @@ class TestFiniteTemperature:
         for count in (0.0, 4.0):
             assert_close(np.stack(run(2.0, count)), np.stack([count / 4 * np.eye(4), 0 * H, 0 * H]), floor=1)
 
+    @pytest.mark.slow
     def test_mu_and_its_derivatives_where_the_compressibility_underflows(self):
         h = with_spectrum([-1, -0.7, 0.5, 0.9])
 

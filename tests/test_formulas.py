@@ -30,6 +30,7 @@ def exact(derivatives, alpha):
     return reference.series(mpmath.cos, terms, alpha)[alpha] * factorial(alpha)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("alpha", [(2, 1), (1, 2, 1)])
 def test_the_formulas_agree_with_each_other_and_with_the_fast_path(alpha):
     path = path_to(alpha, np.array([[0.5j, 1], [0, 0.5j]]))
@@ -45,6 +46,7 @@ def test_the_formulas_agree_with_each_other_and_with_the_fast_path(alpha):
     assert_close(formulas.daleckii_krein(jnp.cos, path, alpha), exact(path, alpha))
 
 
+@pytest.mark.slow
 def test_real_batched_input_with_missing_derivatives_under_jit():
     path = {(0, 0): hermitian(0, 2, 3, 3), (1, 0): normal(1, 3, 3), (0, 1): normal(2, 2, 3, 3)}
     expected = formulas.block_triangular(COSM, path, (1, 1))
@@ -155,3 +157,17 @@ def test_the_second_figure_the_complex_steps_level_off_at_rounding_and_differenc
 def test_a_mistake_raises_an_error_that_names_its_cause(call, kind, message):
     with pytest.raises(kind, match=message):
         call()
+
+
+def test_order_zero_is_the_value():
+    path = {(0,): np.eye(2), (1,): np.ones((2, 2))}
+    for result in (
+        formulas.block_triangular(COSM, path, (0,)),
+        formulas.daleckii_krein(jnp.cos, path, (0,)),
+        formulas.frechet_sum(jmf.cosm, path, (0,)),
+        *(
+            step(COSM, path, (0,), 0.1)
+            for step in (formulas.complex_step, formulas.hybrid_step, formulas.finite_difference)
+        ),
+    ):
+        assert_close(result, np.cos(1) * np.eye(2))

@@ -35,6 +35,7 @@ def test_shapes_and_dtypes_are_kept_under_strict_promotion(name, hermitian):
                 assert (result.shape, result.dtype) == (shape, dtype)
 
 
+@pytest.mark.slow
 @EACH
 @BOTH
 def test_one_by_one_matrices_without_x64_beside_a_nan(name, hermitian):

@@ -146,6 +146,7 @@ class TestCond:
         assert compiled.memory_analysis().temp_size_in_bytes < 200 * a.nbytes
         assert_close(compiled(a), np.linalg.norm(values) / np.linalg.norm(np.log(values)), 1e-11)
 
+    @pytest.mark.slow
     def test_its_first_two_derivatives_match_the_kronecker_form_s(self):
         a, e = normal(0, 2, 3, 3)
         cube = functools.partial(jmf.powm, p=3)

@@ -119,6 +119,7 @@ def test_a_changed_global_is_seen_and_an_unchanged_function_is_not_compiled_agai
 class TestParameters:
     A, E, W = with_spectrum([1, 1, 1.6]), hermitian(1, 3, 3), normal(2, 3, 3)
 
+    @pytest.mark.slow
     def test_mixed_second_derivatives_in_both_modes(self, options):
         def loss(v, evolve):
             return jnp.sum(self.W * evolve(self.A + v[0] * self.E, v[1], v[2])).imag
@@ -168,6 +169,7 @@ def test_a_network_s_weights_get_their_hessian_vector_product_over_a_batch():
     jax.tree.map(assert_close, product(by_funm), product(by_fixed_eigenvectors))
 
 
+@pytest.mark.slow
 def test_a_third_derivative_in_a_parameter_and_the_matrix_in_reverse_mode():
     a, e = with_spectrum([1, 1, 2]), hermitian(0, 3, 3)
 

@@ -53,6 +53,7 @@ def test_the_polarizability_and_hyperpolarizabilities_of_water():
     np.testing.assert_allclose(gamma, 108.993, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_ammonia_whose_orbitals_are_degenerate():
     molecule, h = gto.M(atom=AMMONIA, basis="sto-3g", verbose=0), 2e-3
     assert np.diff(pyscf_solution(molecule).mo_energy).min() < 1e-10
@@ -106,6 +107,7 @@ def test_derivatives_depend_neither_on_the_guess_nor_on_the_steps():
     assert_close(near, expected, 1e-12)
 
 
+@pytest.mark.slow
 def test_the_response_to_temperature():
     slope = jax.jit(jax.grad(lambda beta: dimer(0.5, beta=beta).density[0, 0].real))(2.0)
     assert_close(slope, np.array(float(mpmath.diff(lambda beta: exact_dimer(0.5, beta), 2))), 1e-12)
@@ -143,6 +145,7 @@ def test_members_that_the_fock_matrix_couples_as_spins_are():
     assert_close(run(0.0)[1], differences, 1e-8)
 
 
+@pytest.mark.slow
 def test_a_loose_tolerance_in_float32():
     with jax.enable_x64(False):
         loose, tight = (jax.jit(functools.partial(dimer, tol=tol))(0.5) for tol in (1e-2, None))

@@ -37,6 +37,7 @@ def moved_sizes(text):
     return [np.prod([int(d) for d in dims.split(",") if d]) for r in results for dims in re.findall(r"\[([\d,]*)\]", r)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", ["auto", "explicit", "shard_map"])
 @pytest.mark.parametrize("name", BATCHED)
 def test_a_sharded_batch_is_never_gathered(name, mode):

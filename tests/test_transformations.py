@@ -163,6 +163,7 @@ def test_jet_composes_matrix_functions_with_other_code(function, f):
         assert_close(term, expected[k] * math.factorial(k))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("hermitian", [False, True])
 @pytest.mark.parametrize("name", ["tanhm", "invsqrtm", "logm", "signm", "powm", "funm"])
 def test_every_algorithm_takes_blocks_of_unlike_batch_shapes(name, hermitian):

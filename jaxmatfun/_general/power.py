@@ -23,7 +23,7 @@ class Power:
         (p,) = parameters.bases
         k = jnp.where(jnp.isfinite(p), jnp.trunc(p.real), 0)
         whole = is_whole(p)
-        factor = lax.cond(jnp.any(k < 0), lambda: _or_inverse(x, k < 0), lambda: _or_inverse(x, k < 0, skip=True))
+        factor = where(k < 0, lax.cond(jnp.any(k < 0), lambda: checked_inverse(x).filled(), x.filled), x)
         integral = natural_power(factor, jnp.abs(k))
 
         # Where no exponent needs the logarithm, that of I is quick and cannot fail.
@@ -32,25 +32,21 @@ class Power:
         defined = (p.real > 0) | kernels.everywhere(null_projector.base == 0)
         fraction = exponential(log * (p - k)) @ (-null_projector).shift(1) * kernels.nan_unless(defined, x.dtype)
 
-        # With d the exponent's change, A^(p + d) is A^p times the sum of d^j / j! log(A)^j.
-        box = parameters.box
-        term = integral @ unbalance(fraction, balancing)
-        rows = [where(whole, integral, term)] * len(parameters.shifts)
-        log = unbalance(log, balancing)
-        change = box.terms(parameters.values[0]).at[0].set(0) if parameters.vary else p
-        weights = change
-        for j in range(1, box.degree + 1):
-            term = term @ log
-            rows = [
-                row if shift == 0 else term * weights[shift] if j == 1 else row + term * weights[shift]
-                for row, shift in zip(rows, parameters.shifts, strict=True)
-            ]
-            weights = box.multiply(weights, change) / (j + 1)
-        return rows
+        power = integral @ unbalance(fraction, balancing)
+        terms = _change_of_exponent(power, unbalance(log, balancing), parameters) if parameters.vary else {}
+        return [terms[shift] if shift else where(whole, integral, power) for shift in parameters.shifts]
 
 
-def _or_inverse(x: Row, inverted: Array, *, skip: bool = False) -> Row:
-    return where(inverted, x if skip else checked_inverse(x), x).filled()
+def _change_of_exponent(power: Row, log: Row, parameters: Parameters) -> dict[int, Row]:
+    """The terms of A^(p + d) - A^p, which is A^p times the sum over j > 0 of (d log A)^j / j!."""
+    box = parameters.box
+    weights = change = box.terms(parameters.values[0]).at[0].set(0)
+    power = power @ log
+    terms = {shift: power * change[shift] for shift in parameters.shifts}
+    for j in range(2, box.degree + 1):
+        power, weights = power @ log, box.multiply(weights, change) / j
+        terms = {shift: term + power * weights[shift] for shift, term in terms.items()}
+    return terms
 
 
 def _spread_axes(a: Array, p: Array) -> tuple[int, ...]:

@@ -53,8 +53,10 @@ class Elementary:
 
     def __call__(self, u: Row) -> Row:
         points = u.base.real
-        if u.order == 0 or (u.order == 1 and self.quotient):
-            return first_order(u, self.f(points), self.quotient(points, points.mT) if self.quotient else points)
+        if u.order == 0:
+            return u.constant(self.f(points).astype(u.dtype))
+        if u.order == 1 and self.quotient:
+            return first_order(u, self.f(points), self.quotient(points, points.mT))
         return on_diagonal_row(ScalarFunction.trace(self.f, points.dtype)[0], u, points, Parameters((), ()))[0]
 
 

@@ -1,0 +1,39 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+
+.PHONY: demo test test-slow lint notebooks benchmarks docs
+
+demo: $(VENV)/has-demo
+	$(BIN)/python docs/benzene.py
+
+test: $(VENV)/has-test
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m 'not slow'
+
+test-slow: $(VENV)/has-test
+	$(BIN)/python -m pytest -q -n 2 -m slow
+
+lint: $(VENV)/has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# Runs the notebooks and stores their new outputs. With OUTPUT=folder they are left as they are.
+OUTPUT ?= notebooks
+notebooks: $(VENV)/has-notebooks
+	$(BIN)/jupyter nbconvert --to notebook --execute --ExecutePreprocessor.record_timing=False \
+		--output-dir $(OUTPUT) notebooks/*.ipynb
+
+benchmarks: $(VENV)/has-benchmarks
+	$(BIN)/python -m benchmarks $(SUITES)
+
+docs: $(VENV)/has-demo
+	$(BIN)/python docs/make_reference.py
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+# One stamp for each extra in pyproject.toml.
+$(VENV)/has-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@
