@@ -56,6 +56,7 @@ def test_several_clusters_with_jordan_blocks_in_any_order():
         assert_exact(of(jnp.log, "schur"), mpmath.log, a, order=2)
 
 
+@pytest.mark.slow
 def test_a_long_chain_of_eigenvalues_is_split_where_the_series_cannot_cover_it():
     a, e = similar_to(np.diag(np.linspace(-20, 20, 40))), normal(0, 40, 40)
     assert_close(all_orders(of(jnp.cos, "schur"))(a, e)[1], dense_frechet(scipy.linalg.cosm, a, e), 1e-12)
@@ -83,12 +84,14 @@ def test_the_contour_gives_nan_rather_than_a_wrong_value(f, spectrum):
     assert_no_result(jmf.funm(similar_to(np.diag(spectrum)), f, method="contour"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_no_real_result_or_no_analytic_function_gives_nan(method):
     assert_no_result(jmf.funm(-jordan(2, 2), jnp.log, method=method))
     assert_no_result(jmf.funm(jordan(2, 2), jnp.abs, method=method))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_a_complex_valued_function_of_a_batch_in_float32(method):
     a = normal(0, 3, 3, 3, dtype=np.float32) / 2

@@ -226,6 +226,7 @@ class TestExponent:
         assert_no_result(run(a, -1.0)[0])
         assert_no_result(run(self.A, np.nan)[0])
 
+    @pytest.mark.slow
     def test_one_matrix_broadcasts_with_several_exponents(self, hermitian):
         results = jmf.powm(self.A, [2, 0.5], hermitian=hermitian)
         assert_close(results, np.stack([self.A @ self.A, scipy.linalg.sqrtm(self.A)]))

@@ -140,6 +140,7 @@ class TestFiniteTemperature:
                     result, expected, 1e-13 * max(beta, 1) ** (k == 2), floor=0.1, label=f"beta {beta}, order {k}:"
                 )
 
+    @pytest.mark.slow
     @METHODS
     def test_gradients_in_beta_and_mu(self, method):
         # P depends on them only through beta (H - mu).

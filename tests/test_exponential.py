@@ -45,6 +45,7 @@ def test_value_and_derivatives_match_mpmath(name):
             assert_exact(getattr(jmf, name), reference.SCALAR[name], a, floor=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["expm", "sinm", "tanm"])
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.complex128, 2e-14), (np.float32, 4e-6)])
 def test_other_dtypes_match_mpmath(name, dtype, tolerance):
@@ -134,6 +135,7 @@ def test_the_derivative_along_the_identity_is_e():
     assert jax.grad(lambda t: jmf.expm(t * jnp.eye(3))[0, 0])(1.0) == pytest.approx(np.e, rel=1e-15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(130, 130), (2000, 4, 4), (120, 16, 16)])
 def test_the_kernels_for_large_and_for_batched_matrices_match_the_dense_block_form(shape):
     a, e, f = (normal(seed, *shape) * 2 / np.sqrt(shape[-1]) for seed in range(3))

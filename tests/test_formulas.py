@@ -60,6 +60,7 @@ def test_real_batched_input_with_missing_derivatives_under_jit():
         assert_close(result, expected)
 
 
+@pytest.mark.slow
 def test_descloux_s_formula_with_repeated_eigenvalues():
     u = np.triu(normal(0, 5, 5), 1) + np.diag([1, 2, 1, 1 + 1e-9, -1])
     assert_close(formulas.descloux(jnp.exp, u), scipy.linalg.expm(u))

@@ -9,6 +9,7 @@ import pytest
 import scipy.linalg
 
 import jaxmatfun as jmf
+from jaxmatfun._hermitian import logarithm
 from tests import reference
 from tests.helpers import (
     all_orders,
@@ -51,6 +52,7 @@ def test_complex_input_gets_the_principal_branch(name):
     exact(on_hermitian(getattr(jmf, name)), reference.SCALAR[name], a, order=2)
 
 
+@pytest.mark.slow
 def test_a_fractional_power_of_complex_input_gets_the_principal_branch():
     exact(power(0.375), lambda x: x**0.375, with_spectrum([-2, -2, 1], dtype=np.complex128), order=2)
 
@@ -64,6 +66,15 @@ def test_every_gap_from_zero_to_one_is_accurate_at_every_scale(scale):
         exact(power(0.375), lambda x: x**0.375, a, growth=8)
         if scale <= 1:
             exact(on_hermitian(jmf.expm), mpmath.exp, a)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_logarithm_s_quadrature_is_exact_to_rounding_across_its_reach(dtype):
+    x = np.exp(np.linspace(-logarithm.REACH, logarithm.REACH, 5))[:, None]
+    for order in (2, 3, 8, 20):
+        poles, residues = np.asarray(logarithm.poles_and_residues(order, dtype), float).T
+        terms = -np.sum(residues / (x + poles) ** (order + 1), axis=1)
+        np.testing.assert_allclose(terms, x[:, 0] ** -order / order, rtol=(10 + 2 * order) * np.finfo(dtype).eps)
 
 
 def test_eigenvalues_at_400_do_not_overflow_a_derivative():

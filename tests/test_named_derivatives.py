@@ -90,6 +90,7 @@ class TestTaylor:
                         result, expected[k], 1e-15 * 3**k if k <= 12 else 1e-7, floor=(k == 0), label=f"term {k}:"
                     )
 
+    @pytest.mark.slow
     def test_any_differentiable_function_works(self):
         def function(a):
             factor = jnp.linalg.cholesky(a)
@@ -105,6 +106,7 @@ class TestTaylor:
             np.ravel(results), np.array(mpmath.taylor(mpmath.loggamma, 2.5, order), float), rtol=1e-13
         )
 
+    @pytest.mark.slow
     def test_the_scale_of_a_parameter_may_vary_with_the_matrix(self):
         def evolve(a, exponential):
             return exponential(a, jnp.trace(a))

@@ -133,6 +133,7 @@ class TestParameters:
         for hessian in [jax.hessian(ours)] + [jax.jacrev(jax.jacrev(ours))] * ("hermitian" in options):
             assert_close(jax.jit(hessian)(v), expected)
 
+    @pytest.mark.slow
     def test_a_weight_of_zero_does_not_hide_its_function(self, options):
         a = with_spectrum([0.2, 1, 3] if "contour" not in options.values() else [1, 1.3, 2])
 
@@ -142,6 +143,7 @@ class TestParameters:
         expected = np.sum(self.W * reference.frechet(mpmath.log, a, self.E)[1].real)
         assert_close(jax.jit(jax.grad(lambda w: jnp.sum(self.W * slope(w))))(0.0), expected, 1e-12)
 
+    @pytest.mark.slow
     def test_vmap_over_a_parameter(self, options):
         times = np.array([0.0, 0.5, 2.0])
         results = jax.vmap(lambda t: jmf.funm(self.A, lambda x: jnp.cos(t * x), **options))(times)

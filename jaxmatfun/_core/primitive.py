@@ -244,8 +244,10 @@ def _batch_first(operands: Sequence[Array], axes: Sequence[int | None]) -> list[
 
 def _lower(context: Any, *operands: Any, call: RowCall | FrozenCall) -> Any:
     function: Callable[..., list[Array]] = functools.partial(_run, call)
-    if isinstance(call, RowCall) and tuple(context.module_context.platforms) == ("cpu",) and _on_one_device(context):
-        function = in_chunks(function, context.avals_in[-len(call.given)], context.avals_out)
+    # After a factorisation little work is left, and binds gain more from sharing it, which a loop prevents.
+    from_scratch = isinstance(call, RowCall) and len(call.given) == len(operands)
+    if from_scratch and tuple(context.module_context.platforms) == ("cpu",) and _on_one_device(context):
+        function = in_chunks(function, context.avals_in[0], context.avals_out)
     return _lower_untyped(function, context, operands)
 
 

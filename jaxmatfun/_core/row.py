@@ -26,8 +26,8 @@ State = TypeVar("State")
 # keeps its own batch shape. Larger rows are stacked and multiplied in a loop, at a fixed compile time.
 _ALWAYS_SEPARATE = 3
 _SEPARATE_IF_IT_PAYS = 7
-# From this size on, the loop's copies and unwanted products cost more than compiling does.
-_LARGE = 128
+# From this size on, a loop's copies and unwanted products cost more than compiling does.
+LARGE = 128
 
 
 def is_zero(block: Block) -> bool:
@@ -64,7 +64,7 @@ class Row:
         """`batch` is the batch shape of everything that will act on the upper blocks."""
         upper: tuple[Block, ...] = tuple(blocks.get(index, 0) for index in table.indices)
         shapes_differ = any(block.shape[:-2] != batch for block in upper if not is_zero(block))
-        if len(upper) <= (_SEPARATE_IF_IT_PAYS if shapes_differ or base.shape[-1] >= _LARGE else _ALWAYS_SEPARATE):
+        if len(upper) <= (_SEPARATE_IF_IT_PAYS if shapes_differ or base.shape[-1] >= LARGE else _ALWAYS_SEPARATE):
             return Row(base, upper, table)
         shape = batch + base.shape[-2:]
         return Row(base, jnp.stack([jnp.broadcast_to(jnp.asarray(b, base.dtype), shape) for b in upper]), table)

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmatfun._core import kernels
-from jaxmatfun._core.row import Row, repeat, where
+from jaxmatfun._core.row import LARGE, Row, repeat, where
 from jaxmatfun._general.scaling import restore, scale_down
 
 # c1 to c20 of the five-product scheme of order 21 in Sastre, Ibáñez and Defez, "Boosting the
@@ -26,7 +26,12 @@ def exponential(x: Row) -> Row:
     scaled = scale_down(x)
     polynomial = _horner_expm1 if kernels.is_many_tiny(x.base.shape, kernels.TINY_PRODUCT) else taylor_expm1
     y = polynomial(scaled.x, scaled.square, scaled.cube).filled()
-    y, ones = repeat(_square, (y, jnp.ones_like(scaled.balancing)), scaled.halvings)
+    state = y, jnp.ones_like(scaled.balancing)
+    if x.order and x.n >= LARGE:
+        # Outside the loop, XLA drops the last squaring's products for blocks that nobody wants.
+        y, ones = _square(repeat(_square, state, scaled.halvings - 1), scaled.halvings)
+    else:
+        y, ones = repeat(_square, state, scaled.halvings)
     return restore(y.shift(ones), x, scaled, jnp.exp)
 
 

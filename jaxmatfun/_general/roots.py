@@ -38,10 +38,9 @@ def principal_root(x: Row, *, inverse: bool = False, wanted: Array | bool = True
     pair, converged = iteration.polish(pair, _newton_schulz, arrived)
     (y, z), converged, detour = _halves(pair), converged[..., 0, :, :], detour[..., 0, :, :]
 
-    nonsingular = converged & is_nonsingular(x.base, kernels.matmul(z.base, z.base))
     residual = kernels.frobenius_norm(kernels.matmul(y.base, y.base) - x.base) / kernels.frobenius_norm(x.base)
     u = kernels.unit_roundoff(x.dtype)
-    trusted = nonsingular & (detour < _TRUSTED_DETOUR) & (residual < _TRUSTED_RESIDUAL * x.n**0.5 * u)
+    trusted = converged & (detour < _TRUSTED_DETOUR) & (residual < _TRUSTED_RESIDUAL * x.n**0.5 * u)
     trusted |= ~active
 
     def by_schur() -> tuple[Row, Row]:
@@ -50,7 +49,7 @@ def principal_root(x: Row, *, inverse: bool = False, wanted: Array | bool = True
         return root.shaped_like(x), projector.shaped_like(x)
 
     result = (z if inverse else y) * kernels.nan_unless(converged, x.dtype), x.map(jnp.zeros_like)
-    return Root(*fallback.rescue(result, trusted, nonsingular & (residual < u ** (2 / 3)), by_schur))
+    return Root(*fallback.rescue(result, trusted, converged & (residual < u ** (2 / 3)), by_schur))
 
 
 def _denman_beavers(pair: Row) -> tuple[Row, Array, Array]:

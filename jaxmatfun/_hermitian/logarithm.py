@@ -39,17 +39,21 @@ def logarithm(u: Row, nonsingular: Array) -> Row:
     def add_resolvent(total: Row, node: Array) -> tuple[Row, None]:
         return total + x.diagonal_inverse(1 / (x.base + node[0]), symmetric=is_symmetric(u)) * node[1], None
 
-    total, _ = lax.scan(add_resolvent, x.map(jnp.zeros_like), _poles_and_residues(u.order, logs.real.dtype))
+    total, _ = lax.scan(add_resolvent, x.map(jnp.zeros_like), poles_and_residues(u.order, logs.real.dtype))
     return (total * (kernels.power_of_two(roots, u.dtype) * poison)).replace(base=logs * poison)
 
 
 def _tiny_second_order(u: Row, logs: Array) -> Row:
     """The Daleckiĭ–Kreĭn sum as written, which is the shorter way for a handful of eigenvalues."""
-    x, first = u.base, quotients.log(u.base, u.base.mT)
-    seconds = [
-        quotients.second_log(x, x[..., k : k + 1, :], x.mT, first[..., k : k + 1], first[..., k : k + 1, :], first)
-        for k in range(u.n)
-    ]
+    n, first = u.n, quotients.log(u.base, u.base.mT)
+    # Each set of three eigenvalues once, with the batch last, where it vectorises.
+    triples, position = np.unique(np.sort(np.indices((n, n, n)).reshape(3, -1).T), axis=0, return_inverse=True)
+    i, k, j = triples.T
+    x, pairs = jnp.moveaxis(u.base[..., 0], -1, 0), jnp.moveaxis(kernels.materialise(first), (-2, -1), (0, 1))
+    operands = map(kernels.materialise, (x[i], x[k], x[j], pairs[i, k], pairs[k, j], pairs[i, j]))
+    table = kernels.materialise(quotients.second_log(*operands))
+    seconds = [kernels.materialise(jnp.moveaxis(table[at], (0, 1), (-2, -1))) for at in position.reshape(n, n, n)]
+    u = u.map_upper(kernels.materialise)
 
     def term(left: Block, _y_left: Array, right: Block, _y_right: Array) -> Block:
         return sum(second * left[..., k : k + 1] * right[..., k : k + 1, :] for k, second in enumerate(seconds))
@@ -57,7 +61,7 @@ def _tiny_second_order(u: Row, logs: Array) -> Row:
     return u.recur(logs, term, lambda block, terms: first * block + terms, mirrored=True)
 
 
-def _poles_and_residues(order: int, dtype: np.dtype) -> Array:
+def poles_and_residues(order: int, dtype: np.dtype) -> Array:
     """log x = constant + sum of residue / (x + pole), by Gauss–Legendre quadrature of (x - 1) / (1 + t (x - 1))."""
 
     def error(m: int) -> float:
