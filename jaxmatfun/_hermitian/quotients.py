@@ -1,5 +1,6 @@
 """Divided differences in closed forms that do not cancel as the points meet."""
 
+import math
 from collections.abc import Callable
 
 import jax.numpy as jnp
@@ -7,6 +8,9 @@ from jax import Array
 
 from jaxmatfun._core import kernels
 
+# log[a, b] is atanh(z) / z over the mean, for z = (a - b) / (a + b). The series' tail is below 16^-13 / 27.
+_ATANH_REACH = 1 / 4
+_ATANH_TERMS = 13
 # Offsets are at most two thirds of the spread, so the series' tail is below 12^-15.
 _SERIES_SPREAD = 1 / 8
 _SERIES_TERMS = 15
@@ -33,12 +37,22 @@ def sinh(a: Array, b: Array) -> Array:
 
 
 def log(a: Array, b: Array) -> Array:
-    """For real numbers. In a complex dtype they may be negative."""
-    x, y = jnp.abs(a.real), jnp.abs(b.real)
-    rise = jnp.sign(x - y) * jnp.log1p(jnp.abs(x - y) / jnp.minimum(x, y))
-    if kernels.is_complex(a):
-        rise = rise + 1j * (jnp.angle(a) - jnp.angle(b))
-    return jnp.where(a == b, 1, rise) / jnp.where(a == b, a.real, a.real - b.real)
+    """For real numbers, which in a complex dtype may be negative. It takes no logarithm for each pair."""
+
+    def split(x: Array) -> tuple[Array, Array]:
+        # With the exponents apart, a difference of large logarithms does not cancel.
+        power = kernels.exponent(x.real)
+        half = kernels.power_of_two(-(power >> 1), x.dtype), kernels.power_of_two((power >> 1) - power, x.dtype)
+        return kernels.materialise(power.astype(x.real.dtype)), jnp.log(x * half[0] * half[1])
+
+    (power_a, log_a), (power_b, log_b) = split(a), split(b)
+    gap, mean = a.real - b.real, a.real / 2 + b.real / 2
+    close = jnp.abs(gap) < 2 * _ATANH_REACH * jnp.abs(mean)
+    divisor = jnp.where(close, mean, gap)
+    square, series = (gap / 2 / divisor) ** 2, jnp.zeros_like(gap)
+    for j in reversed(range(_ATANH_TERMS)):
+        series = series * square + 1 / (2 * j + 1)
+    return jnp.where(close, series, (power_a - power_b) * math.log(2) + (log_a - log_b)) / divisor
 
 
 def second_log(a: Array, b: Array, c: Array, ab: Array, bc: Array, ac: Array) -> Array:
