@@ -54,9 +54,9 @@ def test_every_ordering_of_the_modes_at_third_order_on_a_complex_nonlinear_path(
         (0, 0): np.array([[1j, 1], [0, 1j]])
     }
     weights = normal(1, 2, 2, dtype=complex)
-    # A cube compiles in a moment, and its third derivative involves every block.
-    cube = functools.partial(jmf.powm, p=4)
-    function, f = (jmf.expm, mpmath.exp) if modes == "rfr" else (cube, lambda z: z**4)
+    # A fourth power compiles in a moment, and its third derivative involves every block.
+    quartic = functools.partial(jmf.powm, p=4)
+    function, f = (jmf.expm, mpmath.exp) if modes == "rfr" else (quartic, lambda z: z**4)
     derivative = lambda x: scalar_along(function, terms, weights)(x).real  # noqa: E731
     for mode in modes:
         derivative = (jax.jacfwd if mode == "f" else jax.jacrev)(derivative)

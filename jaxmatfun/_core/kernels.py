@@ -40,6 +40,10 @@ def matmul(a: Array, b: Array, *, stored: bool = False) -> Array:
     return lax.expand_dims(product, range(rank - product.ndim))
 
 
+def sandwich(left: Array, middle: Array, right: Array) -> Array:
+    return matmul(matmul(left, middle), right)
+
+
 def materialise(a: Array) -> Array:
     """`a` itself, computed once.
 
@@ -81,6 +85,10 @@ def diagonal(a: Array) -> Array:
         return a.reshape(*a.shape[:-2], n * n)[..., :: n + 1, None]
     # Slower, but a matrix that is split across devices stays so.
     return jnp.sum(jnp.where(on_diagonal(n), a, 0), axis=-1, keepdims=True)
+
+
+def trace(a: Array) -> Array:
+    return total(diagonal(a))
 
 
 def diagonal_matrix(column: Array) -> Array:

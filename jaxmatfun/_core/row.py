@@ -99,7 +99,7 @@ class Row:
         return self.map_upper(linear, *others).replace(base=linear(self.base, *(other.base for other in others)))
 
     def sandwich_upper(self, left: Array, right: Array) -> "Row":
-        return self.map_upper(lambda block: kernels.matmul(kernels.matmul(left, block), right))
+        return self.map_upper(lambda block: kernels.sandwich(left, block, right))
 
     def constant(self, base: Array) -> "Row":
         """The row of a matrix that does not vary."""

@@ -24,7 +24,7 @@ def contour_integral(f: ScalarFunction, x: Row, parameters: Parameters) -> list[
     x = x.map(kernels.to_complex).filled()
     count = (192 if jnp.finfo(x.dtype).bits == 64 else 96) + 16 * x.order
     turns = np.exp(2j * np.pi * (np.arange(count) + 0.5) / count).astype(x.dtype)[:, None]
-    centre = kernels.total(kernels.diagonal(x.base)) / x.n
+    centre = kernels.trace(x.base) / x.n
     x = x.shift(-centre)
     probe = local.probe(parameters, centre.ndim - 2)
     radius, is_free = _choose_radius(f, x, centre, turns, probe)

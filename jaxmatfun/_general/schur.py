@@ -164,7 +164,7 @@ def rotate_in(x: Row, t: Array, q: Array) -> Row:
 
 def rotate_out(y: Row, q: Array, like: Row) -> Row:
     """Back from the Schur basis, real if `like` is."""
-    rotated = y.map(lambda block: kernels.matmul(kernels.matmul(q, block), kernels.adjoint(q)))
+    rotated = y.map(lambda block: kernels.sandwich(q, block, kernels.adjoint(q)))
     return rotated if kernels.is_complex(like) else rotated.map(jnp.real)
 
 

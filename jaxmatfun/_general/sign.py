@@ -79,7 +79,7 @@ def _commutator(a: Array, b: Array) -> Array:
 
 def _part(s: Array, m: Array, parity: int) -> Array:
     """The part of M that commutes with S, or for parity -1 anticommutes."""
-    return (m + parity * kernels.matmul(kernels.matmul(s, m), s)) / 2
+    return (m + parity * kernels.sandwich(s, m, s)) / 2
 
 
 def _newton(s: Row) -> tuple[Row, Array, Array]:

@@ -60,12 +60,12 @@ def schur_descloux(f: Scalar, derivatives: Derivatives, alpha: Sequence[int]) ->
     n = a.shape[-1]
     check_cost("the number of divided differences in Descloux's formula", (k + 2) ** min(n, 100), MOST_DIFFERENCES)
     t, q = schur(a)
-    rotated = {i: _between(kernels.adjoint(q), block, q) for i, block in path.items()} | {origin: t}
+    rotated = {i: kernels.sandwich(kernels.adjoint(q), block, q) for i, block in path.items()} | {origin: t}
     with jax.ensure_compile_time_eval():
         pattern = {i: jnp.ones((n, n)) if any(i) else jnp.asarray(np.tri(n, k=-1).T) for i in path}
         edges = np.asarray(nest(pattern, alpha, [(1, 0)] * k)) != 0
     corner = _first_rows(f, nest(rotated, alpha, [(1, 0)] * k), edges, n)[..., len(edges) - n :]
-    result = _between(q, corner, kernels.adjoint(q))
+    result = kernels.sandwich(q, corner, kernels.adjoint(q))
     if kernels.is_complex(a) or kernels.is_complex(jax.eval_shape(f, jnp.zeros((), a.dtype))):
         return result
     # The result is real if f is so at the real eigenvalues.
@@ -92,7 +92,7 @@ def daleckii_krein(f: Scalar, derivatives: Derivatives, alpha: Sequence[int]) ->
         raise ValueError("the base point of derivatives must be Hermitian. Otherwise use formulas.schur_descloux.")
     terms = [collections.Counter(ordered_partitions(alpha, m)) for m in range(1, k + 1)]
     eigenvalues, q = jnp.linalg.eigh(a)
-    u = {i: _between(kernels.adjoint(q), block, q) for i, block in path.items()}
+    u = {i: kernels.sandwich(kernels.adjoint(q), block, q) for i, block in path.items()}
 
     total = kernels.diagonal_matrix(divided_difference(f, eigenvalues[..., None])[..., None]) * float(k == 0)
     for m, members in enumerate(terms, start=1):
@@ -106,7 +106,7 @@ def daleckii_krein(f: Scalar, derivatives: Derivatives, alpha: Sequence[int]) ->
                 total += count * jnp.einsum(
                     *steps, table, [..., *range(m + 1)], [..., 0, m], precision=kernels.matmul_precision()
                 )
-    return _between(q, total, kernels.adjoint(q)) * kernels.nan_unless(~skew, a.dtype)
+    return kernels.sandwich(q, total, kernels.adjoint(q)) * kernels.nan_unless(~skew, a.dtype)
 
 
 def _first_rows(f: Scalar, u: Array, edges: np.ndarray, n: int) -> Array:
@@ -132,7 +132,3 @@ def _first_rows(f: Scalar, u: Array, edges: np.ndarray, n: int) -> Array:
         result = result.at[..., paths[:, 0], paths[:, -1]].add(weights * differences[..., offset + position.ravel(), m])
         offset += len(nodes)
     return result
-
-
-def _between(left: Array, middle: Array, right: Array) -> Array:
-    return kernels.matmul(kernels.matmul(left, middle), right)

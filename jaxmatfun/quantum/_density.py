@@ -95,7 +95,7 @@ def density_of(problem: Problem, *, method: str) -> Array:
         else:
             p = _thermal_density(h, problem, problem.beta, method)
         if w is not None:
-            p = kernels.matmul(kernels.matmul(kernels.adjoint(w), p), w)
+            p = kernels.sandwich(kernels.adjoint(w), p, w)
         return (p if method == "eigh" and w is None else primitive.symmetrise(p)).astype(problem.h.dtype)
 
 

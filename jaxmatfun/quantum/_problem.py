@@ -24,10 +24,9 @@ class Problem(NamedTuple):
 
 
 def as_problem(H: Any, overlap: Any = None, mu: Any = None, n_occupied: Any = None, beta: Any = None) -> Problem:
-    matrices = {"H": checks.as_matrix(H, "H")} | (
-        {} if overlap is None else {"overlap": checks.as_matrix(overlap, "overlap")}
-    )
-    dtype = checks.common_matrices({"H": H} | ({} if overlap is None else {"overlap": overlap}))[0].dtype
+    operators = {"H": H} if overlap is None else {"H": H, "overlap": overlap}
+    matrices = {name: checks.as_matrix(x, name) for name, x in operators.items()}
+    dtype = checks.common_matrices(operators)[0].dtype
     given = {name: x for name, x in {"mu": mu, "n_occupied": n_occupied, "beta": beta}.items() if x is not None}
     numbers = {name: checks.as_inexact(x, name) for name, x in given.items()}
     for name, x in numbers.items():
@@ -74,4 +73,4 @@ def orthonormalise(problem: Problem) -> tuple[Array, Array | None]:
     # The trace of the inverse of S, with S scaled to a unit diagonal.
     growth = kernels.total(kernels.squared_modulus(w) * kernels.diagonal(s).real.mT)
     w = w * kernels.nan_unless(growth * jnp.finfo(s.dtype).eps < 1 / 16, s.dtype)
-    return primitive.symmetrise(kernels.matmul(kernels.matmul(w, h), kernels.adjoint(w))), w
+    return primitive.symmetrise(kernels.sandwich(w, h, kernels.adjoint(w))), w

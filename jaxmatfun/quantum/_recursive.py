@@ -155,7 +155,7 @@ def _gershgorin(h: Array) -> tuple[Array, Array]:
 
 
 def _trace(a: Array) -> Array:
-    return kernels.total(kernels.diagonal(a).real)
+    return kernels.trace(a.real)
 
 
 def _trace_noise(h: Array) -> float:

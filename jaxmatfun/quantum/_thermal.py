@@ -65,7 +65,7 @@ def _weights(h: Array, beta: Array, anchor: Array, shift: Array, spectrum: Spect
     sides = jnp.stack([deep, deep]) * jnp.array([-1, 1], depth.dtype).reshape(2, *(1,) * deep.ndim)
     lifted = jax.tree.map(lambda x: x[None], (h, spectrum, beta, anchor, shift, depth))
     d = _spectral(_scaled_variance, *lifted, sides)
-    traces = kernels.total(kernels.diagonal(d).real)
+    traces = kernels.trace(d.real)
     return jnp.mean(d / traces, axis=0), jnp.exp(depth) / jnp.mean(traces, axis=0)
 
 
