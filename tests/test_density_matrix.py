@@ -161,6 +161,11 @@ class TestFiniteTemperature:
         by_scale, by_beta, _ = slopes(lambda _: {"n_occupied": 1.5})
         assert_close(3 * by_beta, by_scale)
 
+    @METHODS
+    def test_in_a_cold_gap_there_is_no_finite_derivative_in_the_count(self, method):
+        fill = functools.partial(quantum.density_matrix, H, beta=1e5, method=method)
+        assert_no_result(jax.jit(jax.jacfwd(lambda count: fill(n_occupied=count)))(2.0))
+
     def test_counts_and_temperatures_broadcast_in_float32(self):
         counts, betas = np.array([0.5, 2, 3.999]), np.array([[0.0], [5], [1e5]])
         p = quantum.density_matrix(H.astype(np.float32), n_occupied=counts, beta=betas)

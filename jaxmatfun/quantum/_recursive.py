@@ -97,10 +97,10 @@ def _half_exponent(h: Array, beta: Array, anchor: Array, shift: Array) -> Array:
 def _weights(h: Array, beta: Array, anchor: Array, shift: Array, _: tuple[()]) -> tuple[Array, Array]:
     p = fermi_dirac(h, beta, anchor, shift)
     d = p - kernels.matmul(p, p)
-    # In a cold gap D is all rounding, and the density does not feel mu.
+    # In a cold gap D is all rounding, and the density does not feel mu. Its response to the count is lost.
     felt = _trace(d) > _trace_noise(h)
     compressibility = 1 / jnp.where(felt, _trace(d), 1)
-    return jnp.where(felt, d * compressibility, 0), jnp.where(felt, compressibility, jnp.finfo(h.dtype).max)
+    return jnp.where(felt, d * compressibility, 0), jnp.where(felt, compressibility, jnp.inf)
 
 
 def _find_level(h: Array, beta: Array, count: Array) -> tuple[Array, Array]:
