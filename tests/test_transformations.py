@@ -15,7 +15,7 @@ from jax import lax
 from jax.experimental.jet import jet
 
 import jaxmatfun as jmf
-from jaxmatfun._core import kernels
+from jaxmatfun._dense import kernels
 from tests import reference
 from tests.helpers import assert_close, dense_frechet, hermitian, nested_jvp, normal, on_hermitian
 

@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxmatfun._core import checks, kernels, krylov
+from jaxmatfun import _checks as checks
+from jaxmatfun._dense import kernels, krylov
 from jaxmatfun._derivatives.traced import MatrixFunction, trace
 from jaxmatfun._taylor.program import Program
 

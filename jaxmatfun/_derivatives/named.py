@@ -11,11 +11,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmatfun._core import checks
-from jaxmatfun._core.series import Box, Series
-from jaxmatfun._core.table import Index, check_block_count
+from jaxmatfun import _checks as checks
 from jaxmatfun._derivatives.paths import Derivatives, as_path, differentiate, variables
 from jaxmatfun._derivatives.traced import MatrixFunction, trace
+from jaxmatfun._rows.series import Box, Series
+from jaxmatfun._rows.table import Index, check_block_count
 from jaxmatfun._taylor.interpreter import Interpreter
 from jaxmatfun._taylor.program import Program
 

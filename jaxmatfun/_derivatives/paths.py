@@ -7,8 +7,8 @@ from typing import Any
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmatfun._core import checks
-from jaxmatfun._core.table import Index
+from jaxmatfun import _checks as checks
+from jaxmatfun._rows.table import Index
 
 Derivatives = Mapping[Index, ArrayLike]
 

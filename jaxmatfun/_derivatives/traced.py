@@ -6,7 +6,7 @@ from typing import Any
 import jax
 from jax import Array
 
-from jaxmatfun._core import checks
+from jaxmatfun import _checks as checks
 from jaxmatfun._taylor.program import Program
 
 MatrixFunction = Callable[[Any], Any]

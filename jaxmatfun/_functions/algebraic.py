@@ -5,7 +5,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmatfun._core import checks, kernels
+from jaxmatfun import _checks as checks
+from jaxmatfun._dense import kernels
+from jaxmatfun._dense.eigh import decompose, decompose_and_test
 from jaxmatfun._functions.dispatch import Route, call, evaluate
 from jaxmatfun._general import logarithm, roots, sign
 from jaxmatfun._general.integer_power import IntegerPower
@@ -13,7 +15,7 @@ from jaxmatfun._general.power import Power
 from jaxmatfun._hermitian import logarithm as hermitian_logarithm
 from jaxmatfun._hermitian import projector
 from jaxmatfun._hermitian import roots as hermitian_roots
-from jaxmatfun._hermitian.eigenbasis import InEigenbasis, decompose, decompose_and_test
+from jaxmatfun._hermitian.eigenbasis import InEigenbasis
 from jaxmatfun._hermitian.power import HermitianPower
 
 

@@ -10,16 +10,18 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmatfun._core import checks, kernels, primitive
-from jaxmatfun._core.table import Index
+from jaxmatfun import _checks as checks
+from jaxmatfun._binding import primitive
+from jaxmatfun._dense import kernels
+from jaxmatfun._dense.eigh import decompose
+from jaxmatfun._dense.schur import schur_form
 from jaxmatfun._functions.dispatch import Route, evaluate
-from jaxmatfun._general import schur
 from jaxmatfun._general.analytic import METHODS, Analytic, schur_where_available
 from jaxmatfun._hermitian.daleckii_krein import DaleckiiKrein
-from jaxmatfun._hermitian.eigenbasis import decompose
-from jaxmatfun._taylor.scalar import ScalarFunction
+from jaxmatfun._rows.table import Index
+from jaxmatfun._scalar.function import ScalarFunction
 
-_SETUPS = {"auto": schur_where_available, "schur": schur.schur, "contour": None}
+_SETUPS = {"auto": schur_where_available, "schur": schur_form, "contour": None}
 
 
 def funm(A: ArrayLike, f: Callable[[Array], Any], *, hermitian: bool = False, method: str = "auto") -> Array:

@@ -8,8 +8,10 @@ from typing import Any
 import jax
 from jax import Array
 
-from jaxmatfun._core import checks, kernels, primitive
-from jaxmatfun._core.algorithm import Algorithm
+from jaxmatfun import _checks as checks
+from jaxmatfun._binding import primitive
+from jaxmatfun._binding.algorithm import Algorithm
+from jaxmatfun._dense import kernels
 
 
 @dataclasses.dataclass(frozen=True)

@@ -4,14 +4,15 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmatfun._core.algorithm import Function
+from jaxmatfun._binding.algorithm import Function
+from jaxmatfun._dense.eigh import decompose
 from jaxmatfun._functions.dispatch import Route, call
 from jaxmatfun._general.exponential import exponential
 from jaxmatfun._general.tangent import hyperbolic_tangent, tangent
 from jaxmatfun._general.trigonometric import Trigonometric
 from jaxmatfun._hermitian import quotients
 from jaxmatfun._hermitian.daleckii_krein import Elementary
-from jaxmatfun._hermitian.eigenbasis import InEigenbasis, decompose
+from jaxmatfun._hermitian.eigenbasis import InEigenbasis
 
 _ALGORITHMS: dict[str, tuple[Function, Elementary]] = {
     "expm": (exponential, Elementary(jnp.exp, quotients.exp)),

@@ -4,12 +4,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmatfun._core import kernels
-from jaxmatfun._core.algorithm import Parameters
-from jaxmatfun._core.inversion import inverse
-from jaxmatfun._core.row import Row
-from jaxmatfun._taylor import local
-from jaxmatfun._taylor.scalar import ScalarFunction
+from jaxmatfun._binding.algorithm import Parameters
+from jaxmatfun._dense import kernels
+from jaxmatfun._rows.inversion import inverse
+from jaxmatfun._rows.row import Row
+from jaxmatfun._scalar import local
+from jaxmatfun._scalar.function import ScalarFunction
 
 # The circle's radius is at least this many times the bound on the spectrum's.
 _CLEARANCE = 1.25

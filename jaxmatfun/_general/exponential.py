@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmatfun._core import kernels
-from jaxmatfun._core.row import LARGE, Row, repeat, where
+from jaxmatfun._dense import kernels
 from jaxmatfun._general.scaling import restore, scale_down
+from jaxmatfun._rows.row import LARGE, Row, repeat, where
 
 # c1 to c20 of the five-product scheme of order 21 in Sastre, Ibáñez and Defez, "Boosting the
 # computation of the matrix exponential" (2019). A test expands it and compares with 1/k!.

@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmatfun._core import kernels
-from jaxmatfun._core.row import Row, product
+from jaxmatfun._dense import kernels
+from jaxmatfun._dense.schur import schur_form
 from jaxmatfun._general import schur
+from jaxmatfun._rows.row import Row, product
 
 Rows = TypeVar("Rows")
 
@@ -34,7 +35,7 @@ def rescue(result: Rows, trusted: Array, usable: Array, by_schur: Callable[[], R
 
 def schur_root(x: Row, nonsingular: Array, *, inverse: bool) -> tuple[Row, Row]:
     """The principal root or its inverse, and the projector onto the null space, near which the root is zero."""
-    t, q = schur.schur(x.base)
+    t, q = schur_form(x.base)
     null, on_cut = _classify(t, nonsingular)
     parts = schur.separate(schur.rotate_in(x, t, q), null == null.mT)
     both_null = null & null.mT
@@ -58,7 +59,7 @@ def schur_root(x: Row, nonsingular: Array, *, inverse: bool) -> tuple[Row, Row]:
 
 
 def schur_sign(x: Row) -> Row:
-    t, q = schur.schur(x.base)
+    t, q = schur_form(x.base)
     eigenvalues = kernels.diagonal(t)
     close = jnp.abs(eigenvalues.real) <= _NEAR_AXIS * kernels.largest(jnp.abs(t))
     on_axis = schur.could_be_eigenvalue(t, 1j * eigenvalues.imag, close)

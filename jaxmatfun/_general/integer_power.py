@@ -5,9 +5,9 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmatfun._core import kernels
-from jaxmatfun._core.inversion import checked_inverse
-from jaxmatfun._core.row import Row, where
+from jaxmatfun._dense import kernels
+from jaxmatfun._rows.inversion import checked_inverse
+from jaxmatfun._rows.row import Row, where
 
 
 @dataclasses.dataclass(frozen=True)

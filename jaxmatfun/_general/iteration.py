@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmatfun._core import kernels
-from jaxmatfun._core.row import Row, where
-from jaxmatfun._general.balancing import SLACK_BITS, balance, rebalance
+from jaxmatfun._dense import kernels
+from jaxmatfun._dense.balancing import SLACK_BITS, balance
+from jaxmatfun._rows.balancing import rebalance
+from jaxmatfun._rows.row import Row, where
 
 # Below this residual, steps that need no inverse converge, and safely so.
 HANDOVER = 0.5

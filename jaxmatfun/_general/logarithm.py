@@ -7,12 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmatfun._core import kernels
-from jaxmatfun._core.inversion import inverse, invert, is_nonsingular
-from jaxmatfun._core.row import Row, where
-from jaxmatfun._general.balancing import unbalance
+from jaxmatfun._dense import kernels
+from jaxmatfun._dense.inversion import invert, is_nonsingular
 from jaxmatfun._general.iteration import normalise
 from jaxmatfun._general.roots import principal_root
+from jaxmatfun._rows.balancing import unbalance
+from jaxmatfun._rows.inversion import inverse
+from jaxmatfun._rows.row import Row, where
 
 # Roots are taken until ||(A - I)^8||^(1/8) is below this. The series then gains a factor of 3 a term or more.
 _REACH = 0.7

@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmatfun._core import kernels
-from jaxmatfun._core.algorithm import Parameters
-from jaxmatfun._core.row import Row
+from jaxmatfun._binding.algorithm import Parameters
+from jaxmatfun._dense import kernels
 from jaxmatfun._general import schur
-from jaxmatfun._taylor import local
-from jaxmatfun._taylor.scalar import ScalarFunction
+from jaxmatfun._rows.row import Row
+from jaxmatfun._scalar import local
+from jaxmatfun._scalar.function import ScalarFunction
 
 # The series is summed this many terms at a time (Paterson and Stockmeyer).
 _GROUP = 8

@@ -5,14 +5,14 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmatfun._core import kernels
-from jaxmatfun._core.algorithm import Parameters
-from jaxmatfun._core.inversion import checked_inverse
-from jaxmatfun._core.row import Row, where
-from jaxmatfun._general.balancing import unbalance
+from jaxmatfun._binding.algorithm import Parameters
+from jaxmatfun._dense import kernels
 from jaxmatfun._general.exponential import exponential
 from jaxmatfun._general.integer_power import is_whole, natural_power
 from jaxmatfun._general.logarithm import partial_logarithm
+from jaxmatfun._rows.balancing import unbalance
+from jaxmatfun._rows.inversion import checked_inverse
+from jaxmatfun._rows.row import Row, where
 
 
 @dataclasses.dataclass(frozen=True)

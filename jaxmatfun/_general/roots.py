@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmatfun._core import kernels
-from jaxmatfun._core.inversion import invert, is_nonsingular
-from jaxmatfun._core.row import Row
+from jaxmatfun._dense import kernels
+from jaxmatfun._dense.inversion import invert, is_nonsingular
 from jaxmatfun._general import fallback, iteration
-from jaxmatfun._general.balancing import unbalance
+from jaxmatfun._rows.balancing import unbalance
+from jaxmatfun._rows.row import Row
 
 # The Schur form is more accurate once the iterate has come this close to singular.
 _TRUSTED_DETOUR = 100

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmatfun._core import kernels
-from jaxmatfun._core.row import Row
-from jaxmatfun._general.balancing import balance, rebalance, unbalance
+from jaxmatfun._dense import kernels
+from jaxmatfun._dense.balancing import balance
+from jaxmatfun._rows.balancing import rebalance, unbalance
+from jaxmatfun._rows.row import Row
 
 # Orders up to this one share a scaling, so that XLA merges the products that a value, a gradient and
 # a Hessian-vector product have in common.

@@ -8,12 +8,12 @@ iteration serves at first order only, as the solver of a Sylvester equation.
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmatfun._core import kernels
-from jaxmatfun._core.inversion import invert, is_nonsingular
-from jaxmatfun._core.row import Block, Row, product
-from jaxmatfun._core.table import make_table
+from jaxmatfun._dense import kernels
+from jaxmatfun._dense.inversion import invert, is_nonsingular
 from jaxmatfun._general import fallback, iteration
-from jaxmatfun._general.balancing import unbalance
+from jaxmatfun._rows.balancing import unbalance
+from jaxmatfun._rows.row import Block, Row, product
+from jaxmatfun._rows.table import make_table
 
 # The Schur form is more accurate once the iterate has come this close to singular.
 _TRUSTED_DETOUR = 100

@@ -8,11 +8,11 @@ chosen to keep the denominator away from singular. The last has γ = 0.
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmatfun._core import kernels
-from jaxmatfun._core.inversion import invert
-from jaxmatfun._core.row import Row, repeat, where
+from jaxmatfun._dense import kernels
+from jaxmatfun._dense.inversion import invert
 from jaxmatfun._general.scaling import restore, scale_down
 from jaxmatfun._general.trigonometric import taylor_pair
+from jaxmatfun._rows.row import Row, repeat, where
 
 _TILT = 0.45
 # γ = 0 keeps odd and even parts apart, so it is left only for a clear gain.

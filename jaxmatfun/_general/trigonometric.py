@@ -10,8 +10,8 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmatfun._core.row import Row, repeat, where
 from jaxmatfun._general.scaling import Scaled, restore, scale_down
+from jaxmatfun._rows.row import Row, repeat, where
 
 
 @dataclasses.dataclass(frozen=True)

@@ -17,13 +17,13 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmatfun._core import kernels
-from jaxmatfun._core.algorithm import Parameters
-from jaxmatfun._core.row import Block, Row, is_zero, product
+from jaxmatfun._binding.algorithm import Parameters
+from jaxmatfun._dense import kernels
 from jaxmatfun._hermitian.eigenbasis import rotate_in, rotate_out
 from jaxmatfun._hermitian.nearness import Neighbourhoods, find_neighbourhoods
-from jaxmatfun._taylor import local
-from jaxmatfun._taylor.scalar import ScalarFunction
+from jaxmatfun._rows.row import Block, Row, is_zero, product
+from jaxmatfun._scalar import local
+from jaxmatfun._scalar.function import ScalarFunction
 
 # Above this order the divisions by gaps can add up to a real loss, so the error is estimated.
 UNCHECKED_ORDER = 4

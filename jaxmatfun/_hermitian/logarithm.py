@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmatfun._core import kernels
-from jaxmatfun._core.row import Block, Row, repeat, where
-from jaxmatfun._hermitian import jacobi, quotients
+from jaxmatfun._dense import jacobi, kernels
+from jaxmatfun._hermitian import quotients
 from jaxmatfun._hermitian.daleckii_krein import first_order
 from jaxmatfun._hermitian.eigenbasis import is_symmetric
 from jaxmatfun._hermitian.roots import root
+from jaxmatfun._rows.row import Block, Row, repeat, where
 
 # Roots are taken until every eigenvalue's logarithm is this small. A root costs what a node does.
 REACH = 0.11

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmatfun._core import kernels
-from jaxmatfun._core.algorithm import Parameters
-from jaxmatfun._taylor import local
-from jaxmatfun._taylor.scalar import ScalarFunction
+from jaxmatfun._binding.algorithm import Parameters
+from jaxmatfun._dense import kernels
+from jaxmatfun._scalar import local
+from jaxmatfun._scalar.function import ScalarFunction
 
 # A series has failed at a point if it misses f by this many times the expected error.
 _MISMATCH = 64

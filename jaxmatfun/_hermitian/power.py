@@ -5,13 +5,14 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmatfun._core import kernels
-from jaxmatfun._core.algorithm import Parameters
-from jaxmatfun._core.row import Row, where
+from jaxmatfun._binding.algorithm import Parameters
+from jaxmatfun._dense import kernels
+from jaxmatfun._dense.eigh import is_null
 from jaxmatfun._general.integer_power import is_whole, natural_power
 from jaxmatfun._hermitian.daleckii_krein import on_diagonal_row
-from jaxmatfun._hermitian.eigenbasis import is_null, rotate_in, rotate_out
-from jaxmatfun._taylor.scalar import ScalarFunction
+from jaxmatfun._hermitian.eigenbasis import rotate_in, rotate_out
+from jaxmatfun._rows.row import Row, where
+from jaxmatfun._scalar.function import ScalarFunction
 
 
 @dataclasses.dataclass(frozen=True)

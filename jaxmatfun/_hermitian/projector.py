@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmatfun._core import kernels
-from jaxmatfun._core.row import Block, Row, product
+from jaxmatfun._dense import kernels
 from jaxmatfun._hermitian.eigenbasis import is_symmetric
+from jaxmatfun._rows.row import Block, Row, product
 
 
 def projector(u: Row, inside: Array) -> Row:

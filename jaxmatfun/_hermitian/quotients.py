@@ -6,7 +6,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmatfun._core import kernels
+from jaxmatfun._dense import kernels
 
 # log[a, b] is atanh(z) / z over the mean, for z = (a - b) / (a + b). The series' tail is below 16^-13 / 27.
 _ATANH_REACH = 1 / 4

@@ -3,11 +3,12 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmatfun._core import kernels
-from jaxmatfun._core.row import Row, product
+from jaxmatfun._dense import kernels
+from jaxmatfun._dense.eigh import is_null
 from jaxmatfun._hermitian.daleckii_krein import first_order
-from jaxmatfun._hermitian.eigenbasis import is_null, is_symmetric
+from jaxmatfun._hermitian.eigenbasis import is_symmetric
 from jaxmatfun._hermitian.projector import projector
+from jaxmatfun._rows.row import Row, product
 
 
 def root(u: Row) -> Row:

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmatfun._core import kernels
-from jaxmatfun._core.series import Box, Series, value_of
+from jaxmatfun._dense import kernels
+from jaxmatfun._rows.series import Box, Series, value_of
 from jaxmatfun._taylor.program import Program, Step
 
 Run = Callable[[Program, Sequence[Any]], list[Any]]

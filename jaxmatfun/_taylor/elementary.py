@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmatfun._core.series import Box
+from jaxmatfun._rows.series import Box
 
 
 def divide(box: Box, a: Array, b: Array) -> Array:

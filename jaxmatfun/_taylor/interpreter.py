@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmatfun._core import primitive
-from jaxmatfun._core.series import Box, Series, value_of
+from jaxmatfun._binding import primitive
+from jaxmatfun._rows.series import Box, Series, value_of
 from jaxmatfun._taylor import control, elementary
 from jaxmatfun._taylor.program import Program, Step
 

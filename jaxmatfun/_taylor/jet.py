@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.experimental import jet
 
-from jaxmatfun._core import primitive
-from jaxmatfun._core.table import Index
+from jaxmatfun._binding import primitive
+from jaxmatfun._rows.table import Index
 
 
 def register() -> None:

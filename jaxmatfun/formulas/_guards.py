@@ -7,7 +7,8 @@ import numpy as np
 from jax import Array
 from jax.extend.core import jaxprs_in_params
 
-from jaxmatfun._core import checks, primitive
+from jaxmatfun import _checks as checks
+from jaxmatfun._binding import primitive
 from jaxmatfun._derivatives.traced import MatrixFunction
 
 

@@ -10,10 +10,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmatfun._core import checks, kernels
+from jaxmatfun import _checks as checks
+from jaxmatfun._dense import kernels
+from jaxmatfun._dense.schur import schur_form
 from jaxmatfun._derivatives.paths import Derivatives, as_path
 from jaxmatfun._functions.custom import divided_difference, funm
-from jaxmatfun._general.schur import schur
 from jaxmatfun.formulas._blocks import nest
 from jaxmatfun.formulas._guards import check_cost
 from jaxmatfun.formulas._partitions import ordered_partitions
@@ -59,7 +60,7 @@ def schur_descloux(f: Scalar, derivatives: Derivatives, alpha: Sequence[int]) ->
     a = checks.widen(path[origin])
     n = a.shape[-1]
     check_cost("the number of divided differences in Descloux's formula", (k + 2) ** min(n, 100), MOST_DIFFERENCES)
-    t, q = schur(a)
+    t, q = schur_form(a)
     rotated = {i: kernels.sandwich(kernels.adjoint(q), block, q) for i, block in path.items()} | {origin: t}
     with jax.ensure_compile_time_eval():
         pattern = {i: jnp.ones((n, n)) if any(i) else jnp.asarray(np.tri(n, k=-1).T) for i in path}

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmatfun._core import checks, kernels
+from jaxmatfun import _checks as checks
+from jaxmatfun._dense import kernels
 from jaxmatfun._derivatives.paths import Derivatives, as_path, variables
 from jaxmatfun._derivatives.traced import MatrixFunction
 from jaxmatfun.formulas._blocks import MOST_LEVELS, corner

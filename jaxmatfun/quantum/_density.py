@@ -7,7 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmatfun._core import checks, kernels, primitive
+from jaxmatfun import _checks as checks
+from jaxmatfun._binding import primitive
+from jaxmatfun._dense import kernels
 from jaxmatfun.quantum import _levels, _recursive, _thermal
 from jaxmatfun.quantum._levels import Spectrum
 from jaxmatfun.quantum._problem import Problem, as_problem, orthonormalise

@@ -6,10 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmatfun._core import kernels, primitive
-from jaxmatfun._core.row import Row
-from jaxmatfun._hermitian.eigenbasis import InEigenbasis, decompose, rounding_level
+from jaxmatfun._binding import primitive
+from jaxmatfun._dense import kernels
+from jaxmatfun._dense.eigh import decompose, rounding_level
+from jaxmatfun._hermitian.eigenbasis import InEigenbasis
 from jaxmatfun._hermitian.projector import projector
+from jaxmatfun._rows.row import Row
 
 
 class Spectrum(NamedTuple):

@@ -6,7 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmatfun._core import checks, kernels, primitive
+from jaxmatfun import _checks as checks
+from jaxmatfun._binding import primitive
+from jaxmatfun._dense import kernels
 
 
 class Problem(NamedTuple):

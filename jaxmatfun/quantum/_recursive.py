@@ -7,10 +7,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmatfun._core import kernels, primitive
-from jaxmatfun._core.row import Row, where
+from jaxmatfun._binding import primitive
+from jaxmatfun._dense import kernels
 from jaxmatfun._general import iteration
 from jaxmatfun._general.tangent import hyperbolic_tangent
+from jaxmatfun._rows.row import Row, where
 from jaxmatfun.quantum._thermal import respond
 
 _MOST_STEPS = 400

@@ -11,8 +11,10 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxmatfun._core import checks, kernels, krylov, primitive
-from jaxmatfun._core.inversion import invert
+from jaxmatfun import _checks as checks
+from jaxmatfun._binding import primitive
+from jaxmatfun._dense import kernels, krylov
+from jaxmatfun._dense.inversion import invert
 from jaxmatfun._derivatives.traced import trace
 from jaxmatfun._taylor.program import Program
 from jaxmatfun.quantum._density import density_of

@@ -13,9 +13,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxmatfun._core import kernels, primitive
+from jaxmatfun._binding import primitive
+from jaxmatfun._dense import kernels
 from jaxmatfun._hermitian.daleckii_krein import DaleckiiKrein
-from jaxmatfun._taylor.scalar import ScalarFunction
+from jaxmatfun._scalar.function import ScalarFunction
 from jaxmatfun.quantum._levels import Spectrum
 
 # (h, beta, anchor, shift, frozen) -> weights D / tr D, for D = f (1 - f), and 1 / tr D.

@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmatfun._core import kernels
+from jaxmatfun._dense import kernels
 
 LARGEST = 4
 _MOST_SWEEPS = 30

@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmatfun._core import kernels
-from jaxmatfun._core.table import Index, Table
+from jaxmatfun._dense import kernels
+from jaxmatfun._rows.table import Index, Table
 
 # An array, or the integer 0 for a block that is known to vanish.
 Block = Any

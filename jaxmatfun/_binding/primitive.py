@@ -20,11 +20,13 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxmatfun._core import checks, kernels, placement
-from jaxmatfun._core.algorithm import MATRIX, Algorithm, Label, evaluate
-from jaxmatfun._core.chunking import in_chunks
-from jaxmatfun._core.diagnosis import Diagnosis
-from jaxmatfun._core.table import Index, join, make_table, partner
+from jaxmatfun import _checks as checks
+from jaxmatfun._binding import placement
+from jaxmatfun._binding.algorithm import MATRIX, Algorithm, Label, evaluate
+from jaxmatfun._binding.chunking import in_chunks
+from jaxmatfun._binding.diagnosis import Diagnosis
+from jaxmatfun._dense import kernels
+from jaxmatfun._rows.table import Index, join, make_table, partner
 
 
 class _Report(Primitive):

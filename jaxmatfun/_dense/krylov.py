@@ -8,7 +8,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmatfun._core import kernels
+from jaxmatfun._dense import kernels
 
 Linear = Callable[[Array], Array]
 

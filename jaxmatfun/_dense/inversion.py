@@ -1,11 +1,10 @@
-"""Inverses of stacks of matrices and of rows."""
+"""Inverses of stacks of matrices."""
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmatfun._core import kernels
-from jaxmatfun._core.row import Row
+from jaxmatfun._dense import kernels
 
 _TINY_INVERSE = 5
 # Rounding of the entries that moves the determinant by this share of itself could have made it zero.
@@ -23,19 +22,9 @@ def invert(a: Array) -> tuple[Array, Array]:
     return inverse, kernels.total(jnp.log(jnp.abs(kernels.diagonal(lu))))
 
 
-def inverse(x: Row) -> Row:
-    return x.inverse(invert(x.base)[0])
-
-
 def is_nonsingular(a: Array, a_inverse: Array) -> Array:
     """Whether rounding each entry cannot make A singular. A graded or triangular matrix passes at any scale."""
     return kernels.unit_roundoff(a.dtype) * kernels.total(jnp.abs(a * a_inverse.mT)) < _SINGULAR_SHARE
-
-
-def checked_inverse(x: Row) -> Row:
-    """NaN for a matrix that is singular to rounding."""
-    base, _ = invert(x.base)
-    return x.inverse(base * kernels.nan_unless(is_nonsingular(x.base, base), x.dtype))
 
 
 def _gauss_jordan(a: Array) -> tuple[Array, Array]:

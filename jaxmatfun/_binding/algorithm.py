@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmatfun._core.row import Block, Row, plus
-from jaxmatfun._core.series import Box, Series
-from jaxmatfun._core.table import Index, join, make_table, partner, subtract
+from jaxmatfun._rows.row import Block, Row, plus
+from jaxmatfun._rows.series import Box, Series
+from jaxmatfun._rows.table import Index, join, make_table, partner, subtract
 
 MATRIX = 0
 _POINT = Box(())

@@ -4,8 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmatfun._core import kernels
-from jaxmatfun._core.row import Row
+from jaxmatfun._dense import kernels
 
 _MAX_SWEEPS = 200
 # A row and its column may differ by this many bits before they are moved. Both hold the diagonal entry.
@@ -34,13 +33,3 @@ def balance(a: Array, wanted: Array) -> tuple[Array, Array]:
     sweeps = jnp.where(jnp.any(wanted), np.int32(_MAX_SWEEPS), 0)
     start = jnp.ones((*a.shape[:-1], 1), info.dtype), jnp.zeros(wanted.shape, info.dtype), sweeps
     return lax.while_loop(lambda state: state[2] > 0, sweep, start)[:2]
-
-
-def rebalance(x: Row, d: Array) -> Row:
-    """D^-1 X D."""
-    return x * ((1 / d) * d.mT)
-
-
-def unbalance(x: Row, d: Array) -> Row:
-    """D X D^-1."""
-    return x * (d * (1 / d).mT)

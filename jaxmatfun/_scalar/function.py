@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmatfun._core import kernels
-from jaxmatfun._core.algorithm import Parameters
-from jaxmatfun._core.series import Box, Series, value_of
+from jaxmatfun._binding.algorithm import Parameters
+from jaxmatfun._dense import kernels
+from jaxmatfun._rows.series import Box, Series, value_of
 from jaxmatfun._taylor.interpreter import Interpreter
 from jaxmatfun._taylor.program import Program, Step
 

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmatfun._core import kernels
-from jaxmatfun._core.algorithm import Parameters
-from jaxmatfun._core.row import Row
-from jaxmatfun._core.series import Series
-from jaxmatfun._taylor.scalar import ScalarFunction
+from jaxmatfun._binding.algorithm import Parameters
+from jaxmatfun._dense import kernels
+from jaxmatfun._rows.row import Row
+from jaxmatfun._rows.series import Series
+from jaxmatfun._scalar.function import ScalarFunction
 
 _MOST_SHRINKS = 40
 _TAIL_TERMS = 3

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmatfun._core.table import Index
+from jaxmatfun._rows.table import Index
 
 
 @jax.tree_util.register_dataclass

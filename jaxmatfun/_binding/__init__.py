@@ -1,0 +1,1 @@
+"""The primitives and their rules, which make an algorithm on rows a JAX function."""

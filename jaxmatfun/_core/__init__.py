@@ -1,1 +1,0 @@
-"""The row algebra, the primitive, dense kernels and input checks."""

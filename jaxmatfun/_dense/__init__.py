@@ -1,0 +1,1 @@
+"""Linear algebra on plain arrays: products, inverses, factorisations and Krylov solves."""

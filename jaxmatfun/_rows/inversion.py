@@ -1,0 +1,15 @@
+"""Inverses of rows."""
+
+from jaxmatfun._dense import kernels
+from jaxmatfun._dense.inversion import invert, is_nonsingular
+from jaxmatfun._rows.row import Row
+
+
+def inverse(x: Row) -> Row:
+    return x.inverse(invert(x.base)[0])
+
+
+def checked_inverse(x: Row) -> Row:
+    """NaN for a matrix that is singular to rounding."""
+    base, _ = invert(x.base)
+    return x.inverse(base * kernels.nan_unless(is_nonsingular(x.base, base), x.dtype))
