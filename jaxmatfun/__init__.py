@@ -19,6 +19,8 @@ from jaxmatfun._functions.custom import divided_difference, funm
 from jaxmatfun._functions.exponential import coshm, cosm, expm, sinhm, sinm, tanhm, tanm
 from jaxmatfun._taylor import jet as _jet
 
+__version__ = "0.2.0"
+
 __all__ = [
     "cond",
     "coshm",

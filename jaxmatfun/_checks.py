@@ -1,7 +1,5 @@
 """Turn what people pass into arrays, or say what is wrong with it."""
 
-import contextlib
-from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -9,9 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmatfun._settings import own_settings
+
 
 def as_inexact(value: Any, name: str) -> Array:
     """A real or complex array, with integers and booleans promoted as `jax.numpy` does."""
+    if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "fc" and value.real.itemsize > 8:
+        narrow = "complex128" if value.dtype.kind == "c" else "float64"
+        raise TypeError(
+            f"{name} has dtype {value.dtype}, which is wider than any in JAX. Convert it with .astype(np.{narrow})."
+        )
     try:
         if isinstance(value, np.ndarray) and not value.dtype.isnative:
             value = value.astype(value.dtype.newbyteorder("="))
@@ -70,7 +75,7 @@ def check_callable(value: Any, name: str, example: str) -> None:
 def common_batch(**shapes: tuple[int, ...]) -> tuple[int, ...]:
     """The broadcast of the arguments' batch shapes."""
     try:
-        return np.broadcast_shapes(*shapes.values())
+        return jnp.broadcast_shapes(*shapes.values())
     except ValueError:
         listed = ", ".join(f"{name} has batch shape {shape}" for name, shape in shapes.items())
         raise ValueError(f"batch shapes must broadcast, but {listed}. Add or match the leading axes.") from None
@@ -88,16 +93,9 @@ def common_matrices(matrices: dict[str, Any]) -> list[Array]:
             )
     shape = common_batch(**{name: array.shape[:-2] for name, array in arrays.items()}) + reference.shape[-2:]
     given = [value if hasattr(value, "dtype") else arrays[name] for name, value in matrices.items()]
-    with own_promotion_rules():
+    with own_settings():
         dtype = as_inexact(np.zeros((), jnp.result_type(*given)), first).dtype
     return [jnp.broadcast_to(array.astype(dtype), shape) for array in arrays.values()]
-
-
-@contextlib.contextmanager
-def own_promotion_rules() -> Iterator[None]:
-    """A user's strict promotion modes are about the user's code."""
-    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-        yield
 
 
 def with_rank(array: Array, rank: int) -> Array:

@@ -1,6 +1,7 @@
 """The rules that every function follows: shapes, dtypes and mistakes."""
 
 import functools
+import importlib.metadata
 import subprocess
 import sys
 
@@ -15,10 +16,9 @@ from jax.experimental import checkify
 import jaxmatfun as jmf
 from jaxmatfun import quantum
 from tests import reference
+from tests.catalogue import MATRIX_FUNCTIONS as FUNCTIONS
 from tests.helpers import assert_close, assert_no_result, normal, with_spectrum
 
-FUNCTIONS = {name: getattr(jmf, name) for name in reference.SCALAR}
-FUNCTIONS |= {"powm": functools.partial(jmf.powm, p=0.3), "funm": functools.partial(jmf.funm, f=jnp.sin)}
 SCALARS = reference.SCALAR | {"powm": lambda z: z**0.3, "funm": reference.SCALAR["sinm"]}
 EACH = pytest.mark.parametrize("name", FUNCTIONS)
 BOTH = pytest.mark.parametrize("hermitian", [False, True])
@@ -113,6 +113,7 @@ def test_valid_input_does_not_trip_debug_nans(function):
         (lambda: jmf.funm(np.eye(2), lambda x: x if x > 0 else 0, hermitian=True), TypeError, "jnp.where"),
         (lambda: jmf.funm(np.eye(2), lambda x: x * jnp.ones(2)), TypeError, r"scalar.*shape \(2,\)"),
         (lambda: jmf.funm(np.eye(2), jax.scipy.special.erf), TypeError, "hermitian=True"),
+        (lambda: jmf.funm(np.eye(2), jax.scipy.special.entr), TypeError, "hermitian=True"),
         (lambda: jmf.funm(np.eye(2), jnp.exp, method="pade"), ValueError, "method must be one of 'auto'"),
         (lambda: jmf.funm(np.eye(2), jnp.exp, hermitian=True, method="schur"), ValueError, "leave it out"),
         (lambda: jmf.divided_difference(jnp.exp, []), ValueError, "at least one point"),
@@ -158,3 +159,13 @@ class TestCheckify:
 def test_importing_changes_no_setting():
     code = "from jax import config; old = dict(config.values); import jaxmatfun; assert old == config.values"
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+@pytest.mark.skipif(np.dtype(np.longdouble).itemsize == 8, reason="this platform has nothing wider than float64")
+def test_extended_precision_is_refused_with_the_remedy():
+    with pytest.raises(TypeError, match=r"wider than any in JAX.*astype\(np.float64\)"):
+        jmf.expm(np.eye(2, dtype=np.longdouble))
+
+
+def test_the_version_is_that_of_the_installed_package():
+    assert jmf.__version__ == importlib.metadata.version("jaxmatfun")

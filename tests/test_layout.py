@@ -3,8 +3,8 @@ import re
 
 import jaxmatfun
 
-LAYERS = ["_checks", "_dense", "_rows", "_binding", "_taylor", "_scalar", "_general", "_hermitian", "_functions"]
-LAYERS += ["_derivatives", "formulas", "quantum"]
+LAYERS = ["_settings", "_checks", "_dense", "_rows", "_binding", "_tracing", "_taylor", "_scalar", "_general"]
+LAYERS += ["_hermitian", "_functions", "_derivatives", "formulas", "quantum"]
 SOURCES = {path: path.read_text("utf-8") for path in pathlib.Path(jaxmatfun.__file__).parent.glob("*/*.py")}
 
 

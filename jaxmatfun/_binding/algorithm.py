@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmatfun._rows.row import Block, Row, plus
@@ -139,9 +140,16 @@ def _parameter_gradients(
     batch = _batch_shape(frozen, blocks)
     bases = [blocks[Label(label.slot, (0,) * len(top))] for label in wanted]
     varied = [Label(label.slot, partner(label.block, top, v)) for label in wanted]
+    generator = np.random.default_rng(0)
+
+    def generic_like(base: Array) -> Array:
+        # The map is linear, so any point will do but zero, where a parameter would pass for a constant.
+        shape = base.shape[len(batch) :]
+        return jnp.broadcast_to(generator.uniform(0.5, 1, shape).astype(base.dtype), batch + shape)
+
     results, pullback = jax.vjp(
         lambda *tangents: _run(algorithm, frozen, lower | dict(zip(varied, tangents, strict=True)), list(weights)),
-        *(jnp.zeros(batch + base.shape[len(batch) :], base.dtype) for base in bases),
+        *(generic_like(base) for base in bases),
     )
     cotangents = [jnp.broadcast_to(w, result.shape) for w, result in zip(weights.values(), results, strict=True)]
     return dict(zip(wanted, pullback(cotangents), strict=True))

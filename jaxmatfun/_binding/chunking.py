@@ -5,6 +5,7 @@ import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -19,6 +20,8 @@ _MOST_CORES = 4
 def in_chunks(function: Callable[..., list[Array]], matrix: Any, results: Sequence[Any]) -> Callable[..., list[Array]]:
     """`function`, looped over the longest batch axis of `matrix` where that is faster. Both give only types."""
     if matrix.ndim == 2 or matrix.shape[-1] > _LARGEST_MATRIX or _cores() > _MOST_CORES:
+        return function
+    if any(jax.export.is_symbolic_dim(size) for result in results for size in result.shape):
         return function
     axis = int(np.argmax(matrix.shape[:-2]))
     length = matrix.shape[axis]

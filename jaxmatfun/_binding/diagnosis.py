@@ -22,6 +22,8 @@ LIKELY_CAUSES = {
     "funm": "f is not finite, real or analytic at an eigenvalue, or it has a singularity inside the contour",
     "divided_difference": "f is not finite or not smooth at a point",
     "density_matrix": f"there is no gap at the Fermi level (give a finite beta), {_LEVELS}",
+    "chemical_potential": f"n_occupied is not whole at zero temperature, {_LEVELS}",
+    "cond": "F(A) is zero or not finite, F has no derivative at A, or the Lanczos iteration did not converge",
     "ground_state": "the lowest level is degenerate",
     "self_consistent_density": f"the iteration did not converge (see .converged), a step had no gap, {_LEVELS}",
 }

@@ -1,4 +1,4 @@
-"""The primitives and all their rules. No other file touches JAX's interpreters.
+"""The primitives and all their rules.
 
 - `row_p` takes the nonzero blocks of a row and returns chosen blocks of f(row). Its JVP and its transpose
   bind it again, so it has derivatives of every order in every mix of modes.
@@ -20,13 +20,13 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxmatfun import _checks as checks
 from jaxmatfun._binding import placement
 from jaxmatfun._binding.algorithm import MATRIX, Algorithm, Label, evaluate
 from jaxmatfun._binding.chunking import in_chunks
 from jaxmatfun._binding.diagnosis import Diagnosis
 from jaxmatfun._dense import kernels
 from jaxmatfun._rows.table import Index, join, make_table, partner
+from jaxmatfun._settings import Settings, own_settings, x64_for
 
 
 class _Report(Primitive):
@@ -53,7 +53,7 @@ class RowCall:
     """The static side of a bind of `row_p`. The operands are the frozen arrays, then the given blocks."""
 
     algorithm: Algorithm
-    precision: str
+    settings: Settings
     given: tuple[Label, ...] = ()
     wanted: tuple[Label, ...] = ()
 
@@ -70,7 +70,7 @@ class FrozenCall:
     """The static side of a bind of `frozen_p`."""
 
     function: Callable[..., Sequence[Array]]
-    precision: str
+    settings: Settings
 
     def __call__(self, *operands: Array) -> list[Array]:
         return list(self.function(*operands))
@@ -92,12 +92,12 @@ def coefficient(
     blocks = {Label(MATRIX, i): block for i, block in path.items()}
     blocks |= {Label(slot, (0,) * len(index)): array for slot, array in enumerate(parameters, start=1)}
     wanted = Label(MATRIX, index)
-    return _bind(RowCall(algorithm, kernels.matmul_precision()), frozen, blocks, [wanted])[wanted]
+    return _bind(RowCall(algorithm, Settings.current()), frozen, blocks, [wanted])[wanted]
 
 
 def freeze(function: Callable[..., Sequence[Array]], a: Array, *others: Array) -> list[Array]:
     """function(a, *others), as a constant to every derivative. The function must take batches itself."""
-    return frozen_p.bind(*placement.agree((a, *others)), call=FrozenCall(function, kernels.matmul_precision()))
+    return frozen_p.bind(*placement.agree((a, *others)), call=FrozenCall(function, Settings.current()))
 
 
 def symmetrise(a: Array) -> Array:
@@ -109,7 +109,7 @@ def report(name: str, rank: int, result: Array, *inputs: Array) -> Array:
     """The result, with a message under `checkify` if it is not finite."""
     operands = [result, *(x for x in inputs if jnp.issubdtype(jax.typeof(x).dtype, jnp.inexact))]
     diagnosis = Diagnosis(name, rank)
-    with checks.own_promotion_rules():
+    with own_settings(), x64_for(operands):
         return report_p.bind(*operands, call_jaxpr=jax.make_jaxpr(diagnosis)(*operands), diagnosis=diagnosis)[0]
 
 
@@ -202,13 +202,13 @@ def _frozen_jvp(primals: Sequence[Array], _: Sequence[Any], *, call: FrozenCall)
 
 
 def _frozen_types(*avals: Any, call: FrozenCall) -> list[Any]:
-    shapes = _frozen_shapes(call, tuple((aval.shape, aval.dtype) for aval in avals), jax.enable_x64.value)
+    shapes = _frozen_shapes(call, tuple((aval.shape, aval.dtype) for aval in avals))
     return [placement.result_type(avals, avals[0].ndim - 2, shape) for shape in shapes]
 
 
 @functools.lru_cache(maxsize=256)
-def _frozen_shapes(call: FrozenCall, types: tuple[Any, ...], _x64: bool) -> list[Any]:
-    with placement.nowhere():
+def _frozen_shapes(call: FrozenCall, types: tuple[Any, ...]) -> list[Any]:
+    with placement.nowhere(), call.settings.restored():
         return jax.eval_shape(functools.partial(_run, call), *(jax.ShapeDtypeStruct(*t) for t in types))
 
 
@@ -218,7 +218,7 @@ def _zero_tangent(array: Array) -> Any:
 
 def _run(call: RowCall | FrozenCall, *operands: Array) -> list[Array]:
     # Lowering may happen outside the context that the call was traced in.
-    with jax.default_matmul_precision(call.precision), checks.own_promotion_rules():
+    with call.settings.restored():
         return call(*operands)
 
 
@@ -250,7 +250,8 @@ def _lower(context: Any, *operands: Any, call: RowCall | FrozenCall) -> Any:
     from_scratch = isinstance(call, RowCall) and len(call.given) == len(operands)
     if from_scratch and tuple(context.module_context.platforms) == ("cpu",) and _on_one_device(context):
         function = in_chunks(function, context.avals_in[0], context.avals_out)
-    return _lower_untyped(function, context, operands)
+    with call.settings.restored():
+        return _lower_untyped(function, context, operands)
 
 
 def _lower_hermitian(context: Any, operand: Any) -> Any:
@@ -265,7 +266,8 @@ def _lower_hermitian(context: Any, operand: Any) -> Any:
 
 def _lower_untyped(function: Callable[..., list[Array]], context: Any, operands: Sequence[Any]) -> Any:
     function, avals = placement.untyped(function, context.avals_in, context.avals_out)
-    return mlir.lower_fun(function)(context.replace(avals_in=avals), *operands)
+    with x64_for(avals):
+        return mlir.lower_fun(function)(context.replace(avals_in=avals), *operands)
 
 
 def _on_one_device(context: Any) -> bool:
@@ -276,8 +278,21 @@ def _run_compiled(primitive: Primitive) -> Callable[..., Any]:
     compiled = jax.jit(primitive.bind, static_argnames="call")
 
     def execute(*operands: Array, **params: Any) -> Any:
-        with jax.disable_jit(False):
-            return compiled(*operands, **params)
+        flags = ("nan", jnp.isnan, jax.debug_nans.value), ("inf", jnp.isinf, jax.debug_infs.value)
+        watched = [(kind, test) for kind, test, on in flags if on]
+        # On a NaN, `jit` would run the primitive alone to find its source, and so come back here without end.
+        with jax.disable_jit(False), jax.debug_nans(False), jax.debug_infs(False), x64_for(operands):
+            results = compiled(*operands, **params)
+            found = [
+                kind
+                for kind, test in watched
+                if any(test(x).any() for x in jax.tree.leaves(results) if primitive is not frozen_p)
+            ]
+        if found:
+            raise FloatingPointError(
+                f"invalid value ({found[0]}) encountered in {primitive.name}. Under checkify it gives the likely cause."
+            )
+        return results
 
     return execute
 

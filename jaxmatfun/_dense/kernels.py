@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmatfun._settings import matmul_precision
+
 # XLA's batched product and LAPACK pay a fixed cost per matrix, which dwarfs the arithmetic of a
 # tiny one. From this many matrices on, elementwise code across the batch is faster.
 _MANY = 32
@@ -19,12 +21,9 @@ _SMALL = 16
 
 
 def is_many_tiny(shape: tuple[int, ...], largest: int) -> bool:
-    return max(shape[-2:]) <= largest and math.prod(shape[:-2]) >= _MANY
-
-
-def matmul_precision() -> str:
-    """Accelerators round float32 factors by default, which only the user may ask for."""
-    return jax.default_matmul_precision.value or "highest"
+    count = math.prod(shape[:-2])
+    # An exported function's batch may have any size.
+    return max(shape[-2:]) <= largest and (jax.export.is_symbolic_dim(count) or count >= _MANY)
 
 
 def matmul(a: Array, b: Array, *, stored: bool = False) -> Array:

@@ -8,12 +8,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 from jax.typing import ArrayLike
 
 from jaxmatfun import _checks as checks
+from jaxmatfun._binding import primitive
+from jaxmatfun._binding.two_way import restrict, warn_of_unused_rule
 from jaxmatfun._dense import kernels, krylov
-from jaxmatfun._derivatives.traced import MatrixFunction, trace
-from jaxmatfun._taylor.program import Program
+from jaxmatfun._settings import under_own_settings
+from jaxmatfun._tracing.reverse_rules import without_rules
+from jaxmatfun._tracing.traced import MatrixFunction, Traced, jit_if_reusable, trace
 
 
 def cond(F: MatrixFunction, A: ArrayLike) -> Array:
@@ -27,23 +31,27 @@ def cond(F: MatrixFunction, A: ArrayLike) -> Array:
     3.0
     """
     a = checks.as_matrix(A, "A")
-    program, constants = trace(F, checks.widen(a))
+    jaxpr = trace(F, checks.widen(a))
     real = jnp.finfo(a.dtype).dtype
     if a.size == 0:
         return jnp.zeros(a.shape[:-2], real)
-    return _cond(checks.widen(a), constants, program=program).astype(real)
+    # The derivative and its adjoint must be of one function, so a reverse rule is of no use.
+    if (own_code := without_rules(jaxpr)) is not jaxpr:
+        warn_of_unused_rule()
+    return _cond(Traced.of(own_code), checks.widen(a)).astype(real)
 
 
-@functools.partial(jax.jit, static_argnames="program")
-def _cond(a: Array, constants: list[Any], *, program: Program) -> Array:
-    with checks.own_promotion_rules():
-        (y,) = program.run([*constants, a])
-        if y.ndim != a.ndim or y.shape[:-2] != a.shape[:-2]:
-            raise ValueError(f"F must map matrices to matrices, but maps shape {a.shape} to shape {y.shape}.")
-        # On these scales the squares below stay in range.
-        a_scale, y_scale = _scale(a), _scale(y)
-        gain = _largest_gain(program, a, constants, a_scale / y_scale)
-        return (jnp.sqrt(gain) * kernels.frobenius_norm(a / a_scale) / kernels.frobenius_norm(y / y_scale))[..., 0, 0]
+@jit_if_reusable()
+@under_own_settings
+def _cond(F: Traced, a: Array) -> Array:
+    y = F(a)
+    if y.ndim != a.ndim or y.shape[:-2] != a.shape[:-2]:
+        raise ValueError(f"F must map matrices to matrices, but maps shape {a.shape} to shape {y.shape}.")
+    # On these scales the squares below stay in range.
+    a_scale, y_scale = _scale(a), _scale(y)
+    gain = _largest_gain(F, a, a_scale / y_scale)
+    result = jnp.sqrt(gain) * kernels.frobenius_norm(a / a_scale) / kernels.frobenius_norm(y / y_scale)
+    return primitive.report("cond", a.ndim - 2, result[..., 0, 0], a)
 
 
 def _scale(a: Array) -> Array:
@@ -51,10 +59,10 @@ def _scale(a: Array) -> Array:
     return jnp.where(peak == 0, 1, peak)
 
 
-def _normal_map(program: Program, a: Array, constants: list[Any], factor: Array) -> Callable[[Array], Array]:
+def _normal_map(F: Traced, a: Array, factor: Array) -> Callable[[Array], Array]:
     """The adjoint of factor L, after factor L."""
-    _, derivative = jax.linearize(lambda x: program.run([*constants, x])[0] * factor, a)
-    transpose = jax.linear_transpose(derivative, a)
+    _, derivative = jax.linearize(lambda x: F(x) * factor, a)
+    _, transpose = jax.vjp(derivative, jnp.zeros_like(a))
     return lambda e: transpose(derivative(e).conj())[0].conj()
 
 
@@ -70,25 +78,29 @@ def _worst_direction(normal_map: Callable[[Array], Array], like: Array) -> tuple
     return lax.custom_root(power_step, start, lambda _, v: krylov.top_eigenvector(normal_map, v), krylov.solve, True)
 
 
-def _gain(program: Program, a: Array, constants: list[Any], factor: Array, v: Array) -> Array:
-    _, change = jax.jvp(lambda x: program.run([*constants, x])[0] * factor, (a,), (v,))
+def _gain(v: Array, F: Traced, a: Array, factor: Array) -> Array:
+    _, change = jax.jvp(lambda x: F(x) * factor, (a,), (v,))
     return krylov.inner(change, change).astype(v.real.dtype)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _largest_gain(program: Program, a: Array, constants: list[Any], factor: Array) -> Array:
-    v, residual = _worst_direction(_normal_map(program, a, constants, factor), a)
+@jax.custom_jvp
+def _largest_gain(F: Traced, a: Array, factor: Array) -> Array:
+    v, residual = _worst_direction(_normal_map(F, a, factor), a)
     converged = residual < kernels.unit_roundoff(a.dtype) ** 0.4
-    return _gain(program, a, constants, factor, v) * kernels.nan_unless(converged, a.dtype)
+    return _gain(v, F, a, factor) * kernels.nan_unless(converged, a.dtype)
 
 
-@_largest_gain.defjvp
-def _largest_gain_jvp(program: Program, primals: Any, tangents: Any) -> tuple[Array, Array]:
+@functools.partial(_largest_gain.defjvp, symbolic_zeros=True)
+@under_own_settings
+def _largest_gain_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     # At a maximum the direction's own change does not count, so a gradient needs no linear solve.
-    a = primals[0]
-    v, residual = _worst_direction(_normal_map(program, *primals), a)
-    value, change = jax.jvp(functools.partial(_gain, program, v=v), primals, tangents)
+    F, a, factor = primals
+    v, residual = _worst_direction(_normal_map(F, a, factor), a)
+    # Only what moves is differentiated: F may close over integers and references too.
+    (leaves, tree), changes = jax.tree.flatten(primals), jax.tree.leaves(tangents)
+    moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
+    gain = restrict(lambda *xs: [_gain(v, *jax.tree.unflatten(tree, xs))], leaves, moving)
+    (value,), (change,) = jax.jvp(gain, [leaves[i] for i in moving], [changes[i] for i in moving])
     u = kernels.unit_roundoff(a.dtype)
-    return value * kernels.nan_unless(residual < u**0.4, a.dtype), change * kernels.nan_unless(
-        residual < u**0.5, a.dtype
-    )
+    has_value, has_slope = (kernels.nan_unless(residual < u**power, a.dtype) for power in (0.4, 0.5))
+    return value * has_value, change * has_slope

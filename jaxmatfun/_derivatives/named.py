@@ -1,6 +1,5 @@
 """Fréchet derivatives, partial derivatives and Taylor coefficients."""
 
-import functools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -8,16 +7,20 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxmatfun import _checks as checks
 from jaxmatfun._derivatives.paths import Derivatives, as_path, differentiate, variables
-from jaxmatfun._derivatives.traced import MatrixFunction, trace
 from jaxmatfun._rows.series import Box, Series
-from jaxmatfun._rows.table import Index, check_block_count
+from jaxmatfun._rows.table import MAX_BLOCKS, Index, check_block_count
+from jaxmatfun._settings import established_primitives, own_settings, under_own_settings
+from jaxmatfun._taylor.custom_rules import Keyed, trace_with_closures
 from jaxmatfun._taylor.interpreter import Interpreter
 from jaxmatfun._taylor.program import Program
+from jaxmatfun._taylor.recurrences import takes_roots
+from jaxmatfun._tracing.reverse_rules import in_both_modes
+from jaxmatfun._tracing.traced import MatrixFunction, Traced, trace
 
 
 def frechet(F: MatrixFunction, A: ArrayLike, *directions: ArrayLike) -> Array:
@@ -33,8 +36,7 @@ def frechet(F: MatrixFunction, A: ArrayLike, *directions: ArrayLike) -> Array:
     check_block_count(2**k)
     a, *es = checks.common_matrices({"A": A} | {f"directions[{i}]": e for i, e in enumerate(directions)})
     path = {(0,) * k: a} | {tuple(int(i == j) for j in range(k)): e for i, e in enumerate(es)}
-    program, constants = trace(F, a)
-    return _by_nested_jvps(constants, path, program=program, alpha=(1,) * k)
+    return _by_jvps(F, path, (1,) * k)
 
 
 def partial_derivative(F: MatrixFunction, derivatives: Derivatives, alpha: Sequence[int]) -> Array:
@@ -50,11 +52,10 @@ def partial_derivative(F: MatrixFunction, derivatives: Derivatives, alpha: Seque
     path, alpha = as_path(derivatives, alpha)
     box = Box(tuple(degree + 1 for degree in alpha))
     check_block_count(box.size)
-    program, constants = trace(F, path[box.indices[0]])
     if max(alpha, default=0) <= 1:
-        return _by_nested_jvps(constants, path, program=program, alpha=alpha)
+        return _by_jvps(F, path, alpha)
     terms = {index: matrix * (1 / _factorial(index)) for index, matrix in path.items()}
-    return _by_series(constants, terms, program=program, box=box)[-1] * _factorial(alpha)
+    return _by_series(F, terms, box)[-1] * _factorial(alpha)
 
 
 def taylor(F: MatrixFunction, coefficients: Sequence[ArrayLike] | Array) -> Any:
@@ -77,33 +78,61 @@ def taylor(F: MatrixFunction, coefficients: Sequence[ArrayLike] | Array) -> Any:
         raise ValueError("coefficients is empty. It must hold the base point A0 at least.")
     check_block_count(len(coefficients))
     matrices = checks.common_matrices({f"coefficients[{j}]": c for j, c in enumerate(coefficients)})
-    program, constants = trace(F, matrices[0])
-    terms = _by_series(constants, {(j,): c for j, c in enumerate(matrices)}, program=program, box=Box((len(matrices),)))
+    terms = _by_series(F, {(j,): c for j, c in enumerate(matrices)}, Box((len(matrices),)))
     return terms if stacked else list(terms)
 
 
-@functools.partial(jax.jit, static_argnames=("program", "alpha"))
-def _by_nested_jvps(constants: list[Any], path: Mapping[Index, Array], *, program: Program, alpha: Index) -> Array:
+def _by_jvps(F: MatrixFunction, path: Mapping[Index, Array], alpha: Index) -> Array:
+    jaxpr = trace(F, path[(0,) * len(alpha)])
+    traced = Traced.of(rewritten := in_both_modes(jaxpr))
+    if traced.is_reusable:
+        return _compiled_jvps(traced, path, alpha)
+    # Called directly, F means just what it does under `jax.jvp`, and its jitted parts are cached as ever.
+    with established_primitives():
+        return _nested_jvps(F if rewritten is jaxpr else traced, path, alpha)
+
+
+def _nested_jvps(F: MatrixFunction, path: Mapping[Index, Array], alpha: Index) -> Array:
     origin = (0,) * len(alpha)
 
     def derive(path: Mapping[Index, Array], remaining: list[int]) -> Array:
         if not remaining:
-            return program.run([*constants, path[origin]])[0]
+            return F(path[origin])
         v = remaining[-1]
         fixed, tangents = {i: matrix for i, matrix in path.items() if not i[v]}, differentiate(path, v)
         moving = {i: fixed.get(i, jnp.zeros_like(tangent)) for i, tangent in tangents.items()}
         return jax.jvp(lambda moving: derive(fixed | moving, remaining[:-1]), (moving,), (tangents,))[1]
 
-    with checks.own_promotion_rules():
-        return derive(path, variables(alpha))
+    return derive(path, variables(alpha))
 
 
-@functools.partial(jax.jit, static_argnames=("program", "box"))
-def _by_series(constants: list[Any], terms: Mapping[Index, Array], *, program: Program, box: Box) -> Array:
+_compiled_jvps = jax.jit(under_own_settings(_nested_jvps), static_argnums=2)
+
+
+def _by_series(F: MatrixFunction, terms: Mapping[Index, Array], box: Box) -> Array:
+    jaxpr = trace(F, terms[box.indices[0]], by=trace_with_closures)
+    with own_settings():
+        code = Keyed.of(Program.of(jaxpr, open_constants=True))
+        # Under `jit` a failed check would not raise.
+        return (_expand if jaxpr.effects else _compiled_expand)(list(jaxpr.consts), terms, code, box)
+
+
+def _expand(constants: list[Any], terms: Mapping[Index, Array], code: Keyed, box: Box) -> Array:
     base = terms[box.indices[0]]
-    series = Series(jnp.stack([terms.get(index, jnp.zeros_like(base)) for index in box.indices]))
-    with checks.own_promotion_rules():
-        return box.terms(Interpreter(box).run(program, [*constants, series if box.size > 1 else base])[0])
+
+    def within(wider: Box) -> Array:
+        series = Series(jnp.stack([terms.get(index, jnp.zeros_like(base)) for index in wider.indices]))
+        found = wider.terms(Interpreter(wider).run(code.program, [*constants, series if wider.size > 1 else base])[0])
+        return found if wider is box else found[np.array([wider.indices.index(index) for index in box.indices])]
+
+    found, longer = within(box), Box(tuple(2 * len(box.shape) * size for size in box.shape))
+    if not takes_roots(code.program) or longer.size > MAX_BLOCKS:
+        return found
+    # If all terms of x vanish, it takes twice as many to show that those of √x do.
+    return lax.cond(jnp.all(jnp.isfinite(found[1:]) | ~jnp.isfinite(found[0])), lambda: found, lambda: within(longer))
+
+
+_compiled_expand = jax.jit(_expand, static_argnums=(2, 3))
 
 
 def _factorial(index: Index) -> float:

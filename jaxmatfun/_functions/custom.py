@@ -20,6 +20,7 @@ from jaxmatfun._general.analytic import METHODS, Analytic, schur_where_available
 from jaxmatfun._hermitian.daleckii_krein import DaleckiiKrein
 from jaxmatfun._rows.table import Index
 from jaxmatfun._scalar.function import ScalarFunction
+from jaxmatfun._settings import own_settings
 
 _SETUPS = {"auto": schur_where_available, "schur": schur_form, "contour": None}
 
@@ -51,7 +52,7 @@ def funm(A: ArrayLike, f: Callable[[Array], Any], *, hermitian: bool = False, me
         route, complex_valued = Route(DaleckiiKrein(scalar), decompose), kernels.is_complex(scalar)
     else:
         complex_valued = not kernels.is_complex(a) and kernels.is_complex(ScalarFunction.trace(f, real)[0])
-        scalar, parameters = _trace_on_complex(f, np.result_type(real, np.complex64))
+        scalar, parameters = _trace_on_complex(f, real)
         route = Route(Analytic(scalar, method), _SETUPS[method])
     shared = _with_batch_axes(parameters, a.ndim - 2)
     return evaluate(a, *shared, name="funm", route=route, hermitian=hermitian, complex_valued=complex_valued)
@@ -69,7 +70,7 @@ def divided_difference(f: Callable[[Array], Any], points: ArrayLike) -> Array:
     x = checks.as_inexact(points, "points")
     if x.ndim == 0 or x.shape[-1] == 0:
         raise ValueError(f"points must have shape (..., k + 1) with at least one point, got shape {x.shape}.")
-    scalar, parameters = ScalarFunction.trace(f, checks.widen(x).dtype)
+    scalar, parameters = ScalarFunction.trace(f, checks.widen(x).dtype, warn_of_rules=True)
     return _divided_difference(x, *_with_batch_axes(parameters, x.ndim - 1), f=scalar)
 
 
@@ -79,7 +80,7 @@ def _divided_difference(points: Array, *parameters: Array, f: ScalarFunction) ->
     dtype = f.dtype if kernels.is_complex(f) else points.dtype
     if points.size == 0:
         return jnp.zeros(points.shape[:-1], dtype)
-    with checks.own_promotion_rules():
+    with own_settings():
         column, k = checks.widen(points)[..., None], points.shape[-1] - 1
         base = kernels.diagonal_matrix(column).astype(f.dtype)
         path: dict[Index, Array] = {(0,): base, (1,): checks.with_rank(jnp.eye(k + 1, k=1, dtype=f.dtype), base.ndim)}
@@ -89,10 +90,11 @@ def _divided_difference(points: Array, *parameters: Array, f: ScalarFunction) ->
         )
 
 
-def _trace_on_complex(f: Callable[[Array], Any], dtype: Any) -> tuple[ScalarFunction, list[Any]]:
+def _trace_on_complex(f: Callable[[Array], Any], real: Any) -> tuple[ScalarFunction, list[Any]]:
     try:
-        return ScalarFunction.trace(f, dtype)
-    except TypeError as error:
+        return ScalarFunction.trace(f, np.result_type(real, np.complex64))
+    except (TypeError, ValueError, NotImplementedError) as error:
+        ScalarFunction.trace(f, real)  # a fault that has nothing to do with complex numbers speaks for itself
         raise TypeError(
             f"f must accept complex numbers for a general matrix, but: {error}\n"
             "For a symmetric or Hermitian matrix pass hermitian=True, which calls f on real numbers only."

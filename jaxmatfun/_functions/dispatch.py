@@ -12,6 +12,7 @@ from jaxmatfun import _checks as checks
 from jaxmatfun._binding import primitive
 from jaxmatfun._binding.algorithm import Algorithm
 from jaxmatfun._dense import kernels
+from jaxmatfun._settings import own_settings
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,7 +34,7 @@ def evaluate(
     a: Array, *parameters: Array, name: str, route: Route, hermitian: bool, complex_valued: bool = False
 ) -> Array:
     """The parameters start with as many batch axes as `a`."""
-    with checks.own_promotion_rules():
+    with own_settings():
         x = checks.widen(a)
         if x.size == 0:
             return kernels.to_complex(x) if complex_valued else a

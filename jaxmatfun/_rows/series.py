@@ -48,6 +48,12 @@ class Box:
         """Each position's total degree, ready to multiply `like`."""
         return _along_first(np.sum(self.indices, axis=1).astype(jnp.finfo(like.dtype).dtype), like)
 
+    def shares(self, like: Array) -> Array:
+        """The same with each degree as a share of the box's side. A term outside the box has one or more."""
+        return _along_first(
+            np.sum(np.divide(self.indices, self.shape), axis=1).astype(jnp.finfo(like.dtype).dtype), like
+        )
+
     def constant(self, value: Any) -> Array:
         return jnp.zeros((self.size, *jnp.shape(value)), jnp.result_type(value)).at[0].set(value)
 
@@ -89,6 +95,29 @@ class Box:
     def integrate(self, rate: Array, first: Array) -> Array:
         """Undo `rate`."""
         return (rate / jnp.maximum(self.degrees(rate), 1)).at[0].set(first)
+
+    def rates(self, x: Array) -> Array:
+        """t d/dt for each variable t, along a new first axis."""
+        return jnp.stack([x * _along_first(d.astype(jnp.finfo(x.dtype).dtype), x) for d in np.transpose(self.indices)])
+
+    def from_rates(self, rates: Array) -> Array:
+        """Undo `rates`, but for the first term. Each term comes from the first variable that it depends on.
+
+        That is the innermost derivative, which matters for a custom rule that is not the true derivative.
+        """
+        digits = np.array(self.indices)
+        variable, positions = np.argmax(digits > 0, axis=1), np.arange(self.size)
+        terms = rates[0] if len(rates) == 1 else rates[variable, positions]
+        return terms / _along_first(digits[positions, variable].clip(1).astype(jnp.finfo(rates.dtype).dtype), terms)
+
+    def compose(self, coefficients: Array, x: Array) -> Array:
+        """The sum over k ≥ 1 of coefficients[k - 1] (x - x₀)^k."""
+        change = x.at[0].set(0)
+
+        def horner(total: Array, coefficient: Array) -> tuple[Array, None]:
+            return self.multiply(total.at[0].set(coefficient), change), None
+
+        return lax.scan(horner, jnp.zeros_like(x), coefficients, reverse=True)[0]
 
 
 def _along_first(vector: Any, like: Array) -> Array:

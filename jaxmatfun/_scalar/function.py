@@ -10,29 +10,35 @@ import numpy as np
 from jax import Array
 
 from jaxmatfun._binding.algorithm import Parameters
+from jaxmatfun._binding.two_way import warn_of_unused_rule
 from jaxmatfun._dense import kernels
 from jaxmatfun._rows.series import Box, Series, value_of
+from jaxmatfun._settings import own_settings
+from jaxmatfun._taylor import effects
+from jaxmatfun._taylor.custom_rules import Keyed, trace_with_closures
 from jaxmatfun._taylor.interpreter import Interpreter
 from jaxmatfun._taylor.program import Program, Step
+from jaxmatfun._tracing.reverse_rules import without_rules
 
 
 @dataclasses.dataclass(frozen=True)
 class ScalarFunction:
     """Its methods take points as columns, shape (..., n, 1), whose batch axes broadcast with the parameters'."""
 
-    program: Program  # of the parameters, then x
+    code: Keyed  # of the parameters, then x
     dtype: Any  # of the result
 
     @staticmethod
     def of(f: Callable[..., Array], *examples: Array) -> "ScalarFunction":
         """From f(*parameters, x), which closes over nothing."""
-        return ScalarFunction(Program.trace(f, *examples), jax.eval_shape(f, *examples).dtype)
+        return ScalarFunction(Keyed.of(Program.trace(f, *examples)), jax.eval_shape(f, *examples).dtype)
 
     @staticmethod
-    def trace(f: Callable[[Array], Any], dtype: Any) -> tuple["ScalarFunction", list[Any]]:
-        """The function at `dtype`, and the arrays that it closes over."""
+    def trace(
+        f: Callable[[Array], Any], dtype: Any, *, warn_of_rules: bool = False
+    ) -> tuple["ScalarFunction", list[Any]]:
+        """The function at `dtype`, and the arrays that it closes over. A `custom_vjp` rule is not used."""
 
-        # A new closure at each call: JAX would cache `f` by identity, and miss a global that has changed.
         def checked(x: Array) -> Array:
             y = f(x)
             if not isinstance(y, Array | np.ndarray | np.number | int | float | complex) or np.shape(y) != ():
@@ -44,15 +50,18 @@ class ScalarFunction:
             return y.astype(kernels.to_complex(x).dtype if kernels.is_complex(y) else x.dtype)
 
         try:
-            jaxpr = jax.make_jaxpr(checked)(jax.ShapeDtypeStruct((), dtype))
+            traced = trace_with_closures(checked, jax.ShapeDtypeStruct((), dtype))
         except (jax.errors.JAXTypeError, jax.errors.TracerArrayConversionError) as error:
             raise TypeError(
                 "f must be written in JAX, but it needs the concrete value of its argument. "
                 "Use jax.numpy for numpy or math, and jnp.where for if."
             ) from error
-        return ScalarFunction(Program.of(jaxpr, open_constants=True, placed=False), jaxpr.out_avals[0].dtype), list(
-            jaxpr.consts
-        )
+        with own_settings():
+            jaxpr = without_rules(traced)
+            if warn_of_rules and jaxpr is not traced:
+                warn_of_unused_rule()
+            program = effects.sealed(Program.of(jaxpr, open_constants=True, placed=False))
+            return ScalarFunction(Keyed.of(program), jaxpr.out_avals[0].dtype), list(jaxpr.consts)
 
     def values_and_noise(self, points: Array, parameters: Parameters) -> tuple[Array, Array]:
         """f at the parameters' base, and a running bound on its rounding error, in units of roundoff.
@@ -61,7 +70,7 @@ class ScalarFunction:
         """
 
         def one(x: Array, *values: Any) -> tuple[Array, Array]:
-            (y,) = self.program.run([*values, _Noisy(x, jnp.abs(x))], _propagate_noise)
+            (y,) = self.code.program.run([*values, _Noisy(x, jnp.abs(x))], _propagate_noise)
             value, noise = (y.value, y.noise) if isinstance(y, _Noisy) else (jnp.asarray(y), 0)
             return value, jnp.fmax(noise, jnp.abs(value))
 
@@ -79,7 +88,7 @@ class ScalarFunction:
                 Series(jnp.pad(p.terms, widths + [(0, 0)] * (p.terms.ndim - 1))) if isinstance(p, Series) else p
                 for p in values
             ]
-            (y,) = Interpreter(box).run(self.program, [*padded, line])
+            (y,) = Interpreter(box, sealed=True).run(self.code.program, [*padded, line])
             return box.terms(y).reshape(count, inner).T[np.array(parameters.shifts)]
 
         table = _over_points(one, jnp.broadcast_arrays(points, steps.astype(points.dtype)), parameters.values)
@@ -102,7 +111,7 @@ def _propagate_noise(step: Step, *operands: Any) -> list[Any]:
     noise = {i: jnp.abs(results[i]) for i in moving}
     for source in sources:
         nudge = operands[source].noise.astype(values[source].dtype)
-        _, changes = jax.jvp(lambda x, at=source: step(*values[:at], x, *values[at + 1 :]), [values[source]], [nudge])
+        changes = dict(zip(moving, step.slope(values, {source: nudge}), strict=True))
         noise = {i: noise[i] + jnp.nan_to_num(jnp.abs(changes[i]), posinf=0) for i in moving}
     return [_Noisy(result, noise[i]) if i in noise else result for i, result in enumerate(results)]
 

@@ -4,8 +4,10 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jaxmatfun._dense import kernels
 from jaxmatfun._rows.series import Box
 
 
@@ -23,24 +25,53 @@ def log(box: Box, x: Array) -> Array:
     return box.integrate(divide(box, box.rate(x), x), jnp.log(x[0]))
 
 
-def power(box: Box, x: Array, p: Any) -> Array:
-    """x^p for a constant p, up to its first term, which the caller has more accurately."""
-    rate = box.rate(x)
-    # Only a whole power of zero has a series, unless x stays at zero, as relu does below its kink.
-    flat = jnp.all(x[1:] == 0, axis=0)
-    origin = jnp.where(flat, 1, x[0])
-    return box.solve(origin**p, lambda _, degree, y, dot: dot((p + 1) * rate - degree * x, y) / (degree * origin))
+def power(box: Box, x: Array, p: Any, first: Array, flat_is_constant: bool = False) -> Array:
+    """x^p for a constant p, given its first term.
+
+    Where x starts at zero there is no series, but x^p vanishes to p times the order that x does. The terms
+    below that are zero, and the rest NaN. If all of x's terms are zero it may be constant, as relu is below
+    its kink, or it may vanish to a higher order than the box shows. The caller says which to assume.
+    """
+    rate, at_zero = box.rate(x), x[0] == 0
+    origin, first = jnp.where(at_zero, 1, x[0]), jnp.where(at_zero, 0, first)
+    y = box.solve(first, lambda _, degree, y, dot: dot((p + 1) * rate - degree * x, y) / (degree * origin))
+    known = _vanishing(box, x, p)
+    if not flat_is_constant:
+        known &= box.shares(x) < jnp.real(p)
+    return y * kernels.nan_unless(~at_zero | known, x.dtype)
+
+
+def _vanishing(box: Box, x: Array, p: Any) -> Array:
+    """The terms below p times the lowest degree in x."""
+    degrees = box.degrees(x)
+    return degrees < jnp.min(jnp.where(x != 0, degrees, jnp.inf), axis=0) * jnp.real(p)
+
+
+def any_power(box: Box, x: Array, p: Array, flat_is_constant: bool) -> Array:
+    """x^p for exponents that are known only at run time. Small whole ones must not divide by x."""
+    bits = box.degree.bit_length()
+    whole = (p == jnp.round(p.real)) & (p.real >= 0) & (p.real < 2**bits)
+    one = box.constant(jnp.ones_like(x[0]))
+
+    def take_bit(y: Array, bit: Array) -> tuple[Array, None]:
+        return box.multiply(box.multiply(y, y), jnp.where(whole & (p.real // bit % 2 == 1), x, one)), None
+
+    polynomial, _ = lax.scan(take_bit, one, 2 ** np.arange(bits, dtype=p.real.dtype)[::-1])
+    rest = jnp.where(whole, one, x)
+    return jnp.where(whole, polynomial, power(box, rest, p, rest[0] ** p, flat_is_constant))
 
 
 def varying_power(box: Box, x: Array, p: Array) -> Array:
-    vanishes = jnp.all(x == 0, axis=0) & (p[0].real > 0)
-    logarithm = log(box, x.at[0].set(jnp.where(vanishes, 1, x[0])))
-    return exp(box, box.multiply(p, logarithm), x[0] ** p[0])
+    """At x = 0 the terms vanish as they do in `power`."""
+    at_zero = x[0] == 0
+    logarithm = log(box, x.at[0].set(jnp.where(at_zero, 1, x[0])))
+    y = exp(box, box.multiply(p, logarithm), x[0] ** p[0])
+    return y * kernels.nan_unless(~at_zero | _vanishing(box, x, p[0]), x.dtype)
 
 
 def integer_power(box: Box, x: Array, y: int) -> Array:
     if y < 0:
-        return power(box, x, y)
+        return power(box, x, y, x[0] ** y)
     if y < 2:
         return x if y else box.constant(jnp.ones_like(x[0]))
     half = integer_power(box, x, y // 2)
@@ -78,8 +109,6 @@ UNARY: dict[str, Callable[[Box, Array], Array]] = {
     "expm1": exp,
     "log": log,
     "log1p": lambda box, x: log(box, x.at[0].add(1)),
-    "sqrt": lambda box, x: power(box, x, 0.5),
-    "rsqrt": lambda box, x: power(box, x, -0.5),
     "square": lambda box, x: box.multiply(x, x),
     "tanh": tanh,
     "logistic": lambda box, x: tanh(box, x / 2) / 2,

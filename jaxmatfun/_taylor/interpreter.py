@@ -6,27 +6,26 @@ Here a primitive without a recurrence of its own is expanded from its JVP rule.
 
 import dataclasses
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from jaxmatfun._binding import primitive
+from jaxmatfun._binding import primitive, two_way
 from jaxmatfun._rows.series import Box, Series, value_of
-from jaxmatfun._taylor import control, elementary
-from jaxmatfun._taylor.program import Program, Step
+from jaxmatfun._taylor import control, effects, recurrences
+from jaxmatfun._taylor.custom_rules import is_same_function
+from jaxmatfun._taylor.program import Program, Step, is_inexact
+from jaxmatfun._tracing.fingerprint import fingerprint
+from jaxmatfun._tracing.reverse_rules import own_code
 
-_BILINEAR = frozenset({"mul", "dot_general", "conv_general_dilated"})
-# These only spare the general test for linearity its tracing.
-_LINEAR = frozenset({"add", "sub", "neg", "add_any", "broadcast_in_dim", "reshape", "transpose", "select_n"})
 _MOST_RULE_EXPANSIONS = 1000
 
 
 @dataclasses.dataclass
-class _Pending:
+class _Unknown:
     """A step whose series is being found from its JVP rule, which may mention the step itself."""
 
     step: Step
@@ -37,106 +36,96 @@ class _Pending:
 
 @dataclasses.dataclass(frozen=True)
 class Interpreter:
+    """`sealed` means that it runs inside a primitive, on a scalar function."""
+
     box: Box
-    pending: tuple[_Pending, ...] = ()
+    sealed: bool = False
+    unknowns: tuple[_Unknown, ...] = ()
     expansions: Iterator[int] = dataclasses.field(default_factory=itertools.count)
 
     def run(self, program: Program, arguments: Sequence[Any]) -> list[Any]:
         """Arguments and results are `Series`, or arrays where they are constant."""
-        return program.run(arguments, self._apply)
 
-    def _apply(self, step: Step, *operands: Any) -> Sequence[Any]:
-        if not any(isinstance(x, Series) for x in operands):
-            return step(*operands)
-        if step.primitive is primitive.frozen_p or not any(map(_is_inexact, step.types)):
-            return step(*map(value_of, operands))
+        def apply(step: Step, *operands: Any) -> Sequence[Any]:
+            if not any(isinstance(x, Series) for x in operands):
+                return step(*operands)
+            effects.refuse_writes(step)
+            matters = any(
+                i in program.smooth_registers and is_inexact(t) for i, t in zip(step.outputs, step.types, strict=True)
+            )
+            return self._expand(step, operands) if matters else step(*map(value_of, operands))
+
+        return program.run(arguments, apply)
+
+    def _expand(self, step: Step, operands: Sequence[Any]) -> Sequence[Any]:
+        values = [value_of(x) for x in operands]
+        if step.primitive is primitive.frozen_p:
+            return step(*values)
         if step.primitive is primitive.report_p:
-            (value,) = step(*map(value_of, operands))
+            (value,) = step(*values)
             return [Series(operands[0].terms.at[0].set(value)) if isinstance(operands[0], Series) else value]
         if step.primitive is primitive.row_p:
             return self._matrix_function(step, operands)
-        if step.primitive.name in control.RULES:
-            return control.RULES[step.primitive.name](self.box, self.run, step, operands)
-        terms = self._by_recurrence(step, operands)
-        if terms is not None:
-            (value,) = step(*map(value_of, operands))
+        if step.name in control.RULES:
+            return control.RULES[step.name](self.box, self.run, step, operands)
+        if code := own_code(step.primitive, step.params):
+            two_way.warn_of_unused_rule()
+            return self.run(Program.trace(code, *values), operands)
+        if step.primitive is two_way.two_way_p:
+            return self.run(Program.trace(step.params["derivative"], *values), operands)
+        if (terms := recurrences.expand(self.box, step, operands, flat_is_constant=self.sealed)) is not None:
+            (value,) = step(*values)
             return [Series(terms.astype(value.dtype).at[0].set(value))]
-        return self._by_jvp_rule(step, operands)
+        return self._from_rule(step, operands)
 
-    def _by_recurrence(self, step: Step, operands: Sequence[Any]) -> Array | None:
-        name, box, last = step.primitive.name, self.box, operands[-1]
-        if name in elementary.UNARY:
-            return elementary.UNARY[name](box, last.terms)
-        if name == "integer_pow":
-            return elementary.integer_power(box, last.terms, step.params["y"])
-        if name in _BILINEAR and all(isinstance(x, Series) for x in operands):
-            return box.multiply(operands[0].terms, last.terms, lambda a, b: step(a, b)[0])
-        if name not in ("div", "pow") or (name == "div" and not isinstance(last, Series)):
-            return None
-        like = step.types[0]
-        a, b = (
-            jax.vmap(lambda term: jnp.broadcast_to(term, like.shape).astype(like.dtype))(box.terms(x)) for x in operands
-        )
-        if name == "div":
-            return elementary.divide(box, a, b)
-        if isinstance(last, Series):
-            return elementary.varying_power(box, a, b)
-        if not isinstance(last, jax.core.Tracer) and np.ndim(last) == 0 and (p := complex(last)) == int(p.real):
-            return elementary.integer_power(box, a, int(p.real))
-        return elementary.power(box, a, b[0])
-
-    def _by_jvp_rule(self, step: Step, operands: Sequence[Any]) -> Sequence[Any]:
-        for outer in self.pending:
-            if _same(outer.operands, operands) and outer.step.operation == step.operation:
-                outer.was_read = True
-                return outer.guess
+    def _from_rule(self, step: Step, operands: Sequence[Any]) -> Sequence[Any]:
+        """Any step y = g(x) has a JVP rule, dy = rule(x, dx). What follows depends on what the rule reads."""
         values = [value_of(x) for x in operands]
+        for unknown in self.unknowns:
+            if _same(unknown.operands, operands) and is_same_function(unknown.step, step, self.box.degree):
+                unknown.was_read = True
+                return unknown.guess
         results = step(*values)
-        varied = [i for i, x in enumerate(operands) if isinstance(x, Series)]
-        moving = [i for i, aval in enumerate(step.types) if _is_inexact(aval)]
+        moving = [i for i, x in enumerate(operands) if isinstance(x, Series)]
+        rule = step.rule(values, moving)
+        rule = effects.sealed(rule) if self.sealed else rule
+        if rule.smooth_registers.isdisjoint(range(len(values), len(values) + len(moving))):
+            return results  # not dx: g is constant nearby, as `floor` is
+        if rule.smooth_registers.isdisjoint(moving):
+            # Not x: g is linear nearby, as a maximum or a gather is.
+            higher = jax.vmap(lambda *dx: rule.run([*values, *dx]))(*(operands[i].terms[1:] for i in moving))
+            return _merged(results, [jnp.concatenate([jnp.zeros_like(y[:1]), y]) for y in higher])
+        # Each enclosing rule is integrated once, so this deep only the value still counts.
+        return results if len(self.unknowns) > self.box.degree else self._integrate(step, rule, operands, results)
 
-        def slope(values: Sequence[Any], tangents: Sequence[Array]) -> list[Array]:
-            def restricted(*xs: Array) -> list[Array]:
-                outputs = step(*_replaced(values, varied, xs))
-                return [outputs[i] for i in moving]
+    def _integrate(self, step: Step, rule: Program, operands: Sequence[Any], results: list[Any]) -> list[Any]:
+        """Find y from y' = rule(x, x'), by running the rule on series and integrating term by term.
 
-            return jax.jvp(restricted, [values[i] for i in varied], list(tangents))[1]
-
-        tangents = [values[i] for i in varied]
-        if step.primitive.name not in _LINEAR:
-            rule = Program.trace(slope, values, tangents)
-            if not rule.reads(range(len(values), len(values) + len(varied))):
-                return results
-            if _is_curved(slope, values, varied):
-                # Each enclosing rule is integrated once, so this deep only the value still counts.
-                too_deep = len(self.pending) > self.box.degree
-                return results if too_deep else self._integrate(step, rule, operands, results, moving)
-        higher = jax.vmap(lambda *ts: slope(values, ts))(*(operands[i].terms[1:] for i in varied))
-        series = [Series(jnp.concatenate([results[i][None], rest])) for i, rest in zip(moving, higher, strict=True)]
-        return _replaced(results, moving, series)
-
-    def _integrate(
-        self, step: Step, rule: Program, operands: Sequence[Any], results: list[Any], moving: list[int]
-    ) -> list[Any]:
-        """Solve y' = rule(x, x'). If the rule mentions y, each pass makes one more degree right."""
+        For y = atan(x) the rule is x' / (1 + x²), and one pass is enough. For y = tan(x) it is x' (1 + y²),
+        which mentions y. With x = t, the guess y = 0 gives y' = 1, so y = t. That gives y' = 1 + t², so
+        y = t + t³/3. Each pass makes at least one more term right.
+        """
         if next(self.expansions) > _MOST_RULE_EXPANSIONS:
             raise ValueError(
-                f"the derivative rules of '{step.primitive.name}' branch too fast to expand to degree "
+                f"the derivative rules of '{step.name}' branch too fast to expand to degree "
                 f"{self.box.degree}. Write the function with simpler operations."
             )
-        rates = [Series(self.box.rate(x.terms)) for x in operands if isinstance(x, Series)]
+        rates = [self.box.rates(x.terms) for x in operands if isinstance(x, Series)]
 
-        def improve(guess: list[Any]) -> tuple[list[Any], bool]:
-            entry = _Pending(step, operands, _replaced(results, moving, guess))
-            slopes = dataclasses.replace(self, pending=(*self.pending, entry)).run(rule, [*operands, *rates])
-            pairs = zip(slopes, moving, strict=True)
-            return [Series(self.box.integrate(self.box.terms(s), results[i])) for s, i in pairs], entry.was_read
+        def improve(guess: list[Array]) -> tuple[list[Array], bool]:
+            unknown = _Unknown(step, operands, _merged(results, guess))
+            inner = dataclasses.replace(self, unknowns=(*self.unknowns, unknown))
 
-        start = [Series(self.box.constant(results[i])) for i in moving]
+            def rates_of_y(*rates_of_x: Array) -> list[Array]:
+                return [self.box.terms(y) for y in inner.run(rule, [*operands, *map(Series, rates_of_x)])]
+
+            return [self.box.from_rates(y) for y in jax.vmap(rates_of_y)(*rates)], unknown.was_read
+
+        start = [jnp.zeros_like(self.box.constant(y)) for y in results if is_inexact(jax.typeof(y))]
         found, mentions_itself = improve(start)
         if mentions_itself:
             found = lax.fori_loop(0, self.box.degree, lambda _, guess: improve(guess)[0], start)
-        return _replaced(results, moving, found)
+        return _merged(results, found)
 
     def _matrix_function(self, step: Step, operands: Sequence[Any]) -> list[Series]:
         indices = self.box.indices
@@ -149,25 +138,16 @@ class Interpreter:
         ]
 
 
-def _is_curved(slope: Callable[..., list[Array]], values: Sequence[Any], varied: Sequence[int]) -> bool:
-    """False for what is linear near the point, such as a maximum, a choice or a gather."""
-
-    def curvature(nudges: list[Array], values: Sequence[Any], tangents: list[Array]) -> list[Array]:
-        point = [values[i] for i in varied]
-        return jax.jvp(lambda *xs: slope(_replaced(values, varied, xs), tangents), point, nudges)[1]
-
-    like = [values[i] for i in varied]
-    return Program.trace(curvature, like, values, like).reads(range(len(varied)))
-
-
-def _is_inexact(aval: Any) -> bool:
-    return jnp.issubdtype(aval.dtype, jnp.inexact)
+def _merged(results: Sequence[Any], terms: Sequence[Array]) -> list[Any]:
+    """The results, with the inexact ones as the first terms of these series."""
+    rest = iter(terms)
+    return [Series(next(rest).at[0].set(y)) if is_inexact(jax.typeof(y)) else y for y in results]
 
 
 def _same(these: Sequence[Any], those: Sequence[Any]) -> bool:
-    return len(these) == len(those) and all(a is b for a, b in zip(these, those, strict=True))
+    """Constants are traced anew in a rule, so small ones are compared by value."""
 
+    def same(a: Any, b: Any) -> bool:
+        return a is b or (not isinstance(a, Series) and not isinstance(b, Series) and fingerprint(a) == fingerprint(b))
 
-def _replaced(items: Sequence[Any], positions: Sequence[int], replacements: Sequence[Any]) -> list[Any]:
-    new = dict(zip(positions, replacements, strict=True))
-    return [new.get(i, item) for i, item in enumerate(items)]
+    return len(these) == len(those) and all(map(same, these, those))

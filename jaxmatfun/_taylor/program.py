@@ -1,17 +1,25 @@
-"""A traced function as a flat list of steps, which is simple to reinterpret and to compare."""
+"""A traced function as a flat list of steps, which is simple to run on other things than arrays."""
 
+import contextlib
 import dataclasses
 import functools
 import itertools
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
-import numpy as np
-from jax.extend.core import Literal, Primitive
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import Literal, Primitive, jaxpr_as_fun
 
-# A custom reverse rule says nothing of higher derivatives, so its function's own code is used.
-_CALLS = frozenset({"jit", "closed_call", "call", "core_call", "remat2", "checkpoint", "custom_vjp_call"})
+from jaxmatfun._binding.two_way import restrict
+from jaxmatfun._tracing.fingerprint import fingerprint, opened
+
+_CALLS = frozenset({"jit", "closed_call", "call", "core_call", "eval_jaxpr", "remat2", "checkpoint"})
+
+
+def is_inexact(aval: Any) -> bool:
+    return jnp.issubdtype(aval.dtype, jnp.inexact)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -22,21 +30,75 @@ class Step:
     params: dict[str, Any]
     inputs: tuple[int, ...]
     outputs: tuple[int, ...]
+    operand_types: tuple[Any, ...]
     types: tuple[Any, ...]
+    effects: frozenset[Any]
 
     def __call__(self, *operands: Any) -> list[Any]:
         results = self.primitive.bind(*operands, **self.primitive.get_bind_params(self.params))
         return list(results) if self.primitive.multiple_results else [results]
 
+    @property
+    def name(self) -> str:
+        return self.primitive.name
+
+    @property
+    def has_custom_rule(self) -> bool:
+        return self.name == "custom_jvp_call"
+
+    @property
+    def closed_over(self) -> int:
+        """A `custom_jvp` function's first operands are what its code closes over. Its rule does not see them."""
+        return self.params["num_consts"] if self.has_custom_rule else 0
+
     @functools.cached_property
-    def operation(self) -> Hashable:
-        """Equal for steps that compute the same function."""
-        return self.primitive, tuple((name, _fingerprint(value)) for name, value in sorted(self.params.items()))
+    def computation(self) -> Hashable:
+        """Equal for steps that give the same values. A custom rule is no part of it."""
+        code = Program.of(self.params["call_jaxpr"]).outline if self.has_custom_rule else fingerprint(self.params)
+        return self.primitive, code
+
+    def slope(self, operands: Sequence[Any], tangents: dict[int, Array]) -> list[Array]:
+        """The JVP of the inexact results, for the tangents of some operands, given by position."""
+
+        def along(function: Callable[..., list[Array]], moving: list[int]) -> list[Array]:
+            restricted = restrict(function, operands, moving)
+            with self._explained():
+                return jax.jvp(restricted, [operands[i] for i in moving], [tangents[i] for i in moving])[1]
+
+        parts = []
+        if ruled := [i for i in tangents if i >= self.closed_over]:
+            parts.append(along(self, ruled))
+        if hidden := [i for i in tangents if i < self.closed_over]:
+            parts.append(along(jaxpr_as_fun(self.params["call_jaxpr"]), hidden))
+        return [sum(terms[1:], terms[0]) for terms in zip(*parts, strict=True)]
+
+    def rule(self, operands: Sequence[Any], moving: Sequence[int]) -> "Program":
+        """`slope` as a program, of the operands and then the tangents of those that move."""
+        return Program.trace(
+            lambda xs, tangents: self.slope(xs, dict(zip(moving, tangents, strict=True))),
+            list(operands),
+            [operands[i] for i in moving],
+        )
+
+    @contextlib.contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except jax.errors.UnexpectedTracerError as error:
+            raise TypeError(
+                "a jax.custom_jvp rule in a loop or a branch closes over a traced value. "
+                "Pass that value as an argument of the custom_jvp function."
+            ) from error
+        except (NotImplementedError, ValueError) as error:
+            raise TypeError(
+                f"the function uses '{self.name}', which JAX cannot differentiate: {error}\n"
+                "Replace it, or give it a rule with jax.custom_jvp."
+            ) from error
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Program:
-    """The arguments are in the first registers. Programs that compute alike compare equal."""
+    """The arguments are in the first registers."""
 
     steps: tuple[Step, ...]
     constants: dict[int, Any]
@@ -48,7 +110,7 @@ class Program:
 
         A program that is not `placed` will run inside a primitive, where no array is tied to a `shard_map`.
         """
-        count = len(_inner(jaxpr).invars) + (len(jaxpr.consts) if open_constants else 0)
+        count = len(opened(jaxpr).invars) + (len(jaxpr.consts) if open_constants else 0)
         registers = itertools.count(count)
         steps: list[Step] = []
         constants: dict[int, Any] = {}
@@ -58,7 +120,7 @@ class Program:
             return register
 
         def inline(closed: Any, arguments: Sequence[int]) -> list[int]:
-            inner = _inner(closed)
+            inner = opened(closed)
             if len(arguments) == len(inner.invars):
                 arguments = [*map(store, getattr(closed, "consts", ())), *arguments]
             where = dict(zip((*inner.constvars, *inner.invars), arguments, strict=True))
@@ -74,13 +136,14 @@ class Program:
                     outputs = inputs
                 else:
                     outputs = [next(registers) for _ in equation.outvars]
-                    types = tuple(var.aval for var in equation.outvars)
-                    steps.append(Step(equation.primitive, params, tuple(inputs), tuple(outputs), types))
+                    before, after = (tuple(x.aval for x in atoms) for atoms in (equation.invars, equation.outvars))
+                    effects = frozenset(equation.effects)
+                    steps.append(Step(equation.primitive, params, (*inputs,), (*outputs,), before, after, effects))
                 where.update(zip(equation.outvars, outputs, strict=True))
             return locate(inner.outvars)
 
         outputs = inline(jaxpr, range(count))
-        return Program(_needed(steps, outputs), constants, tuple(outputs))
+        return Program(tuple(steps), constants, tuple(outputs)).without(())
 
     @staticmethod
     def trace(function: Callable[..., Any], *arguments: Any) -> "Program":
@@ -93,48 +156,27 @@ class Program:
             registers.update(zip(step.outputs, apply(step, *(registers[i] for i in step.inputs)), strict=True))
         return [registers[i] for i in self.outputs]
 
-    def reads(self, arguments: range) -> bool:
-        return any(i in arguments for i in itertools.chain(self.outputs, *(step.inputs for step in self.steps)))
+    def without(self, unwanted: Iterable[Step]) -> "Program":
+        """Less these steps, and all that neither a result nor an effect needs."""
+        live, dropped, kept = set(self.outputs), set(unwanted), []
+        for step in reversed(self.steps):
+            if step not in dropped and (step.effects or live.intersection(step.outputs)):
+                live.update(step.inputs)
+                kept.append(step)
+        constants = {register: value for register, value in self.constants.items() if register in live}
+        return Program(tuple(reversed(kept)), constants, self.outputs)
 
     @functools.cached_property
-    def _key(self) -> Hashable:
-        steps = tuple((step.operation, step.inputs, step.outputs, step.types) for step in self.steps)
-        return steps, tuple((i, _fingerprint(value)) for i, value in self.constants.items()), self.outputs
+    def smooth_registers(self) -> frozenset[int]:
+        """Those whose change reaches a result. Of one that only a comparison reads, the value is enough."""
+        smooth = set(self.outputs)
+        for step in reversed(self.steps):
+            if any(i in smooth and is_inexact(aval) for i, aval in zip(step.outputs, step.types, strict=True)):
+                smooth.update(step.inputs)
+        return frozenset(smooth)
 
-    def __hash__(self) -> int:
-        return hash(self._key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Program) and self._key == other._key
-
-    def __repr__(self) -> str:
-        return f"Program({len(self.steps)} steps)"
-
-
-def _inner(jaxpr: Any) -> Any:
-    return getattr(jaxpr, "jaxpr", jaxpr)
-
-
-def _needed(steps: Sequence[Step], outputs: Sequence[int]) -> tuple[Step, ...]:
-    live, kept = set(outputs), []
-    for step in reversed(steps):
-        if live.intersection(step.outputs):
-            live.update(step.inputs)
-            kept.append(step)
-    return tuple(reversed(kept))
-
-
-def _fingerprint(value: Any) -> Hashable:
-    if hasattr(value, "eqns"):
-        return Program.of(value)
-    if isinstance(value, tuple | list):
-        return tuple(map(_fingerprint, value))
-    if hasattr(value, "call_wrapped"):
-        # A custom derivative rule is wrapped anew at each trace. It goes by where it is defined.
-        return value.debug_info.func_src_info
-    if isinstance(value, jax.core.Tracer):
-        return id(value)
-    if isinstance(value, float | complex) or hasattr(value, "__array__"):
-        array = np.asarray(value)
-        return array.dtype, array.shape, array.tobytes()
-    return value if isinstance(value, Hashable) else id(value)
+    @functools.cached_property
+    def outline(self) -> Hashable:
+        """Equal for programs that differ at most in their custom rules."""
+        steps = tuple((step.computation, step.inputs, step.outputs, step.types) for step in self.steps)
+        return steps, fingerprint(self.constants), self.outputs

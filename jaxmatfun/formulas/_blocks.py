@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmatfun._derivatives.paths import Derivatives, as_path, differentiate, variables
-from jaxmatfun._derivatives.traced import MatrixFunction
 from jaxmatfun._rows.table import Index
+from jaxmatfun._tracing.traced import MatrixFunction
 from jaxmatfun.formulas._guards import apply_to_general, check_cost
 
 LARGEST_BLOCK_FORM = 4096

@@ -9,7 +9,7 @@ from jax.extend.core import jaxprs_in_params
 
 from jaxmatfun import _checks as checks
 from jaxmatfun._binding import primitive
-from jaxmatfun._derivatives.traced import MatrixFunction
+from jaxmatfun._tracing.traced import MatrixFunction
 
 
 def check_cost(what: str, amount: float, limit: int) -> None:

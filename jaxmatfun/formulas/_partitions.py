@@ -9,8 +9,8 @@ from jax import Array
 
 from jaxmatfun._derivatives.named import frechet
 from jaxmatfun._derivatives.paths import Derivatives, as_multi_index, as_path, variables
-from jaxmatfun._derivatives.traced import MatrixFunction
 from jaxmatfun._rows.table import Index, subtract
+from jaxmatfun._tracing.traced import MatrixFunction
 from jaxmatfun.formulas._guards import check_cost
 
 HIGHEST_ORDER = 8

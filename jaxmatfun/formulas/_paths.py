@@ -15,6 +15,7 @@ from jaxmatfun._dense import kernels
 from jaxmatfun._dense.schur import schur_form
 from jaxmatfun._derivatives.paths import Derivatives, as_path
 from jaxmatfun._functions.custom import divided_difference, funm
+from jaxmatfun._settings import matmul_precision
 from jaxmatfun.formulas._blocks import nest
 from jaxmatfun.formulas._guards import check_cost
 from jaxmatfun.formulas._partitions import ordered_partitions
@@ -105,7 +106,7 @@ def daleckii_krein(f: Scalar, derivatives: Derivatives, alpha: Sequence[int]) ->
             if u.keys() >= set(t):
                 steps = [x for j, i in enumerate(t) for x in (u[i], [..., j, j + 1])]
                 total += count * jnp.einsum(
-                    *steps, table, [..., *range(m + 1)], [..., 0, m], precision=kernels.matmul_precision()
+                    *steps, table, [..., *range(m + 1)], [..., 0, m], precision=matmul_precision()
                 )
     return kernels.sandwich(q, total, kernels.adjoint(q)) * kernels.nan_unless(~skew, a.dtype)
 

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from jaxmatfun import _checks as checks
 from jaxmatfun._dense import kernels
 from jaxmatfun._derivatives.paths import Derivatives, as_path, variables
-from jaxmatfun._derivatives.traced import MatrixFunction
+from jaxmatfun._tracing.traced import MatrixFunction
 from jaxmatfun.formulas._blocks import MOST_LEVELS, corner
 from jaxmatfun.formulas._guards import apply_to_general, check_cost, check_step
 

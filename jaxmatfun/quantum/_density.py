@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 from jaxmatfun import _checks as checks
 from jaxmatfun._binding import primitive
 from jaxmatfun._dense import kernels
+from jaxmatfun._settings import own_settings
 from jaxmatfun.quantum import _levels, _recursive, _thermal
 from jaxmatfun.quantum._levels import Spectrum
 from jaxmatfun.quantum._problem import Problem, as_problem, orthonormalise
@@ -90,7 +91,7 @@ def density_of(problem: Problem, *, method: str) -> Array:
     shape = problem.batch + problem.h.shape[-2:]
     if 0 in shape:
         return jnp.zeros(shape, problem.h.dtype)
-    with checks.own_promotion_rules():
+    with own_settings():
         h, w = orthonormalise(problem)
         if problem.beta is None:
             p = (_levels if method == "eigh" else _recursive).occupied_projector(h, problem.mu, problem.n_occupied)
@@ -125,15 +126,17 @@ def _chemical_potential(problem: Problem) -> Array:
     if 0 in (*problem.batch, n):
         return jnp.full(problem.batch, -jnp.inf, real)
     assert problem.n_occupied is not None
-    with checks.own_promotion_rules():
+    with own_settings():
         h, _ = orthonormalise(problem)
+        at_edge, count = (problem.n_occupied == 0) | (problem.n_occupied == n), problem.n_occupied
         if problem.beta is None:
-            return _levels.mid_gap(h, problem.n_occupied)[..., 0, 0].astype(real)
-        beta = problem.beta * kernels.nan_unless(problem.beta >= 0, h.dtype)
-        count, at_edge = _inner_count(problem.n_occupied, n)
-        anchor, shift = _thermal.fill(h, Spectrum.of(h), beta, count)
-        edge = jnp.where(at_edge, jnp.where(problem.n_occupied == 0, -jnp.inf, jnp.inf), 0)
-        return (anchor + shift / beta + edge)[..., 0, 0].astype(real)
+            mu = _levels.mid_gap(h, count)
+        else:
+            beta = problem.beta * kernels.nan_unless(problem.beta >= 0, h.dtype)
+            anchor, shift = _thermal.fill(h, Spectrum.of(h), beta, _inner_count(count, n)[0])
+            mu = anchor + shift / beta
+        mu = primitive.report("chemical_potential", h.ndim - 2, mu, *jax.tree.leaves(problem))
+        return (mu + jnp.where(at_edge, jnp.where(count == 0, -jnp.inf, jnp.inf), 0))[..., 0, 0].astype(real)
 
 
 @jax.jit
@@ -141,7 +144,7 @@ def _ground_state(problem: Problem) -> tuple[Array, Array]:
     real = jnp.finfo(problem.h.dtype).dtype
     if problem.h.size == 0:
         return jnp.zeros(problem.batch, real), problem.h[..., 0]
-    with checks.own_promotion_rules():
+    with own_settings():
         energy, vector = _levels.lowest_pair(orthonormalise(problem)[0])
         vector = primitive.report("ground_state", problem.h.ndim - 2, vector, problem.h)
         return energy[..., 0, 0].astype(real), vector[..., 0].astype(problem.h.dtype)

@@ -12,6 +12,7 @@ from jaxmatfun._dense.eigh import decompose, rounding_level
 from jaxmatfun._hermitian.eigenbasis import InEigenbasis
 from jaxmatfun._hermitian.projector import projector
 from jaxmatfun._rows.row import Row
+from jaxmatfun._settings import under_own_settings
 
 
 class Spectrum(NamedTuple):
@@ -55,12 +56,12 @@ def shell(h: Array, spectrum: Spectrum, number: Array) -> tuple[Array, Array, Ar
 
 
 def mid_gap(h: Array, count: Array) -> Array:
+    """With no level or all of them filled, it is the outermost level."""
     spectrum, n = Spectrum.of(h), h.shape[-1]
     count = lax.stop_gradient(count)
     below, above = (shell(h, spectrum, number.clip(1, n))[0] for number in (count, count + 1))
     valid = (count >= 0) & (count <= n) & (count == jnp.round(count))
-    edge = jnp.where(count == 0, -jnp.inf, jnp.where(count == n, jnp.inf, 0))
-    return ((below + above) / 2 + edge) * kernels.nan_unless(valid, h.dtype)
+    return (below + above) / 2 * kernels.nan_unless(valid, h.dtype)
 
 
 def lowest_pair(h: Array) -> tuple[Array, Array]:
@@ -84,6 +85,7 @@ def _scale_derivatives(x: Array, factor: Array) -> Array:
 
 
 @_scale_derivatives.defjvp
+@under_own_settings
 def _scale_derivatives_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return _scale_derivatives(*primals), tangents[0] * primals[1]
 

@@ -22,7 +22,7 @@ class Problem(NamedTuple):
 
     @property
     def batch(self) -> tuple[int, ...]:
-        return np.broadcast_shapes(*(x.shape[:-2] for x in self if x is not None))
+        return jnp.broadcast_shapes(*(x.shape[:-2] for x in self if x is not None))
 
 
 def as_problem(H: Any, overlap: Any = None, mu: Any = None, n_occupied: Any = None, beta: Any = None) -> Problem:

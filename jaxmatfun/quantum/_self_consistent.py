@@ -15,8 +15,9 @@ from jaxmatfun import _checks as checks
 from jaxmatfun._binding import primitive
 from jaxmatfun._dense import kernels, krylov
 from jaxmatfun._dense.inversion import invert
-from jaxmatfun._derivatives.traced import trace
-from jaxmatfun._taylor.program import Program
+from jaxmatfun._settings import own_settings
+from jaxmatfun._tracing.reverse_rules import in_both_modes
+from jaxmatfun._tracing.traced import Traced, jit_if_reusable, trace
 from jaxmatfun.quantum._density import density_of
 from jaxmatfun.quantum._problem import Problem, as_problem
 
@@ -36,6 +37,9 @@ class SelfConsistentResult(NamedTuple):
     density: Array
     converged: Array
     steps: Array
+
+
+jax.export.register_namedtuple_serialization(SelfConsistentResult, serialized_name="jaxmatfun.SelfConsistentResult")
 
 
 def self_consistent_density(
@@ -78,26 +82,24 @@ def self_consistent_density(
     start = jnp.broadcast_to(problem.h, problem.batch + start.shape[-2:])
     if start.size == 0:
         return SelfConsistentResult(start, jnp.ones(problem.batch, bool), jnp.zeros(problem.batch, np.int32))
-    program, constants = trace(fock, start)
-    return _solve(problem._replace(h=start), constants, tol, program=program, max_steps=operator.index(max_steps))
+    traced = Traced.of(in_both_modes(trace(lambda p: jnp.asarray(fock(p)), start, "fock")))
+    return _solve(traced, problem._replace(h=start), tol, max_steps=operator.index(max_steps))
 
 
-@functools.partial(jax.jit, static_argnames=("program", "max_steps"))
-def _solve(
-    problem: Problem, constants: list[Any], tol: Any, *, program: Program, max_steps: int
-) -> SelfConsistentResult:
+@jit_if_reusable("max_steps")
+def _solve(fock: Traced, problem: Problem, tol: Any, *, max_steps: int) -> SelfConsistentResult:
     dtype = problem.h.dtype
 
     def residual(p: Array) -> Array:
-        (f,) = program.run([*constants, p.astype(dtype)])
+        f = fock(p.astype(dtype))
         return density_of(problem._replace(h=jnp.broadcast_to(f, p.shape).astype(p.dtype)), method="eigh") - p
 
-    with checks.own_promotion_rules():
+    with own_settings():
         start = primitive.symmetrise(checks.widen(lax.stop_gradient(problem.h)))
         iterate = functools.partial(_anderson, tol=tol, max_steps=max_steps)
         p, (converged, steps) = lax.custom_root(residual, start, iterate, krylov.solve, has_aux=True)
         p = p * kernels.nan_unless(converged > 0, p.dtype)
-        first = jnp.broadcast_to(program.run([*constants, problem.h])[0], p.shape)
+        first = jnp.broadcast_to(fock(problem.h), p.shape)
         p = primitive.report("self_consistent_density", p.ndim - 2, p, first, *jax.tree.leaves(problem))
         return SelfConsistentResult(p.astype(dtype), converged[..., 0, 0] > 0, steps[..., 0, 0].astype(np.int32))
 

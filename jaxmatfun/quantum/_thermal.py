@@ -17,6 +17,7 @@ from jaxmatfun._binding import primitive
 from jaxmatfun._dense import kernels
 from jaxmatfun._hermitian.daleckii_krein import DaleckiiKrein
 from jaxmatfun._scalar.function import ScalarFunction
+from jaxmatfun._settings import under_own_settings
 from jaxmatfun.quantum._levels import Spectrum
 
 # (h, beta, anchor, shift, frozen) -> weights D / tr D, for D = f (1 - f), and 1 / tr D.
@@ -42,6 +43,7 @@ def respond(weights: Weights, h: Array, beta: Array, count: Array, anchor: Array
 
 
 @functools.partial(respond.defjvp, symbolic_zeros=True)
+@under_own_settings
 def _respond_jvp(weights: Weights, primals: Sequence[Any], tangents: Sequence[Any]) -> tuple[Array, Array]:
     # The trace changes by -tr(D dz), so the shift moves with the mean of the rest of dz, weighted by D.
     h, beta, _, anchor, _, frozen = primals

@@ -1,0 +1,117 @@
+"""A function whose forward derivative comes from its code, and whose reverse derivative comes from a rule.
+
+Implicit differentiation builds one linear map before it is known which mode will use it. So the choice is put
+off: `two_way_p` stands for the map. Transposing it applies the rule, and running it differentiates the code.
+"""
+
+import dataclasses
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+Function = Callable[..., list[Array]]
+# (operands, the positions of those that move, the inexact results' cotangents) -> the moving operands' cotangents
+PullBack = Callable[[Sequence[Array], Sequence[int], list[Array]], Sequence[Array]]
+
+two_way_p = Primitive("two_way_derivative")
+
+
+def warn_of_unused_rule() -> None:
+    warnings.warn(
+        "jaxmatfun needs a forward derivative of a jax.custom_vjp function. Its rule cannot give one, so the "
+        "function's own code is differentiated. To keep a rule in every mode, write it with jax.custom_jvp.",
+        stacklevel=2,
+    )
+
+
+def restrict(function: Function, operands: Sequence[Array], moving: Sequence[int]) -> Function:
+    """The inexact results, as a function of the operands at these positions."""
+
+    def restricted(*moved: Array) -> list[Array]:
+        new = dict(zip(moving, moved, strict=True))
+        return [y for y in function(*(new.get(i, x) for i, x in enumerate(operands))) if _is_inexact(y)]
+
+    return restricted
+
+
+def combine(code: Function, pull_back: PullBack) -> Function:
+    function = jax.custom_jvp(lambda *operands: code(*operands))
+
+    def rule(operands: Sequence[Array], tangents: Sequence[Any]) -> tuple[list[Array], list[Any]]:
+        moving = [i for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero) and _is_inexact(t)]
+        derivative = _Derivative(
+            len(operands),
+            lambda xs, ts: jax.jvp(restrict(code, xs, moving), [xs[i] for i in moving], list(ts))[1],
+            lambda xs, cotangents: list(pull_back(xs, moving, cotangents)),
+        )
+        results = function(*operands)
+        slopes = iter(two_way_p.bind(*operands, *(tangents[i] for i in moving), derivative=derivative))
+        zeros = (SymbolicZero(jax.typeof(y).to_tangent_aval()) for y in results if not _is_inexact(y))
+        return results, [next(slopes if _is_inexact(y) else zeros) for y in results]
+
+    function.defjvp(rule, symbolic_zeros=True)
+    return function
+
+
+@dataclasses.dataclass(frozen=True)
+class _Derivative:
+    """The operands are `count` primals, then tangents. Both maps take the primals and a list."""
+
+    count: int
+    forward: Callable[[Sequence[Array], Sequence[Array]], list[Array]]
+    backward: Callable[[Sequence[Array], list[Array]], list[Array]]
+
+    def __call__(self, *operands: Array) -> list[Array]:
+        warn_of_unused_rule()
+        return self.forward(operands[: self.count], operands[self.count :])
+
+
+def _types(*avals: Any, derivative: _Derivative) -> list[Any]:
+    return jax.make_jaxpr(derivative.forward)(avals[: derivative.count], avals[derivative.count :]).out_avals
+
+
+def _jvp(operands: Sequence[Array], tangents: Sequence[Any], *, derivative: _Derivative) -> Any:
+    moving = [i for i, t in enumerate(tangents) if not isinstance(t, ad.Zero)]
+    restricted = restrict(derivative, operands, moving)
+    return jax.jvp(restricted, [operands[i] for i in moving], [tangents[i] for i in moving])
+
+
+def _transpose(cotangents: Sequence[Any], *operands: Any, derivative: _Derivative) -> list[Any]:
+    found = derivative.backward(operands[: derivative.count], [ad.instantiate_zeros(c) for c in cotangents])
+    pairs = zip(operands[derivative.count :], found, strict=True)
+    return [None] * derivative.count + [c if ad.is_undefined_primal(t) else None for t, c in pairs]
+
+
+def _batch(operands: Sequence[Array], axes: Sequence[int | None], *, derivative: _Derivative) -> Any:
+    count = derivative.count
+    size = next(x.shape[axis] for x, axis in zip(operands, axes, strict=True) if axis is not None)
+    tangents = [batching.bdim_at_front(t, axis, size) for t, axis in zip(operands[count:], axes[count:], strict=True)]
+    in_axes = tuple(axes[:count]), 0
+    forward, backward = jax.vmap(derivative.forward, in_axes), jax.vmap(derivative.backward, in_axes)
+    mapped = _Derivative(count, lambda xs, ts: forward(tuple(xs), ts), lambda xs, cs: backward(tuple(xs), cs))
+    results = two_way_p.bind(*operands[:count], *tangents, derivative=mapped)
+    return results, [0] * len(results)
+
+
+def _is_inexact(x: Any) -> bool:
+    return jnp.issubdtype(jax.typeof(x).dtype, jnp.inexact)
+
+
+def _run(*operands: Array, derivative: _Derivative) -> list[Array]:
+    return derivative(*operands)
+
+
+two_way_p.multiple_results = True
+two_way_p.def_impl(_run)
+two_way_p.def_abstract_eval(_types)
+ad.primitive_jvps[two_way_p] = _jvp
+ad.primitive_transposes[two_way_p] = _transpose
+batching.primitive_batchers[two_way_p] = _batch
+mlir.register_lowering(two_way_p, mlir.lower_fun(_run))

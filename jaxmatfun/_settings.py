@@ -1,0 +1,75 @@
+"""The JAX settings under which the library's own code is traced, whatever the user's are."""
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+# Trial implementations in JAX 0.12. Its new scan ignores `reverse` and has no transpose, and the other two
+# hide their code from the Taylor interpreter. Each means the same as the one that it is to replace.
+_TRIAL_FLAGS = ("jax_scan3", "jax_custom_jvp3", "jax_remat3")
+
+
+@contextlib.contextmanager
+def established_primitives() -> Iterator[None]:
+    with contextlib.ExitStack() as stack:
+        for flag in _TRIAL_FLAGS:
+            if jax.config.values.get(flag):
+                # These flags have no public context manager, and `update` would affect other threads.
+                holder: Any = jax.config._value_holders[flag]
+                stack.enter_context(holder(False))
+        yield
+
+
+@contextlib.contextmanager
+def own_settings() -> Iterator[None]:
+    """A user's strict promotion modes are about the user's code."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"), established_primitives():
+        yield
+
+
+def x64_for(*arrays: Any) -> contextlib.AbstractContextManager[Any]:
+    """Turns 64-bit types on if any of these has one. Derivative rules may run after `jax.enable_x64` has ended."""
+    dtypes = [x.dtype for x in jax.tree.leaves(arrays) if hasattr(x, "dtype")]
+    wide = any(jnp.issubdtype(dtype, jnp.inexact) and jnp.finfo(dtype).bits == 64 for dtype in dtypes)
+    return jax.enable_x64(True) if wide else contextlib.nullcontext()
+
+
+def under_own_settings(rule: Callable[P, R]) -> Callable[P, R]:
+    """For a derivative rule, which JAX calls long after the function itself has returned."""
+
+    @functools.wraps(rule)
+    def wrapped(*arguments: P.args, **options: P.kwargs) -> R:
+        with own_settings(), x64_for(arguments):
+            return rule(*arguments, **options)
+
+    return wrapped
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """Those of the user's settings that count, kept from tracing until lowering."""
+
+    precision: str
+    x64: bool
+
+    @staticmethod
+    def current() -> "Settings":
+        return Settings(matmul_precision(), jax.enable_x64.value)
+
+    @contextlib.contextmanager
+    def restored(self) -> Iterator[None]:
+        with jax.default_matmul_precision(self.precision), jax.enable_x64(self.x64), own_settings():
+            yield
+
+
+def matmul_precision() -> str:
+    """Accelerators round float32 factors by default, which only the user may ask for."""
+    return jax.default_matmul_precision.value or "highest"

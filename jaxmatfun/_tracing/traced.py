@@ -1,0 +1,98 @@
+"""A user's function of a matrix, traced once. JAX evaluates and differentiates it."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+
+import jax
+from jax import Array
+from jax.extend.core import jaxprs_in_params
+
+from jaxmatfun import _checks as checks
+from jaxmatfun._settings import established_primitives
+from jaxmatfun._tracing.fingerprint import opened, structure
+
+MatrixFunction = Callable[[Any], Any]
+Result = TypeVar("Result")
+_RULES = ("custom_jvp", "custom_vjp", "call_hi_primitive")
+
+
+@dataclasses.dataclass(frozen=True)
+class _Code:
+    jaxpr: Any = dataclasses.field(compare=False, repr=False)
+    key: Hashable = dataclasses.field(repr=False)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Traced:
+    """A pytree, whose leaves are the arrays that the function closes over."""
+
+    constants: list[Any]
+    code: _Code = dataclasses.field(metadata={"static": True})
+
+    @staticmethod
+    def of(jaxpr: Any) -> "Traced":
+        inner = opened(jaxpr)
+        bare = inner.replace(constvars=[], invars=[*inner.constvars, *inner.invars])
+        return Traced(list(jaxpr.consts), _Code(bare, structure(inner)))
+
+    def __call__(self, a: Array) -> Array:
+        return jax.core.eval_jaxpr(self.code.jaxpr, [], *self.constants, a)[0]
+
+    @property
+    def is_reusable(self) -> bool:
+        """Whether a later trace of the same function can compare equal, and `jit` would not change its meaning."""
+        return _is_reusable(self.code.jaxpr)
+
+
+def _plain_trace(function: MatrixFunction, a: Array) -> Any:
+    with established_primitives():
+        return jax.make_jaxpr(function)(a)
+
+
+def trace(F: MatrixFunction, a: Array, name: str = "F", by: Callable[..., Any] = _plain_trace) -> Any:
+    """The jaxpr of F, which returns one array."""
+    checks.check_callable(F, name, "jaxmatfun.expm")
+
+    # A new closure at each call: JAX would cache `F` by identity, and miss a global that has changed.
+    def checked(x: Array) -> Any:
+        y = F(x)
+        if not (hasattr(y, "shape") or isinstance(y, int | float | complex)):
+            raise TypeError(f"{name} must return one array, got {type(y).__name__}.")
+        return y
+
+    try:
+        return by(checked, a)
+    except jax.errors.TracerArrayConversionError as error:
+        raise TypeError(
+            f"{name} must be written in JAX, but it converts its argument to NumPy. "
+            "For a black box use jaxmatfun.formulas.block_triangular."
+        ) from error
+
+
+def jit_if_reusable(*static: str) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
+    """`jax.jit` for a function whose first argument is traced code, so that a repeated eager call compiles once."""
+
+    def decorate(function: Callable[..., Result]) -> Callable[..., Result]:
+        compiled = jax.jit(function, static_argnames=static)
+
+        @functools.wraps(function)
+        def call(code: Any, *arguments: Any, **options: Any) -> Result:
+            return (compiled if code.is_reusable else function)(code, *arguments, **options)
+
+        return call
+
+    return decorate
+
+
+def _is_reusable(jaxpr: Any) -> bool:
+    # A custom rule is Python code that is wrapped anew at each trace, unless JAX's own cache for `jit` keeps it.
+    return not jaxpr.effects and all(
+        equation.primitive.name == "jit"
+        or (
+            not equation.primitive.name.startswith(_RULES) and all(map(_is_reusable, jaxprs_in_params(equation.params)))
+        )
+        for equation in jaxpr.eqns
+    )
