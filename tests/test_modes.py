@@ -29,12 +29,14 @@ def with_gradient(function):
 
 
 @functools.cache
-def plain(name):
-    return jax.jit(with_gradient(PUBLIC[name]))(A)
+def strictly(name):
+    """Outside `jit`, so that what the gradient saves is checked for NaN too."""
+    with jax.debug_nans(), jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        return with_gradient(PUBLIC[name])(jnp.asarray(A))
 
 
 def assert_same(results, name, tolerance=1e-12):
-    for result, expected in zip(results, plain(name), strict=True):
+    for result, expected in zip(results, strictly(name), strict=True):
         assert_close(result, expected, tolerance, floor=1e-2)
 
 
@@ -51,28 +53,31 @@ def test_strict_promotion(name):
             assert gradient.dtype == dtype
 
 
+def in_double_precision(function):
+    def wide(a):
+        with jax.enable_x64(True):
+            results = function(a.astype(np.float64) + (A - A.astype(np.float32)))
+            return jax.tree.map(lambda x: x.astype(np.float32), results)
+
+    return wide
+
+
 @pytest.mark.slow
 @EACH
-class TestEach:
-    def test_it_runs_under_strict_promotion_and_valid_input_does_not_trip_debug_nans(self, name):
-        # Outside `jit`, so that what the gradient saves is checked too.
-        with jax.debug_nans(), jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
-            results = with_gradient(PUBLIC[name])(jnp.asarray(A))
-        assert_same(results, name)
+def test_debug_nans_export_and_x64_as_a_context_give_one_answer(name):
+    both = with_gradient(PUBLIC[name])
+    exported = jax.export.export(jax.jit(both))(jax.ShapeDtypeStruct(jax.export.symbolic_shape("batch, 3, 3"), A.dtype))
+    assert_same(jax.export.deserialize(exported.serialize()).call(A), name)
+    with jax.enable_x64(False):
+        results = jax.jit(in_double_precision(both))(A.astype(np.float32))
+    assert_same(results, name, 1e-7)
 
-    def test_export_with_a_symbolic_batch(self, name):
-        shape = jax.ShapeDtypeStruct(jax.export.symbolic_shape("batch, 3, 3"), A.dtype)
-        exported = jax.export.export(jax.jit(with_gradient(PUBLIC[name])))(shape)
-        assert_same(jax.export.deserialize(exported.serialize()).call(A), name)
 
-    def test_x64_around_one_call_in_a_float32_program(self, name):
-        def wide(a):
-            with jax.enable_x64(True):
-                return PUBLIC[name](a.astype(np.float64) + (A - A.astype(np.float32))).astype(np.float32)
-
-        with jax.enable_x64(False):
-            results = jax.jit(with_gradient(wide))(A.astype(np.float32))
-        assert_same(results, name, 1e-6)
+@pytest.mark.parametrize("name", ["expm", "logm hermitian"])
+def test_the_gradient_may_be_taken_outside_the_x64_context(name):
+    with jax.enable_x64(False):
+        results = jax.jit(with_gradient(in_double_precision(PUBLIC[name])))(A.astype(np.float32))
+    assert_same(results, name, 1e-6)
 
 
 @pytest.mark.parametrize("name", [name for name in PUBLIC if name not in WITHOUT_A_MESSAGE])

@@ -62,7 +62,7 @@ def _scale(a: Array) -> Array:
 def _normal_map(F: Traced, a: Array, factor: Array) -> Callable[[Array], Array]:
     """The adjoint of factor L, after factor L."""
     _, derivative = jax.linearize(lambda x: F(x) * factor, a)
-    _, transpose = jax.vjp(derivative, jnp.zeros_like(a))
+    _, transpose = jax.vjp(lambda x: F(x) * factor, a)
     return lambda e: transpose(derivative(e).conj())[0].conj()
 
 
