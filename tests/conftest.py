@@ -1,3 +1,4 @@
+import contextlib
 import os
 import pathlib
 
@@ -8,8 +9,30 @@ os.environ["XLA_FLAGS"] = " ".join(
 )
 
 import jax
+import pytest
 
 jax.config.update("jax_enable_x64", True)
 # Tests that lower to the same program share one compilation, across workers and runs.
 jax.config.update("jax_compilation_cache_dir", str(pathlib.Path(__file__).parents[1] / ".pytest_cache" / "xla"))
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+
+_SIDE = jax.make_user_context("cpu")  # part of every key in JAX's caches
+_platform_dependent, _schur = jax.lax.platform_dependent, jax.lax.linalg.schur
+
+
+def _choose(*operands, default=None, **platforms):
+    return _platform_dependent(*operands, default=default, **platforms) if _SIDE.value == "cpu" else default(*operands)
+
+
+def _schur_on_the_cpu_only(*arguments, **options):
+    assert _SIDE.value == "cpu"
+    return _schur(*arguments, **options)
+
+
+@pytest.fixture(params=["cpu", pytest.param("accelerator", marks=pytest.mark.slow)])
+def side(request, monkeypatch):
+    """Runs a test as it is, and again with the branches that an accelerator takes."""
+    monkeypatch.setattr(jax.lax, "platform_dependent", _choose)
+    monkeypatch.setattr(jax.lax.linalg, "schur", _schur_on_the_cpu_only)
+    with _SIDE(request.param) if request.param != "cpu" else contextlib.nullcontext():
+        yield request.param

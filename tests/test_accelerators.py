@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
-from scipy.linalg import block_diag
 
 import jaxmatfun as jmf
 from jaxmatfun import quantum
+from jaxmatfun._dense.qr_algorithm import qr_algorithm
 from tests import reference
-from tests.helpers import all_orders, assert_exact, assert_no_result, jordan, normal, rotation, similar_to
+from tests.helpers import assert_close, error, jordan, normal, similar_to
 
 FUNCTIONS = {name: getattr(jmf, name) for name in reference.SCALAR}
 FUNCTIONS |= {"powm": functools.partial(jmf.powm, p=0.3), "funm": functools.partial(jmf.funm, f=jnp.tanh)}
@@ -63,31 +63,39 @@ def test_the_user_s_precision_is_respected(name):
     assert all("[HIGH, HIGH]" in product for product in products(lowered(function, ("cuda",))))
 
 
-@pytest.fixture
-def as_on_an_accelerator(monkeypatch):
-    monkeypatch.setattr(lax, "platform_dependent", lambda *operands, default, **_: default(*operands))
-    jax.clear_caches()
-    yield
-    jax.clear_caches()
+@pytest.mark.parametrize("name", ["sqrtm", "funm"])
+def test_one_export_serves_the_cpu_and_cuda(name):
+    a = np.diag([4.0, 0, 9])
+    exported = jax.export.export(jax.jit(FUNCTIONS[name]), platforms=("cpu", "cuda"))(a)
+    assert_close(exported.call(a), np.sqrt(a) if name == "sqrtm" else np.tanh(a))
+
+
+@pytest.mark.parametrize("n", [1, 2, 12])
+def test_the_schur_form_in_plain_jax(n):
+    cycle, rank_one = np.roll(np.eye(n), 1, axis=0), np.ones((n, n))
+    hard = [cycle, rank_one, np.zeros((n, n)), np.tri(n), similar_to(jordan(1, n)), 1e200 * cycle, 1e-200 * rank_one]
+    a = np.stack([*normal(0, 3, n, n, dtype=complex), *hard])
+    t, q = jax.jit(qr_algorithm)(a)
+    assert not np.tril(t, -1).any()
+    for member in range(len(a)):
+        assert_close(q[member] @ t[member] @ q[member].conj().T, a[member], 1e-14, floor=1e-300)
+        assert_close(q[member] @ q[member].conj().T, np.eye(n), 1e-14)
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("as_on_an_accelerator")
-def test_without_the_fallback_a_result_is_right_or_nan():
-    directions = normal(0, 2, 4, 4)
-    for name in ("sqrtm", "logm"):
-        function, f = getattr(jmf, name), reference.SCALAR[name]
-        assert_exact(function, f, similar_to(jordan(2, 4)), order=2)
-        assert_exact(function, f, similar_to(block_diag(rotation(3.1), 1, 2)), order=2, tolerance=1e-12, growth=10)
-        for core in (np.diag([0, 1, 2, 3]), np.diag([-1, -1, 2, 3]), jordan(0, 4), block_diag(jordan(-1, 2), 1, 2)):
-            for seed in range(5):
-                assert_no_result(all_orders(function)(similar_to(core, seed), *directions))
+@pytest.mark.parametrize("name", ["sqrtm", "signm", "logm", "expm"])
+def test_products_rounded_as_in_tf32_give_that_accuracy(name, side, monkeypatch):
+    exact_product = jnp.matmul
 
-    for a in (np.diag([10, 0.6, -0.04, -0.01]), block_diag(rotation(1.56), -3, -3)):
-        assert_exact(jmf.signm, reference.SCALAR["signm"], similar_to(a), order=2, tolerance=1e-12)
-    for core in (np.diag([0, 1, -1, 2]), block_diag([[0, 2], [-2, 0]], 1, -1)):
-        for seed in range(5):
-            assert_no_result(all_orders(jmf.signm)(similar_to(core, seed), *directions))
+    def rounded_product(a, b, precision=None):
+        rounded = [x if precision != "tensorfloat32" else lax.reduce_precision(x, 8, 10) for x in (a, b)]
+        return exact_product(*rounded)
 
-    assert_exact(FUNCTIONS["funm"], reference.SCALAR["tanhm"], jordan(0.3, 4), order=1)
-    assert_no_result(jmf.funm(np.diag([0.01, 1, 5]), jnp.log))
+    monkeypatch.setattr(jnp, "matmul", rounded_product)
+    spectrum = np.linspace(1, 2, 8) * (np.resize([1, -1], 8) if name == "signm" else 1)
+    a, e = similar_to(np.diag(spectrum)).astype(np.float32), normal(0, 8, 8, dtype=np.float32)
+    with jax.default_matmul_precision("tensorfloat32"):
+        results = jax.jit(lambda a: jax.jvp(FUNCTIONS[name], (a,), (e,)))(a)
+    for result, expected in zip(results, reference.frechet(reference.SCALAR[name], a, e), strict=True):
+        # The lower bound shows that the fast method was trusted, and that the rounding took place.
+        assert 1e-5 < error(result, expected) < 1e-2

@@ -21,6 +21,7 @@ from tests.helpers import (
     unitary,
 )
 
+pytestmark = pytest.mark.usefixtures("side")
 METHODS = ["schur", "contour"]
 
 

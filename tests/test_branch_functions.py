@@ -26,6 +26,7 @@ from tests.helpers import (
     with_spectrum,
 )
 
+pytestmark = pytest.mark.usefixtures("side")
 power = functools.partial(jmf.powm, p=1.375)
 FUNCTIONS = {name: (getattr(jmf, name), reference.SCALAR[name]) for name in ("sqrtm", "invsqrtm", "logm")}
 FUNCTIONS["powm"] = power, lambda z: z**1.375
@@ -116,9 +117,8 @@ def test_a_singular_matrix_with_a_root_has_it_and_its_derivatives_at_constant_ra
         a = (x @ x.T) @ (y @ y.T)
         smallest = np.linalg.eigvals(y.T @ x @ x.T @ y).real.min()
         f = lambda z, cut=smallest / 100: z**p if abs(z) > cut else 0 * z  # noqa: E731
-        # Above p = 1 each order cancels by the condition number, as docs/limits.md says.
         condition = np.linalg.norm(a) / smallest
-        assert_exact(FUNCTIONS[name][0], f, a, order=2, tolerance=1e-14 * condition, growth=condition if p > 1 else 10)
+        assert_exact(FUNCTIONS[name][0], f, a, order=2, tolerance=1e-14 * condition, growth=10)
     assert not np.any(results_of(name, np.zeros((4, 4))))
 
 

@@ -10,11 +10,11 @@ from jax.experimental import checkify
 
 _OVERFLOW = "the result overflows the dtype"
 _NEGATIVE = "a real matrix has a negative eigenvalue (pass it as complex for the principal branch)"
-_HARD = "or, off the CPU, the matrix is too close to such a one for the iteration"
+_HARD = "or the problem is so ill-conditioned that rounding leaves no digit"
 _LEVELS = "the overlap is not positive definite, n_occupied or beta is out of range"
 LIKELY_CAUSES = {
-    **dict.fromkeys(("expm", "cosm", "sinm", "coshm", "sinhm"), _OVERFLOW),
-    **dict.fromkeys(("tanm", "tanhm"), "an eigenvalue lies on a pole"),
+    **dict.fromkeys(("expm", "cosm", "sinm", "coshm", "sinhm"), f"{_OVERFLOW}, {_HARD}"),
+    **dict.fromkeys(("tanm", "tanhm"), f"an eigenvalue lies on a pole, {_HARD}"),
     **dict.fromkeys(("invsqrtm", "logm"), f"the matrix is singular, {_NEGATIVE}, {_HARD}"),
     "sqrtm": f"{_NEGATIVE}, a zero eigenvalue is in a Jordan block, {_HARD}",
     "powm": f"{_NEGATIVE}, the matrix is singular and p is negative, {_OVERFLOW}, {_HARD}",

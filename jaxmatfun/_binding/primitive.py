@@ -303,7 +303,10 @@ for _primitive, _types, _jvp in ((row_p, _row_types, _row_jvp), (frozen_p, _froz
     _primitive.def_abstract_eval(_types)
     ad.primitive_jvps[_primitive] = _jvp
     batching.primitive_batchers[_primitive] = functools.partial(_batch, _primitive)
-    mlir.register_lowering(_primitive, _lower)
+    # With a rule of its own, the CPU is lowered apart in an export for several platforms. Before JAX 0.12,
+    # `platform_dependent` alone would lower LAPACK's Schur form for all of them.
+    for _platform in ("cpu", None):
+        mlir.register_lowering(_primitive, _lower, _platform)
 ad.primitive_transposes[row_p] = _row_transpose
 
 hermitian_p.def_impl(_run_compiled(hermitian_p))

@@ -9,6 +9,7 @@ from jaxmatfun._dense import kernels
 _TINY_INVERSE = 5
 # Rounding of the entries that moves the determinant by this share of itself could have made it zero.
 _SINGULAR_SHARE = 1 / 16
+_TYPICAL_MARGIN = 4
 
 
 def invert(a: Array) -> tuple[Array, Array]:
@@ -25,6 +26,25 @@ def invert(a: Array) -> tuple[Array, Array]:
 def is_nonsingular(a: Array, a_inverse: Array) -> Array:
     """Whether rounding each entry cannot make A singular. A graded or triangular matrix passes at any scale."""
     return kernels.unit_roundoff(a.dtype) * kernels.total(jnp.abs(a * a_inverse.mT)) < _SINGULAR_SHARE
+
+
+def is_invertible(a: Array, a_inverse: Array) -> Array:
+    """`is_nonsingular`, with a second look at what fails it.
+
+    That test has all roundings push one way, which is too strict by a factor of up to n. It is enough that
+    typical roundings do no harm, and that the inverse holds: for a singular A, I - A X has the eigenvalue one.
+    """
+    passed = is_nonsingular(a, a_inverse)
+    if a.shape[-1] <= _TYPICAL_MARGIN:
+        return passed
+
+    def second_look() -> Array:
+        typical = kernels.unit_roundoff(a.dtype) * kernels.frobenius_norm(a * a_inverse.mT)
+        residual = jnp.matmul(a, a_inverse, precision="highest") - kernels.on_diagonal(a.shape[-1])
+        holds = kernels.total(jnp.abs(residual * residual.mT)) < _SINGULAR_SHARE
+        return passed | (holds & (_TYPICAL_MARGIN * typical < _SINGULAR_SHARE))
+
+    return lax.cond(jnp.all(passed), lambda: passed, second_look)
 
 
 def _gauss_jordan(a: Array) -> tuple[Array, Array]:

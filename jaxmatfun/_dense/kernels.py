@@ -18,6 +18,11 @@ from jaxmatfun._settings import matmul_precision
 _MANY = 32
 TINY_PRODUCT = 7
 _SMALL = 16
+# From this size on, four real products take about half the time of XLA's complex one on the CPU.
+_SPLIT_COMPLEX = 48
+# The bits of a float32 factor that count, by the precisions that round it. Accelerators' defaults do.
+_FACTOR_BITS = {"bfloat16": 8, "fastest": 8, "default": 8, "tensorfloat32": 11, "bfloat16_3x": 11, "high": 11}
+_FACTOR_BITS |= {"BF16_BF16_F32": 8, "TF32_TF32_F32": 11, "BF16_BF16_F32_X3": 16, "TF32_TF32_F32_X3": 21}
 
 
 def is_many_tiny(shape: tuple[int, ...], largest: int) -> bool:
@@ -33,6 +38,19 @@ def matmul(a: Array, b: Array, *, stored: bool = False) -> Array:
         if not stored:
             a, b = materialise(a), materialise(b)
         return functools.reduce(operator.add, (a[..., k : k + 1] * b[..., k : k + 1, :] for k in range(a.shape[-1])))
+    if is_complex(a) and min(*a.shape[-2:], b.shape[-1]) >= _SPLIT_COMPLEX:
+        return lax.platform_dependent(a, b, cpu=_by_real_products, default=_product)
+    return _product(a, b)
+
+
+def _by_real_products(a: Array, b: Array) -> Array:
+    real, imaginary = _product(a.real, b.real), _product(a.imag, b.real)
+    if not is_complex(b):
+        return lax.complex(real, imaginary)
+    return lax.complex(real - _product(a.imag, b.imag), imaginary + _product(a.real, b.imag))
+
+
+def _product(a: Array, b: Array) -> Array:
     # Unit axes are dropped, so that one matrix times a stack is a single large product.
     rank = max(a.ndim, b.ndim)
     product = jnp.matmul(_drop_leading_units(a), _drop_leading_units(b), precision=matmul_precision())
@@ -139,6 +157,12 @@ def unit_roundoff(dtype: Any) -> float:
     return float(jnp.finfo(dtype).eps) / 2
 
 
+def product_roundoff(dtype: Any) -> float:
+    """That of a matrix product, at the precision in force."""
+    bits = _FACTOR_BITS.get(matmul_precision()) if jnp.finfo(dtype).bits == 32 else None
+    return 2.0**-bits if bits else unit_roundoff(dtype)
+
+
 def exponent(magnitude: Array) -> Array:
     """floor(log2(magnitude)) for a normal number; below that range for zero, above it for inf and NaN."""
     info = jnp.finfo(magnitude.dtype)
@@ -151,6 +175,11 @@ def power_of_two(power: Array, dtype: Any) -> Array:
     info = jnp.finfo(dtype)
     biased = jnp.clip(power, info.minexp, info.maxexp - 1) - (info.minexp - 1)
     return lax.bitcast_convert_type(biased.astype(f"int{info.bits}") << info.nmant, info.dtype)
+
+
+def times_power_of_two(a: Array, power: Array) -> Array:
+    """In two steps, since the factor may be out of range when the result is not."""
+    return a * power_of_two(power >> 1, a.dtype) * power_of_two(power - (power >> 1), a.dtype)
 
 
 def nan_unless(valid: Array, dtype: Any) -> Array:

@@ -1,18 +1,40 @@
-"""The complex Schur form. JAX has it on the CPU only."""
+"""The complex Schur form A = Q T Q^H, on any platform."""
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmatfun._dense import kernels
+from jaxmatfun._dense import kernels, structure
+from jaxmatfun._dense.qr_algorithm import qr_algorithm
 
 
-def schur_form(a: Array) -> tuple[Array, Array]:
-    """T and Q. The eigenvalues of a real matrix come out exactly real, or in conjugate pairs."""
+class SchurForm(NamedTuple):
+    t: Array
+    q: Array
+    exact: Array  # a column: the eigenvalues that the pattern of zeros puts on A's own diagonal
+    coupled: Array  # A in block triangular order, with ones in place of those
+
+
+def schur_form(a: Array) -> SchurForm:
+    """T is NaN for a matrix that is not finite. A triangular one, in any order of its indices, is not rounded."""
     finite = kernels.everywhere(jnp.isfinite(a))
-    t, q = lax.linalg.schur(jnp.where(finite, a, 0))
-    if not kernels.is_complex(a):
-        t, q = _split_pairs(t, q)
-    return t * kernels.nan_unless(finite, a.dtype), q
+    order, isolated = structure.triangular_order(a)
+    permuted = jnp.take_along_axis(jnp.take_along_axis(a, order, -2, mode="clip"), order.mT, -1, mode="clip")
+    t, q = lax.platform_dependent(
+        jnp.where(finite, permuted, 0), cpu=_by_lapack, default=lambda a: qr_algorithm(kernels.to_complex(a))
+    )
+    exact = jnp.any(isolated & (q != 0), axis=-2)[..., None]
+    places = jnp.argmax(order == kernels.index_grid(a.shape[-1])[1], axis=-2)[..., None]
+    coupled = jnp.where(isolated & kernels.on_diagonal(a.shape[-1]), 1, permuted)
+    return SchurForm(
+        t * kernels.nan_unless(finite, a.dtype), jnp.take_along_axis(q, places, -2, mode="clip"), exact, coupled
+    )
+
+
+def _by_lapack(a: Array) -> tuple[Array, Array]:
+    t, q = lax.linalg.schur(a)
+    return (t, q) if kernels.is_complex(a) else _split_pairs(t, q)
 
 
 def _split_pairs(t: Array, q: Array) -> tuple[Array, Array]:

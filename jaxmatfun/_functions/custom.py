@@ -14,15 +14,14 @@ from jaxmatfun import _checks as checks
 from jaxmatfun._binding import primitive
 from jaxmatfun._dense import kernels
 from jaxmatfun._dense.eigh import decompose
-from jaxmatfun._dense.schur import schur_form
 from jaxmatfun._functions.dispatch import Route, evaluate
-from jaxmatfun._general.analytic import METHODS, Analytic, schur_where_available
+from jaxmatfun._general.analytic import METHODS, Analytic, factorise, factorise_where_fast
 from jaxmatfun._hermitian.daleckii_krein import DaleckiiKrein
 from jaxmatfun._rows.table import Index
 from jaxmatfun._scalar.function import ScalarFunction
 from jaxmatfun._settings import own_settings
 
-_SETUPS = {"auto": schur_where_available, "schur": schur_form, "contour": None}
+_SETUPS = {"auto": factorise_where_fast, "schur": factorise, "contour": None}
 
 
 def funm(A: ArrayLike, f: Callable[[Array], Any], *, hermitian: bool = False, method: str = "auto") -> Array:
@@ -32,8 +31,8 @@ def funm(A: ArrayLike, f: Callable[[Array], Any], *, hermitian: bool = False, me
 
     With `hermitian=True` it is called on real numbers, and need only be smooth at the eigenvalues.
     Otherwise it must be analytic and accept complex numbers, and `method` applies: "schur" is a blocked
-    Schur–Parlett method, on the CPU only. "contour" is a Cauchy integral, on any device, and gives NaN
-    unless f is analytic on a disc around the spectrum. "auto" takes the first where it exists.
+    Schur–Parlett method. "contour" is a Cauchy integral, and gives NaN unless f is analytic on a disc around
+    the spectrum. "auto" takes the first on a CPU. Elsewhere it tries the second first.
 
     >>> round(float(jmf.funm([[2.0, 1.0], [0.0, 2.0]], jnp.exp)[0, 1]), 6)
     7.389056

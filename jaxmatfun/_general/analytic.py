@@ -1,4 +1,4 @@
-"""An analytic function of a general matrix, by the method that the platform allows."""
+"""An analytic function of a general matrix, by the method that suits the platform."""
 
 import dataclasses
 
@@ -6,40 +6,60 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmatfun._binding.algorithm import Parameters
-from jaxmatfun._dense import kernels
+from jaxmatfun._dense import kernels, pseudospectrum
 from jaxmatfun._dense.schur import schur_form
+from jaxmatfun._general import trust
 from jaxmatfun._general.contour import contour_integral
 from jaxmatfun._general.parlett import schur_parlett
+from jaxmatfun._general.rescaling import Rescaling
 from jaxmatfun._rows.row import Row
 from jaxmatfun._scalar.function import ScalarFunction
 
 METHODS = ("auto", "schur", "contour")
+Factors = tuple[Array, Array, Array]
 
 
-def schur_where_available(a: Array) -> tuple[Array, Array]:
+def factorise(a: Array) -> Factors:
+    """T, Q, and how far rounding may have moved each eigenvalue."""
+    form = schur_form(a)
+    return form.t, form.q, pseudospectrum.levels(a, form)
+
+
+def factorise_where_fast(a: Array) -> Factors:
     unused = jnp.zeros_like(kernels.to_complex(a))
-    return lax.platform_dependent(a, cpu=schur_form, default=lambda _: (unused, unused))
+    return lax.platform_dependent(a, cpu=factorise, default=lambda _: (unused, unused, unused.real[..., :1]))
 
 
 @dataclasses.dataclass(frozen=True)
 class Analytic:
-    """`f` takes complex arguments. The frozen arrays are the Schur form, unless the method is "contour"."""
+    """`f` takes complex arguments. The frozen arrays are the factors, unless the method is "contour"."""
 
     f: ScalarFunction
     method: str
 
     def expand(self, x: Row, parameters: Parameters, *factors: Array) -> list[Row]:
-        real = not kernels.is_complex(x)
+        size = kernels.exponent(kernels.largest(jnp.abs(x.base)))
+        rescaling = Rescaling.of(x, jnp.minimum(size, 0), jnp.maximum(size, 0))
+        x = rescaling.apply(x)
 
         def finish(rows: list[Row]) -> list[Row]:
-            return [(row.map(jnp.real) if real else row).filled() for row in rows]
+            return [(row if kernels.is_complex(x) else row.map(jnp.real)).filled() for row in rows]
 
-        def by_schur() -> list[Row]:
-            return finish(schur_parlett(self.f, x, parameters, *factors))
+        def by_schur(known: tuple[Array, ...]) -> list[Row]:
+            def evaluate(a: Array, is_repeat: Array) -> tuple[list[Row], Array, Array]:
+                found = lax.cond(is_repeat, factorise, lambda _: known, a) if known else factorise(a)
+                rows, sample, length = schur_parlett(self.f, x, parameters, *found)
+                size = jnp.sqrt(trust.departure(a)) / length
+                return finish(rows), sample, trust.is_doubtful(size, sample)
 
-        def by_contour() -> list[Row]:
-            return finish(contour_integral(self.f, x, parameters))
+            return trust.confirmed(evaluate, x.base)
 
-        if self.method != "auto":
-            return by_schur() if self.method == "schur" else by_contour()
-        return lax.platform_dependent(cpu=by_schur, default=by_contour)
+        def by_contour_first() -> list[Row]:
+            rows, accurate = contour_integral(self.f, x, parameters)
+            return trust.safeguarded(finish(rows), accurate, lambda: by_schur(()))
+
+        if self.method == "auto":
+            rows = lax.platform_dependent(cpu=lambda: by_schur(factors), default=by_contour_first)
+        else:
+            rows = by_schur(factors) if self.method == "schur" else finish(contour_integral(self.f, x, parameters)[0])
+        return [rescaling.undo(row) for row in rows]

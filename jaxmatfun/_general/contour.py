@@ -6,6 +6,7 @@ from jax import Array, lax
 
 from jaxmatfun._binding.algorithm import Parameters
 from jaxmatfun._dense import kernels
+from jaxmatfun._general import trust
 from jaxmatfun._rows.inversion import inverse
 from jaxmatfun._rows.row import Row
 from jaxmatfun._scalar import local
@@ -14,12 +15,16 @@ from jaxmatfun._scalar.function import ScalarFunction
 # The circle's radius is at least this many times the bound on the spectrum's.
 _CLEARANCE = 1.25
 _SQUARINGS = 5
+_TERMS_APART = 6
 # f is taken as analytic in a disc if its negative Fourier modes on the circle are within this many roundings.
 _MISMATCH = 32
 
 
-def contour_integral(f: ScalarFunction, x: Row, parameters: Parameters) -> list[Row]:
-    """Complex rows, one for each shift of the parameters. NaN unless f is analytic on a disc around the spectrum."""
+def contour_integral(f: ScalarFunction, x: Row, parameters: Parameters) -> tuple[list[Row], Array]:
+    """Complex rows, one for each shift of the parameters, and whether they are accurate to near rounding.
+
+    They are NaN unless f is analytic on a disc around the spectrum.
+    """
     is_real = not kernels.is_complex(x)
     x = x.map(kernels.to_complex).filled()
     count = (192 if jnp.finfo(x.dtype).bits == 64 else 96) + 16 * x.order
@@ -29,14 +34,24 @@ def contour_integral(f: ScalarFunction, x: Row, parameters: Parameters) -> list[
     probe = local.probe(parameters, centre.ndim - 2)
     radius, is_free = _choose_radius(f, x, centre, turns, probe)
 
-    def weights_for(parameters: Parameters) -> Array:
+    def samples_for(parameters: Parameters) -> Array:
         nodes = centre + radius * turns
-        return f.taylor(nodes, nodes, 1, parameters)[:, 0] * (turns / count)
+        return f.taylor(nodes, nodes, 1, parameters)[:, 0] / count
 
-    sample = jnp.sum(weights_for(probe), axis=0, keepdims=True)
+    # The first terms of f's series are summed apart, and the integral gives the rest over X to that power.
+    # Otherwise a derivative that is small because X is, as the sine's second is, would drown in f's rounding.
+    split, own, probed = x.order + _TERMS_APART, samples_for(parameters), samples_for(probe)
+    sample = jnp.sum(probed, axis=0, keepdims=True)
+    height = count * kernels.largest(jnp.abs(sample[0]))
+    series, by_sums = f.taylor(centre, radius, split, probe), _fourier_terms(probed, turns, split)
+    # Where f's formula cancels at the centre, its series does too, and the circle's terms are the better.
+    sound = jnp.abs(jnp.sum(series - by_sums, axis=0)) <= _MISMATCH * kernels.unit_roundoff(x.dtype) * height
+    terms = jnp.where(sound, series, by_sums)
+    if parameters.vary:
+        moved = jnp.where(sound, f.taylor(centre, radius, split, parameters), _fourier_terms(own, turns, split))
+        terms, own = local.joined(moved, jnp.sum(terms, axis=0, keepdims=True)), local.joined(own, sample)
     # The constant function must give I, which tests the quadrature on the resolvent itself.
-    extra = [*([sample] if parameters.vary else []), jnp.broadcast_to(turns / count, sample.shape)]
-    weights = [w for group in (weights_for(parameters), *extra) for w in group]
+    weights = [*(own * _powers(turns, 1 - split)), jnp.broadcast_to(turns / count, sample.shape[1:])]
     scaled = x * (-1 / radius)
 
     def add_node(state: tuple[list[Row], Row], node: tuple[Array, list[Array]]) -> tuple[tuple[list[Row], Row], None]:
@@ -50,8 +65,12 @@ def contour_integral(f: ScalarFunction, x: Row, parameters: Parameters) -> list[
         add_node, start, (jnp.asarray(turns[:, 0]), [jnp.moveaxis(w, -2, 0) for w in weights])
     )
 
-    height = count * kernels.largest(jnp.abs(sample[0]))
-    error = (peaks * kernels.unit_roundoff(x.dtype) + local.magnitudes(one.shift(-1))) * height
+    rows = [
+        lax.scan(lambda y, c: ((-scaled @ y).shift(c), None), row, first, reverse=True)[0]
+        for row, first in zip(rows, terms, strict=True)
+    ]
+
+    error = (peaks * kernels.product_roundoff(x.dtype) + local.magnitudes(one.shift(-1))) * height
     # On a circle that the spectrum forces, f may be far larger than f(A), and all digits cancel.
     natural = jnp.where(is_free, height, local.magnitudes(rows[-1]).base)
     factors = local.validity(error, rows[-1], x, natural, radius)
@@ -59,7 +78,22 @@ def contour_integral(f: ScalarFunction, x: Row, parameters: Parameters) -> list[
         # The nodes are in conjugate pairs, and so must f's values be. With a cut in between they are not.
         asymmetry = count * kernels.largest(jnp.abs(sample[0] - sample[0, ..., ::-1, :].conj()))
         factors = factors * kernels.nan_unless(asymmetry <= kernels.unit_roundoff(x.dtype) ** 0.5 * height, x.dtype)
-    return [row.map(jnp.multiply, factors) for row in rows[: len(parameters.shifts)]]
+    tolerance = trust.TOLERATED_LOSS * 3**x.order * kernels.product_roundoff(x.dtype)
+    accurate = error.map(lambda e, y, factor: e <= tolerance * y * factor, local.magnitudes(rows[-1]), factors)
+    rows = [row.map(jnp.multiply, factors) for row in rows[: len(parameters.shifts)]]
+    return rows, trust.in_every_block(accurate, factors.base.shape)
+
+
+def _fourier_terms(samples: Array, turns: np.ndarray, count: int) -> Array:
+    """The first Taylor terms, in units of the radius, from samples on the circle that carry its weight."""
+    return jnp.stack([jnp.sum(samples * _powers(turns, -j), axis=-2, keepdims=True) for j in range(count)], axis=1)
+
+
+def _powers(turns: np.ndarray, j: int) -> np.ndarray:
+    """From the angles, which rounds once."""
+    return np.exp(2j * np.pi * ((np.arange(len(turns)) + 0.5) * j % len(turns)) / len(turns)).astype(turns.dtype)[
+        :, None
+    ]
 
 
 def _choose_radius(
@@ -82,7 +116,7 @@ def _choose_radius(
     height = jnp.max(jnp.abs(samples), axis=-1, keepdims=True) + jnp.mean(noise, axis=-1, keepdims=True)
     # A singularity inside shows as negative modes or a wrong mean. One just outside aliases into them.
     angles = np.outer(np.arange(count) + 0.5, np.arange(count // 8)) % count
-    modes = jnp.matmul(samples, (np.exp(2j * np.pi * angles / count) / count).astype(x.dtype))
+    modes = jnp.matmul(samples, (np.exp(2j * np.pi * angles / count) / count).astype(x.dtype), precision="highest")
     at_centre = f.taylor(centre, centre, 1, probe)[:, 0]
     miss = jnp.max(jnp.abs(modes[..., 1:]), axis=-1, keepdims=True) + jnp.abs(modes[..., :1] - at_centre)
     analytic = jnp.all((miss <= _MISMATCH * kernels.unit_roundoff(real) * height) & jnp.isfinite(height), axis=0)

@@ -1,6 +1,7 @@
 """The exponential, by scaling and squaring."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,7 +9,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmatfun._dense import kernels
-from jaxmatfun._general.scaling import restore, scale_down
+from jaxmatfun._general import trust
+from jaxmatfun._general.scaling import Scaled, restore, scale_down
 from jaxmatfun._rows.row import LARGE, Row, repeat, where
 
 # c1 to c20 of the five-product scheme of order 21 in Sastre, Ibáñez and Defez, "Boosting the
@@ -20,19 +22,64 @@ COEFFICIENTS = (
     -5.394098846866402e-02, 3.112216227982407e-01, 9.343851261938047e00, 6.865706355662834e-01,
     3.233370163085380e00, -5.726379787260966e00, -1.413550099309667e-02, -1.638413114712016e-01,
 )  # fmt: skip
+_CHECK_TERMS = 21
 
 
 def exponential(x: Row) -> Row:
     scaled = scale_down(x)
+    y, hump = _scaled_exponential(scaled)
+    factor = digits_left(y.base, scaled, scaled.is_doubtful(cancellation(hump, y.base)), lambda exp: exp((1,))[0])
+    return restore(y * factor, x, scaled, jnp.exp)
+
+
+def unchecked_exponential(x: Row) -> Row:
+    """For an X that is known to be of moderate size and near normal."""
+    scaled = scale_down(x)
+    return restore(_scaled_exponential(scaled)[0], x, scaled, jnp.exp)
+
+
+def digits_left(y: Array, scaled: Scaled, doubt: Array, again: Callable[..., Array], floor: float = 0) -> Array:
+    """A factor that is NaN where Y is in doubt and other roundings give another first digit.
+
+    again(exp) builds Y from exp(cs), which stacks exp(c A) for those c. This has a small program of its own: in a
+    loop around the main one, XLA could no longer merge the products that a value and its derivatives share.
+    """
+
+    def exp(multiples: tuple[complex, ...]) -> Array:
+        a, axes = scaled.x.base, (1,) * y.ndim
+        z = a * np.array(multiples).astype(jnp.result_type(a, *multiples)).reshape(-1, 1, *axes)
+        z = trust.nudged(z, jnp.array([1, -1], a.real.dtype).reshape(2, *axes), absolute=True)
+        divisors = np.arange(_CHECK_TERMS, 0, -1, dtype=a.real.dtype)
+        small, _ = lax.scan(lambda y, k: ((z + kernels.matmul(z, y, stored=True)) / k, None), 0 * z, divisors)
+        return square_repeatedly(Row.of(small), jnp.where(doubt, scaled.halvings, 0))[0].base
+
+    def check() -> Array:
+        return kernels.nan_unless(~doubt | jnp.all(trust.agree(y, again(exp), floor), axis=0), y.dtype)
+
+    return lax.cond(jnp.any(doubt), check, lambda: jnp.ones(doubt.shape, y.real.dtype))
+
+
+def cancellation(hump: Array, y: Array) -> Array:
+    """`hump` is the most that a diagonal entry of an iterate would have grown to, had it been squared alone.
+
+    For a normal matrix it is below the result's norm. Whatever it has beyond that has cancelled.
+    """
+    return kernels.largest(hump) / (y.shape[-1] * kernels.largest(jnp.abs(y)))
+
+
+def square_repeatedly(y: Row, counts: Array, *, peeled: bool = False) -> tuple[Row, Array]:
+    """(I + Y)^(2^counts), and its hump. If the last squaring is `peeled` off the loop, XLA drops unwanted blocks."""
+    ones = jnp.ones((*y.base.shape[:-1], 1), y.base.real.dtype)
+    state = y, ones, 0 * ones
+    y, ones, hump = _square(repeat(_square, state, counts - 1), counts) if peeled else repeat(_square, state, counts)
+    return y.shift(ones), hump
+
+
+def _scaled_exponential(scaled: Scaled) -> tuple[Row, Array]:
+    x = scaled.x
     polynomial = _horner_expm1 if kernels.is_many_tiny(x.base.shape, kernels.TINY_PRODUCT) else taylor_expm1
-    y = polynomial(scaled.x, scaled.square, scaled.cube).filled()
-    state = y, jnp.ones_like(scaled.balancing)
-    if x.order and x.n >= LARGE:
-        # Outside the loop, XLA drops the last squaring's products for blocks that nobody wants.
-        y, ones = _square(repeat(_square, state, scaled.halvings - 1), scaled.halvings)
-    else:
-        y, ones = repeat(_square, state, scaled.halvings)
-    return restore(y.shift(ones), x, scaled, jnp.exp)
+    y = polynomial(x, scaled.square, scaled.cube).filled()
+    return square_repeatedly(y, scaled.halvings, peeled=x.order > 0 and x.n >= LARGE)
 
 
 def taylor_expm1(x: Row, x2: Row, x3: Row) -> Row:
@@ -56,10 +103,12 @@ def _horner_expm1(x: Row, x2: Row, x3: Row) -> Row:
     return lax.scan(lambda y, c: (x3.times(y, stored=True) + three_terms(c), None), start, c[-2::-1])[0]
 
 
-def _square(state: tuple[Row, Array], left: Array) -> tuple[Row, Array]:
+def _square(state: tuple[Row, Array, Array], left: Array) -> tuple[Row, Array, Array]:
     # The iterate is Y + diag(ones). Adding the ones would round away the slow modes of a stiff
     # matrix, an error that each squaring doubles. Held apart, a needless squaring costs only time.
-    y, ones = state
+    y, ones, hump = state
+    diagonal = kernels.diagonal(y.base).real
+    hump = jnp.where(left > 0, jnp.maximum(hump, jnp.abs(diagonal + ones)) ** 2, hump)
     # A diagonal entry that decays takes its one back, and so keeps its relative accuracy.
-    kept = jnp.where(kernels.diagonal(y.base).real < -0.3, 0, ones)
-    return where(left > 0, y.times(y, stored=True) + y * (ones + ones.mT), y).shift(ones - kept), kept
+    kept = jnp.where(diagonal < -0.3, 0, ones)
+    return where(left > 0, y.times(y, stored=True) + y * (ones + ones.mT), y).shift(ones - kept), kept, hump

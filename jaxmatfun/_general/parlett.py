@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from jaxmatfun._binding.algorithm import Parameters
 from jaxmatfun._dense import kernels
+from jaxmatfun._dense.structure import reachable
 from jaxmatfun._general import schur
 from jaxmatfun._rows.row import Row
 from jaxmatfun._scalar import local
@@ -27,14 +28,20 @@ _SHRINK = 0.6
 _MOST_SPLITS = 200
 
 
-def schur_parlett(f: ScalarFunction, x: Row, parameters: Parameters, t: Array, q: Array) -> list[Row]:
-    """Complex rows, one for each shift of the parameters."""
+def schur_parlett(
+    f: ScalarFunction, x: Row, parameters: Parameters, t: Array, q: Array, levels: Array
+) -> tuple[list[Row], Array, Array]:
+    """Complex rows, one for each shift of the parameters. Also a sample value, and the length on which f varies."""
     bits = jnp.finfo(x.dtype).bits
     converging = (48 if bits == 64 else 24) + 2 * x.order
     # Far from normal, powers of the matrix outlast those of its eigenvalues.
     count = _GROUP * math.ceil((converging + 2 * x.order + min(x.n, 64)) / _GROUP)
     probe = local.probe(parameters, t.ndim - 2)
-    t = _lift_onto_cut(t)
+    eigenvalues = kernels.diagonal(t)
+    snapped = jnp.where(jnp.abs(eigenvalues.imag) <= levels, eigenvalues.real, eigenvalues)
+    if kernels.is_complex(x):
+        # An eigenvalue within rounding of the negative real axis gets argument +π, should f have a cut there.
+        t = jnp.where(kernels.on_diagonal(x.n) & (t.real < 0) & (t.imag <= 0), snapped, t)
     together, centres = _cluster(f, kernels.diagonal(t), probe, converging)
 
     table, steps = local.finite_taylor(f, centres, count, probe)
@@ -49,7 +56,8 @@ def schur_parlett(f: ScalarFunction, x: Row, parameters: Parameters, t: Array, q
     u = u.replace(base=jnp.broadcast_to(t, together.shape))
     parts = schur.separate(u, together)
     powers = _powers((parts.d.shift(-centres) * (1 / steps)).filled())
-    sums = local.for_each(lambda terms: _sum_series(terms, powers), tables)
+    groups = _groups_needed(table, powers, x.order)
+    sums = local.for_each(lambda terms: _sum_series(terms, powers, groups), tables)
     rows = [parts.conjugate(_part(both, 0)) for both in sums]
 
     # The error is what the series left out, and what a rounding in each cluster's values grows to.
@@ -57,10 +65,10 @@ def schur_parlett(f: ScalarFunction, x: Row, parameters: Parameters, t: Array, q
     noise = kernels.unit_roundoff(x.dtype) * height * _cluster_signs(together)
     error = local.magnitudes(parts.conjugate(_part(sums[-1], 1).shift(noise)))
     factors = local.validity(error, rows[-1], u, height, kernels.largest(reach))
-    factors = factors * kernels.nan_unless(
-        _applies(f, kernels.diagonal(t), parameters, not kernels.is_complex(x)), x.dtype
-    )
-    return [schur.rotate_out(row.map(jnp.multiply, factors), q, u) for row in rows[: len(parameters.shifts)]]
+    factors = factors * kernels.nan_unless(_applies(f, snapped, parameters, not kernels.is_complex(x)), x.dtype)
+    rows = [schur.rotate_out(row.map(jnp.multiply, factors), q, u) for row in rows]
+    slope = kernels.largest(jnp.abs(sample[1]) / steps) / kernels.largest(jnp.abs(sample[0]))
+    return rows[: len(parameters.shifts)], rows[-1].base, jnp.fmin(kernels.smallest(reach), 1 / slope)
 
 
 def _applies(f: ScalarFunction, points: Array, parameters: Parameters, real: bool) -> Array:
@@ -78,12 +86,6 @@ def _applies(f: ScalarFunction, points: Array, parameters: Parameters, real: boo
     return kernels.everywhere(analytic & (jnp.abs(mirrored[0] - along[0].conj()) <= tolerance) if real else analytic)
 
 
-def _lift_onto_cut(t: Array) -> Array:
-    """An eigenvalue within rounding of the negative real axis gets argument +π, should f have a cut there."""
-    on_cut = kernels.on_diagonal(t.shape[-1]) & (t.real < 0) & (jnp.abs(t.imag) <= schur.rounding_level(t))
-    return jnp.where(on_cut & (t.imag <= 0), t.real, t)
-
-
 def _cluster(f: ScalarFunction, points: Array, probe: Parameters, count: int) -> tuple[Array, Array]:
     """Which eigenvalues share a cluster, and each one's centre.
 
@@ -99,7 +101,7 @@ def _cluster(f: ScalarFunction, points: Array, probe: Parameters, count: int) ->
 
     def refine(state: tuple[Array, Array, Array, Array, int]) -> tuple[Array, Array, Array, Array, int]:
         _, _, links, _, splits = state
-        together = _connected(distances <= jnp.minimum(links, links.mT))
+        together = reachable(distances <= jnp.minimum(links, links.mT))
         centres = jnp.sum(jnp.where(together, points.mT, 0), -1, keepdims=True) / jnp.sum(
             together, -1, keepdims=True
         ).astype(noise.dtype)
@@ -127,19 +129,6 @@ def _cluster(f: ScalarFunction, points: Array, probe: Parameters, count: int) ->
     return lax.while_loop(lambda s: s[3] & (s[4] < _MOST_SPLITS), refine, state)[:2]
 
 
-def _connected(linked: Array) -> Array:
-    """The transitive closure of a symmetric relation."""
-    n = linked.shape[-1]
-
-    def spread(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        labels = jnp.minimum(state[0], jnp.min(jnp.where(linked, state[0].mT, n), axis=-1, keepdims=True))
-        return labels, jnp.any(labels != state[0])
-
-    start = jnp.broadcast_to(kernels.index_grid(n)[0], (*linked.shape[:-1], 1)), jnp.asarray(True)
-    labels, _ = lax.while_loop(lambda state: state[1], spread, start)
-    return labels == labels.mT
-
-
 def _cluster_signs(together: Array) -> Array:
     """A fixed pseudo-random number of about one for each cluster."""
     numbers = np.random.default_rng(0).standard_normal(together.shape[-1]).astype(np.float32)
@@ -152,8 +141,22 @@ def _powers(x: Row) -> tuple[Row, Row]:
     return stack, last
 
 
-def _sum_series(terms: Array, powers: tuple[Row, Row]) -> Row:
-    """The sum and its last group of terms, along a new axis -3. Each matrix row has its cluster's terms."""
+def _groups_needed(table: Array, powers: tuple[Row, Row], order: int) -> Array:
+    """With ‖X^m‖ ≤ H r^m, the derivatives of term m are below |c_m| m^order r^(m - order) H^(order + 1)."""
+    stack, stride = powers
+    log_r = jnp.log2(kernels.frobenius_norm(stride.base).clip(kernels.unit_roundoff(table.dtype) ** 2)) / _GROUP
+    degrees = local.degrees_of(table)
+    log_h = jnp.max(jnp.log2(kernels.frobenius_norm(stack.base)) - degrees[:_GROUP] * log_r, axis=0)
+    sizes = jnp.where(degrees >= order, jnp.log2(jnp.abs(table) * (degrees + 1) ** order) + degrees * log_r, -jnp.inf)
+    limit = jnp.max(sizes, axis=1, keepdims=True) + math.log2(kernels.unit_roundoff(table.dtype)) - (order + 1) * log_h
+    return jnp.max(jnp.where(sizes <= limit, order, degrees)) // _GROUP + 1
+
+
+def _sum_series(terms: Array, powers: tuple[Row, Row], needed: Array) -> Row:
+    """The sum, and its last group of terms if all were needed, along a new axis -3.
+
+    Each matrix row has its cluster's terms.
+    """
     stack, stride = powers
 
     def group(c: Array) -> Row:
@@ -162,15 +165,19 @@ def _sum_series(terms: Array, powers: tuple[Row, Row]) -> Row:
 
         return stack.map(combine)
 
-    def add_group(state: tuple[Row, Row, Row], c: Array) -> tuple[tuple[Row, Row, Row], None]:
+    def add_group(state: tuple[Row, Row, Row], c: Array) -> tuple[Row, Row, Row]:
         total, _, power = state
         power = power @ stride
         last = group(c) @ power
-        return (total + last, last, power), None
+        return total + last, last, power
+
+    def step(state: tuple[Row, Row, Row], at: tuple[Array, Array]) -> tuple[tuple[Row, Row, Row], None]:
+        return lax.cond(at[0] < needed, add_group, lambda state, _: state, state, at[1]), None
 
     groups = terms.reshape(-1, _GROUP, *terms.shape[1:])
     first = group(groups[0])
-    (total, last, _), _ = lax.scan(add_group, (first, first, stride.identity()), groups[1:])
+    (total, last, _), _ = lax.scan(step, (first, first, stride.identity()), (jnp.arange(1, len(groups)), groups[1:]))
+    last = last.map(lambda block: jnp.where(needed < len(groups), 0, block))
     return total.map(lambda *both: jnp.stack(both, axis=-3), last)
 
 

@@ -1,55 +1,40 @@
 """The square root and its inverse: determinant-scaled Denman–Beavers steps, then Newton–Schulz steps."""
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 from jax import Array
 
 from jaxmatfun._dense import kernels
 from jaxmatfun._dense.inversion import invert, is_nonsingular
-from jaxmatfun._general import fallback, iteration
-from jaxmatfun._rows.balancing import unbalance
+from jaxmatfun._general import fallback, iteration, trust
 from jaxmatfun._rows.row import Row
 
-# The Schur form is more accurate once the iterate has come this close to singular.
-_TRUSTED_DETOUR = 100
 _TRUSTED_RESIDUAL = 32
 
 
-class Root(NamedTuple):
-    y: Row
-    null_projector: Row
-
-
 def square_root(x: Row) -> Row:
-    x, balancing, power = iteration.normalise(x)
-    return unbalance(principal_root(x).y, balancing) * kernels.power_of_two(power, x.dtype)
+    return _root(x, inverse=False)
 
 
 def inverse_square_root(x: Row) -> Row:
-    x, balancing, power = iteration.normalise(x)
-    return unbalance(principal_root(x, inverse=True).y, balancing) * kernels.power_of_two(-power, x.dtype)
+    return _root(x, inverse=True)
 
 
-def principal_root(x: Row, *, inverse: bool = False, wanted: Array | bool = True) -> Root:
-    """Of a filled, balanced row of moderate size. Matrices that are not wanted take no steps."""
+def _root(x: Row, *, inverse: bool) -> Row:
+    normal = iteration.normalise(x)
+    fast, trusted = iterated_root(normal.x, inverse=inverse)
+    y = trust.safeguarded(fast, trusted, lambda: fallback.square_root(normal.x, inverse=inverse))
+    return normal.restore(y * kernels.power_of_two(-normal.power if inverse else normal.power, x.dtype))
+
+
+def iterated_root(x: Row, *, inverse: bool = False, wanted: Array | bool = True) -> tuple[Row, Array]:
+    """Of a filled, balanced row of moderate size, and whether to trust it. What is not wanted takes no steps."""
     active = wanted & kernels.everywhere(jnp.isfinite(x.base))
-    pair, arrived, detour = iteration.approach(_pair(x, x.identity()), _denman_beavers, active[..., None, :, :])
+    pair, arrived = iteration.approach(_pair(x, x.identity()), _denman_beavers, active[..., None, :, :])
     pair, converged = iteration.polish(pair, _newton_schulz, arrived)
-    (y, z), converged, detour = _halves(pair), converged[..., 0, :, :], detour[..., 0, :, :]
-
+    (y, z), converged = _halves(pair), converged[..., 0, :, :]
     residual = kernels.frobenius_norm(kernels.matmul(y.base, y.base) - x.base) / kernels.frobenius_norm(x.base)
-    u = kernels.unit_roundoff(x.dtype)
-    trusted = converged & (detour < _TRUSTED_DETOUR) & (residual < _TRUSTED_RESIDUAL * x.n**0.5 * u)
-    trusted |= ~active
-
-    def by_schur() -> tuple[Row, Row]:
-        sound = is_nonsingular(x.base, invert(x.base)[0])
-        root, projector = fallback.schur_root(x, sound, inverse=inverse)
-        return root.shaped_like(x), projector.shaped_like(x)
-
-    result = (z if inverse else y) * kernels.nan_unless(converged, x.dtype), x.map(jnp.zeros_like)
-    return Root(*fallback.rescue(result, trusted, converged & (residual < u ** (2 / 3)), by_schur))
+    trusted = converged & (residual < _TRUSTED_RESIDUAL * x.n**0.5 * kernels.product_roundoff(x.dtype))
+    return (z if inverse else y) * kernels.nan_unless(converged, x.dtype), trusted | ~active
 
 
 def _denman_beavers(pair: Row) -> tuple[Row, Array, Array]:

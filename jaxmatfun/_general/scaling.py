@@ -9,6 +9,8 @@ from jax import Array, lax
 
 from jaxmatfun._dense import kernels
 from jaxmatfun._dense.balancing import balance
+from jaxmatfun._general import trust
+from jaxmatfun._general.rescaling import Rescaling
 from jaxmatfun._rows.balancing import rebalance, unbalance
 from jaxmatfun._rows.row import Row
 
@@ -36,6 +38,17 @@ class Scaled(NamedTuple):
     halvings: Array
     balancing: Array
     triangular: Array
+    directions: Rescaling
+    size: Array  # the mean absolute row sum of the original
+
+    def is_doubtful(self, cancellation: Array) -> Array:
+        """Whether rounding may have left no digit after doubling steps that cancelled by this factor.
+
+        That is so for a huge matrix, and for one far from normal. A triangular one has exact eigenvalues.
+        """
+        u = kernels.product_roundoff(self.x.dtype)
+        doubt = (u * self.size > trust.DOUBTFUL) | (cancellation > u**-0.25)
+        return doubt & ~self.triangular & jnp.isfinite(self.size)
 
 
 def scale_down(x: Row) -> Scaled:
@@ -54,7 +67,9 @@ def scale_down(x: Row) -> Scaled:
     balancing, peak = balance(x.base, huge)
     early = (kernels.exponent(peak) + (1 + x.n.bit_length() - room)).clip(0)
     h = kernels.materialise(kernels.power_of_two(-early, x.dtype))
-    x = rebalance(x, balancing) * h
+    x = rebalance(x, balancing)
+    directions = Rescaling.of(x, 0, early)
+    x = directions.apply(x) * h
     square = x @ x
     cube = square @ x
 
@@ -76,12 +91,13 @@ def scale_down(x: Row) -> Scaled:
     late = jnp.where(finite, late.clip(0), 0)
     h = kernels.materialise(kernels.power_of_two(-late, x.dtype) * kernels.nan_unless(finite, x.dtype))
     halvings = kernels.materialise(jnp.where(finite, early + late, 0).astype(info.dtype))
-    return Scaled(x * h, square * (h * h), cube * (h * h * h), halvings, balancing, triangular & finite)
+    powers = x * h, square * (h * h), cube * (h * h * h)
+    return Scaled(*powers, halvings, balancing, triangular & finite, directions, (below + on + above) / x.n)
 
 
 def restore(result: Row, original: Row, scaled: Scaled, f: Callable[[Array], Array]) -> Row:
-    """Undo the balancing, and take the diagonal of a triangular matrix from the scalar function."""
-    result = unbalance(result, scaled.balancing)
+    """Undo the scalings, and take the diagonal of a triangular matrix from the scalar function."""
+    result = scaled.directions.undo(unbalance(result, scaled.balancing))
     exact = scaled.triangular & kernels.on_diagonal(result.n)
     return result.replace(base=jnp.where(exact, f(kernels.diagonal(original.base)), result.base))
 

@@ -6,10 +6,13 @@ odd derivatives of the cosine, at small norm.
 
 import dataclasses
 import math
+from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmatfun._dense import kernels
+from jaxmatfun._general.exponential import cancellation, digits_left
 from jaxmatfun._general.scaling import Scaled, restore, scale_down
 from jaxmatfun._rows.row import Row, repeat, where
 
@@ -22,16 +25,26 @@ class Trigonometric:
     def __call__(self, x: Row) -> Row:
         sign = 1 if self.hyperbolic else -1
 
-        def double_angle(state: tuple[Row, Row], left: Array) -> tuple[Row, Row]:
+        def double_angle(state: tuple[Row, Row, Array], left: Array) -> tuple[Row, Row, Array]:
             # Both orders of the mixed product are kept, so errors grow as in squaring exp(iX).
-            c, s = state
-            return where(left > 0, 2 * c + c @ c + sign * (s @ s), c), where(left > 0, 2 * s + s @ c + c @ s, s)
+            c, s, hump = state
+            sizes = jnp.maximum(jnp.abs(1 + kernels.diagonal(c.base)), jnp.abs(kernels.diagonal(s.base)))
+            c, s = where(left > 0, 2 * c + c @ c + sign * (s @ s), c), where(left > 0, 2 * s + s @ c + c @ s, s)
+            return c, s, jnp.where(left > 0, jnp.maximum(hump, sizes) ** 2, hump)
 
         scaled = scale_down(x)
-        c, s = repeat(double_angle, taylor_pair(scaled, sign), scaled.halvings)
-        if self.odd:
-            return restore(s, x, scaled, jnp.sinh if self.hyperbolic else jnp.sin)
-        return restore(c.shift(1), x, scaled, jnp.cosh if self.hyperbolic else jnp.cos)
+        c, s, hump = repeat(
+            double_angle, (*taylor_pair(scaled, sign), jnp.zeros_like(x.base.real[..., :1])), scaled.halvings
+        )
+        y, unit = s if self.odd else c.shift(1), 1 if self.hyperbolic else 1j
+
+        def from_exponentials(exp: Callable[..., Array]) -> Array:
+            up, down = exp((unit, -unit))
+            return (up - down) / (2 * unit) if self.odd else (up + down) / 2
+
+        scalar = (jnp.sinh if self.odd else jnp.cosh) if self.hyperbolic else (jnp.sin if self.odd else jnp.cos)
+        doubt = scaled.is_doubtful(cancellation(hump, jnp.abs(c.shift(1).base) + jnp.abs(s.base)))
+        return restore(y * digits_left(y.base, scaled, doubt, from_exponentials, floor=1), x, scaled, scalar)
 
 
 def taylor_pair(scaled: Scaled, sign: int) -> tuple[Row, Row]:

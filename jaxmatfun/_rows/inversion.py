@@ -1,7 +1,7 @@
 """Inverses of rows."""
 
 from jaxmatfun._dense import kernels
-from jaxmatfun._dense.inversion import invert, is_nonsingular
+from jaxmatfun._dense.inversion import invert, is_invertible
 from jaxmatfun._rows.row import Row
 
 
@@ -12,4 +12,4 @@ def inverse(x: Row) -> Row:
 def checked_inverse(x: Row) -> Row:
     """NaN for a matrix that is singular to rounding."""
     base, _ = invert(x.base)
-    return x.inverse(base * kernels.nan_unless(is_nonsingular(x.base, base), x.dtype))
+    return x.inverse(base * kernels.nan_unless(is_invertible(x.base, base), x.dtype))

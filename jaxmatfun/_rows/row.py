@@ -252,9 +252,10 @@ def _recur_stacked(given: Array, table: Table, term: Callable[..., Block], finis
         target, i, j, has_term, is_last = step
         operands = _pick(given, i), _pick(solved, i), _pick(given, j), _pick(solved, j)
         terms = jnp.where(has_term, terms + term(*operands), 0)
-        block = lax.cond(is_last == 1, finish, lambda _, terms: terms, _pick(given, target), terms)
+        block = lax.cond(is_last == 1, finish, lambda *_: _pick(solved, target), _pick(given, target), terms)
         return (lax.dynamic_update_index_in_dim(solved, block, target, 0), jnp.where(is_last, 0, terms)), None
 
     block = jax.eval_shape(lambda x: finish(x, 0), given[0])
-    start = jnp.zeros((len(given), *block.shape), block.dtype), jnp.zeros(block.shape, block.dtype)
+    sums = jax.eval_shape(lambda x, y: term(x, y, x, y), given[0], block)
+    start = jnp.zeros((len(given), *block.shape), block.dtype), jnp.zeros(sums.shape, sums.dtype)
     return lax.scan(advance, start, jnp.array(steps, np.int32))[0][0]

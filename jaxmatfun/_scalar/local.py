@@ -148,7 +148,7 @@ def validity(error: Row, result: Row, x: Row, height: Array, length: Array) -> R
     directions = magnitudes(x) * (-math.sqrt(x.n) / length)
     one = jnp.ones_like(directions.base)
     natural = directions.replace(has_diagonal_base=False).inverse(one).filled() * height
-    tolerance = math.sqrt(kernels.unit_roundoff(x.dtype))
+    tolerance = math.sqrt(kernels.product_roundoff(x.dtype))
 
     def judge(error: Array, size: Array, natural: Array) -> Array:
         return kernels.nan_unless(error <= tolerance * jnp.maximum(size, natural), x.dtype)

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxmatfun import _checks as checks
 from jaxmatfun._dense import kernels
+from jaxmatfun._dense.pseudospectrum import levels
 from jaxmatfun._dense.schur import schur_form
 from jaxmatfun._derivatives.paths import Derivatives, as_path
 from jaxmatfun._functions.custom import divided_difference, funm
@@ -51,7 +52,7 @@ def descloux(f: Scalar, U: ArrayLike) -> Array:
 def schur_descloux(f: Scalar, derivatives: Derivatives, alpha: Sequence[int]) -> Array:
     """The alpha-th derivative of f(A(x)), by Descloux's formula on the block form in A's Schur basis.
 
-    CPU only. It refuses more than 2 million paths, or (k + 2)ⁿ above 5000 at order k.
+    It refuses more than 2 million paths, or (k + 2)ⁿ above 5000 at order k.
 
     >>> print(formulas.schur_descloux(jnp.cos, {(0,): [[0]], (1,): [[3]]}, (2,)).round(6))
     [[-9.]]
@@ -61,7 +62,7 @@ def schur_descloux(f: Scalar, derivatives: Derivatives, alpha: Sequence[int]) ->
     a = checks.widen(path[origin])
     n = a.shape[-1]
     check_cost("the number of divided differences in Descloux's formula", (k + 2) ** min(n, 100), MOST_DIFFERENCES)
-    t, q = schur_form(a)
+    t, q, *_ = form = schur_form(a)
     rotated = {i: kernels.sandwich(kernels.adjoint(q), block, q) for i, block in path.items()} | {origin: t}
     with jax.ensure_compile_time_eval():
         pattern = {i: jnp.ones((n, n)) if any(i) else jnp.asarray(np.tri(n, k=-1).T) for i in path}
@@ -72,6 +73,7 @@ def schur_descloux(f: Scalar, derivatives: Derivatives, alpha: Sequence[int]) ->
         return result
     # The result is real if f is so at the real eigenvalues.
     eigenvalues = kernels.diagonal(t)
+    eigenvalues = jnp.where(jnp.abs(eigenvalues.imag) <= levels(a, form), eigenvalues.real, eigenvalues)
     values = jnp.vectorize(f)(eigenvalues)
     is_real = (eigenvalues.imag != 0) | (jnp.abs(values.imag) <= jnp.finfo(a.dtype).eps * 100 * jnp.abs(values))
     return result.real * kernels.nan_unless(kernels.everywhere(is_real), a.dtype)

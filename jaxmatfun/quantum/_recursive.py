@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxmatfun._binding import primitive
 from jaxmatfun._dense import kernels
 from jaxmatfun._general import iteration
-from jaxmatfun._general.tangent import hyperbolic_tangent
+from jaxmatfun._general.tangent import tanh_on_real_spectrum
 from jaxmatfun._rows.row import Row, where
 from jaxmatfun.quantum._thermal import respond
 
@@ -33,7 +33,7 @@ class SpectralProjection:
         low, high = _gershgorin(h.base)
         middle = (low + high) / 2 if self.by_count else target
         reach = 1.01 * jnp.maximum(high - middle, middle - low) + jnp.zeros_like(target)
-        u = kernels.unit_roundoff(h.dtype)
+        u = kernels.product_roundoff(h.dtype)
         reach = jnp.maximum(reach, 4 * u * jnp.abs(middle))
         reach = jnp.where(reach == 0, 1, reach)
         x = (h.shift(-middle) * (-0.5 / reach)).shift(0.5).filled()
@@ -77,17 +77,16 @@ def occupied_projector(h: Array, mu: Array | None, count: Array | None) -> Array
 
 def fermi_dirac(h: Array, beta: Array, anchor: Array, shift: Array) -> Array:
     """The implicit recursion X <- X^2 / (X^2 + (I - X)^2), which doubles beta. In I - 2X it doubles tanh's angle."""
-    return (kernels.on_diagonal(h.shape[-1]) - primitive.apply(_tanh, _half_exponent(h, beta, anchor, shift))) / 2
+    return (
+        kernels.on_diagonal(h.shape[-1])
+        - primitive.apply(tanh_on_real_spectrum, _half_exponent(h, beta, anchor, shift))
+    ) / 2
 
 
 def fill(h: Array, beta: Array, count: Array) -> tuple[Array, Array]:
     """The anchor and shift at which the trace is `count`, which lies strictly between 0 and n."""
     anchor, root = primitive.freeze(_find_level, h, beta, count)
     return anchor, respond(_weights, h, beta, count, anchor, root, ())
-
-
-def _tanh(x: Row) -> Row:
-    return hyperbolic_tangent(x, real_spectrum=True)
 
 
 def _half_exponent(h: Array, beta: Array, anchor: Array, shift: Array) -> Array:
@@ -115,7 +114,7 @@ def _find_level(h: Array, beta: Array, count: Array) -> tuple[Array, Array]:
 
     def solve(anchor: Array, target: Array, width: Array, tolerance: Array | float) -> Array:
         def trace_and_slope(shift: Array) -> tuple[Array, Array]:
-            t = _tanh(Row.of(_half_exponent(h, beta, anchor, shift))).base
+            t = tanh_on_real_spectrum(Row.of(_half_exponent(h, beta, anchor, shift))).base
             return (n - _trace(t)) / 2 - target, (n - kernels.total(kernels.squared_modulus(t))) / 4
 
         return _rising_root(trace_and_slope, width, tolerance)
@@ -160,4 +159,4 @@ def _trace(a: Array) -> Array:
 
 
 def _trace_noise(h: Array) -> float:
-    return 16 * h.shape[-1] * kernels.unit_roundoff(h.dtype)
+    return 16 * h.shape[-1] * kernels.product_roundoff(h.dtype)

@@ -1,0 +1,90 @@
+"""How far rounding may have moved the eigenvalues in a Schur form."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmatfun._dense import kernels, triangular
+from jaxmatfun._dense.inversion import invert, is_invertible
+from jaxmatfun._dense.schur import SchurForm
+
+# Rounding A and finding its Schur form amount to a change of this many roundings.
+_ROUNDINGS = 16
+# Only an eigenvalue this close to an axis, relative to its size, is tested for lying on it.
+_NEAR_AXIS = 0.02
+
+
+class Exclusions(NamedTuple):
+    """Where the eigenvalues lie with respect to the closed negative real axis. The first two are columns."""
+
+    null: Array
+    on_cut: Array
+    regular: Array  # whether A is nonsingular, but for eigenvalues that are exactly zero
+
+
+def norm_level(t: Array) -> Array:
+    """The size of the change in A, as a whole."""
+    peak = kernels.largest(jnp.abs(t))
+    return _ROUNDINGS * kernels.unit_roundoff(t.dtype) * peak * kernels.frobenius_norm(t / jnp.where(peak > 0, peak, 1))
+
+
+def levels(a: Array, form: SchurForm) -> Array:
+    """The size of the change along each Schur vector. It is small for a graded matrix's small eigenvalues."""
+
+    def quadratic_forms(matrix: Array, columns: Array) -> Array:
+        return jnp.sum(columns.conj() * kernels.matmul(matrix, columns), axis=-2)[..., None]
+
+    eigenvalues = kernels.diagonal(form.t)
+    found = _ROUNDINGS * kernels.unit_roundoff(a.dtype) * quadratic_forms(jnp.abs(a), jnp.abs(form.q))
+    found += 4 * jnp.abs(quadratic_forms(a.astype(form.q.dtype), form.q) - eigenvalues)
+    if not kernels.is_complex(a):
+        # An eigenvalue without a conjugate partner is real.
+        unpaired = 2 * jnp.abs(eigenvalues.imag) <= jnp.min(
+            jnp.abs(eigenvalues.conj() - eigenvalues.mT), -1, keepdims=True
+        )
+        found = jnp.maximum(found, jnp.where(unpaired, jnp.abs(eigenvalues.imag), 0))
+    return jnp.where(form.exact, 0, found)
+
+
+def exclusions(a: Array, form: SchurForm, *, with_null: bool) -> Exclusions:
+    """Which eigenvalues rounding could have moved from zero, and which from the negative real axis."""
+    eigenvalues, level = kernels.diagonal(form.t), levels(a, form)
+    sizes, regular = jnp.abs(eigenvalues), is_invertible(form.coupled, invert(form.coupled)[0])
+    whole = jnp.where(form.exact, 0, norm_level(form.t))
+    small = ~regular & (sizes < whole * kernels.unit_roundoff(a.dtype) ** (-1 / 3)) & with_null
+    by_cut = (eigenvalues.real < 0) & (jnp.abs(eigenvalues.imag) <= _NEAR_AXIS * sizes)
+    # Zero itself is an eigenvalue of a singular matrix, so the test is at a point on the way there.
+    points = jnp.where(small, (0.43 + 0.1j) * eigenvalues, eigenvalues.real)
+    found = _could_be_eigenvalue(form.t, points, small | by_cut, jnp.where(regular, level, jnp.maximum(level, whole)))
+    on_cut = by_cut & (found | (jnp.abs(eigenvalues.imag) <= level))
+    # A real matrix has no other reading of a negative eigenvalue at rounding level.
+    null = (small & found) | (eigenvalues == 0) | (on_cut & (sizes <= whole) & (with_null and not kernels.is_complex(a)))
+    return Exclusions(null, on_cut & ~null, regular)
+
+
+def on_imaginary_axis(a: Array, form: SchurForm) -> Array:
+    eigenvalues = kernels.diagonal(form.t)
+    close = jnp.abs(eigenvalues.real) <= _NEAR_AXIS * kernels.largest(jnp.abs(form.t))
+    return _could_be_eigenvalue(form.t, 1j * eigenvalues.imag, close, levels(a, form))
+
+
+def _could_be_eigenvalue(t: Array, points: Array, asked: Array, level: Array) -> Array:
+    """Which eigenvalues, among those asked, rounding could move to their points. A defective one moves far.
+
+    Entry (i, j) of T may change by the geometric mean of levels i and j. One solve tests each point.
+    """
+    n = t.shape[-1]
+    rows, weights = kernels.index_grid(n)[0], jnp.sqrt(level)
+    phases = jnp.asarray(np.exp(2j * np.pi * np.random.default_rng(0).random((n, 1))), t.dtype)
+
+    def test_one(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        found, waiting = state
+        current = waiting & (rows == kernels.smallest(jnp.where(waiting, rows, n)))
+        shifted = t - jnp.where(kernels.on_diagonal(n), kernels.total(jnp.where(current, points, 0)), 0)
+        gain = kernels.largest(weights * jnp.abs(triangular.solve(shifted, phases * weights)))
+        return found | (current & ~(gain < 1)), waiting & ~current
+
+    plain = asked & (jnp.abs(points - kernels.diagonal(t)) <= level)
+    return lax.while_loop(lambda state: jnp.any(state[1]), test_one, (plain, asked & ~plain & (level > 0)))[0]

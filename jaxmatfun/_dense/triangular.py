@@ -1,0 +1,178 @@
+"""Equations in upper triangular matrices: Sylvester's, the square root, and the decoupling of clusters.
+
+Each is solved tile by tile, so that most of its work is in matrix products, and within a tile column by column.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmatfun._dense import kernels
+
+State = TypeVar("State")
+_LARGEST_TILE = 64
+
+
+def solve(t: Array, b: Array) -> Array:
+    """T^-1 B."""
+    t, b = _broadcast(t, b)
+    # LAPACK reads by columns, so the transpose of a row-major array needs no copy.
+    return lax.linalg.triangular_solve(t.mT, b, left_side=True, lower=True, transpose_a=True)
+
+
+def divide(b: Array, t: Array) -> Array:
+    """B T^-1."""
+    t, b = _broadcast(t, b)
+    return lax.linalg.triangular_solve(t.mT, b.mT, left_side=True, lower=True).mT
+
+
+def inverse(t: Array) -> Array:
+    return divide(jnp.eye(t.shape[-1], dtype=t.dtype), t)
+
+
+def sylvester(s: Array, t: Array, c: Array, skipped: Array | None = None) -> Array:
+    """X with S X + X T = C. Skipped entries, whole blocks of block diagonal S and T, are zero."""
+    tiles = _Tiles.of(c)
+    s, t, c = tiles.pad(s, 1), tiles.pad(t, 2j), tiles.pad(c)
+    skipped = None if skipped is None else tiles.pad(skipped)
+
+    def solve_tile(i: Any, j: Any, x: Array) -> Array:
+        left, right = tiles.tile(s, i, i), tiles.tile(t, j, j)
+        rest = tiles.tile(c, i, j) - tiles.product(s, x, i, j) - tiles.product(x, t, i, j)
+        skip = None if skipped is None else tiles.tile(skipped, i, j)
+
+        def solve_column(k: Array, z: Array) -> Array:
+            pivots = kernels.diagonal(left) + _column(kernels.diagonal(right).mT, k)
+            right_side = _column(rest, k) - _times_column(z, right, k)
+            if skip is not None:
+                pivots, right_side = jnp.where(_column(skip, k), 1, pivots), jnp.where(_column(skip, k), 0, right_side)
+            return _with_column(z, solve(_with_diagonal(left, pivots), right_side), k)
+
+        return tiles.with_tile(x, lax.fori_loop(0, tiles.size, solve_column, jnp.zeros_like(rest)), i, j)
+
+    start = jnp.zeros(jnp.broadcast_shapes(s.shape, t.shape, c.shape), c.dtype)
+    if tiles.count == 1:
+        c = jnp.broadcast_to(c, start.shape)
+    return tiles.crop(tiles.sweep(solve_tile, start, upper=False))
+
+
+def root(t: Array, roots: Array) -> Array:
+    """The Y with Y² = T that has this column on its diagonal."""
+    tiles = _Tiles.of(t)
+    t, rows = tiles.pad(t, 1), kernels.index_grid(tiles.size)[0]
+
+    def solve_tile(i: Any, j: Any, y: Array) -> Array:
+        left, right = tiles.tile(y, i, i), tiles.tile(y, j, j)
+        rest = tiles.tile(t, i, j) - tiles.product(y, y, i, j)
+
+        def solve_column(k: Array, z: Array) -> Array:
+            # On the diagonal the tile is its own left factor, of which the columns so far are enough.
+            pivots = kernels.diagonal(left) + _column(kernels.diagonal(right).mT, k)
+            right_side = _column(rest, k) - (0 if tiles.count == 1 else _times_column(z, right, k))
+            system = _with_diagonal(jnp.where(i == j, z, left), pivots)
+            return _with_column(z, solve(system, jnp.where((i < j) | (rows < k), right_side, 0)), k)
+
+        found = lax.fori_loop(0, tiles.size, solve_column, jnp.zeros_like(rest))
+        return tiles.with_tile(y, tiles.tile(y, i, j) + found, i, j)
+
+    return tiles.crop(tiles.sweep(solve_tile, tiles.pad(kernels.diagonal_matrix(roots), 1), upper=True))
+
+
+def decouple(t: Array, together: Array) -> tuple[Array, Array]:
+    """Unit triangular V, and D with T V = V D that joins only the indices that are together."""
+    tiles = _Tiles.of(t)
+    t, apart = tiles.pad(t), tiles.pad(~together)
+    rows, columns = kernels.index_grid(tiles.size)
+
+    def solve_tile(i: Any, j: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        v, d = state
+        left, right, left_v = tiles.tile(t, i, i), tiles.tile(d, j, j), tiles.tile(v, i, i)
+        rest = jnp.where(i == j, -left, tiles.product(v, d, i, j) - tiles.product(t, v, i, j))
+        of_v = tiles.tile(apart, i, j) & ((i < j) | (rows < columns))
+
+        def solve_column(k: Array, z: Array) -> Array:
+            # The unknown is V's entry where two clusters cross, and elsewhere minus D's.
+            new_v, crosses = jnp.where(of_v, z, 0), _column(of_v, k)
+            pivots = jnp.where(crosses, kernels.diagonal(left) - _column(kernels.diagonal(right).mT, k), 1)
+            system = _with_diagonal(jnp.where(crosses.mT, left, jnp.where(i == j, new_v, left_v)), pivots)
+            right_side = _column(rest, k) + (0 if tiles.count == 1 else _times_column(new_v, right, k))
+            return _with_column(z, solve(system, jnp.where((i < j) | (rows < k), right_side, 0)), k)
+
+        z = lax.fori_loop(0, tiles.size, solve_column, jnp.zeros_like(rest))
+        v = tiles.with_tile(v, tiles.tile(v, i, j) + jnp.where(of_v, z, 0), i, j)
+        return v, tiles.with_tile(d, tiles.tile(d, i, j) - jnp.where(of_v, 0, z), i, j)
+
+    identity = jnp.broadcast_to(kernels.on_diagonal(t.shape[-1]), t.shape)
+    v, d = tiles.sweep(solve_tile, (identity.astype(t.dtype), jnp.where(identity, t, 0)), upper=True)
+    return tiles.crop(v), tiles.crop(d)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Tiles:
+    """A matrix of size n, padded to count × count tiles."""
+
+    n: int
+    count: int
+    size: int
+
+    @staticmethod
+    def of(a: Array) -> "_Tiles":
+        count = -(-a.shape[-1] // _LARGEST_TILE)
+        return _Tiles(a.shape[-1], count, -(-a.shape[-1] // count))
+
+    def pad(self, a: Array, diagonal: complex = 0) -> Array:
+        if not (extra := self.count * self.size - self.n):
+            return a
+        padded = jnp.pad(a, [(0, 0)] * (a.ndim - 2) + [(0, extra)] * 2)
+        rows, columns = kernels.index_grid(self.n + extra)
+        return jnp.where((rows == columns) & (rows >= self.n), diagonal, padded) if diagonal else padded
+
+    def crop(self, a: Array) -> Array:
+        return a[..., : self.n, : self.n]
+
+    def sweep(self, solve_tile: Callable[[Any, Any, State], State], start: State, *, upper: bool) -> State:
+        """Columns of tiles from the left, each from the bottom, or with `upper` from the diagonal."""
+        if self.count == 1:
+            return solve_tile(0, 0, start)
+        order = [(i, j) for j in range(self.count) for i in reversed(range(j + 1 if upper else self.count))]
+        return lax.scan(lambda state, at: (solve_tile(at[0], at[1], state), None), start, np.array(order, np.int32))[0]
+
+    def tile(self, a: Array, i: Any, j: Any) -> Array:
+        return self._strip(self._strip(a, i, -2), j, -1)
+
+    def with_tile(self, a: Array, tile: Array, i: Any, j: Any) -> Array:
+        if self.count == 1:
+            return tile
+        return lax.dynamic_update_slice(a, tile, [np.int32(0)] * (a.ndim - 2) + [i * self.size, j * self.size])
+
+    def product(self, a: Array, b: Array, i: Any, j: Any) -> Any:
+        """Tile (i, j) of A B, for a tile that is not yet found. With one tile nothing else is known."""
+        return 0 if self.count == 1 else kernels.matmul(self._strip(a, i, -2), self._strip(b, j, -1))
+
+    def _strip(self, a: Array, i: Any, axis: int) -> Array:
+        return a if self.count == 1 else lax.dynamic_slice_in_dim(a, i * self.size, self.size, axis)
+
+
+def _column(a: Array, k: Array) -> Array:
+    return lax.dynamic_slice_in_dim(a, k, 1, axis=-1, allow_negative_indices=False)
+
+
+def _times_column(a: Array, b: Array, k: Array) -> Array:
+    return jnp.matmul(a, _column(b, k), precision="highest")
+
+
+def _with_column(a: Array, column: Array, k: Array) -> Array:
+    return lax.dynamic_update_slice_in_dim(a, column, k, axis=-1, allow_negative_indices=False)
+
+
+def _with_diagonal(a: Array, column: Array) -> Array:
+    return jnp.where(kernels.on_diagonal(a.shape[-1]), column, a)
+
+
+def _broadcast(t: Array, b: Array) -> tuple[Array, Array]:
+    batch = jnp.broadcast_shapes(t.shape[:-2], b.shape[:-2])
+    return jnp.broadcast_to(t, batch + t.shape[-2:]), jnp.broadcast_to(b, batch + b.shape[-2:])

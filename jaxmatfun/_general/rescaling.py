@@ -1,0 +1,72 @@
+"""Directions of moderate size. A derivative is linear in each, so a power of two comes out exactly."""
+
+import dataclasses
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmatfun._dense import kernels
+from jaxmatfun._rows.row import Row, is_zero
+from jaxmatfun._rows.table import join
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Rescaling:
+    """Each variable's directions were divided by 2 to its power."""
+
+    powers: dict[int, Array]
+
+    @staticmethod
+    def of(x: Row, low: Array | int = 0, high: Array | int = 0) -> "Rescaling":
+        """What brings the directions near the range from 2^low to 2^high. Ordinary ones are left as they are."""
+        # The variable of a power series is left alone: its scale may be what keeps its last terms in range.
+        variables = [v for v, degree in enumerate(join(x.table.indices)) if degree == 1]
+        slack = jnp.finfo(x.dtype).maxexp // (4 * max(len(variables), 1))
+        sizes = {i: _size(block) for i, block in zip(x.table.indices, x.upper, strict=True) if not is_zero(block)}
+        powers: dict[int, Array] = {}
+        for v in variables:
+            # A mixed block is scaled down by the last of its variables, and scaled up by none beyond its room.
+            left = {i: size - sum(p for w, p in powers.items() if i[w]) for i, size in sizes.items() if i[v]}
+            if own := [size for i, size in left.items() if not any(i[w] for w in variables if w > v)]:
+                top, largest = (_maximum(group, own[0].shape) for group in (own, list(left.values())))
+                power = jnp.maximum(top - (high + slack), 0) + jnp.minimum(largest - (low - slack), 0)
+                powers[v] = jnp.where(top < _NOTHING // 2, 0, power)
+        return Rescaling(powers)
+
+    def apply(self, x: Row) -> Row:
+        return self._times(x, -1)
+
+    def undo(self, y: Row) -> Row:
+        return self._times(y, 1)
+
+    def _times(self, x: Row, sign: int) -> Row:
+        def scaled(index: tuple[int, ...], block: Array) -> Array:
+            powers = [power for v, power in self.powers.items() if index[v]]
+            return (
+                block
+                if is_zero(block) or not powers
+                else kernels.times_power_of_two(block, sign * sum(powers[1:], powers[0]))
+            )
+
+        if not self.powers:
+            return x
+        blocks = tuple(map(scaled, x.table.indices, x.upper))
+        return x.replace(upper=blocks if isinstance(x.upper, tuple) else jnp.stack(jnp.broadcast_arrays(*blocks)))
+
+
+# Stands for the size of a block that is zero or not finite, which no scaling helps.
+_NOTHING = -(2**20)
+
+
+def _size(block: Array) -> Array:
+    peak = kernels.largest(jnp.maximum(jnp.abs(block.real), jnp.abs(block.imag)))
+    return jnp.where((peak > 0) & (peak < jnp.inf), kernels.exponent(peak), _NOTHING)
+
+
+def _maximum(sizes: list[Array], shape: tuple[int, ...]) -> Array:
+    """In the first block's batch shape, so that work which a batch shares stays shared."""
+    top = functools.reduce(jnp.maximum, sizes)
+    return jnp.max(top, [i - len(shape) for i, size in enumerate(shape) if size == 1], keepdims=True)
