@@ -51,6 +51,7 @@ class Family(Hashable, Protocol):
         """For each shift, the row of that term of f's series."""
 
 
+# One that has a true attribute `in_eigenbasis` multiplies few rows.
 Algorithm = Function | Family
 
 
@@ -77,7 +78,7 @@ def _run(
     box = Box(tuple(degree + 1 for degree in join([origin, *make_table(moving, _below(wanted, moving)).indices])))
     rests = {t: [rest for s in wanted if min(rest := subtract(s, t), default=0) >= 0] for t in box.indices}
     table = make_table(matrix, [rest for group in rests.values() for rest in group])
-    row = Row.from_blocks(table, base, matrix, batch)
+    row = Row.from_blocks(table, base, matrix, batch, looped=not getattr(algorithm, "in_eigenbasis", False))
     shifts = [t for t, group in rests.items() if any(map(table.holds, group))]
     if isinstance(algorithm, Family):
         rows = algorithm.expand(row, _parameters(blocks, box, shifts), *frozen)

@@ -5,10 +5,12 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmatfun._dense import jacobi, kernels
+from jaxmatfun._dense import graded, jacobi, kernels
 
 # A negative eigenvalue has no other reading than zero, so it is given more room.
 _NEGATIVE_ROOM = 8
+# Below this share of the largest eigenvalue, `eigh` has lost digits that a graded matrix may determine.
+_WIDE_SPECTRUM = 1e-3
 
 
 def decompose(a: Array) -> tuple[Array, Array]:
@@ -25,29 +27,37 @@ def decompose(a: Array) -> tuple[Array, Array]:
     return values * kernels.nan_unless(finite, a.dtype), vectors
 
 
-def decompose_and_test(a: Array) -> tuple[Array, Array, Array]:
-    """`decompose`, and whether A is nonsingular beyond doubt."""
+def decompose_graded(a: Array) -> tuple[Array, Array]:
+    """`decompose`, with the small eigenvalues of a graded semidefinite matrix accurate too."""
+    return decompose_and_test(a)[:2]
+
+
+def decompose_and_test(a: Array) -> tuple[Array, Array, Array, Array]:
+    """`decompose_graded`, whether A is nonsingular beyond doubt, and which eigenvalues count as zero."""
     values, vectors = decompose(a)
-    small = jnp.abs(values) <= rounding_level(values)
+    level = rounding_level(values)
+    small, null = jnp.abs(values) <= level, (values <= level) & (values >= -_NEGATIVE_ROOM * level)
+    # Jacobi's method is as accurate on a graded matrix, and only leaves its rank in doubt.
+    spread = level if kernels.is_many_tiny(a.shape, jacobi.LARGEST) else _WIDE_SPECTRUM * kernels.largest(values)
+    lowest = kernels.smallest(values)
+    regrade = (lowest <= spread) & (lowest >= -_NEGATIVE_ROOM * level) & graded.is_graded(a)
 
-    def is_resolved() -> Array:
+    def second_look() -> tuple[Array, Array, Array, Array]:
         # A tiny eigenvalue still stands if neither rounding the entries nor the solver's error can
-        # move it to zero, as in a diagonal or graded matrix.
-        def quadratic_forms(matrix: Array, columns: Array) -> Array:
-            return jnp.sum(columns.conj() * kernels.matmul(matrix, columns), axis=-2)[..., None].real
+        # move it to zero, as in a diagonal matrix.
+        rounding = 2 * jnp.finfo(a.dtype).eps * kernels.quadratic_forms(jnp.abs(a), jnp.abs(vectors))
+        doubt = rounding + 8 * jnp.abs(kernels.quadratic_forms(a, vectors).real - values)
+        found = values, vectors, kernels.everywhere(~small | (jnp.abs(values) > doubt)), null
+        return lax.cond(jnp.any(regrade), regraded, lambda *found: found, *found)
 
-        rounding = 2 * jnp.finfo(a.dtype).eps * quadratic_forms(jnp.abs(a), jnp.abs(vectors))
-        doubt = rounding + 8 * jnp.abs(quadratic_forms(a, vectors) - values)
-        return kernels.everywhere(~small | (jnp.abs(values) > doubt))
+    def regraded(*found: Array) -> tuple[Array, ...]:
+        values, vectors, semidefinite = graded.decompose(a)
+        better = values, vectors, kernels.everywhere(values > 0), values == 0
+        return tuple(jnp.where(regrade & semidefinite, new, old) for new, old in zip(better, found, strict=True))
 
-    return values, vectors, lax.cond(jnp.any(small), is_resolved, lambda: jnp.ones((*a.shape[:-2], 1, 1), bool))
+    return lax.cond(jnp.any(small | regrade), second_look, lambda: (values, vectors, jnp.ones(level.shape, bool), null))
 
 
 def rounding_level(values: Array) -> Array:
     """How far rounding in A and in the solver moves an eigenvalue."""
     return (4 + math.sqrt(values.shape[-2])) * float(jnp.finfo(values.dtype).eps) * kernels.largest(jnp.abs(values))
-
-
-def is_null(values: Array) -> Array:
-    level = rounding_level(values)
-    return (values <= level) & (values >= -_NEGATIVE_ROOM * level)

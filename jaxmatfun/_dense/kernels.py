@@ -61,6 +61,11 @@ def sandwich(left: Array, middle: Array, right: Array) -> Array:
     return matmul(matmul(left, middle), right)
 
 
+def quadratic_forms(a: Array, columns: Array) -> Array:
+    """x^H A x for each column x, as a column."""
+    return jnp.sum(columns.conj() * matmul(a, columns), axis=-2)[..., None]
+
+
 def materialise(a: Array) -> Array:
     """`a` itself, computed once.
 

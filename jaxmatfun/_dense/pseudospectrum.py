@@ -32,13 +32,9 @@ def norm_level(t: Array) -> Array:
 
 def levels(a: Array, form: SchurForm) -> Array:
     """The size of the change along each Schur vector. It is small for a graded matrix's small eigenvalues."""
-
-    def quadratic_forms(matrix: Array, columns: Array) -> Array:
-        return jnp.sum(columns.conj() * kernels.matmul(matrix, columns), axis=-2)[..., None]
-
     eigenvalues = kernels.diagonal(form.t)
-    found = _ROUNDINGS * kernels.unit_roundoff(a.dtype) * quadratic_forms(jnp.abs(a), jnp.abs(form.q))
-    found += 4 * jnp.abs(quadratic_forms(a.astype(form.q.dtype), form.q) - eigenvalues)
+    found = _ROUNDINGS * kernels.unit_roundoff(a.dtype) * kernels.quadratic_forms(jnp.abs(a), jnp.abs(form.q))
+    found += 4 * jnp.abs(kernels.quadratic_forms(a.astype(form.q.dtype), form.q) - eigenvalues)
     if not kernels.is_complex(a):
         # An eigenvalue without a conjugate partner is real.
         unpaired = 2 * jnp.abs(eigenvalues.imag) <= jnp.min(
@@ -60,7 +56,9 @@ def exclusions(a: Array, form: SchurForm, *, with_null: bool) -> Exclusions:
     found = _could_be_eigenvalue(form.t, points, small | by_cut, jnp.where(regular, level, jnp.maximum(level, whole)))
     on_cut = by_cut & (found | (jnp.abs(eigenvalues.imag) <= level))
     # A real matrix has no other reading of a negative eigenvalue at rounding level.
-    null = (small & found) | (eigenvalues == 0) | (on_cut & (sizes <= whole) & (with_null and not kernels.is_complex(a)))
+    null = (
+        (small & found) | (eigenvalues == 0) | (on_cut & (sizes <= whole) & (with_null and not kernels.is_complex(a)))
+    )
     return Exclusions(null, on_cut & ~null, regular)
 
 

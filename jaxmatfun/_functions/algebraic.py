@@ -7,7 +7,7 @@ from jax.typing import ArrayLike
 
 from jaxmatfun import _checks as checks
 from jaxmatfun._dense import kernels
-from jaxmatfun._dense.eigh import decompose, decompose_and_test
+from jaxmatfun._dense.eigh import decompose_and_test
 from jaxmatfun._functions.dispatch import Route, call, evaluate
 from jaxmatfun._general import logarithm, roots, sign
 from jaxmatfun._general.integer_power import IntegerPower
@@ -31,7 +31,7 @@ def sqrtm(A: ArrayLike, *, hermitian: bool = False) -> Array:
     >>> round(float(jax.grad(lambda a: jmf.sqrtm(a)[0, 1])(jnp.eye(2))[0, 1]), 6)
     0.5
     """
-    on_hermitian = Route(InEigenbasis(hermitian_roots.semidefinite_root), decompose)
+    on_hermitian = Route(InEigenbasis(hermitian_roots.semidefinite_root), decompose_and_test)
     return call("sqrtm", A, hermitian, Route(roots.square_root), on_hermitian)
 
 

@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 from jaxmatfun import _checks as checks
 from jaxmatfun._binding import primitive
 from jaxmatfun._dense import kernels
-from jaxmatfun._dense.eigh import decompose
+from jaxmatfun._dense.eigh import decompose_graded
 from jaxmatfun._functions.dispatch import Route, evaluate
 from jaxmatfun._general.analytic import METHODS, Analytic, factorise, factorise_where_fast
 from jaxmatfun._hermitian.daleckii_krein import DaleckiiKrein
@@ -48,7 +48,8 @@ def funm(A: ArrayLike, f: Callable[[Array], Any], *, hermitian: bool = False, me
     real = jnp.finfo(checks.widen(a).dtype).dtype
     if hermitian:
         scalar, parameters = ScalarFunction.trace(f, real)
-        route, complex_valued = Route(DaleckiiKrein(scalar), decompose), kernels.is_complex(scalar)
+        complex_valued = kernels.is_complex(scalar)
+        route = Route(DaleckiiKrein(scalar), decompose_graded, real_valued=not complex_valued)
     else:
         complex_valued = not kernels.is_complex(a) and kernels.is_complex(ScalarFunction.trace(f, real)[0])
         scalar, parameters = _trace_on_complex(f, real)

@@ -21,6 +21,7 @@ class Route:
 
     algorithm: Algorithm
     setup: Callable[[Array], Sequence[Array]] | None = None
+    real_valued: bool = False  # on every real number, so that a Hermitian matrix has a Hermitian result
 
 
 def call(name: str, A: Any, hermitian: Any, general: Route, on_hermitian: Route) -> Array:
@@ -44,5 +45,7 @@ def evaluate(
         y = primitive.report(name, a.ndim - 2, y, x, *parameters)
         if complex_valued:
             return y
-        # This also symmetrises cotangents, which the algorithms for real input rely on.
-        return (primitive.symmetrise(y) if hermitian and not kernels.is_complex(y) else y).astype(a.dtype)
+        # This also symmetrises cotangents, which the algorithms rely on.
+        return (
+            primitive.symmetrise(y) if hermitian and (route.real_valued or not kernels.is_complex(y)) else y
+        ).astype(a.dtype)

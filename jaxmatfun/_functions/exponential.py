@@ -10,16 +10,15 @@ from jaxmatfun._functions.dispatch import Route, call
 from jaxmatfun._general.exponential import exponential
 from jaxmatfun._general.tangent import hyperbolic_tangent, tangent
 from jaxmatfun._general.trigonometric import Trigonometric
-from jaxmatfun._hermitian import quotients
 from jaxmatfun._hermitian.daleckii_krein import Elementary
 from jaxmatfun._hermitian.eigenbasis import InEigenbasis
 
 _ALGORITHMS: dict[str, tuple[Function, Elementary]] = {
-    "expm": (exponential, Elementary(jnp.exp, quotients.exp)),
-    "cosm": (Trigonometric(odd=False, hyperbolic=False), Elementary(jnp.cos, quotients.cos)),
-    "sinm": (Trigonometric(odd=True, hyperbolic=False), Elementary(jnp.sin, quotients.sin)),
-    "coshm": (Trigonometric(odd=False, hyperbolic=True), Elementary(jnp.cosh, quotients.cosh)),
-    "sinhm": (Trigonometric(odd=True, hyperbolic=True), Elementary(jnp.sinh, quotients.sinh)),
+    "expm": (exponential, Elementary(jnp.exp)),
+    "cosm": (Trigonometric(odd=False, hyperbolic=False), Elementary(jnp.cos)),
+    "sinm": (Trigonometric(odd=True, hyperbolic=False), Elementary(jnp.sin)),
+    "coshm": (Trigonometric(odd=False, hyperbolic=True), Elementary(jnp.cosh)),
+    "sinhm": (Trigonometric(odd=True, hyperbolic=True), Elementary(jnp.sinh)),
     "tanm": (tangent, Elementary(jnp.tan)),
     "tanhm": (hyperbolic_tangent, Elementary(jnp.tanh)),
 }
@@ -27,7 +26,7 @@ _ALGORITHMS: dict[str, tuple[Function, Elementary]] = {
 
 def _call(name: str, A: ArrayLike, hermitian: bool) -> Array:
     general, diagonal = _ALGORITHMS[name]
-    return call(name, A, hermitian, Route(general), Route(InEigenbasis(diagonal), decompose))
+    return call(name, A, hermitian, Route(general), Route(InEigenbasis(diagonal), decompose, real_valued=True))
 
 
 def expm(A: ArrayLike, *, hermitian: bool = False) -> Array:

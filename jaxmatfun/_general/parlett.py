@@ -16,7 +16,7 @@ from jaxmatfun._dense import kernels
 from jaxmatfun._dense.structure import reachable
 from jaxmatfun._general import schur
 from jaxmatfun._rows.row import Row
-from jaxmatfun._scalar import local
+from jaxmatfun._scalar import expansion, local
 from jaxmatfun._scalar.function import ScalarFunction
 
 # The series is summed this many terms at a time (Paterson and Stockmeyer).
@@ -26,6 +26,8 @@ _MOST_CANCELLATION = 16
 _MISMATCH = 64
 _SHRINK = 0.6
 _MOST_SPLITS = 200
+# Terms up to this degree are tested for cancellation, beyond those of the order.
+_CHECKED_TERMS = 3
 
 
 def schur_parlett(
@@ -44,13 +46,13 @@ def schur_parlett(
         t = jnp.where(kernels.on_diagonal(x.n) & (t.real < 0) & (t.imag <= 0), snapped, t)
     together, centres = _cluster(f, kernels.diagonal(t), probe, converging)
 
-    table, steps = local.finite_taylor(f, centres, count, probe)
+    terms, table, steps, _ = found = expansion.expand(f, centres, count, x.order + _CHECKED_TERMS, parameters)
     reach = jnp.fmin(
         steps * jnp.exp2(local.log2_converged_radius(jnp.log2(jnp.abs(table)))), local.longest_step(centres)
     )
     table, steps = local.fit_steps(table, steps, reach)
     sample = jnp.sum(table, axis=0)
-    tables = local.joined(f.taylor(centres, steps, count, parameters), sample[None]) if parameters.vary else table
+    tables = local.joined(local.fit_steps(terms, found.steps, reach)[0], sample[None]) if parameters.vary else table
 
     u = schur.rotate_in(x, t, q)
     u = u.replace(base=jnp.broadcast_to(t, together.shape))
@@ -106,7 +108,11 @@ def _cluster(f: ScalarFunction, points: Array, probe: Parameters, count: int) ->
             together, -1, keepdims=True
         ).astype(noise.dtype)
         radius = over_cluster(together, jnp.abs(points - centres))
-        table = f.taylor(centres, radius, count, probe)
+        if f.may_cancel:
+            found = expansion.expand(f, centres, count, _CHECKED_TERMS, probe)
+            table = found.probed * (radius / found.steps) ** local.degrees_of(found.probed)
+        else:
+            table = f.taylor(centres, radius, count, probe)
         value, _, _ = local.polynomial_and_size(table, (points - centres) / jnp.where(radius > 0, radius, 1))
         size = jnp.sum(jnp.abs(table), axis=1)
         scale = over_cluster(together, jnp.abs(values[:, 0]) + jnp.abs(table[:, 1]) + noise)

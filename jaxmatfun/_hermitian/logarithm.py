@@ -1,7 +1,6 @@
-"""The logarithm on diagonal rows: square roots, then a Padé approximant as a sum of resolvents.
+"""The logarithm on diagonal rows. At high order: square roots, then a Padé approximant as a sum of resolvents.
 
-Neither divides by a gap, so it is accurate at any order, and at order two it takes about half the
-products of the general recurrence.
+Neither divides by a gap, so no digit is lost at any order.
 """
 
 import itertools
@@ -11,25 +10,30 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmatfun._dense import jacobi, kernels
-from jaxmatfun._hermitian import quotients
-from jaxmatfun._hermitian.daleckii_krein import first_order
+from jaxmatfun._binding.algorithm import Parameters
+from jaxmatfun._dense import kernels
+from jaxmatfun._hermitian import two_sided
+from jaxmatfun._hermitian.daleckii_krein import on_diagonal_row
 from jaxmatfun._hermitian.eigenbasis import is_symmetric
 from jaxmatfun._hermitian.roots import root
-from jaxmatfun._rows.row import Block, Row, repeat, where
+from jaxmatfun._rows.row import Row, repeat, where
+from jaxmatfun._scalar.function import ScalarFunction
 
 # Roots are taken until every eigenvalue's logarithm is this small. A root costs what a node does.
 REACH = 0.11
 
 
-def logarithm(u: Row, nonsingular: Array) -> Row:
+def logarithm(u: Row, nonsingular: Array, _null: Array) -> Row:
     logs = jnp.log(u.base)
     poison = kernels.nan_unless(nonsingular & kernels.everywhere(jnp.isfinite(logs)), u.dtype)
-    if u.order <= 1:
-        return first_order(u, logs * poison, quotients.log(u.base, u.base.mT) * poison)
-
-    if u.order == 2 and is_symmetric(u) and kernels.is_many_tiny(u.base.shape, jacobi.LARGEST):
-        return _tiny_second_order(u, logs) * poison
+    if u.order <= two_sided.HIGHEST_ORDER:
+        # Scaled to around one, where the logarithms and so their rounding errors are small.
+        unit = kernels.power_of_two(-kernels.exponent(kernels.largest(jnp.abs(u.base))), u.dtype)
+        f = ScalarFunction.of(
+            lambda c, x: jnp.log((c[0, 0] * x).astype(u.dtype)), unit[(0,) * (unit.ndim - 2)], jnp.zeros((), unit.dtype)
+        )
+        (y,) = on_diagonal_row(f, u, u.base.real * poison, Parameters((unit,), (unit,)))
+        return y.replace(base=logs * poison)
 
     centre = (kernels.largest(logs.real) + kernels.smallest(logs.real)) / 2
     excess = kernels.largest(jnp.abs(logs - centre)) * poison / REACH
@@ -41,24 +45,6 @@ def logarithm(u: Row, nonsingular: Array) -> Row:
 
     total, _ = lax.scan(add_resolvent, x.map(jnp.zeros_like), poles_and_residues(u.order, logs.real.dtype))
     return (total * (kernels.power_of_two(roots, u.dtype) * poison)).replace(base=logs * poison)
-
-
-def _tiny_second_order(u: Row, logs: Array) -> Row:
-    """The Daleckiĭ–Kreĭn sum as written, which is the shorter way for a handful of eigenvalues."""
-    n, first = u.n, quotients.log(u.base, u.base.mT)
-    # Each set of three eigenvalues once, with the batch last, where it vectorises.
-    triples, position = np.unique(np.sort(np.indices((n, n, n)).reshape(3, -1).T), axis=0, return_inverse=True)
-    i, k, j = triples.T
-    x, pairs = jnp.moveaxis(u.base[..., 0], -1, 0), jnp.moveaxis(kernels.materialise(first), (-2, -1), (0, 1))
-    operands = map(kernels.materialise, (x[i], x[k], x[j], pairs[i, k], pairs[k, j], pairs[i, j]))
-    table = kernels.materialise(quotients.second_log(*operands))
-    seconds = [kernels.materialise(jnp.moveaxis(table[at], (0, 1), (-2, -1))) for at in position.reshape(n, n, n)]
-    u = u.map_upper(kernels.materialise)
-
-    def term(left: Block, _y_left: Array, right: Block, _y_right: Array) -> Block:
-        return sum(second * left[..., k : k + 1] * right[..., k : k + 1, :] for k, second in enumerate(seconds))
-
-    return u.recur(logs, term, lambda block, terms: first * block + terms, mirrored=True)
 
 
 def poles_and_residues(order: int, dtype: np.dtype) -> Array:

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxmatfun._binding.algorithm import Parameters
 from jaxmatfun._dense import kernels
-from jaxmatfun._scalar import local
+from jaxmatfun._scalar import expansion, local
 from jaxmatfun._scalar.function import ScalarFunction
 
 # A series has failed at a point if it misses f by this many times the expected error.
@@ -19,7 +19,8 @@ _MISMATCH = 64
 class Neighbourhoods(NamedTuple):
     near: Array  # (..., n, n): whether row i's series is used at eigenvalue j
     steps: Array  # (..., n, 1): the unit of each series' variable
-    table: Array  # the terms, for the probe's parameters
+    terms: Array  # as in `Expansion`
+    probed: Array
     reach: Array  # (..., n, 1): the radius that f's smoothness allows
 
 
@@ -33,8 +34,7 @@ def term_count(order: int, dtype: np.dtype) -> int:
 def find_neighbourhoods(f: ScalarFunction, points: Array, parameters: Parameters, order: int) -> Neighbourhoods:
     """Every length comes from f itself. An absolute threshold would fail on a rescaled matrix or a steep f."""
     count = term_count(order, points.dtype)
-    values, noise = f.values_and_noise(points, parameters)
-    table, steps = local.finite_taylor(f, points, count, local.probe(parameters, points.ndim - 2))
+    terms, table, steps, noise = found = expansion.expand(f, points, count, order, parameters)
     gaps = points.mT - points
     distances = jnp.abs(gaps)
 
@@ -47,15 +47,13 @@ def find_neighbourhoods(f: ScalarFunction, points: Array, parameters: Parameters
     table, steps = local.fit_steps(table, steps, reach)
 
     fails = _series_fails(table, steps, gaps, noise, jnp.minimum(reach, kernels.largest(jnp.abs(points))), parameters)
-    radius = reach
-    if order > 1:
-        # A third eigenvalue beyond a kink acts on a near pair like a pole, so keep well inside it.
-        ratio = kernels.unit_roundoff(points.dtype) ** (1 / (count - order))
-        radius = jnp.minimum(reach, ratio * jnp.min(jnp.where(fails, distances, jnp.inf), axis=-1, keepdims=True))
-        table, steps = local.fit_steps(table, steps, radius)
-    # Where f has no value, it has no derivative, whatever its formula's derivative says.
-    steps = steps * kernels.nan_unless(jnp.isfinite(values), points.dtype)
-    return Neighbourhoods((distances <= radius) & ~fails, steps, table, reach)
+    # A third eigenvalue beyond a kink acts on a near pair like a pole, so keep well inside it.
+    ratio = kernels.unit_roundoff(points.dtype) ** (1 / (count - order))
+    radius = jnp.minimum(reach, ratio * jnp.min(jnp.where(fails, distances, jnp.inf), axis=-1, keepdims=True))
+    table, steps = local.fit_steps(table, steps, radius)
+    terms = local.fit_steps(terms, found.steps, radius)[0] if parameters.vary else table
+    steps = steps * kernels.nan_unless(jnp.isfinite(found.steps), points.dtype)
+    return Neighbourhoods((distances <= radius) & ~fails, steps, terms, table, reach)
 
 
 def _log2_cancellation_radius(sizes: Array, noise: Array, order: int) -> Array:

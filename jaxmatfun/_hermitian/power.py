@@ -7,7 +7,6 @@ from jax import Array, lax
 
 from jaxmatfun._binding.algorithm import Parameters
 from jaxmatfun._dense import kernels
-from jaxmatfun._dense.eigh import is_null
 from jaxmatfun._general.integer_power import is_whole, natural_power
 from jaxmatfun._hermitian.daleckii_krein import on_diagonal_row
 from jaxmatfun._hermitian.eigenbasis import rotate_in, rotate_out
@@ -19,11 +18,15 @@ from jaxmatfun._scalar.function import ScalarFunction
 class HermitianPower:
     """Its one parameter is the exponent, of shape (..., 1, 1)."""
 
-    def expand(self, x: Row, parameters: Parameters, values: Array, vectors: Array, nonsingular: Array) -> list[Row]:
+    in_eigenbasis = True
+
+    def expand(
+        self, x: Row, parameters: Parameters, values: Array, vectors: Array, nonsingular: Array, null: Array
+    ) -> list[Row]:
         (p,) = parameters.bases
         u = rotate_in(x, values, vectors)
         positive = p.real > 0
-        points = jnp.where(positive & is_null(values), 0, values)
+        points = jnp.where(positive & null, 0, values)
 
         def power(p: Array, point: Array) -> Array:
             # Zero near a null eigenvalue. The jump is found like any kink.

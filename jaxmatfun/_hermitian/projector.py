@@ -27,6 +27,6 @@ def projector(u: Row, inside: Array) -> Row:
     )
 
 
-def sign(u: Row, nonsingular: Array) -> Row:
+def sign(u: Row, nonsingular: Array, _null: Array) -> Row:
     valid = nonsingular & kernels.everywhere(jnp.isfinite(u.base))
     return (2 * projector(u, u.base.real > 0)).shift(-1) * kernels.nan_unless(valid, u.dtype)

@@ -4,10 +4,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmatfun._dense import kernels
-from jaxmatfun._dense.eigh import is_null
-from jaxmatfun._hermitian.daleckii_krein import first_order
 from jaxmatfun._hermitian.eigenbasis import is_symmetric
 from jaxmatfun._hermitian.projector import projector
+from jaxmatfun._hermitian.two_sided import first_order
 from jaxmatfun._rows.row import Row, product
 
 
@@ -22,9 +21,8 @@ def root(u: Row) -> Row:
     )
 
 
-def semidefinite_root(u: Row) -> Row:
+def semidefinite_root(u: Row, _nonsingular: Array, null: Array) -> Row:
     """Of the function that is zero near the eigenvalues that count as zero."""
-    null = is_null(u.base.real)
     if u.order <= 1:
         roots, both = jnp.sqrt(jnp.where(null, 0, u.base)), null & null.mT
         return first_order(u, roots, jnp.where(both, 0, 1 / jnp.where(both, 1, roots + roots.mT)))
@@ -40,6 +38,6 @@ def semidefinite_root(u: Row) -> Row:
     return lax.cond(jnp.any(null), deflated, lambda: root(u).filled())
 
 
-def inverse_root(u: Row, nonsingular: Array) -> Row:
+def inverse_root(u: Row, nonsingular: Array, _null: Array) -> Row:
     y = root(u)
     return y.diagonal_inverse(kernels.nan_unless(nonsingular, u.dtype) / y.base, symmetric=is_symmetric(u))

@@ -60,11 +60,17 @@ class Row:
         return Row(a, (), Table(()))
 
     @staticmethod
-    def from_blocks(table: Table, base: Array, blocks: Mapping[Index, Array], batch: tuple[int, ...]) -> "Row":
-        """`batch` is the batch shape of everything that will act on the upper blocks."""
+    def from_blocks(
+        table: Table, base: Array, blocks: Mapping[Index, Array], batch: tuple[int, ...], *, looped: bool
+    ) -> "Row":
+        """`batch` is the batch shape of everything that will act on the upper blocks. `looped` is true of an
+        algorithm that multiplies whole rows many times, which makes separate blocks slow to compile.
+        """
         upper: tuple[Block, ...] = tuple(blocks.get(index, 0) for index in table.indices)
         shapes_differ = any(block.shape[:-2] != batch for block in upper if not is_zero(block))
-        if len(upper) <= (_SEPARATE_IF_IT_PAYS if shapes_differ or base.shape[-1] >= LARGE else _ALWAYS_SEPARATE):
+        if len(upper) <= (
+            _SEPARATE_IF_IT_PAYS if shapes_differ or not looped or base.shape[-1] >= LARGE else _ALWAYS_SEPARATE
+        ):
             return Row(base, upper, table)
         shape = batch + base.shape[-2:]
         return Row(base, jnp.stack([jnp.broadcast_to(jnp.asarray(b, base.dtype), shape) for b in upper]), table)

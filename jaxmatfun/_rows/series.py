@@ -80,7 +80,9 @@ class Box:
 
         def find_term(found: Any, s: Array) -> tuple[Any, None]:
             def dot(a: Array, b: Array) -> Array:
-                products = a * jnp.roll(b[::-1], s + 1, axis=0)
+                products = a * b.at[s - jnp.arange(self.size, dtype=np.int32)].get(
+                    mode="clip", wrap_negative_indices=False
+                )
                 return jnp.sum(jnp.where(_along_first(jnp.all(digits <= digits[s], 1), products), products, 0), 0)
 
             new = rule(s, jnp.sum(digits[s]).astype(real), found, dot)

@@ -33,12 +33,17 @@ class Table:
         )
 
     @functools.cached_property
-    def order(self) -> int:
-        """The most factors in any block: the highest Fréchet derivative that the row holds."""
+    def factors(self) -> tuple[int, ...]:
+        """For each block, the most blocks whose product adds to it."""
         factors: list[int] = []
         for pairs in self.splits:
             factors.append(max((factors[left] + factors[right] for left, right in pairs), default=1))
-        return max(factors, default=0)
+        return tuple(factors)
+
+    @property
+    def order(self) -> int:
+        """The highest Fréchet derivative that the row holds."""
+        return max(self.factors, default=0)
 
     def holds(self, index: Index) -> bool:
         return not any(index) or index in self._members

@@ -1,5 +1,7 @@
 """A scalar function that is traced once, with whatever it closes over as explicit parameters."""
 
+import collections
+import contextlib
 import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -8,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import jaxprs_in_params
 
 from jaxmatfun._binding.algorithm import Parameters
 from jaxmatfun._binding.two_way import warn_of_unused_rule
@@ -17,8 +20,16 @@ from jaxmatfun._settings import own_settings
 from jaxmatfun._taylor import effects
 from jaxmatfun._taylor.custom_rules import Keyed, trace_with_closures
 from jaxmatfun._taylor.interpreter import Interpreter
+from jaxmatfun._taylor.jitter import Jitter
 from jaxmatfun._taylor.program import Program, Step
+from jaxmatfun._taylor.recurrences import ROOTS
+from jaxmatfun._taylor.unrolled import Lazy, NotUnrolledError, Unrolled
 from jaxmatfun._tracing.reverse_rules import without_rules
+
+# Up to this many terms, straight-line code is many times faster than loops, and no slower to compile.
+_MOST_UNROLLED = 26
+# The second run that shows cancellation errs by this many roundings.
+_JITTER = 64
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,10 +38,11 @@ class ScalarFunction:
 
     code: Keyed  # of the parameters, then x
     dtype: Any  # of the result
+    may_cancel: bool = False  # whether its terms can lose digits that its value keeps
 
     @staticmethod
     def of(f: Callable[..., Array], *examples: Array) -> "ScalarFunction":
-        """From f(*parameters, x), which closes over nothing."""
+        """From f(*parameters, x), which closes over nothing and whose terms do not cancel."""
         return ScalarFunction(Keyed.of(Program.trace(f, *examples)), jax.eval_shape(f, *examples).dtype)
 
     @staticmethod
@@ -61,7 +73,7 @@ class ScalarFunction:
             if warn_of_rules and jaxpr is not traced:
                 warn_of_unused_rule()
             program = effects.sealed(Program.of(jaxpr, open_constants=True, placed=False))
-            return ScalarFunction(Keyed.of(program), jaxpr.out_avals[0].dtype), list(jaxpr.consts)
+            return ScalarFunction(Keyed.of(program), jaxpr.out_avals[0].dtype, _may_cancel(program)), list(jaxpr.consts)
 
     def values_and_noise(self, points: Array, parameters: Parameters) -> tuple[Array, Array]:
         """f at the parameters' base, and a running bound on its rounding error, in units of roundoff.
@@ -78,21 +90,70 @@ class ScalarFunction:
 
     def taylor(self, points: Array, steps: Array, count: int, parameters: Parameters) -> Array:
         """Shape (shifts, count, ..., n, 1): the terms in t of f(x + step t), for each shift of the parameters."""
-        box = Box((count, *parameters.box.shape))
-        inner = parameters.box.size
+        return self._terms(points, steps, count, parameters, None)
 
-        def one(x: Array, step: Array, *values: Any) -> Array:
+    def taylor_with_errors(
+        self, points: Array, steps: Array, count: int, parameters: Parameters
+    ) -> tuple[Array, Array | None]:
+        """`taylor`, and an estimate of its rounding errors if it may cancel. It is not finite at an isolated point."""
+        if not self.may_cancel:
+            return self.taylor(points, steps, count, parameters), None
+        amounts = jnp.array([0, _JITTER * kernels.unit_roundoff(points.dtype)], points.real.dtype)
+        terms, other = jax.vmap(lambda amount: self._terms(points, steps, count, parameters, amount))(amounts)
+        return terms, jnp.abs(terms - other) / _JITTER
+
+    def _terms(self, points: Array, steps: Array, count: int, parameters: Parameters, amount: Array | None) -> Array:
+        box, inner = Box((count, *parameters.box.shape)), parameters.box.size
+        wanted = [[(k, *parameters.box.indices[shift]) for k in range(count)] for shift in parameters.shifts]
+
+        def jitter() -> Jitter | None:
+            return None if amount is None else Jitter(amount)
+
+        def unrolled(x: Array, step: Array, *values: Any) -> list[list[Array]]:
+            def lazy(p: Series) -> Lazy:
+                return Lazy(p.terms[0], lambda i: None if i[0] else p.terms[parameters.box.indices.index(i[1:])])
+
+            line = Lazy(x, lambda i: step if sum(i) == i[0] == 1 else None) if count > 1 else x
+            arguments = [lazy(p) if isinstance(p, Series) else p for p in values]
+            (y,) = Unrolled(box, jitter()).run(self.code.program, [*arguments, line])
+            y = y if isinstance(y, Lazy) else Lazy(jnp.asarray(y), lambda _: None)
+            return [[jnp.zeros((), self.dtype) if y[i] is None else y[i] for i in row] for row in wanted]
+
+        def looped(x: Array, step: Array, *values: Any) -> Array:
             line = Series(box.constant(x).at[inner].set(step)) if count > 1 else x
             widths = [(0, box.size - inner)]
             padded = [
                 Series(jnp.pad(p.terms, widths + [(0, 0)] * (p.terms.ndim - 1))) if isinstance(p, Series) else p
                 for p in values
             ]
-            (y,) = Interpreter(box, sealed=True).run(self.code.program, [*padded, line])
+            (y,) = Interpreter(box, sealed=True, jitter=jitter()).run(self.code.program, [*padded, line])
             return box.terms(y).reshape(count, inner).T[np.array(parameters.shifts)]
 
-        table = _over_points(one, jnp.broadcast_arrays(points, steps.astype(points.dtype)), parameters.values)
-        return jnp.moveaxis(table, (-2, -1), (0, 1))
+        columns = jnp.broadcast_arrays(points, steps.astype(points.dtype))
+        if box.size <= _MOST_UNROLLED:
+            with contextlib.suppress(NotUnrolledError):
+                return jnp.stack([jnp.stack(row) for row in _over_points(unrolled, columns, parameters.values)])
+        return jnp.moveaxis(_over_points(looped, columns, parameters.values), (-2, -1), (0, 1))
+
+
+def _may_cancel(program: Program) -> bool:
+    """Whether it divides, takes a root or a logarithm, or tests for equality. One logarithm alone cannot cancel."""
+
+    def names(name: str, params: dict[str, Any]) -> list[str]:
+        inner = [n for jaxpr in jaxprs_in_params(params) for e in jaxpr.eqns for n in names(e.primitive.name, e.params)]
+        return [*inner, "div" if name == "integer_pow" and params["y"] < 0 else name]
+
+    constants = set(program.constants)
+    for step in program.steps:
+        if constants.issuperset(step.inputs):
+            constants.update(step.outputs)
+    steps = [s for s in program.steps if not constants.issuperset(s.inputs[-1:] if s.name == "div" else s.inputs)]
+    found = collections.Counter(name for step in steps for name in names(step.name, step.params))
+    return (
+        any(found[name] for name in (*ROOTS, "div", "pow", "eq"))
+        or found["log"] + found["log1p"] > 1
+        or any(s.name == "ne" and len(set(s.inputs)) > 1 for s in steps)
+    )
 
 
 @dataclasses.dataclass(frozen=True)

@@ -13,9 +13,7 @@ from jaxmatfun._binding.algorithm import Parameters
 from jaxmatfun._dense import kernels
 from jaxmatfun._rows.row import Row
 from jaxmatfun._rows.series import Series
-from jaxmatfun._scalar.function import ScalarFunction
 
-_MOST_SHRINKS = 40
 _TAIL_TERMS = 3
 
 
@@ -42,25 +40,6 @@ def longest_step(points: Array) -> Array:
     """A power of two that spans all points, and one at least, so that no term underflows for lack of it."""
     span = kernels.largest(jnp.abs(points)).clip(0.25)
     return kernels.power_of_two(kernels.exponent(span) + 2, points.dtype)
-
-
-def finite_taylor(f: ScalarFunction, points: Array, count: int, parameters: Parameters) -> tuple[Array, Array]:
-    """f's Taylor table, and its steps: powers of two, shrunk from the longest until no term overflows."""
-    info = jnp.finfo(points.dtype)
-    like = jax.eval_shape(lambda: f.taylor(points, points.real, count, parameters))
-
-    def attempt(state: tuple[Array, Array, Array, int]) -> tuple[Array, Array, Array, int]:
-        _, steps, shrink, tries = state
-        steps = steps * kernels.power_of_two(-shrink, points.dtype)
-        table = f.taylor(points, steps, count, parameters)
-        bad = ~jnp.all(jnp.isfinite(table), axis=0)
-        first_bad = jnp.argmax(bad, axis=0).astype(np.int32)
-        headroom = info.maxexp - kernels.exponent(jnp.max(jnp.abs(table[:, 0]), axis=0)).clip(0)
-        return table, steps, jnp.where(first_bad > 0, 1 + 2 * headroom // (3 * first_bad.clip(1)), 0), tries + 1
-
-    shape = like.shape[2:]
-    start = jnp.zeros_like(like), jnp.broadcast_to(longest_step(points), shape), jnp.zeros(shape, np.int32), 0
-    return lax.while_loop(lambda s: (s[3] == 0) | (jnp.any(s[2] > 0) & (s[3] < _MOST_SHRINKS)), attempt, start)[:2]
 
 
 def degrees_of(table: Array) -> Array:

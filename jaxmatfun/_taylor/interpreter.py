@@ -17,6 +17,7 @@ from jaxmatfun._binding import primitive, two_way
 from jaxmatfun._rows.series import Box, Series, value_of
 from jaxmatfun._taylor import control, effects, recurrences
 from jaxmatfun._taylor.custom_rules import is_same_function
+from jaxmatfun._taylor.jitter import Jitter
 from jaxmatfun._taylor.program import Program, Step, is_inexact
 from jaxmatfun._tracing.fingerprint import fingerprint
 from jaxmatfun._tracing.reverse_rules import own_code
@@ -40,6 +41,7 @@ class Interpreter:
 
     box: Box
     sealed: bool = False
+    jitter: Jitter | None = None
     unknowns: tuple[_Unknown, ...] = ()
     expansions: Iterator[int] = dataclasses.field(default_factory=itertools.count)
 
@@ -50,10 +52,12 @@ class Interpreter:
             if not any(isinstance(x, Series) for x in operands):
                 return step(*operands)
             effects.refuse_writes(step)
-            matters = any(
-                i in program.smooth_registers and is_inexact(t) for i, t in zip(step.outputs, step.types, strict=True)
-            )
-            return self._expand(step, operands) if matters else step(*map(value_of, operands))
+            if program.needs_series(step):
+                return self._expand(step, operands)
+            results = step(*map(value_of, operands))
+            if self.jitter and not self.unknowns:
+                return self.jitter.guard(step, [isinstance(x, Series) for x in operands], results)
+            return results
 
         return program.run(arguments, apply)
 
@@ -73,8 +77,14 @@ class Interpreter:
             return self.run(Program.trace(code, *values), operands)
         if step.primitive is two_way.two_way_p:
             return self.run(Program.trace(step.params["derivative"], *values), operands)
-        if (terms := recurrences.expand(self.box, step, operands, flat_is_constant=self.sealed)) is not None:
-            (value,) = step(*values)
+        shake = self.jitter.terms if self.jitter and recurrences.is_singular(step, operands) else lambda terms: terms
+        first = (
+            Series(shake(operands[0].terms)) if step.name == "div" and isinstance(operands[0], Series) else operands[0]
+        )
+        if (
+            terms := recurrences.expand(self.box, step, [first, *operands[1:]], flat_is_constant=self.sealed)
+        ) is not None:
+            (value,), terms = step(*values), shake(terms)
             return [Series(terms.astype(value.dtype).at[0].set(value))]
         return self._from_rule(step, operands)
 

@@ -166,6 +166,9 @@ class Program:
         constants = {register: value for register, value in self.constants.items() if register in live}
         return Program(tuple(reversed(kept)), constants, self.outputs)
 
+    def needs_series(self, step: Step) -> bool:
+        return any(i in self.smooth_registers and is_inexact(y) for i, y in zip(step.outputs, step.types, strict=True))
+
     @functools.cached_property
     def smooth_registers(self) -> frozenset[int]:
         """Those whose change reaches a result. Of one that only a comparison reads, the value is enough."""

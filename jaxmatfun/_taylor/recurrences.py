@@ -14,9 +14,10 @@ from jaxmatfun._taylor import elementary, special
 from jaxmatfun._taylor.program import Program, Step
 
 _UNARY = elementary.UNARY | special.UNARY
-_BILINEAR = frozenset({"mul", "dot_general", "conv_general_dilated"})
+BILINEAR = frozenset({"mul", "dot_general", "conv_general_dilated"})
 # The interpreter would find that these are linear from their rules, but tracing a rule takes time.
-_LINEAR = frozenset({"neg", "broadcast_in_dim", "reshape", "transpose", "squeeze", "convert_element_type"})
+LINEAR = frozenset({"neg", "broadcast_in_dim", "reshape", "transpose", "squeeze", "convert_element_type"})
+ROOTS = {"sqrt": 1 / 2, "rsqrt": -1 / 2, "cbrt": 1 / 3}
 _ADDITIVE = frozenset({"add", "sub", "add_any"})
 
 
@@ -36,9 +37,9 @@ def expand(box: Box, step: Step, operands: Sequence[Any], *, flat_is_constant: b
         return _UNARY[name](box, last.terms)
     if name == "integer_pow":
         return elementary.integer_power(box, last.terms, step.params["y"])
-    if name in _BILINEAR and all(varying):
+    if name in BILINEAR and all(varying):
         return box.multiply(first.terms, last.terms, lambda a, b: step(a, b)[0])
-    if name in _BILINEAR or (name in _LINEAR and len(operands) == 1) or (name == "div" and not varying[1]):
+    if name in BILINEAR or (name in LINEAR and len(operands) == 1) or (name == "div" and not varying[1]):
         return term_by_term(*(x.terms if v else x for x, v in zip(operands, varying, strict=True)))
     if name in _ADDITIVE:
         return term_by_term(*(x.terms if v else jnp.zeros_like(x) for x, v in zip(operands, varying, strict=True)))
@@ -46,9 +47,8 @@ def expand(box: Box, step: Step, operands: Sequence[Any], *, flat_is_constant: b
         return elementary.divide(box, like_result(first), like_result(last))
     if name == "polygamma" and not varying[0]:
         return special.polygamma(box, like_result(last), like_result(first)[0])
-    if name in ("sqrt", "rsqrt", "cbrt"):
-        exponent = {"sqrt": 1 / 2, "rsqrt": -1 / 2, "cbrt": 1 / 3}[name]
-        return elementary.power(box, last.terms, exponent, step(last.terms[0])[0], flat_is_constant)
+    if name in ROOTS:
+        return elementary.power(box, last.terms, ROOTS[name], step(last.terms[0])[0], flat_is_constant)
     if name != "pow":
         return None
     x = like_result(first)
@@ -60,6 +60,13 @@ def expand(box: Box, step: Step, operands: Sequence[Any], *, flat_is_constant: b
     if (known := complex(last)).imag == 0 and known.real.is_integer():
         return elementary.integer_power(box, x, int(known.real))
     return elementary.power(box, x, p, x[0] ** p, flat_is_constant)
+
+
+def is_singular(step: Step, operands: Sequence[Any]) -> bool:
+    """Whether its recurrence divides by a value that may be small."""
+    if step.name == "div":
+        return isinstance(operands[1], Series)
+    return step.name in (*ROOTS, "log", "log1p", "pow") or (step.name == "integer_pow" and step.params["y"] < 0)
 
 
 def takes_roots(program: Program) -> bool:

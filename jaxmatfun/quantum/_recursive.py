@@ -12,7 +12,7 @@ from jaxmatfun._dense import kernels
 from jaxmatfun._general import iteration
 from jaxmatfun._general.tangent import tanh_on_real_spectrum
 from jaxmatfun._rows.row import Row, where
-from jaxmatfun.quantum._thermal import respond
+from jaxmatfun.quantum._thermal import exponent, respond
 
 _MOST_STEPS = 400
 # Once tr(X - X^2) is this small, every level is plainly on its side.
@@ -78,8 +78,7 @@ def occupied_projector(h: Array, mu: Array | None, count: Array | None) -> Array
 def fermi_dirac(h: Array, beta: Array, anchor: Array, shift: Array) -> Array:
     """The implicit recursion X <- X^2 / (X^2 + (I - X)^2), which doubles beta. In I - 2X it doubles tanh's angle."""
     return (
-        kernels.on_diagonal(h.shape[-1])
-        - primitive.apply(tanh_on_real_spectrum, _half_exponent(h, beta, anchor, shift))
+        kernels.on_diagonal(h.shape[-1]) - primitive.apply(tanh_on_real_spectrum, exponent(h, beta, anchor, shift) / 2)
     ) / 2
 
 
@@ -87,11 +86,6 @@ def fill(h: Array, beta: Array, count: Array) -> tuple[Array, Array]:
     """The anchor and shift at which the trace is `count`, which lies strictly between 0 and n."""
     anchor, root = primitive.freeze(_find_level, h, beta, count)
     return anchor, respond(_weights, h, beta, count, anchor, root, ())
-
-
-def _half_exponent(h: Array, beta: Array, anchor: Array, shift: Array) -> Array:
-    diagonal = kernels.on_diagonal(h.shape[-1])
-    return (beta * (h - anchor * diagonal) - shift * diagonal) / 2
 
 
 def _weights(h: Array, beta: Array, anchor: Array, shift: Array, _: tuple[()]) -> tuple[Array, Array]:
@@ -114,7 +108,7 @@ def _find_level(h: Array, beta: Array, count: Array) -> tuple[Array, Array]:
 
     def solve(anchor: Array, target: Array, width: Array, tolerance: Array | float) -> Array:
         def trace_and_slope(shift: Array) -> tuple[Array, Array]:
-            t = tanh_on_real_spectrum(Row.of(_half_exponent(h, beta, anchor, shift))).base
+            t = tanh_on_real_spectrum(Row.of(exponent(h, beta, anchor, shift) / 2)).base
             return (n - _trace(t)) / 2 - target, (n - kernels.total(kernels.squared_modulus(t))) / 4
 
         return _rising_root(trace_and_slope, width, tolerance)

@@ -72,19 +72,28 @@ def _weights(h: Array, beta: Array, anchor: Array, shift: Array, spectrum: Spect
     return jnp.mean(d / traces, axis=0), jnp.exp(depth) / jnp.mean(traces, axis=0)
 
 
-def _occupation(beta: Array, anchor: Array, shift: Array, x: Array) -> Array:
-    return jax.nn.sigmoid(shift - beta * (x - anchor))
+def _occupation(z: Array) -> Array:
+    return jax.nn.sigmoid(-z)
 
 
-def _scaled_variance(beta: Array, anchor: Array, shift: Array, depth: Array, side: Array, x: Array) -> Array:
-    z = beta * (x - anchor) - shift
+def _scaled_variance(depth: Array, side: Array, z: Array) -> Array:
     distance = jnp.where(z < 0, -z, z)
     return jnp.where(side * z >= 0, jnp.exp(depth - distance) * jax.nn.sigmoid(distance) ** 2, 0)
 
 
-def _spectral(f: Callable[..., Array], h: Array, spectrum: Spectrum, *numbers: Array) -> Array:
-    scalar = ScalarFunction.of(f, *[jnp.zeros((), h.real.dtype)] * (len(numbers) + 1))
-    return primitive.symmetrise(primitive.apply(DaleckiiKrein(scalar), h, spectrum, [x[..., 0, 0] for x in numbers]))
+def _spectral(
+    f: Callable[..., Array], h: Array, spectrum: Spectrum, beta: Array, anchor: Array, shift: Array, *fixed: Array
+) -> Array:
+    """f(*fixed, Z). Z has H's eigenvectors and carries all derivatives, so that f's series has one variable."""
+    scalar = ScalarFunction.of(f, *[jnp.zeros((), h.real.dtype)] * (len(fixed) + 1))
+    frozen = lax.stop_gradient(beta * (spectrum.values - anchor) - shift), spectrum.vectors
+    z = exponent(h, beta, anchor, shift)
+    return primitive.symmetrise(primitive.apply(DaleckiiKrein(scalar), z, frozen, [x[..., 0, 0] for x in fixed]))
+
+
+def exponent(h: Array, beta: Array, anchor: Array, shift: Array) -> Array:
+    diagonal = kernels.on_diagonal(h.shape[-1])
+    return beta * (h - anchor * diagonal) - shift * diagonal
 
 
 def _find_shift(values: Array, beta: Array, anchor: Array, count: Array) -> tuple[Array]:

@@ -1,0 +1,68 @@
+"""The Daleckiĭ–Kreĭn formula above third order, by a recurrence on long one-sided series.
+
+Let G_S[m] be the formula's sum over paths, with the row's eigenvalue taken m times in each divided
+difference. G_S[1] is the wanted block, and G_0[m] is diagonal, with f's Taylor terms. With sums over
+L + R = S, R nonzero:
+
+    (x_i - x_j) G_S[m] = sum of G_L[m] U_R  -  G_S[m - 1],        G_S[0] = sum of U_R G_L[1].
+
+A far pair runs this upward in m and divides by its gap. A near pair runs it downward from zero,
+which only multiplies by the gap.
+"""
+
+import functools
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmatfun._binding.algorithm import Parameters
+from jaxmatfun._dense import kernels
+from jaxmatfun._hermitian.nearness import Neighbourhoods, find_neighbourhoods
+from jaxmatfun._rows.row import Block, Row, is_zero, product
+from jaxmatfun._scalar import local
+from jaxmatfun._scalar.function import ScalarFunction
+
+# Above this order the divisions by gaps can add up to a real loss, so the error is estimated.
+UNCHECKED_ORDER = 4
+
+
+def on_diagonal_row(f: ScalarFunction, u: Row, points: Array, parameters: Parameters) -> list[Row]:
+    """For each shift of the parameters, f of a row whose base is diag(points)."""
+    zones = find_neighbourhoods(f, points, parameters, u.order)
+    evaluate = functools.partial(_recurrence, u, points, zones)
+    if u.order <= UNCHECKED_ORDER:
+        return local.for_each(evaluate, zones.terms)
+    sample = jnp.sum(zones.probed, axis=0)
+    extra = ([sample] if parameters.vary else []) + [local.rounding_errors(sample)]
+    rows = local.for_each(evaluate, local.joined(zones.terms, jnp.stack(extra)))
+    height, length = kernels.largest(jnp.abs(sample[0])), kernels.largest(zones.reach)
+    factors = local.validity(local.magnitudes(rows[-1]), rows[-2], u, height, 4 * length)
+    return [row.map(jnp.multiply, factors) for row in rows[: len(zones.terms)]]
+
+
+def _recurrence(u: Row, points: Array, zones: Neighbourhoods, table: Array) -> Row:
+    # A block's G[1], G[2], ... run along its first axis, with G[m] in units of step^(1 - m).
+    near, gaps = zones.near, points - points.mT
+    divisor = jnp.where(near, zones.steps, gaps)
+    carried = jnp.where(near, gaps, zones.steps)
+    is_first = local.degrees_of(table[None]) == 0
+
+    def term(u_left: Block, g_left: Array, u_right: Block, g_right: Array) -> Block:
+        if is_zero(u_left):
+            return product(g_left, u_right)
+        return product(g_left, u_right) - jnp.where(is_first, kernels.matmul(u_left, g_right[0]), 0)
+
+    def finish(block: Block, terms: Block) -> Array:
+        sums = (table - jnp.where(is_first, table[0].mT, 0)) * block + terms
+        downward = jnp.where(is_first, 0, jnp.roll(sums[::-1], 1, axis=0))
+
+        def advance(previous: Array, driving: Array) -> tuple[Array, Array]:
+            g = (driving - carried * previous) / divisor
+            return g, g
+
+        stream = jnp.where(near, downward, sums)
+        _, found = lax.scan(advance, jnp.zeros_like(stream[0]), stream)
+        return jnp.where(near, found[::-1], found)
+
+    solved = u.recur(table[0].astype(u.dtype), term, finish)
+    return solved.map_upper(lambda g: lax.index_in_dim(g, 0, g.ndim - table.ndim, keepdims=False))

@@ -1,0 +1,229 @@
+"""The Daleckiĭ–Kreĭn formula to third order, by two-point Hermite quadrature for near pairs.
+
+Entry (i, j) of any block is a divided difference h[λ_i, λ_j]. At first order h is f. At second order it is
+h(x) = Σ_k f[x, λ_k] U_ik V_kj, whose Taylor terms at λ_i are the products (L_p ∘ U) V, where
+
+    L_p[i, k] = f[λ_i taken p + 1 times, λ_k].
+
+Its terms at λ_j are the mirror image. A far pair takes the quotient. A near pair integrates h' from the terms
+at both ends, where m of them give an error of order (λ_j - λ_i)^2m. The tables L_p come from f's terms in the
+same way, and so do those of h that third order needs.
+"""
+
+import dataclasses
+import functools
+import math
+import operator
+from collections.abc import Callable, Sequence
+from fractions import Fraction
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmatfun._dense import kernels
+from jaxmatfun._rows.row import Block, Row, is_zero, plus, product
+from jaxmatfun._scalar.expansion import Expansion
+
+HIGHEST_ORDER = 3
+# The numbers of Taylor terms that each difference takes, f's own first, by the bits of the dtype and the order.
+# First order takes as many as second, so that a Hessian-vector product finds them once.
+_TERMS = {64: {1: (10,), 2: (10, 5), 3: (15, 8, 5)}, 32: {1: (6,), 2: (6, 3), 3: (9, 5, 3)}}
+# A series is taken if it meets the quotient to this share of the bound on its rounding, which is about its true
+# error. If the series has converged, the larger multiple will do.
+_AGREEMENT = 0.25
+_ROUGH_AGREEMENT = 64
+# The later series aim this many bits below the quotients' bound, for the same reason.
+_MARGIN_BITS = 4
+
+
+def term_count(order: int, dtype: Any) -> int:
+    return _TERMS[jnp.finfo(dtype).bits][order][0]
+
+
+class Zone(NamedTuple):
+    """The pairs that take the series: for the tables with p up to one, and for the rest.
+
+    A table with a higher p has fewer terms left, and is better served by a quotient of the one before it.
+    """
+
+    wide: Array
+    narrow: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Pairs:
+    """The gaps between eigenvalues, and the unit of each one's series."""
+
+    gaps: Array  # λ_j - λ_i
+    steps: Array
+
+    def by_series(self, left: Sequence[Array], right: Sequence[Array], p: int, near: Array | bool = True) -> Array:
+        """h[λ_i taken p + 1 times, λ_j] in units of step_i^-p, from h's terms at λ_i and at λ_j."""
+        gaps, units = jnp.where(near, self.gaps, 0), self.units
+        own, other = hermite_weights(len(left), p)
+        ratio = (self.steps * units.mT) ** p if p else 1
+        from_right = _horner(other, right[p + 1 :], -gaps * units.mT) * (ratio * units.mT)
+        return _horner(own, left[p + 1 :], gaps * units) * units + from_right
+
+    def differences(self, left: Sequence[Array], right: Sequence[Array], zone: Zone, count: int) -> list[Array]:
+        """The same for p below `count`, by series in the zone and by quotients elsewhere."""
+        tables, previous = [], right[0]
+        for p in range(count):
+            near = zone.wide if p <= 1 else zone.narrow
+            # The division comes last, which makes XLA store each table once.
+            rise = jnp.where(near, self.by_series(left, right, p, near), previous - left[p])
+            tables.append(rise / jnp.where(near, 1, self.gaps))
+            previous = tables[-1] * self.steps
+        return tables
+
+    @functools.cached_property
+    def units(self) -> Array:
+        return 1 / self.steps
+
+
+def on_diagonal_row(u: Row, points: Array, f: Expansion, *, self_adjoint: bool) -> list[Row]:
+    """For each shift. `self_adjoint` promises that f is real and every block Hermitian, which halves the products."""
+    pairs, counts = Pairs(points.mT - points, f.steps), _TERMS[jnp.finfo(points.dtype).bits][u.order]
+    found = [_first_zone(pairs, terms, f.noise, counts) for terms in f.probed]
+    zone = Zone(*(functools.reduce(operator.and_, masks) for masks in zip(*found, strict=True)))
+
+    def tables_of(terms: Array) -> list[Array]:
+        return pairs.differences(list(terms), [term.mT for term in terms], zone, (*counts, 1)[1])
+
+    if u.order == 1:
+        return [first_order(u, terms[0], tables_of(terms)[0]) for terms in f.terms]
+    probed = [tables_of(terms) for terms in f.probed]
+    zones = _later_zones(pairs, probed, f, zone.wide, counts[:0:-1])
+    own = probed if f.terms is f.probed else map(tables_of, f.terms)
+    return [
+        _higher_order(u, terms[0], tables, pairs, zones, counts[::-1], self_adjoint)
+        for terms, tables in zip(f.terms, own, strict=True)
+    ]
+
+
+def first_order(u: Row, values: Array, quotients: Array) -> Row:
+    """A row of order one at most, from f at the eigenvalues and its Loewner matrix."""
+    return u.map_upper(lambda block: block * quotients).replace(base=values.astype(u.dtype))
+
+
+def _first_zone(pairs: Pairs, terms: Array, noise: Array, counts: Sequence[int]) -> Zone:
+    """Where f's series agrees with the quotients to within their own rounding. That also finds a kink or a bump."""
+    left, right, info = list(terms), [term.mT for term in terms], jnp.finfo(terms.dtype)
+    u, t, rise = kernels.unit_roundoff(terms.dtype), pairs.gaps * pairs.units, right[0] - left[0]
+    rounding = u * (noise + noise.mT) + info.tiny / info.eps
+    miss = jnp.abs(pairs.by_series(left, right, 0) * pairs.gaps - rise)
+    if len(counts) > 1:
+        miss = jnp.maximum(miss, jnp.abs((pairs.by_series(left, right, 1) * pairs.gaps + left[1]) * t - rise))
+    # If the terms fall by a factor x each, this is f's size times x^(2 count - 6).
+    last = (jnp.abs(left[-2]) + jnp.abs(left[-1] * t)) * jnp.abs(t) ** (len(left) - 2)
+    tail = last * (last / ((jnp.abs(left[2]) + jnp.abs(left[3] * t)) * t * t + last + info.tiny))
+    # f may err by more than its bound. Where the series has converged it is then still the better.
+    holds = miss <= jnp.where(tail * u**0.2 <= rounding, _ROUGH_AGREEMENT, _AGREEMENT) * rounding
+    # The narrow zone is about that of the next difference.
+    share = 1.6 * u ** (1 / (2 * counts[min(1, len(counts) - 1)] - 1))
+    narrow = holds & (tail * (u / share ** (2 * len(left) - 6)) <= rounding / 4)
+    both = kernels.materialise(jnp.where(narrow | (pairs.gaps == 0), 2, holds).astype(info.dtype))
+    return Zone(both > 0, both > 1)
+
+
+def _later_zones(pairs: Pairs, probed: list[list[Array]], f: Expansion, near: Array, counts: Sequence[int]) -> list[Zone]:
+    """The near pairs for each further difference, the last first.
+
+    The tables' growth with p gives the distance r from λ_i to the nearest singularity of any f[x, λ_k], which may
+    be f's own or an eigenvalue beyond a kink. The series' error at a gap d is the singular part times (d / 2r)^2m.
+    """
+    top = counts[0] - 1
+    lower, upper = (
+        jnp.log2(jnp.max(sum(jnp.abs(tables[p]) for tables in probed), axis=-1, keepdims=True) * pairs.steps)
+        for p in (top - 2, top)
+    )
+    log_r = (lower - upper) / 2
+    rounding = jnp.logaddexp2(jnp.log2(4 * f.noise) - log_r, jnp.log2(sum(jnp.abs(f.probed[:, 1]))))
+    margin = rounding + math.log2(kernels.unit_roundoff(pairs.steps.dtype)) - (upper + top * log_r)
+    zones: list[Zone] = []
+    gaps = jnp.abs(pairs.gaps)
+    for level, count in enumerate(counts):
+        radius = pairs.steps * jnp.exp2(log_r + jnp.minimum(1 + (margin - _MARGIN_BITS) / (2 * count - (3 if level else 1)), 0))
+        radius = kernels.materialise(jnp.where(upper == -jnp.inf, jnp.finfo(radius.dtype).max, radius))
+        wide = (gaps == 0) | (near & near.mT & (gaps <= radius) & (gaps <= radius.mT))
+        zones.append(Zone(wide, zones[-1].wide if zones else wide))
+    return zones
+
+
+def _higher_order(
+    u: Row, values: Array, first: list[Array], pairs: Pairs, zones: list[Zone], counts: Sequence[int], self_adjoint: bool
+) -> Row:
+    """The zones and the counts start with those of the last difference."""
+    blocks: list[Block] = list(u.upper)
+    # Without symmetry, the terms at λ_j come from the transposed row, which is carried along.
+    sides = [blocks] if self_adjoint else [blocks, [b if is_zero(b) else kernels.materialise(b.mT) for b in blocks]]
+    mirror: Callable[[Array], Array] = kernels.adjoint if self_adjoint else jnp.matrix_transpose
+    # tables[side][block][p] is that block of the result, with the row's eigenvalue taken p + 1 times.
+    tables: list[list[list[Block]]] = [[] for _ in sides]
+    for s, (splits, factors) in enumerate(zip(u.table.splits, u.table.factors, strict=True)):
+        level = u.order - factors
+        wanted = counts[level - 1] if level else 1
+        terms: list[list[Block]] = [
+            [
+                functools.reduce(plus, (product(known[i][p], side[j], stored=True) for i, j in splits), 0)
+                for p in range(counts[level])
+            ]
+            for side, known in zip(sides, tables, strict=True)
+        ]
+        for side, known, left, right in zip(sides, tables, terms, reversed(terms), strict=True):
+            found = [0 if is_zero(side[s]) else table * side[s] for table in first[:wanted]]
+            if not is_zero(left[0]):
+                found = list(map(plus, found, _from_terms(left, right, mirror, pairs, zones[level], wanted)))
+            known.append([_stored(x) for x in found] if level else found)
+    return u.replace(base=values.astype(u.dtype), upper=tuple(block[0] for block in tables[0]))
+
+
+def _from_terms(
+    left: list[Array], unmirrored: list[Array], mirror: Callable[[Array], Array], pairs: Pairs, zone: Zone, count: int
+) -> list[Array]:
+    if count > 1:
+        return pairs.differences(left, [kernels.materialise(mirror(term)) for term in unmirrored], zone, count)
+    near = zone.wide
+
+    def half(terms: list[Array]) -> Array:
+        # The rule for h[λ_i, λ_j] treats both ends alike, so only one sum need be mirrored.
+        series = _horner(hermite_weights(len(terms), 0)[0], terms[1:], jnp.where(near, pairs.gaps, 0) * pairs.units)
+        return jnp.where(near, series, -terms[0]) / jnp.where(near, pairs.steps, pairs.gaps)
+
+    return [half(left) + mirror(half(unmirrored))]
+
+
+def _stored(block: Block) -> Block:
+    return (
+        block
+        if is_zero(block) or not kernels.is_many_tiny(block.shape, kernels.TINY_PRODUCT)
+        else kernels.materialise(block)
+    )
+
+
+def _horner(weights: Sequence[float], terms: Sequence[Array], t: Array) -> Array:
+    total = weights[-1] * terms[-1]
+    for weight, term in zip(weights[-2::-1], terms[-2::-1], strict=True):
+        total = total * t + weight * term
+    return total
+
+
+@functools.cache
+def hermite_weights(count: int, p: int) -> tuple[list[float], list[float]]:
+    """h[a taken p + 1 times, b] is about the sum over q of (w_q d^q h_(p+1+q)(a) + w'_q (-d)^q h_(p+1+q)(b)).
+
+    It is the integral of (1 - s)^p / p! times h's derivative of order p + 1 at a + s d, with d = b - a. That
+    derivative is replaced by its Hermite interpolant, from the `count` terms of h at each end.
+    """
+    m = count - p - 1
+
+    def beta(i: int, j: int) -> Fraction:
+        return Fraction(math.factorial(i) * math.factorial(j), math.factorial(i + j + 1))
+
+    def weight(q: int, of_s: int, of_rest: int) -> float:
+        # The basis polynomial is s^q (1 - s)^m / q! times the first terms of (1 - s)^-m.
+        integral = sum(math.comb(m - 1 + i, i) * beta(q + i + of_s, m + of_rest) for i in range(m - q))
+        return float(integral * Fraction(math.factorial(p + 1 + q), math.factorial(p) * math.factorial(q)))
+
+    return [weight(q, 0, p) for q in range(m)], [weight(q, p, 0) for q in range(m)]
