@@ -14,9 +14,11 @@ Examples assume `import jax, jax.numpy as jnp, jaxmatfun as jmf` and float64. Ev
 from jaxmatfun import formulas, quantum
 from jaxmatfun._derivatives.condition import cond
 from jaxmatfun._derivatives.named import frechet, partial_derivative, taylor
+from jaxmatfun._functions.actions import expm_multiply, funm_multiply
 from jaxmatfun._functions.algebraic import invsqrtm, logm, powm, signm, sqrtm
-from jaxmatfun._functions.custom import divided_difference, funm
-from jaxmatfun._functions.exponential import coshm, cosm, expm, sinhm, sinm, tanhm, tanm
+from jaxmatfun._functions.custom import divided_difference, funm, trace_funm
+from jaxmatfun._functions.exponential import coshm, cosm, expm, phim, sinhm, sinm, tanhm, tanm
+from jaxmatfun._functions.singular import polar, singular_funm
 from jaxmatfun._taylor import jet as _jet
 
 __version__ = "0.2.0"
@@ -27,21 +29,27 @@ __all__ = [
     "cosm",
     "divided_difference",
     "expm",
+    "expm_multiply",
     "formulas",
     "frechet",
     "funm",
+    "funm_multiply",
     "invsqrtm",
     "logm",
     "partial_derivative",
+    "phim",
+    "polar",
     "powm",
     "quantum",
     "signm",
+    "singular_funm",
     "sinhm",
     "sinm",
     "sqrtm",
     "tanhm",
     "tanm",
     "taylor",
+    "trace_funm",
 ]
 
 _jet.register()

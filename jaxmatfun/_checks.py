@@ -1,5 +1,6 @@
 """Turn what people pass into arrays, or say what is wrong with it."""
 
+import operator
 from typing import Any
 
 import jax
@@ -41,6 +42,13 @@ def as_matrix(value: Any, name: str) -> Array:
     return array
 
 
+def as_rectangular(value: Any, name: str) -> Array:
+    array = as_inexact(value, name)
+    if array.ndim < 2:
+        raise ValueError(f"{name} must have shape (..., m, n), got shape {array.shape}. Reshape a vector to (m, 1).")
+    return array
+
+
 def widen(array: Array) -> Array:
     """Formats below single precision are computed in float32."""
     return array.astype(np.float32) if jnp.finfo(array.dtype).bits < 32 else array
@@ -53,6 +61,12 @@ def as_flag(value: Any, name: str) -> bool:
             "It selects the algorithm, so under jax.jit make it static."
         )
     return bool(value)
+
+
+def as_limit(value: Any, name: str) -> int:
+    if not hasattr(value, "__index__") or concrete(value) is None or operator.index(value) < 1:
+        raise ValueError(f"{name} must be a positive integer that is not traced, got {value!r}.")
+    return operator.index(value)
 
 
 def concrete(value: Any) -> np.ndarray | None:

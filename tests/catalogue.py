@@ -21,6 +21,18 @@ def overlap_for(a):
     return jnp.eye(a.shape[-1], dtype=a.dtype) + 0.1
 
 
+def on_each_row(action):
+    """Row i of the result is the action, on a vector of ones, of the operator that row i defines."""
+
+    def function(a):
+        def operator(x):
+            return x * a.real.astype(x.dtype) + 0.05 * (jnp.roll(x, 1, -1) + jnp.roll(x, -1, -1)) + 0.5 * x
+
+        return action(operator, jnp.ones_like(a))
+
+    return function
+
+
 def self_consistent(a):
     return quantum.self_consistent_density(lambda p: a + 0.1 * p, jnp.zeros_like(a), n_occupied=1)
 
@@ -31,6 +43,17 @@ PUBLIC = MATRIX_FUNCTIONS | {
 }
 PUBLIC |= {
     "funm contour": functools.partial(jmf.funm, f=jnp.sin, method="contour"),
+    "trace_funm": functools.partial(jmf.trace_funm, f=jnp.sin),
+    "trace_funm semidefinite": functools.partial(jmf.trace_funm, f=jnp.log, semidefinite=True),
+    "powm semidefinite": functools.partial(jmf.powm, p=-0.25, semidefinite=True),
+    "polar": lambda a: jmf.polar(a[..., :2])[0],
+    "polar special": lambda a: jmf.polar(a.real[..., ::-1], "left", special=True)[1],
+    "singular_funm": lambda a: jmf.singular_funm(a[..., :2, :], jnp.tanh),
+    "phim": lambda a: jmf.phim(a, 2),
+    "phim hermitian": lambda a: jmf.phim(a, [0, 1], hermitian=True)[1],
+    "expm_multiply": on_each_row(jmf.expm_multiply),
+    "expm_multiply hermitian": on_each_row(functools.partial(jmf.expm_multiply, t=np.array([-1.0, 2]), hermitian=True)),
+    "funm_multiply": on_each_row(functools.partial(jmf.funm_multiply, f=jnp.sqrt, max_products=200)),
     "divided_difference": lambda a: jmf.divided_difference(jnp.exp, a[..., :2]),
     "frechet": lambda a: jmf.frechet(square, a, np.ones(a.shape[-2:], a.dtype)),
     "partial_derivative": lambda a: jmf.partial_derivative(square, {(0,): a, (1,): a}, (2,)),
@@ -44,6 +67,7 @@ PUBLIC |= {
     ),
     "chemical_potential": functools.partial(quantum.chemical_potential, n_occupied=1),
     "chemical_potential thermal": functools.partial(quantum.chemical_potential, n_occupied=1, beta=2.0),
+    "free_energy": functools.partial(quantum.free_energy, n_occupied=1, beta=2.0),
     "ground_state": lambda a: quantum.ground_state(a)[1],
     "self_consistent_density": lambda a: self_consistent(a).density,
 }

@@ -1,12 +1,16 @@
 import contextlib
+import importlib.metadata
 import os
 import pathlib
 
-# Four devices for the sharding tests. Tiny problems spend their time compiling, so LLVM's optimiser
-# is off unless XLA_FLAGS, which comes last, turns it on.
-os.environ["XLA_FLAGS"] = " ".join(
-    ["--xla_force_host_platform_device_count=4 --xla_backend_optimization_level=0", os.environ.get("XLA_FLAGS", "")]
-)
+# Four devices for the sharding tests. Tiny problems spend their time compiling, so XLA takes its quickest way,
+# unless AS_USERS_COMPILE is set.
+_FLAGS = ["--xla_force_host_platform_device_count=4"]
+if not os.environ.get("AS_USERS_COMPILE"):
+    _FLAGS += ["--xla_backend_optimization_level=0", "--xla_llvm_disable_expensive_passes=true"]
+    if importlib.metadata.version("jaxlib").startswith("0.10."):
+        _FLAGS += ["--xla_cpu_use_fusion_emitters=false", "--xla_cpu_parallel_codegen_split_count=1"]
+os.environ["XLA_FLAGS"] = " ".join([*_FLAGS, os.environ.get("XLA_FLAGS", "")])
 
 import jax
 import pytest

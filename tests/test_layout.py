@@ -4,7 +4,7 @@ import re
 import jaxmatfun
 
 LAYERS = ["_settings", "_checks", "_dense", "_rows", "_binding", "_tracing", "_taylor", "_scalar", "_general"]
-LAYERS += ["_hermitian", "_functions", "_derivatives", "formulas", "quantum"]
+LAYERS += ["_hermitian", "_singular", "_actions", "_functions", "_derivatives", "formulas", "quantum"]
 SOURCES = {path: path.read_text("utf-8") for path in pathlib.Path(jaxmatfun.__file__).parent.glob("*/*.py")}
 
 

@@ -55,6 +55,11 @@ class Family(Hashable, Protocol):
 Algorithm = Function | Family
 
 
+def flipped(algorithm: Algorithm, block: Array) -> Array:
+    """A block as the gradient holds it. That of tr F(A) is the transpose of f(A), unless the algorithm has a `flip`."""
+    return getattr(algorithm, "flip", jnp.matrix_transpose)(block)
+
+
 def evaluate(
     algorithm: Algorithm, frozen: Sequence[Array], blocks: Mapping[Label, Array], wanted: Sequence[Label]
 ) -> list[Array]:
@@ -133,7 +138,7 @@ def _parameter_gradients(
         and not any(label.block[v] for label in blocks if label.slot != MATRIX)
     )
     weights = {
-        partner(label.block, top, v): array.mT
+        partner(label.block, top, v): flipped(algorithm, array)
         for label, array in blocks.items()
         if label.block[v] and min(subtract(top, label.block)) >= 0
     }

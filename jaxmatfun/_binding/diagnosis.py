@@ -13,19 +13,27 @@ _NEGATIVE = "a real matrix has a negative eigenvalue (pass it as complex for the
 _HARD = "or the problem is so ill-conditioned that rounding leaves no digit"
 _LEVELS = "the overlap is not positive definite, n_occupied or beta is out of range"
 LIKELY_CAUSES = {
-    **dict.fromkeys(("expm", "cosm", "sinm", "coshm", "sinhm"), f"{_OVERFLOW}, {_HARD}"),
+    **dict.fromkeys(("expm", "phim", "cosm", "sinm", "coshm", "sinhm"), f"{_OVERFLOW}, {_HARD}"),
     **dict.fromkeys(("tanm", "tanhm"), f"an eigenvalue lies on a pole, {_HARD}"),
     **dict.fromkeys(("invsqrtm", "logm"), f"the matrix is singular, {_NEGATIVE}, {_HARD}"),
     "sqrtm": f"{_NEGATIVE}, a zero eigenvalue is in a Jordan block, {_HARD}",
     "powm": f"{_NEGATIVE}, the matrix is singular and p is negative, {_OVERFLOW}, {_HARD}",
     "signm": f"an eigenvalue is zero or imaginary, {_HARD}",
     "funm": "f is not finite, real or analytic at an eigenvalue, or it has a singularity inside the contour",
+    "trace_funm": "f is not finite, real or analytic at an eigenvalue, or a semidefinite A has a negative one",
+    "polar": "the singular value decomposition did not converge",
+    "singular_funm": "f is not finite at a singular value",
+    "expm_multiply": f"it needs more than max_products, A is not linear or not Hermitian as declared, or {_OVERFLOW}",
+    "funm_multiply": (
+        "f's series does not converge within max_products, the bounds are wrong, or A is not linear and Hermitian"
+    ),
     "divided_difference": "f is not finite or not smooth at a point",
     "density_matrix": f"there is no gap at the Fermi level (give a finite beta), {_LEVELS}",
     "chemical_potential": f"n_occupied is not whole at zero temperature, {_LEVELS}",
+    "free_energy": _LEVELS,
     "cond": "F(A) is zero or not finite, F has no derivative at A, or the Lanczos iteration did not converge",
     "ground_state": "the lowest level is degenerate",
-    "self_consistent_density": f"the iteration did not converge (see .converged), a step had no gap, {_LEVELS}",
+    "self_consistent_density": f"the iteration did not converge (see .converged), its solution has no gap, {_LEVELS}",
 }
 
 

@@ -21,7 +21,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxmatfun._binding import placement
-from jaxmatfun._binding.algorithm import MATRIX, Algorithm, Label, evaluate
+from jaxmatfun._binding.algorithm import MATRIX, Algorithm, Label, evaluate, flipped
 from jaxmatfun._binding.chunking import in_chunks
 from jaxmatfun._binding.diagnosis import Diagnosis
 from jaxmatfun._dense import kernels
@@ -172,7 +172,7 @@ def _row_transpose(cotangents: Sequence[Any], *operands: Any, call: RowCall) -> 
         return Label(label.slot, partner(label.block, top, v))
 
     def flip(label: Label, array: Array) -> Array:
-        return array.mT if label.slot == MATRIX else array
+        return flipped(call.algorithm, array) if label.slot == MATRIX else array
 
     lower = {label: block for label, block in blocks.items() if not label.block[v]}
     upper = {

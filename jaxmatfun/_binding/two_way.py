@@ -16,6 +16,8 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from jaxmatfun._settings import x64_for
+
 Function = Callable[..., list[Array]]
 # (operands, the positions of those that move, the inexact results' cotangents) -> the moving operands' cotangents
 PullBack = Callable[[Sequence[Array], Sequence[int], list[Array]], Sequence[Array]]
@@ -41,13 +43,15 @@ def restrict(function: Function, operands: Sequence[Array], moving: Sequence[int
     return restricted
 
 
-def combine(code: Function, pull_back: PullBack) -> Function:
+def combine(code: Function, pull_back: PullBack, *, warn: bool = True) -> Function:
+    """Without `warn`, the two are known to be the same derivative."""
     function = jax.custom_jvp(lambda *operands: code(*operands))
 
     def rule(operands: Sequence[Array], tangents: Sequence[Any]) -> tuple[list[Array], list[Any]]:
         moving = [i for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero) and _is_inexact(t)]
         derivative = _Derivative(
             len(operands),
+            warn,
             lambda xs, ts: jax.jvp(restrict(code, xs, moving), [xs[i] for i in moving], list(ts))[1],
             lambda xs, cotangents: list(pull_back(xs, moving, cotangents)),
         )
@@ -65,11 +69,13 @@ class _Derivative:
     """The operands are `count` primals, then tangents. Both maps take the primals and a list."""
 
     count: int
+    warn: bool
     forward: Callable[[Sequence[Array], Sequence[Array]], list[Array]]
     backward: Callable[[Sequence[Array], list[Array]], list[Array]]
 
     def __call__(self, *operands: Array) -> list[Array]:
-        warn_of_unused_rule()
+        if self.warn:
+            warn_of_unused_rule()
         return self.forward(operands[: self.count], operands[self.count :])
 
 
@@ -95,7 +101,9 @@ def _batch(operands: Sequence[Array], axes: Sequence[int | None], *, derivative:
     tangents = [batching.bdim_at_front(t, axis, size) for t, axis in zip(operands[count:], axes[count:], strict=True)]
     in_axes = tuple(axes[:count]), 0
     forward, backward = jax.vmap(derivative.forward, in_axes), jax.vmap(derivative.backward, in_axes)
-    mapped = _Derivative(count, lambda xs, ts: forward(tuple(xs), ts), lambda xs, cs: backward(tuple(xs), cs))
+    mapped = _Derivative(
+        count, derivative.warn, lambda xs, ts: forward(tuple(xs), ts), lambda xs, cs: backward(tuple(xs), cs)
+    )
     results = two_way_p.bind(*operands[:count], *tangents, derivative=mapped)
     return results, [0] * len(results)
 
@@ -105,7 +113,8 @@ def _is_inexact(x: Any) -> bool:
 
 
 def _run(*operands: Array, derivative: _Derivative) -> list[Array]:
-    return derivative(*operands)
+    with x64_for(operands):
+        return derivative(*operands)
 
 
 two_way_p.multiple_results = True

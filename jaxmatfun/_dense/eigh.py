@@ -15,8 +15,7 @@ _WIDE_SPECTRUM = 1e-3
 
 def decompose(a: Array) -> tuple[Array, Array]:
     """Eigenvalues as a column, in no promised order, and eigenvectors. NaN for a non-finite matrix."""
-    # A sum is the cheapest pass that finds a NaN or an infinity. The weight keeps it from overflowing.
-    finite = jnp.isfinite(kernels.total(jnp.abs(a) * (0.25 / a.shape[-1] ** 2)))
+    finite = kernels.is_finite(a)
     tame = jnp.where(finite, a, 0)
     if kernels.is_many_tiny(a.shape, jacobi.LARGEST):
         values, vectors = jacobi.jacobi(tame)
@@ -30,6 +29,12 @@ def decompose(a: Array) -> tuple[Array, Array]:
 def decompose_graded(a: Array) -> tuple[Array, Array]:
     """`decompose`, with the small eigenvalues of a graded semidefinite matrix accurate too."""
     return decompose_and_test(a)[:2]
+
+
+def decompose_semidefinite(a: Array) -> tuple[Array, Array]:
+    """Eigenvalues that count as zero are zero. A clearly negative one makes them all NaN."""
+    values, vectors, _, null = decompose_and_test(a)
+    return jnp.where(null, 0, values) * kernels.nan_unless(kernels.everywhere(null | (values > 0)), a.dtype), vectors
 
 
 def decompose_and_test(a: Array) -> tuple[Array, Array, Array, Array]:

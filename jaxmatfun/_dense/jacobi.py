@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxmatfun._dense import kernels
 
 LARGEST = 4
-_MOST_SWEEPS = 30
+MOST_SWEEPS = 30
 
 # The upper triangle, and the eigenvectors with their components along the first axis.
 _State = tuple[dict[tuple[int, int], Array], list[Array]]
@@ -39,7 +39,7 @@ def jacobi(a: Array) -> tuple[Array, Array]:
         return state, count + 1
 
     (entries, vectors), _ = lax.while_loop(
-        lambda loop: jnp.any(unfinished(loop[0][0])) & (loop[1] < _MOST_SWEEPS), sweep, ((entries, vectors), 0)
+        lambda loop: jnp.any(unfinished(loop[0][0])) & (loop[1] < MOST_SWEEPS), sweep, ((entries, vectors), 0)
     )
     unscale = kernels.nan_unless(~unfinished(entries), a.dtype) / scale
     values = jnp.stack([entries[i, i] * unscale for i in range(n)], axis=-1)
@@ -53,16 +53,21 @@ def _is_significant(b: Array, first: Array, second: Array) -> Array:
     return kernels.squared_modulus(b) > kernels.unit_roundoff(b.dtype) ** 2 * jnp.abs(first * second) + floor
 
 
-def _rotate(state: _State, p: int, q: int) -> _State:
-    """Annihilate entry (p, q)."""
-    entries, vectors = dict(state[0]), list(state[1])
-    b = jnp.where(_is_significant(entries[p, q], entries[p, p], entries[q, q]), entries[p, q], 0)
-    weight, half_gap = kernels.squared_modulus(b), (entries[q, q] - entries[p, p]) / 2
+def rotation(b: Array, first: Array, second: Array) -> tuple[Array, Array, Array]:
+    """The cosine and the sine that diagonalise [[first, b], [b*, second]], and by how much the diagonal spreads."""
+    weight, half_gap = kernels.squared_modulus(b), (second - first) / 2
     root = jnp.sqrt(half_gap**2 + weight)
     reciprocal = 1 / jnp.where(weight > 0, half_gap + jnp.where(half_gap < 0, -root, root), 1)
     shift = weight * reciprocal
     cosine = 1 / jnp.sqrt(1 + shift * reciprocal)
-    sine = cosine * reciprocal * b
+    return cosine, cosine * reciprocal * b, shift
+
+
+def _rotate(state: _State, p: int, q: int) -> _State:
+    """Annihilate entry (p, q)."""
+    entries, vectors = dict(state[0]), list(state[1])
+    b = jnp.where(_is_significant(entries[p, q], entries[p, p], entries[q, q]), entries[p, q], 0)
+    cosine, sine, shift = rotation(b, entries[p, p], entries[q, q])
 
     def turn(x: Array, y: Array) -> tuple[Array, Array]:
         return cosine * x - sine.conj() * y, sine * x + cosine * y

@@ -3,7 +3,7 @@
 import functools
 import math
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -17,6 +17,7 @@ from jaxmatfun._settings import matmul_precision
 # tiny one. From this many matrices on, elementwise code across the batch is faster.
 _MANY = 32
 TINY_PRODUCT = 7
+_TINY_REDUCTION = 4
 _SMALL = 16
 # From this size on, four real products take about half the time of XLA's complex one on the CPU.
 _SPLIT_COMPLEX = 48
@@ -34,7 +35,7 @@ def is_many_tiny(shape: tuple[int, ...], largest: int) -> bool:
 def matmul(a: Array, b: Array, *, stored: bool = False) -> Array:
     """a @ b. `stored` promises that both are in memory already, as a loop's state is."""
     batch = jnp.broadcast_shapes(a.shape[:-2], b.shape[:-2])
-    if is_many_tiny(batch + a.shape[-2:], TINY_PRODUCT):
+    if a.shape[-1] and b.shape[-1] <= TINY_PRODUCT and is_many_tiny(batch + a.shape[-2:], TINY_PRODUCT):
         if not stored:
             a, b = materialise(a), materialise(b)
         return functools.reduce(operator.add, (a[..., k : k + 1] * b[..., k : k + 1, :] for k in range(a.shape[-1])))
@@ -122,7 +123,7 @@ def squared_modulus(a: Array) -> Array:
 
 
 def total(a: Array) -> Array:
-    return jnp.sum(a, axis=(-2, -1), keepdims=True)
+    return _reduce(jnp.add, jnp.sum, a, (-2, -1))
 
 
 def totals(*arrays: Array) -> Sequence[Array]:
@@ -133,21 +134,42 @@ def totals(*arrays: Array) -> Sequence[Array]:
     return [one[..., None, None] for one in sums]
 
 
-def largest(a: Array) -> Array:
-    return jnp.max(a, axis=(-2, -1), keepdims=True)
+def largest(a: Array, axes: tuple[int, ...] = (-2, -1)) -> Array:
+    return _reduce(jnp.maximum, jnp.max, a, axes)
 
 
 def smallest(a: Array) -> Array:
-    return jnp.min(a, axis=(-2, -1), keepdims=True)
+    return _reduce(jnp.minimum, jnp.min, a, (-2, -1))
 
 
 def everywhere(condition: Array) -> Array:
     return jnp.all(condition, axis=(-2, -1), keepdims=True)
 
 
+def _reduce(
+    combine: Callable[[Array, Array], Array], whole: Callable[..., Array], a: Array, axes: tuple[int, ...]
+) -> Array:
+    """XLA's reductions pay a fixed cost for each result, as its products do."""
+    if a.dtype == bool or not is_many_tiny(a.shape, _TINY_REDUCTION):
+        return whole(a, axis=axes, keepdims=True)
+    for axis in axes:
+        a = functools.reduce(combine, (lax.slice_in_dim(a, i, i + 1, axis=a.ndim + axis) for i in range(a.shape[axis])))
+    return materialise(a) if jnp.issubdtype(a.dtype, jnp.inexact) else a
+
+
 def frobenius_norm(a: Array) -> Array:
     """For entries whose squares stay in range."""
     return jnp.sqrt(total(squared_modulus(a)))
+
+
+def is_finite(a: Array) -> Array:
+    """A sum is the cheapest pass that finds a NaN or an infinity. The weight keeps it from overflowing."""
+    return jnp.isfinite(total(magnitude(a) * (0.25 / (a.shape[-1] * a.shape[-2]))))
+
+
+def magnitude(a: Array) -> Array:
+    """Between |a| and √2 |a|, without the root that a complex modulus takes."""
+    return jnp.abs(a.real) + jnp.abs(a.imag) if is_complex(a) else jnp.abs(a)
 
 
 def is_complex(a: Any) -> bool:
@@ -168,10 +190,10 @@ def product_roundoff(dtype: Any) -> float:
     return 2.0**-bits if bits else unit_roundoff(dtype)
 
 
-def exponent(magnitude: Array) -> Array:
-    """floor(log2(magnitude)) for a normal number; below that range for zero, above it for inf and NaN."""
-    info = jnp.finfo(magnitude.dtype)
-    bits = lax.bitcast_convert_type(jnp.abs(magnitude), np.dtype(f"int{info.bits}"))
+def exponent(size: Array) -> Array:
+    """floor(log2(size)) for a normal number; below that range for zero, above it for inf and NaN."""
+    info = jnp.finfo(size.dtype)
+    bits = lax.bitcast_convert_type(jnp.abs(size), np.dtype(f"int{info.bits}"))
     return (bits >> info.nmant).astype(np.int32) + (info.minexp - 1)
 
 

@@ -1,8 +1,10 @@
 """Matrix-free solvers for linear maps on matrices.
 
-Each member of a batch is its own problem. Coefficients are real, so a map need only be real-linear.
+Each member of a batch is its own problem, unless they are pooled.
+Coefficients are real, so a map need only be real-linear.
 """
 
+import functools
 from collections.abc import Callable
 
 import jax.numpy as jnp
@@ -20,54 +22,62 @@ def inner(a: Array, b: Array) -> Array:
     return kernels.total((a.conj() * b).real)
 
 
-def solve(operator: Linear, right_side: Array) -> Array:
-    """The x with operator(x) = right_side, or NaN if it is not found. Differentiable at any order, in both modes."""
-    return lax.custom_linear_solve(operator, right_side, _conjugate_residuals, _conjugate_residuals)
+def solve(operator: Linear, right_side: Array, pool: Linear = lambda x: x, noise: Array | int = 1) -> Array:
+    """The x with operator(x) = right_side, or NaN if it is not found. Differentiable at any order, in both modes.
+
+    `pool` sums a number over the members that the operator couples. `noise` is its rounding, in units of roundoff.
+    """
+    method = functools.partial(_conjugate_residuals, pool=pool, noise=noise)
+    return lax.custom_linear_solve(operator, right_side, method, method)
 
 
-def _conjugate_residuals(unscaled: Linear, right_side: Array) -> Array:
+def _conjugate_residuals(unscaled: Linear, right_side: Array, pool: Linear, noise: Array | int) -> Array:
     """The generalised conjugate residual method, restarted from the true residual until that stops falling."""
-    u = kernels.unit_roundoff(right_side.dtype)
-    size = kernels.largest(jnp.abs(right_side))
+    u = kernels.product_roundoff(right_side.dtype)
+    size = pool(kernels.largest(jnp.abs(right_side)))
     # A member with a zero right side may still be driven by the others.
     size = jnp.where(size == 0, jnp.maximum(jnp.max(jnp.where(jnp.isfinite(size), size, 0)), u**2), size)
     b = right_side / size
-    norm = kernels.frobenius_norm(b).clip(1)
-    goal = 16 * u * norm
+
+    def dot(x: Array, y: Array) -> Array:
+        return pool(inner(x, y))
+
+    def norm(x: Array) -> Array:
+        return jnp.sqrt(dot(x, x))
 
     def operator(x: Array) -> Array:
         return unscaled(x * size) / size
 
-    length = min(_BASIS, 2 * b.shape[-1] ** 2)
+    unit = norm(b).clip(1)
+    goal, acceptable = 16 * u * unit, jnp.clip(1000 * u * pool(noise + 0 * size), u ** (2 / 3), u**0.3) * unit
 
     def extend(state: tuple[Array, Array, Array, Array, int]) -> tuple[Array, Array, Array, Array, int]:
         x, residual, directions, images, count = state
-        direction = jnp.where(kernels.frobenius_norm(residual) > goal, residual, 0)
-        image, weights = _orthogonalise(operator(direction), images)
+        direction = jnp.where(norm(residual) > goal, residual, 0)
+        image, weights = _orthogonalise(operator(direction), images, dot)
         direction = direction - jnp.sum(weights * directions, axis=0)
-        scale = reciprocal(kernels.frobenius_norm(image))
+        scale = reciprocal(norm(image))
         direction, image = direction * scale, image * scale
-        step = inner(image, residual)
+        step = dot(image, residual)
         stored = directions.at[count].set(direction), images.at[count].set(image)
         return x + step * direction, residual - step * image, *stored, count + 1
 
     def restart(state: tuple[Array, Array, Array, int]) -> tuple[Array, Array, Array, int]:
         x, residual, running, count = state
-        empty = jnp.zeros_like(b, shape=(length, *b.shape))
+        empty = jnp.zeros_like(b, shape=(_BASIS, *b.shape))
         new_x, *_ = lax.while_loop(
-            lambda s: jnp.any(kernels.frobenius_norm(s[1]) > goal) & (s[4] < length),
+            lambda s: jnp.any(norm(s[1]) > goal) & (s[4] < _BASIS),
             extend,
             (x, jnp.where(running, residual, 0), empty, empty, 0),
         )
         new_residual = b - operator(new_x)
-        before, after = kernels.frobenius_norm(residual), kernels.frobenius_norm(new_residual)
-        stalled = (after > before / 2) & (after < u ** (2 / 3) * norm)
+        before, after = norm(residual), norm(new_residual)
+        stalled = (after > before / 2) & (after < acceptable)
         return new_x, new_residual, (after > 4 * goal) & ~stalled, count + 1
 
-    start = jnp.zeros_like(b), b, kernels.frobenius_norm(b) > 0, 0
+    start = jnp.zeros_like(b), b, norm(b) > 0, 0
     x, residual, _, _ = lax.while_loop(lambda s: jnp.any(s[2]) & (s[3] < _MOST_RESTARTS), restart, start)
-    solved = kernels.frobenius_norm(residual) <= u ** (2 / 3) * norm
-    return x * (size * kernels.nan_unless(solved, b.dtype))
+    return x * (size * kernels.nan_unless(norm(residual) <= acceptable, b.dtype))
 
 
 def top_eigenvector(operator: Linear, start: Array) -> tuple[Array, Array]:
@@ -78,7 +88,7 @@ def top_eigenvector(operator: Linear, start: Array) -> tuple[Array, Array]:
     def extend(state: tuple[Array, Array], j: Array) -> tuple[tuple[Array, Array], Array]:
         basis, vector = state
         basis = basis.at[j].set(vector)
-        new, weights = _orthogonalise(operator(vector), basis)
+        new, weights = _orthogonalise(operator(vector), basis, inner)
         return (basis, new * reciprocal(kernels.frobenius_norm(new))), weights[..., 0, 0]
 
     def restart(state: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
@@ -105,12 +115,12 @@ def reciprocal(x: Array) -> Array:
     return jnp.where(x == 0, 0, 1 / jnp.where(x == 0, 1, x))
 
 
-def _orthogonalise(vector: Array, basis: Array) -> tuple[Array, Array]:
+def _orthogonalise(vector: Array, basis: Array, dot: Callable[[Array, Array], Array]) -> tuple[Array, Array]:
     """What is left beside an orthonormal basis, zero if that is rounding, and the weights taken off."""
-    size = kernels.frobenius_norm(vector)
-    first = inner(basis, vector)
+    before = dot(vector, vector)
+    first = dot(basis, vector)
     vector = vector - jnp.sum(first * basis, axis=0)
-    second = inner(basis, vector)
+    second = dot(basis, vector)
     vector = vector - jnp.sum(second * basis, axis=0)
-    spent = kernels.frobenius_norm(vector) <= 16 * kernels.unit_roundoff(vector.dtype) * size
+    spent = dot(vector, vector) <= (16 * kernels.unit_roundoff(vector.dtype)) ** 2 * before
     return jnp.where(spent, 0, vector), first + second

@@ -1,7 +1,7 @@
 """Functions built from a user's scalar function."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,7 +14,7 @@ from jaxmatfun import _checks as checks
 from jaxmatfun._binding import primitive
 from jaxmatfun._dense import kernels
 from jaxmatfun._dense.eigh import decompose_graded
-from jaxmatfun._functions.dispatch import Route, evaluate
+from jaxmatfun._functions.dispatch import Route, as_route_flags, evaluate, on_the_support, with_batch_axes
 from jaxmatfun._general.analytic import METHODS, Analytic, factorise, factorise_where_fast
 from jaxmatfun._hermitian.daleckii_krein import DaleckiiKrein
 from jaxmatfun._rows.table import Index
@@ -24,7 +24,14 @@ from jaxmatfun._settings import own_settings
 _SETUPS = {"auto": factorise_where_fast, "schur": factorise, "contour": None}
 
 
-def funm(A: ArrayLike, f: Callable[[Array], Any], *, hermitian: bool = False, method: str = "auto") -> Array:
+def funm(
+    A: ArrayLike,
+    f: Callable[[Array], Any],
+    *,
+    hermitian: bool = False,
+    method: str = "auto",
+    semidefinite: bool = False,
+) -> Array:
     """f(A) for a scalar function f written in JAX. No derivatives of f need be given.
 
     `f` may be complex-valued, and may close over traced values, to which derivatives flow at every order.
@@ -40,7 +47,43 @@ def funm(A: ArrayLike, f: Callable[[Array], Any], *, hermitian: bool = False, me
     >>> print(jax.grad(evolve)(0.0))
     -1.0
     """
-    a, hermitian = checks.as_matrix(A, "A"), checks.as_flag(hermitian, "hermitian")
+    return _of_scalar(A, f, hermitian, semidefinite, method, traced=False)
+
+
+def trace_funm(
+    A: ArrayLike, f: Callable[[Array], Any], *, hermitian: bool = False, semidefinite: bool = False
+) -> Array:
+    """tr f(A), the sum of f over the eigenvalues. Its gradient is f'(A)ᵀ, so each derivative costs one order less.
+
+    Args:
+        A: Shape (..., n, n).
+        f: A scalar function written in JAX, as for `funm`. Derivatives flow to what it closes over.
+        hermitian: Take the Hermitian part of A, and call f on real numbers only.
+        semidefinite: The same, with eigenvalues within rounding of zero left out. See `funm`.
+
+    Returns:
+        Shape (...), of A's dtype, or complex if f is.
+
+    NaN:
+        As for `funm`.
+
+    Method:
+        One eigendecomposition or Schur form, and `funm`'s methods for f'.
+
+    The entropy of a state of rank two, and its curvature in the population:
+
+    >>> state = lambda p: jnp.diag(jnp.array([p, 1 - p, 0, 0]))
+    >>> entropy = lambda p: jmf.trace_funm(state(p), jax.scipy.special.entr, semidefinite=True)
+    >>> print(jnp.array([entropy(0.3), jax.hessian(entropy)(0.3)]))
+    [ 0.6109 -4.7619]
+    """
+    return _of_scalar(A, f, hermitian, semidefinite, "auto", traced=True)
+
+
+def _of_scalar(
+    A: Any, f: Callable[[Array], Any], hermitian: Any, semidefinite: Any, method: str, *, traced: bool
+) -> Array:
+    a, (hermitian, semidefinite) = checks.as_matrix(A, "A"), as_route_flags(hermitian, semidefinite)
     checks.check_callable(f, "f", "jnp.tanh")
     checks.check_option(method, "method", METHODS)
     if hermitian and method != "auto":
@@ -49,13 +92,20 @@ def funm(A: ArrayLike, f: Callable[[Array], Any], *, hermitian: bool = False, me
     if hermitian:
         scalar, parameters = ScalarFunction.trace(f, real)
         complex_valued = kernels.is_complex(scalar)
-        route = Route(DaleckiiKrein(scalar), decompose_graded, real_valued=not complex_valued)
+        route = (
+            on_the_support(scalar)
+            if semidefinite
+            else Route(DaleckiiKrein(scalar), decompose_graded, not complex_valued)
+        )
     else:
         complex_valued = not kernels.is_complex(a) and kernels.is_complex(ScalarFunction.trace(f, real)[0])
         scalar, parameters = _trace_on_complex(f, real)
+        method = "schur" if traced else method
         route = Route(Analytic(scalar, method), _SETUPS[method])
-    shared = _with_batch_axes(parameters, a.ndim - 2)
-    return evaluate(a, *shared, name="funm", route=route, hermitian=hermitian, complex_valued=complex_valued)
+    name, shared = "trace_funm" if traced else "funm", with_batch_axes(parameters, a.ndim - 2)
+    return evaluate(
+        a, *shared, name=name, route=route, hermitian=hermitian, complex_valued=complex_valued, traced=traced
+    )
 
 
 def divided_difference(f: Callable[[Array], Any], points: ArrayLike) -> Array:
@@ -71,7 +121,7 @@ def divided_difference(f: Callable[[Array], Any], points: ArrayLike) -> Array:
     if x.ndim == 0 or x.shape[-1] == 0:
         raise ValueError(f"points must have shape (..., k + 1) with at least one point, got shape {x.shape}.")
     scalar, parameters = ScalarFunction.trace(f, checks.widen(x).dtype, warn_of_rules=True)
-    return _divided_difference(x, *_with_batch_axes(parameters, x.ndim - 1), f=scalar)
+    return _divided_difference(x, *with_batch_axes(parameters, x.ndim - 1), f=scalar)
 
 
 @functools.partial(jax.jit, static_argnames="f")
@@ -99,7 +149,3 @@ def _trace_on_complex(f: Callable[[Array], Any], real: Any) -> tuple[ScalarFunct
             f"f must accept complex numbers for a general matrix, but: {error}\n"
             "For a symmetric or Hermitian matrix pass hermitian=True, which calls f on real numbers only."
         ) from error
-
-
-def _with_batch_axes(parameters: Sequence[Any], rank: int) -> list[Array]:
-    return [checks.with_rank(p, rank + np.ndim(p)) for p in parameters]

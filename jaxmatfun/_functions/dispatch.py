@@ -6,12 +6,17 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmatfun import _checks as checks
 from jaxmatfun._binding import primitive
-from jaxmatfun._binding.algorithm import Algorithm
 from jaxmatfun._dense import kernels
+from jaxmatfun._dense.eigh import decompose_semidefinite
+from jaxmatfun._functions.traces import trace_of
+from jaxmatfun._hermitian.daleckii_krein import DaleckiiKrein
+from jaxmatfun._scalar.function import ScalarFunction
 from jaxmatfun._settings import own_settings
 
 
@@ -19,7 +24,7 @@ from jaxmatfun._settings import own_settings
 class Route:
     """An algorithm, and the work on A alone that all its derivatives share."""
 
-    algorithm: Algorithm
+    algorithm: Any
     setup: Callable[[Array], Sequence[Array]] | None = None
     real_valued: bool = False  # on every real number, so that a Hermitian matrix has a Hermitian result
 
@@ -30,22 +35,51 @@ def call(name: str, A: Any, hermitian: Any, general: Route, on_hermitian: Route)
     return evaluate(a, name=name, route=on_hermitian if hermitian else general, hermitian=hermitian)
 
 
-@functools.partial(jax.jit, static_argnames=("name", "route", "hermitian", "complex_valued"))
+@functools.partial(jax.jit, static_argnames=("name", "route", "hermitian", "complex_valued", "traced"))
 def evaluate(
-    a: Array, *parameters: Array, name: str, route: Route, hermitian: bool, complex_valued: bool = False
+    a: Array,
+    *parameters: Array,
+    name: str,
+    route: Route,
+    hermitian: bool,
+    complex_valued: bool = False,
+    traced: bool = False,
 ) -> Array:
-    """The parameters start with as many batch axes as `a`."""
+    """The parameters start with as many batch axes as `a`. If `traced`, the result is the trace."""
     with own_settings():
         x = checks.widen(a)
         if x.size == 0:
-            return kernels.to_complex(x) if complex_valued else a
+            empty = kernels.to_complex(x) if complex_valued else a
+            return jnp.sum(empty, axis=(-2, -1)) if traced else empty
         x = primitive.symmetrise(x) if hermitian else x
         frozen = primitive.freeze(route.setup, x) if route.setup else ()
-        y = primitive.apply(route.algorithm, kernels.to_complex(x) if complex_valued else x, frozen, parameters)
+        z = kernels.to_complex(x) if complex_valued else x
+        y = (
+            trace_of(route.algorithm, z, frozen, parameters)
+            if traced
+            else primitive.apply(route.algorithm, z, frozen, parameters)
+        )
         y = primitive.report(name, a.ndim - 2, y, x, *parameters)
+        if traced:
+            return y[..., 0, 0] if complex_valued else y[..., 0, 0].astype(a.dtype)
         if complex_valued:
             return y
         # This also symmetrises cotangents, which the algorithms rely on.
         return (
             primitive.symmetrise(y) if hermitian and (route.real_valued or not kernels.is_complex(y)) else y
         ).astype(a.dtype)
+
+
+def with_batch_axes(parameters: Sequence[Any], rank: int) -> list[Array]:
+    return [checks.with_rank(p, rank + np.ndim(p)) for p in parameters]
+
+
+def as_route_flags(hermitian: Any, semidefinite: Any) -> tuple[bool, bool]:
+    """A semidefinite matrix is Hermitian."""
+    hermitian, semidefinite = checks.as_flag(hermitian, "hermitian"), checks.as_flag(semidefinite, "semidefinite")
+    return hermitian or semidefinite, semidefinite
+
+
+def on_the_support(f: ScalarFunction) -> Route:
+    """For a semidefinite matrix, with f taken as zero near the eigenvalues that count as zero."""
+    return Route(DaleckiiKrein(f.extended("zero")), decompose_semidefinite, real_valued=not kernels.is_complex(f))

@@ -10,7 +10,7 @@ from jaxmatfun._dense import kernels, pseudospectrum
 from jaxmatfun._dense.schur import schur_form
 from jaxmatfun._general import trust
 from jaxmatfun._general.contour import contour_integral
-from jaxmatfun._general.parlett import schur_parlett
+from jaxmatfun._general.parlett import applies, schur_parlett
 from jaxmatfun._general.rescaling import Rescaling
 from jaxmatfun._rows.row import Row
 from jaxmatfun._scalar.function import ScalarFunction
@@ -63,3 +63,28 @@ class Analytic:
         else:
             rows = by_schur(factors) if self.method == "schur" else finish(contour_integral(self.f, x, parameters)[0])
         return [rescaling.undo(row) for row in rows]
+
+    def trace(self, a: Array, parameters: Parameters, *factors: Array) -> Array:
+        def evaluate(a: Array, is_repeat: Array) -> tuple[Array, Array, Array]:
+            t, _, levels = lax.cond(is_repeat, factorise, lambda _: factors, a)
+            eigenvalues = kernels.diagonal(t)
+            snapped = jnp.where(jnp.abs(eigenvalues.imag) <= levels, eigenvalues.real, eigenvalues)
+            # An eigenvalue within rounding of the negative real axis gets argument +π, should f have a cut there.
+            points = jnp.where(kernels.is_complex(a) & (eigenvalues.real < 0), snapped, eigenvalues)
+            values = self.f.taylor(points, points, 1, parameters)[0, 0]
+            total = kernels.total(values) * kernels.nan_unless(
+                applies(self.f, snapped, parameters, not kernels.is_complex(a)), a.dtype
+            )
+            departure, mean = trust.departure(a), kernels.total(kernels.squared_modulus(eigenvalues)) / a.shape[-1]
+            doubt = (departure > trust.TOLERATED_LOSS * mean) | (
+                departure * kernels.unit_roundoff(a.dtype) ** 2 > trust.DOUBTFUL**2
+            )
+            # The sum may vanish, so it is compared beside the size of its terms.
+            return (
+                total,
+                jnp.concatenate([total, kernels.total(jnp.abs(values))], axis=-1),
+                jnp.broadcast_to(doubt, total.shape),
+            )
+
+        total = trust.confirmed(evaluate, a)
+        return total if kernels.is_complex(a) else total.real

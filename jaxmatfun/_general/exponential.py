@@ -64,20 +64,22 @@ def cancellation(hump: Array, y: Array) -> Array:
 
     For a normal matrix it is below the result's norm. Whatever it has beyond that has cancelled.
     """
-    return kernels.largest(hump) / (y.shape[-1] * kernels.largest(jnp.abs(y)))
+    return kernels.largest(hump) / (y.shape[-1] * kernels.largest(kernels.magnitude(y)))
 
 
 def square_repeatedly(y: Row, counts: Array, *, peeled: bool = False) -> tuple[Row, Array]:
     """(I + Y)^(2^counts), and its hump. If the last squaring is `peeled` off the loop, XLA drops unwanted blocks."""
     ones = jnp.ones((*y.base.shape[:-1], 1), y.base.real.dtype)
     state = y, ones, 0 * ones
-    y, ones, hump = _square(repeat(_square, state, counts - 1), counts) if peeled else repeat(_square, state, counts)
+    y, ones, hump = square(repeat(square, state, counts - 1), counts) if peeled else repeat(square, state, counts)
     return y.shift(ones), hump
 
 
 def _scaled_exponential(scaled: Scaled) -> tuple[Row, Array]:
     x = scaled.x
-    polynomial = _horner_expm1 if kernels.is_many_tiny(x.base.shape, kernels.TINY_PRODUCT) else taylor_expm1
+    # A tiny real product costs no more than the sums that would save one.
+    is_cheap = kernels.is_many_tiny(x.base.shape, kernels.TINY_PRODUCT) and not kernels.is_complex(x)
+    polynomial = _horner_expm1 if is_cheap else taylor_expm1
     y = polynomial(x, scaled.square, scaled.cube).filled()
     return square_repeatedly(y, scaled.halvings, peeled=x.order > 0 and x.n >= LARGE)
 
@@ -103,7 +105,7 @@ def _horner_expm1(x: Row, x2: Row, x3: Row) -> Row:
     return lax.scan(lambda y, c: (x3.times(y, stored=True) + three_terms(c), None), start, c[-2::-1])[0]
 
 
-def _square(state: tuple[Row, Array, Array], left: Array) -> tuple[Row, Array, Array]:
+def square(state: tuple[Row, Array, Array], left: Array) -> tuple[Row, Array, Array]:
     # The iterate is Y + diag(ones). Adding the ones would round away the slow modes of a stiff
     # matrix, an error that each squaring doubles. Held apart, a needless squaring costs only time.
     y, ones, hump = state

@@ -67,13 +67,13 @@ def schur_parlett(
     noise = kernels.unit_roundoff(x.dtype) * height * _cluster_signs(together)
     error = local.magnitudes(parts.conjugate(_part(sums[-1], 1).shift(noise)))
     factors = local.validity(error, rows[-1], u, height, kernels.largest(reach))
-    factors = factors * kernels.nan_unless(_applies(f, snapped, parameters, not kernels.is_complex(x)), x.dtype)
+    factors = factors * kernels.nan_unless(applies(f, snapped, parameters, not kernels.is_complex(x)), x.dtype)
     rows = [schur.rotate_out(row.map(jnp.multiply, factors), q, u) for row in rows]
     slope = kernels.largest(jnp.abs(sample[1]) / steps) / kernels.largest(jnp.abs(sample[0]))
     return rows[: len(parameters.shifts)], rows[-1].base, jnp.fmin(kernels.smallest(reach), 1 / slope)
 
 
-def _applies(f: ScalarFunction, points: Array, parameters: Parameters, real: bool) -> Array:
+def applies(f: ScalarFunction, points: Array, parameters: Parameters, real: bool) -> Array:
     """Whether f has a complex derivative at each eigenvalue and, if a real result is asked for, has one."""
     fixed = Parameters(parameters.bases, parameters.bases)
     step = jnp.where(points == 0, 1, jnp.abs(points))

@@ -55,7 +55,7 @@ def scale_down(x: Row) -> Scaled:
     """Scale by the base alone: a direction's size must not enter, or derivatives stop being linear."""
     info = jnp.finfo(x.dtype)
     rows, columns = kernels.index_grid(x.n)
-    sizes = jnp.abs(x.base)
+    sizes = kernels.magnitude(x.base)
     parts = (jnp.where(part, sizes, 0) for part in (rows > columns, rows == columns, rows < columns))
     below, on, above = kernels.totals(*parts)
     triangular = (below == 0) | (above == 0)
@@ -95,9 +95,11 @@ def scale_down(x: Row) -> Scaled:
     return Scaled(*powers, halvings, balancing, triangular & finite, directions, (below + on + above) / x.n)
 
 
-def restore(result: Row, original: Row, scaled: Scaled, f: Callable[[Array], Array]) -> Row:
+def restore(result: Row, original: Row, scaled: Scaled, f: Callable[[Array], Array] | None) -> Row:
     """Undo the scalings, and take the diagonal of a triangular matrix from the scalar function."""
     result = scaled.directions.undo(unbalance(result, scaled.balancing))
+    if f is None:
+        return result
     exact = scaled.triangular & kernels.on_diagonal(result.n)
     return result.replace(base=jnp.where(exact, f(kernels.diagonal(original.base)), result.base))
 

@@ -30,6 +30,9 @@ class DaleckiiKrein:
         rows = on_diagonal_row(self.f, rotate_in(x, values, vectors), values, parameters)
         return [rotate_out(y, vectors) for y in rows]
 
+    def trace(self, _: Array, parameters: Parameters, values: Array, _vectors: Array) -> Array:
+        return kernels.total(self.f.taylor(values, values, 1, parameters)[0, 0])
+
 
 @dataclasses.dataclass(frozen=True)
 class Elementary:
@@ -47,7 +50,13 @@ def on_diagonal_row(
 ) -> list[Row]:
     """For each shift of the parameters, f of a row whose base is diag(points)."""
     if u.order == 0:
-        return [u.constant(table[0].astype(u.dtype)) for table in f.taylor(points, points, 1, parameters)]
+        needs_care = f.is_derivative and f.may_cancel
+        tables = (
+            expansion.expand(f, points, 3, 1, parameters).terms
+            if needs_care
+            else f.taylor(points, points, 1, parameters)
+        )
+        return [u.constant(table[0].astype(u.dtype)) for table in tables]
     if u.order > two_sided.HIGHEST_ORDER:
         return recurrence.on_diagonal_row(f, u, points, parameters)
     terms = expansion.expand(f, points, two_sided.term_count(u.order, points.dtype), u.order, parameters)

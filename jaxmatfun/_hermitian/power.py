@@ -1,6 +1,7 @@
 """Powers of a Hermitian matrix, differentiable in the exponent."""
 
 import dataclasses
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -28,12 +29,7 @@ class HermitianPower:
         positive = p.real > 0
         points = jnp.where(positive & null, 0, values)
 
-        def power(p: Array, point: Array) -> Array:
-            # Zero near a null eigenvalue. The jump is found like any kink.
-            base = jnp.where(point == 0, 1, point).astype(x.dtype)
-            return jnp.where(point == 0, 0, base ** p[0, 0])
-
-        f = ScalarFunction.of(power, jnp.zeros((1, 1), p.dtype), jnp.zeros((), values.dtype))
+        f = scalar_power(p.dtype, values.dtype, x.dtype)
         poison = kernels.nan_unless(positive | nonsingular, x.dtype)
         rows = [y * poison for y in on_diagonal_row(f, u, points, parameters)]
         if parameters.shifts[0] == 0:
@@ -47,3 +43,9 @@ class HermitianPower:
 
             rows[0] = lax.cond(jnp.any(whole), with_whole_powers, lambda: fractional)
         return [rotate_out(y, vectors) for y in rows]
+
+
+def scalar_power(exponent: Any, argument: Any, result: Any) -> ScalarFunction:
+    """x^p in these dtypes, and zero near a null eigenvalue. The jump is found like any kink."""
+    examples = jnp.zeros((1, 1), exponent), jnp.zeros((), argument)
+    return ScalarFunction.of(lambda p, x: x.astype(result) ** p[0, 0], *examples).extended("zero")

@@ -127,7 +127,9 @@ def _first_zone(pairs: Pairs, terms: Array, noise: Array, counts: Sequence[int])
     return Zone(both > 0, both > 1)
 
 
-def _later_zones(pairs: Pairs, probed: list[list[Array]], f: Expansion, near: Array, counts: Sequence[int]) -> list[Zone]:
+def _later_zones(
+    pairs: Pairs, probed: list[list[Array]], f: Expansion, near: Array, counts: Sequence[int]
+) -> list[Zone]:
     """The near pairs for each further difference, the last first.
 
     The tables' growth with p gives the distance r from λ_i to the nearest singularity of any f[x, λ_k], which may
@@ -135,7 +137,10 @@ def _later_zones(pairs: Pairs, probed: list[list[Array]], f: Expansion, near: Ar
     """
     top = counts[0] - 1
     lower, upper = (
-        jnp.log2(jnp.max(sum(jnp.abs(tables[p]) for tables in probed), axis=-1, keepdims=True) * pairs.steps)
+        jnp.log2(
+            kernels.largest(functools.reduce(jnp.maximum, (jnp.abs(tables[p]) for tables in probed)), (-1,))
+            * pairs.steps
+        )
         for p in (top - 2, top)
     )
     log_r = (lower - upper) / 2
@@ -144,7 +149,9 @@ def _later_zones(pairs: Pairs, probed: list[list[Array]], f: Expansion, near: Ar
     zones: list[Zone] = []
     gaps = jnp.abs(pairs.gaps)
     for level, count in enumerate(counts):
-        radius = pairs.steps * jnp.exp2(log_r + jnp.minimum(1 + (margin - _MARGIN_BITS) / (2 * count - (3 if level else 1)), 0))
+        radius = pairs.steps * jnp.exp2(
+            log_r + jnp.minimum(1 + (margin - _MARGIN_BITS) / (2 * count - (3 if level else 1)), 0)
+        )
         radius = kernels.materialise(jnp.where(upper == -jnp.inf, jnp.finfo(radius.dtype).max, radius))
         wide = (gaps == 0) | (near & near.mT & (gaps <= radius) & (gaps <= radius.mT))
         zones.append(Zone(wide, zones[-1].wide if zones else wide))
@@ -152,7 +159,13 @@ def _later_zones(pairs: Pairs, probed: list[list[Array]], f: Expansion, near: Ar
 
 
 def _higher_order(
-    u: Row, values: Array, first: list[Array], pairs: Pairs, zones: list[Zone], counts: Sequence[int], self_adjoint: bool
+    u: Row,
+    values: Array,
+    first: list[Array],
+    pairs: Pairs,
+    zones: list[Zone],
+    counts: Sequence[int],
+    self_adjoint: bool,
 ) -> Row:
     """The zones and the counts start with those of the last difference."""
     blocks: list[Block] = list(u.upper)

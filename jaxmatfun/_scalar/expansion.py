@@ -34,7 +34,7 @@ def expand(f: ScalarFunction, points: Array, count: int, order: int, parameters:
     """The terms up to `order` are accurate or NaN. Where f has no value it has none, whatever its formula says."""
     probe = local.probe(parameters, points.ndim - 2)
     values, noise = f.values_and_noise(points, parameters)
-    (probed, errors), steps = _in_range(f, points, count, probe)
+    (probed, errors), steps = in_range(f, points, count, probe)
     terms = f.taylor(points, steps, count, parameters) if parameters.vary else probed
     if parameters.vary:
         # A derivative in a parameter has its own size, and may cancel down from that nearby.
@@ -46,7 +46,7 @@ def expand(f: ScalarFunction, points: Array, count: int, order: int, parameters:
     return found._replace(terms=found.terms if parameters.vary else found.probed, steps=steps)
 
 
-def _in_range(
+def in_range(
     f: ScalarFunction, points: Array, count: int, probe: Parameters
 ) -> tuple[tuple[Array, Array | None], Array]:
     """The terms with their errors, and the steps, which shrink from the longest until no term overflows."""
@@ -80,75 +80,78 @@ def _mended(
 ) -> Expansion:
     u, count, span = kernels.unit_roundoff(points.dtype), found.terms.shape[1], local.longest_step(points)
     sizes, errors = jnp.sum(jnp.abs(found.probed), axis=0), jnp.sum(errors, axis=0)
+    # Rounding the point itself costs f and its terms this factor.
+    inherent = 1 + jnp.fmin(jnp.abs(points) * sizes[1] / (found.steps * sizes[0]), 1000)
     # A term that vanishes by chance is judged by its neighbours, or by f's own size over the spectrum's.
     natural = [
-        sizes[k] + jnp.sqrt(sizes[k - 1]) * jnp.sqrt(sizes[k + 1]) + found.noise * (found.steps / span) ** k
+        inherent * (sizes[k] + sizes[0] * (found.steps / span) ** k) + jnp.sqrt(sizes[k - 1]) * jnp.sqrt(sizes[k + 1])
         for k in range(1, order + 1)
     ]
     loss = functools.reduce(jnp.maximum, (errors[k] / size for k, size in enumerate(natural, start=1)))
-    doubt = jnp.isfinite(sizes[0]) & ~(loss <= _TOLERATED_LOSS * u) & (sum(errors[1 : order + 1]) != 0)
+    # An error that is not finite marks an isolated point, such as that of a guard.
+    isolated = ~jnp.isfinite(sum(errors[: order + 1]))
+    doubt = jnp.isfinite(sizes[0]) & (isolated | (loss > _TOLERATED_LOSS * u))
 
     def mend() -> Expansion:
         probe = local.probe(parameters, points.ndim - 2)
-        radius, kept, level = _resolved(f, points, count, probe, doubt, sizes[0] + found.noise)
+        # At a guard, JAX's derivative of the formula says nothing of f' either.
+        slack = jnp.where(isolated & f.is_derivative, jnp.inf, found.noise)
+        fit = _best_fit(f, points, count, order, probe, doubt, slack)
         to_terms = _transforms(count, kernels.is_complex(points))[2]
 
         def from_samples(parameters: Parameters) -> Array:
-            return _applied(to_terms, jnp.where(kept, _coefficients(f, points, radius, count, parameters), 0))
+            return _applied(to_terms, jnp.where(fit.kept, _coefficients(f, points, fit.radius, count, parameters), 0))
 
-        probed = from_samples(probe)
-        error = level * jnp.sum(
-            kept * np.abs(to_terms[order]).astype(level.dtype).reshape(-1, *(1,) * level.ndim), axis=0
-        )
-        # An error that is not finite marks an isolated point, such as that of a guard.
-        better = doubt & (radius > 0) & ~(errors[order] <= error * (found.steps / radius) ** order)
-        # If f is truly singular there, it means what its branch says. But terms without digits are no use.
-        spoilt = kernels.nan_unless(~(doubt & (loss > math.sqrt(u)) & jnp.isfinite(loss)), points.dtype)
-        later = local.degrees_of(probed) > 0
+        # Beside a true singularity, samples agree only once they are too close to tell anything.
+        gain = jnp.log2(errors[order]) - order * jnp.log2(found.steps) - fit.log_error
+        wins = jnp.where(isolated, fit.radius > u**0.25 * span, gain > 1)
+        better = doubt & wins & (fit.log_error < jnp.inf) & (isolated | (jnp.log2(loss) - gain < math.log2(u) / 2))
+        # At such an isolated point f means what its branch says. But terms without digits are of no use.
+        spoilt = doubt & ~isolated & (loss > math.sqrt(u)) & (local.degrees_of(found.probed) >= (not f.is_derivative))
 
         def chosen(new: Array, old: Array) -> Array:
-            return jnp.where(later, jnp.where(better, new, old * spoilt), old)
+            return jnp.where(better, new, old * kernels.nan_unless(~spoilt, points.dtype))
 
+        probed = from_samples(probe)
         terms = chosen(from_samples(parameters) if parameters.vary else probed, found.terms)
-        return Expansion(terms, chosen(probed, found.probed), jnp.where(better, radius, found.steps), found.noise)
+        steps, noise = jnp.where(better, fit.radius, found.steps), jnp.where(better, 4 * fit.level / u, found.noise)
+        return Expansion(terms, chosen(probed, found.probed), steps, noise)
 
     return lax.cond(jnp.any(doubt), mend, lambda: found)
 
 
-def _resolved(
-    f: ScalarFunction, points: Array, count: int, probe: Parameters, wanted: Array, noise: Array
-) -> tuple[Array, Array, Array]:
-    """The longest radius on which samples resolve f, or zero. Which coefficients then count, and their rounding."""
-    u, nodes = kernels.unit_roundoff(points.dtype), _transforms(count, kernels.is_complex(points))[0]
-    at_centre = _transforms(count, kernels.is_complex(points))[2][:1]
-    value = f.taylor(points, points, 1, probe)
+class _Fit(NamedTuple):
+    radius: Array
+    kept: Array  # which coefficients stand above their rounding
+    level: Array  # that rounding
+    log_error: Array  # of the term of the order asked for; infinite if the samples never resolved f
 
-    def halve(state: tuple[Array, Array, Array, Array, int]) -> tuple[Array, Array, Array, Array, int]:
-        radius, _, _, waiting, tries = state
-        radius = jnp.where(waiting, radius / 2, radius)
+
+def _best_fit(
+    f: ScalarFunction, points: Array, count: int, order: int, probe: Parameters, wanted: Array, slack: Array
+) -> _Fit:
+    """Halve the radius until samples resolve f, and on while the error falls. `slack` is the noise of f's value."""
+    u, (nodes, _, to_terms) = kernels.unit_roundoff(points.dtype), _transforms(count, kernels.is_complex(points))
+    value = f.taylor(points, points, 1, probe)
+    gains = np.abs(to_terms[order]).astype(slack.dtype).reshape(-1, *(1,) * wanted.ndim)
+
+    def halve(state: tuple[_Fit, Array, Array, int]) -> tuple[_Fit, Array, Array, int]:
+        best, radius, waiting, tries = state
         coefficients = _coefficients(f, points, radius, count, probe)
         sizes = jnp.sum(jnp.abs(coefficients), axis=0)
-        level = u * (
-            jnp.sum(sizes, axis=0)
-            + jnp.mean(f.values_and_noise(_placed(points, radius, nodes), probe)[1], axis=-1, keepdims=True)
-        )
-        miss = jnp.sum(jnp.abs(_applied(at_centre, coefficients) - value), axis=(0, 1))
-        resolved = (jnp.max(sizes[-len(nodes) // 4 :], axis=0) <= 2 * level) & (miss <= 16 * (level + u * noise))
-        # On a wide interval f may be so large that nothing is left of its value here.
-        return (
-            radius,
-            sizes > level,
-            level,
-            waiting & ~(resolved & (level <= 64 * u * (noise + sizes[1] + sizes[2]))),
-            tries + 1,
-        )
+        noise = jnp.mean(f.values_and_noise(_placed(points, radius, nodes), probe)[1], axis=-1, keepdims=True)
+        level = u * (jnp.sum(sizes, axis=0) + noise) / 4
+        miss = jnp.sum(jnp.abs(_applied(to_terms[:1], coefficients) - value), axis=(0, 1))
+        resolved = (jnp.max(sizes[-len(nodes) // 4 :], axis=0) <= 8 * level) & (miss <= 64 * (level + u * slack))
+        kept = sizes > level
+        log_error = jnp.log2(level * jnp.maximum(jnp.sum(kept * gains, axis=0), 1)) - order * jnp.log2(radius)
+        gained = waiting & resolved & (log_error < best.log_error)
+        best = jax.tree.map(functools.partial(jnp.where, gained), _Fit(radius, kept, level, log_error), best)
+        return best, radius / 2, waiting & (gained | (best.log_error == jnp.inf)), tries + 1
 
-    radius = jnp.broadcast_to(8 * local.longest_step(points), wanted.shape)
-    start = radius, jnp.zeros((len(nodes), *wanted.shape), bool), radius, wanted, 0
-    radius, kept, level, waiting, _ = lax.while_loop(lambda s: jnp.any(s[3]) & (s[4] < _MOST_HALVINGS), halve, start)
-    # Beside a jump or a singularity, samples agree only once they are too close to tell anything.
-    informative = jnp.any(kept[1:], axis=0) & (radius > u**0.25 * local.longest_step(points) * (points == 0))
-    return jnp.where(waiting | ~informative, 0, radius), kept, level
+    radius = jnp.broadcast_to(4 * local.longest_step(points), wanted.shape)
+    start = _Fit(radius, jnp.zeros((len(nodes), *wanted.shape), bool), radius, radius * jnp.inf), radius, wanted, 0
+    return lax.while_loop(lambda state: jnp.any(state[2]) & (state[3] < _MOST_HALVINGS), halve, start)[0]
 
 
 def _placed(points: Array, radius: Array, nodes: np.ndarray) -> Array:

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import jaxprs_in_params
 
+from jaxmatfun._binding import placement
 from jaxmatfun._binding.algorithm import Parameters
 from jaxmatfun._binding.two_way import warn_of_unused_rule
 from jaxmatfun._dense import kernels
@@ -37,13 +38,34 @@ class ScalarFunction:
     """Its methods take points as columns, shape (..., n, 1), whose batch axes broadcast with the parameters'."""
 
     code: Keyed  # of the parameters, then x
+    argument: Any  # the dtype of x
     dtype: Any  # of the result
     may_cancel: bool = False  # whether its terms can lose digits that its value keeps
+    # "zero": f is zero near an exact zero. "odd": f(-x) = -f(x), and so too unless f passes through the origin.
+    extension: str | None = None
+    is_derivative: bool = False  # then its value is a term too, and may cancel
+
+    def extended(self, extension: str) -> "ScalarFunction":
+        return dataclasses.replace(self, extension=extension)
+
+    def derivative(self, parameters: Sequence[Array], rank: int) -> "ScalarFunction":
+        """f', for parameters like these, which have `rank` batch axes."""
+
+        def slope(*arguments: Array) -> Array:
+            *values, x = arguments
+            return jax.jvp(lambda x: self.code.program.run([*values, x])[0], (x,), (jnp.ones_like(x),))[1]
+
+        with placement.nowhere():
+            examples = [jax.ShapeDtypeStruct(p.shape[rank:], p.dtype) for p in parameters]
+            code = Keyed.of(Program.trace(slope, *examples, jax.ShapeDtypeStruct((), self.argument)))
+        return dataclasses.replace(self, code=code, is_derivative=True)
 
     @staticmethod
     def of(f: Callable[..., Array], *examples: Array) -> "ScalarFunction":
         """From f(*parameters, x), which closes over nothing and whose terms do not cancel."""
-        return ScalarFunction(Keyed.of(Program.trace(f, *examples)), jax.eval_shape(f, *examples).dtype)
+        with placement.nowhere(), own_settings():
+            types = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in examples]
+            return ScalarFunction(Keyed.of(Program.trace(f, *types)), types[-1].dtype, jax.eval_shape(f, *types).dtype)
 
     @staticmethod
     def trace(
@@ -73,7 +95,9 @@ class ScalarFunction:
             if warn_of_rules and jaxpr is not traced:
                 warn_of_unused_rule()
             program = effects.sealed(Program.of(jaxpr, open_constants=True, placed=False))
-            return ScalarFunction(Keyed.of(program), jaxpr.out_avals[0].dtype, _may_cancel(program)), list(jaxpr.consts)
+            return ScalarFunction(
+                Keyed.of(program), np.dtype(dtype), jaxpr.out_avals[0].dtype, _may_cancel(program)
+            ), list(jaxpr.consts)
 
     def values_and_noise(self, points: Array, parameters: Parameters) -> tuple[Array, Array]:
         """f at the parameters' base, and a running bound on its rounding error, in units of roundoff.
@@ -86,11 +110,43 @@ class ScalarFunction:
             value, noise = (y.value, y.noise) if isinstance(y, _Noisy) else (jnp.asarray(y), 0)
             return value, jnp.fmax(noise, jnp.abs(value))
 
-        return _over_points(one, [points], parameters.bases)
+        points, signs, kept = self._extension_at(points, parameters)
+        values, noise = _over_points(one, [points], parameters.bases)
+        return (values, noise) if kept is None else (jnp.where(kept, values * signs, 0), jnp.where(kept, noise, 0))
+
+    def _extension_at(self, points: Array, parameters: Parameters) -> tuple[Array, Any, Array | None]:
+        """Where to evaluate f, the signs that mirror it, and which points keep their terms."""
+        if self.extension is None:
+            return points, 1, None
+        kept, signs = points != 0, jnp.where(points < 0, -1, 1).astype(points.dtype) if self.extension == "odd" else 1
+        if self.extension == "odd":
+            zero = jnp.zeros((1,) * points.ndim, points.dtype)
+            value, slope = self._terms(zero, zero + 1, 2, Parameters(parameters.bases, parameters.bases), None)[0]
+            kept |= (value == 0) & jnp.isfinite(slope)
+        # A point that is left out is evaluated at another, so that no NaN gets into a gradient in the parameters.
+        peak = kernels.largest(jnp.abs(points))
+        return jnp.where(kept, points * signs, jnp.where(peak > 0, peak, 1)), signs, kept
+
+    def _extended_terms(
+        self, points: Array, steps: Array, count: int, parameters: Parameters, amount: Array | None
+    ) -> Array:
+        places, signs, kept = self._extension_at(points, parameters)
+        table = self._terms(places, steps * signs, count, parameters, amount)
+        if kept is None:
+            return table
+        if self.extension == "odd":
+            # An odd function has no value at zero, and f may have only its first terms there, as x^1.5 has.
+            fixed = (
+                self._terms(places, steps, count, Parameters(parameters.bases, parameters.bases), None)
+                if parameters.vary
+                else table
+            )
+            kept &= (points != 0) | (jnp.isfinite(fixed) & (np.arange(count) > 0).reshape(-1, *(1,) * points.ndim))
+        return jnp.where(kept, table * signs, 0)
 
     def taylor(self, points: Array, steps: Array, count: int, parameters: Parameters) -> Array:
         """Shape (shifts, count, ..., n, 1): the terms in t of f(x + step t), for each shift of the parameters."""
-        return self._terms(points, steps, count, parameters, None)
+        return self._extended_terms(points, steps, count, parameters, None)
 
     def taylor_with_errors(
         self, points: Array, steps: Array, count: int, parameters: Parameters
@@ -99,7 +155,7 @@ class ScalarFunction:
         if not self.may_cancel:
             return self.taylor(points, steps, count, parameters), None
         amounts = jnp.array([0, _JITTER * kernels.unit_roundoff(points.dtype)], points.real.dtype)
-        terms, other = jax.vmap(lambda amount: self._terms(points, steps, count, parameters, amount))(amounts)
+        terms, other = jax.vmap(lambda amount: self._extended_terms(points, steps, count, parameters, amount))(amounts)
         return terms, jnp.abs(terms - other) / _JITTER
 
     def _terms(self, points: Array, steps: Array, count: int, parameters: Parameters, amount: Array | None) -> Array:

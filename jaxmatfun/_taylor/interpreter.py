@@ -85,6 +85,7 @@ class Interpreter:
             terms := recurrences.expand(self.box, step, [first, *operands[1:]], flat_is_constant=self.sealed)
         ) is not None:
             (value,), terms = step(*values), shake(terms)
+            value = self.jitter.value(step, value) if self.jitter and not self.unknowns else value
             return [Series(terms.astype(value.dtype).at[0].set(value))]
         return self._from_rule(step, operands)
 

@@ -1,7 +1,7 @@
 """A second run of a program, with other roundings where its Taylor terms may cancel.
 
 A quotient whose denominator vanishes nearby, as in expm1(x) / x, has terms that are differences of huge
-numbers. So have roots and logarithms. Values are left alone, so that no branch changes for a rounding.
+numbers. So have roots and logarithms. They also magnify the rounding of the values before them.
 """
 
 import dataclasses
@@ -10,11 +10,16 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmatfun._taylor.program import Step
+from jaxmatfun._taylor.program import Step, is_inexact
+
+_EXACT = frozenset(
+    {"select_n", "max", "min", "abs", "neg", "convert_element_type", "broadcast_in_dim", "floor", "sign"}
+)
 
 
 @dataclasses.dataclass
@@ -24,6 +29,9 @@ class Jitter:
 
     def term(self, term: Array) -> Array:
         return term * (1 + self.amount * self._draw()).astype(term.dtype)
+
+    def value(self, step: Step, value: Any) -> Any:
+        return value if step.name in _EXACT or not is_inexact(jax.typeof(value)) else self.term(value)
 
     def terms(self, terms: Array) -> Array:
         pattern = np.array([0, *(self._draw() for _ in terms[1:])]).reshape(-1, *(1,) * (terms.ndim - 1))

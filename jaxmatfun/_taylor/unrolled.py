@@ -71,7 +71,7 @@ class Unrolled:
             for other, results in same:
                 if is_same_function(step, other, self.box.degree):
                     return results
-            results = self._expand(step, operands) if expand else step(*self._values(step, operands))
+            results = self._expand(step, operands, is_rule) if expand else step(*self._values(step, operands))
             if self.jitter and any(varying) and not is_rule:
                 results = self.jitter.guard(step, varying, results)
             same.append((step, results))
@@ -85,7 +85,7 @@ class Unrolled:
             for x, aval in zip(operands, step.operand_types, strict=True)
         ]
 
-    def _expand(self, step: Step, operands: Sequence[Any]) -> list[Any]:
+    def _expand(self, step: Step, operands: Sequence[Any], is_rule: bool) -> list[Any]:
         if (
             step.name in _LEFT_TO_THE_INTERPRETER
             or "call" in step.params
@@ -93,7 +93,7 @@ class Unrolled:
         ):
             raise NotUnrolledError
         values = self._values(step, operands)
-        results = step(*values)
+        results = [self.jitter.value(step, y) if self.jitter and not is_rule else y for y in step(*values)]
         is_tangent = any(isinstance(x, Lazy) and x.first is None for x in operands)
         if find := self._recurrence(step, operands, results[0], lambda index: series[0][index]):
             series = [Lazy(None if is_tangent else results[0], lambda index: _like(find(index), step.types[0]))]
@@ -101,7 +101,9 @@ class Unrolled:
         moving = [i for i, x in enumerate(operands) if isinstance(x, Lazy)]
         if step.has_custom_rule and not step.params["symbolic_zeros"]:
             # JAX would hand the rule arrays of zeros for the others, which are not known to vanish.
-            moving = sorted({*moving, *(i for i, x in enumerate(step.operand_types) if i >= step.closed_over and is_inexact(x))})
+            moving = sorted(
+                {*moving, *(i for i, x in enumerate(step.operand_types) if i >= step.closed_over and is_inexact(x))}
+            )
         terms = self._from_rule(step, operands, values, moving)
         places = iter(range(len(results)))
         return [

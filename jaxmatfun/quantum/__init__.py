@@ -4,7 +4,14 @@ Occupations lie in [0, 1]: a spin factor is the caller's. `beta=None` is zero te
 and an overlap are replaced by their Hermitian parts. Numbers may be arrays that broadcast with the batch axes.
 """
 
-from jaxmatfun.quantum._density import chemical_potential, density_matrix, ground_state
+from jaxmatfun.quantum._density import chemical_potential, density_matrix, free_energy, ground_state
 from jaxmatfun.quantum._self_consistent import SelfConsistentResult, self_consistent_density
 
-__all__ = ["SelfConsistentResult", "chemical_potential", "density_matrix", "ground_state", "self_consistent_density"]
+__all__ = [
+    "SelfConsistentResult",
+    "chemical_potential",
+    "density_matrix",
+    "free_energy",
+    "ground_state",
+    "self_consistent_density",
+]

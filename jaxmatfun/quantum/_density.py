@@ -9,11 +9,12 @@ from jax.typing import ArrayLike
 
 from jaxmatfun import _checks as checks
 from jaxmatfun._binding import primitive
-from jaxmatfun._dense import kernels
-from jaxmatfun._settings import own_settings
-from jaxmatfun.quantum import _levels, _recursive, _thermal
-from jaxmatfun.quantum._levels import Spectrum
-from jaxmatfun.quantum._problem import Problem, as_problem, orthonormalise
+from jaxmatfun._settings import under_own_settings
+from jaxmatfun.quantum import _levels
+from jaxmatfun.quantum._basis import Basis
+from jaxmatfun.quantum._filling import Filling
+from jaxmatfun.quantum._free_energy import edge_offset, free_energy_of
+from jaxmatfun.quantum._problem import Problem, as_problem, check_filling
 
 METHODS = ("eigh", "recursive")
 
@@ -26,53 +27,155 @@ def density_matrix(
     beta: ArrayLike | None = None,
     overlap: ArrayLike | None = None,
     method: str = "eigh",
+    weights: ArrayLike | None = None,
+    overlap_cutoff: ArrayLike | None = None,
 ) -> Array:
-    """The density matrix P of a Hamiltonian, differentiable at any order in H, `overlap`, `mu` and `beta`.
+    """The density matrix P = C f(ε) Cᴴ, where H C = S C ε and f(ε) = 1 / (1 + exp(β (ε − μ))).
 
-    Give exactly one of `mu` and `n_occupied`. At zero temperature P projects on the occupied levels, and is
-    NaN if there is no gap at the Fermi level. At finite `beta` it is the Fermi–Dirac function. Then
-    `n_occupied` may be fractional, and the chemical potential responds so as to keep it.
+    It is differentiable at any order in H, the overlap, `mu`, `beta`, and at finite temperature in the count and
+    the weights. With a count, μ responds so as to keep it. At a count of none or all, the first derivative in it
+    is the one-sided one, and higher ones are NaN.
 
-    With an `overlap` S the levels are those of HC = SCε, and P = C f(ε) Cᴴ, so tr(PS) is the count.
-    `method="recursive"` uses no diagonalisation, and at zero temperature only matrix products.
+    Args:
+        H: Shape (..., n, n).
+        mu: The chemical potential μ: a number, or an array that broadcasts with the batch axes, less those of
+            `weights`. Give this or `n_occupied`.
+        n_occupied: The count tr(PS), or its weighted sum, shaped as `mu`. Without weights it is whole at zero
+            temperature.
+        beta: The inverse temperature β, shaped as `mu`. None is zero temperature, where P is a projector.
+        overlap: The positive definite S, of shape (..., n, n). None is the identity.
+        method: "eigh", or "recursive", which uses no diagonalisation, and at zero temperature only products.
+        weights: In the shape of H's last batch axes. Those members, such as k-points or spins, share one μ.
+        overlap_cutoff: Eigenvectors of the overlap with eigenvalues below this are left out of the basis.
+
+    Returns:
+        Shape (..., n, n), with all batch axes broadcast.
+
+    NaN:
+        At zero temperature without a gap at the Fermi level. If the overlap is not positive definite, or has an
+        eigenvalue at the cutoff. If a traced count or `beta` is out of range.
+
+    Method:
+        The Daleckiĭ–Kreĭn formula, or Niklasson's recursive expansions (2002, 2003) on the block triangular form.
+
+    How the charge on one of two sites responds to a field there:
 
     >>> H = jnp.array([[0.0, -1.0], [-1.0, 0.0]])
-    >>> charge = lambda field: quantum.density_matrix(H + jnp.diag(jnp.array([field, 0.0])), n_occupied=1)[0, 0]
-    >>> print(f"{charge(0.0):.4f} {jax.grad(charge)(0.0):.4f}")
-    0.5000 -0.2500
+    >>> charge = lambda field: quantum.density_matrix(H.at[0, 0].add(field), n_occupied=1)[0, 0]
+    >>> print(jnp.array(jax.value_and_grad(charge)(0.0)))
+    [ 0.5  -0.25]
     """
-    if (mu is None) == (n_occupied is None):
-        raise ValueError(f"give exactly one of mu and n_occupied, got {'neither' if mu is None else 'both'}.")
+    check_filling(mu, n_occupied)
     checks.check_option(method, "method", METHODS)
-    return _density_matrix(as_problem(H, overlap, mu, n_occupied, beta), method=method)
+    problem = as_problem(
+        H, overlap=overlap, overlap_cutoff=overlap_cutoff, weights=weights, mu=mu, n_occupied=n_occupied, beta=beta
+    )
+    return _density_matrix(problem, method=method)
 
 
 def chemical_potential(
-    H: ArrayLike, *, n_occupied: ArrayLike, beta: ArrayLike | None = None, overlap: ArrayLike | None = None
+    H: ArrayLike,
+    *,
+    n_occupied: ArrayLike,
+    beta: ArrayLike | None = None,
+    overlap: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+    overlap_cutoff: ArrayLike | None = None,
 ) -> Array:
-    """The mu at which the levels of H hold `n_occupied`, of shape (...). It is −inf for none and inf for all.
+    """The μ at which the levels of H hold `n_occupied`. It is −inf for none, and inf for all.
 
-    At zero temperature it lies midway between the highest occupied and the lowest empty level. If one of
-    these is degenerate, derivatives are those of its shell's mean energy.
+    At zero temperature it lies midway between the highest occupied and the lowest empty level. If one of these
+    is degenerate, what is differentiated is the mean energy of all the levels that equal it, with their weights.
+    That is the true derivative if the perturbation keeps them equal. If it splits them there is none.
 
-    >>> round(float(quantum.chemical_potential(jnp.diag(jnp.array([1.0, 3.0])), n_occupied=1, beta=1e4)), 6)
-    2.0
+    Args:
+        H, n_occupied, beta, overlap, weights, overlap_cutoff: As for `density_matrix`.
+
+    Returns:
+        Real numbers, in the batch's shape without the axes of `weights`.
+
+    NaN:
+        As for `density_matrix`, but it needs no gap.
+
+    Method:
+        Bisection on the logarithms of the numbers of particles and holes, which holds in a cold gap too.
+
+    The Fermi level of a half-filled band on eight k-points, and its response to doping:
+
+    >>> band = -2 * jnp.cos(jnp.pi * jnp.arange(8) / 4).reshape(8, 1, 1) + 1
+    >>> level = lambda count: quantum.chemical_potential(band, n_occupied=count, beta=2.0, weights=jnp.ones(8) / 8)
+    >>> print(jnp.array(jax.value_and_grad(level)(0.5)))
+    [1.     5.3869]
     """
     if n_occupied is None:
         raise TypeError("n_occupied must be a number of occupied levels, got None.")
-    return _chemical_potential(as_problem(H, overlap, None, n_occupied, beta))
+    return _chemical_potential(
+        as_problem(H, overlap=overlap, overlap_cutoff=overlap_cutoff, weights=weights, n_occupied=n_occupied, beta=beta)
+    )
+
+
+def free_energy(
+    H: ArrayLike,
+    *,
+    mu: ArrayLike | None = None,
+    n_occupied: ArrayLike | None = None,
+    beta: ArrayLike | None = None,
+    overlap: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+    overlap_cutoff: ArrayLike | None = None,
+) -> Array:
+    """The grand potential Ω = −Σ log(1 + exp(−β (ε − μ))) / β at fixed `mu`, or Ω + μ N at fixed `n_occupied`.
+
+    Its gradient in H is the transposed density, so a Hessian costs first-order response. Its derivative in the
+    count is `chemical_potential`. At zero temperature, where it has a kink, that is the mean of the two slopes.
+
+    Args:
+        H, mu, n_occupied, beta, overlap, weights, overlap_cutoff: As for `density_matrix`.
+
+    Returns:
+        Real numbers, in the batch's shape without the axes of `weights`.
+
+    NaN:
+        As for `density_matrix`. Without a gap at zero temperature the value exists, and its derivatives are NaN.
+
+    Method:
+        The eigenvalues for the value, and the Hellmann–Feynman theorem for its derivatives.
+
+    The stiffness of a ring of four sites against alternating bonds. Its middle levels are degenerate:
+
+    >>> ring = lambda d: jnp.roll(jnp.diag(1 + d * jnp.array([1, -1, 1, -1])), 1, axis=1) * 2
+    >>> print(jnp.array([jax.hessian(lambda d: quantum.free_energy(ring(d), n_occupied=2, beta=1.0))(0.0)]))
+    [-2.]
+    """
+    check_filling(mu, n_occupied)
+    return _free_energy(
+        as_problem(
+            H, overlap=overlap, overlap_cutoff=overlap_cutoff, weights=weights, mu=mu, n_occupied=n_occupied, beta=beta
+        )
+    )
 
 
 def ground_state(H: ArrayLike) -> tuple[Array, Array]:
-    """The lowest eigenvalue, of shape (...), and its unit eigenvector, of shape (..., n).
+    """The lowest eigenvalue and its unit eigenvector, differentiable however degenerate the excited levels are.
 
-    Both are differentiable at any order, however degenerate the excited levels. The phase makes the
-    component of largest modulus real and positive; among those that tie to half precision, the first.
-    If the lowest level is degenerate, the vector and the energy's derivatives are NaN.
+    Args:
+        H: Shape (..., n, n).
 
-    >>> energy, vector = quantum.ground_state([[0.0, 1.0], [1.0, 0.0]])
-    >>> print(f"{energy:.4f}", vector.round(4))
-    -1.0000 [ 0.7071 -0.7071]
+    Returns:
+        The energy, of shape (...), and the vector, of shape (..., n). Its component of largest modulus is real
+        and positive; among those that tie to half precision, the first.
+
+    NaN:
+        In the vector and in the energy's derivatives, if the lowest level is degenerate.
+
+    Method:
+        A column of the projector on the lowest level, whose derivatives divide only by the gaps to that level.
+
+    Second-order perturbation theory for two levels:
+
+    >>> energy = lambda coupling: quantum.ground_state(jnp.array([[0, coupling], [coupling, 2]]))[0]
+    >>> print(jax.hessian(energy)(0.0))
+    -1.0
     """
     problem = as_problem(H)
     if problem.h.shape[-1] == 0:
@@ -81,70 +184,52 @@ def ground_state(H: ArrayLike) -> tuple[Array, Array]:
 
 
 @functools.partial(jax.jit, static_argnames="method")
+@under_own_settings
 def _density_matrix(problem: Problem, *, method: str) -> Array:
-    return primitive.report(
-        "density_matrix", problem.h.ndim - 2, density_of(problem, method=method), *jax.tree.leaves(problem)
-    )
-
-
-def density_of(problem: Problem, *, method: str) -> Array:
     shape = problem.batch + problem.h.shape[-2:]
     if 0 in shape:
         return jnp.zeros(shape, problem.h.dtype)
-    with own_settings():
-        h, w = orthonormalise(problem)
-        if problem.beta is None:
-            p = (_levels if method == "eigh" else _recursive).occupied_projector(h, problem.mu, problem.n_occupied)
-        else:
-            p = _thermal_density(h, problem, problem.beta, method)
-        if w is not None:
-            p = kernels.sandwich(kernels.adjoint(w), p, w)
-        return (p if method == "eigh" and w is None else primitive.symmetrise(p)).astype(problem.h.dtype)
+    basis = Basis.of(problem)
+    p = basis.density_out(Filling.of(problem, basis, diagonalise=method == "eigh").density())
+    return _reported("density_matrix", p, problem).astype(problem.h.dtype)
 
 
-def _thermal_density(h: Array, problem: Problem, beta: Array, method: str) -> Array:
-    module, frozen = (_thermal, [Spectrum.of(h)]) if method == "eigh" else (_recursive, [])
-    beta = beta * kernels.nan_unless(beta >= 0, h.dtype)
-    if problem.n_occupied is None:
-        return module.fermi_dirac(h, *frozen, beta, problem.mu, jnp.zeros_like(beta))
-    count, at_edge = _inner_count(problem.n_occupied, h.shape[-1])
-    p = module.fermi_dirac(h, *frozen, beta, *module.fill(h, *frozen, beta, count))
-    return p * jnp.where(at_edge, 0, jnp.ones_like(count)) + (problem.n_occupied == h.shape[-1]) * kernels.on_diagonal(
-        h.shape[-1]
+@jax.jit
+@under_own_settings
+def _chemical_potential(problem: Problem) -> Array:
+    if 0 in (*problem.batch, problem.h.shape[-1]):
+        return _for_each_system(jnp.asarray(-jnp.inf), problem)
+    filling = Filling.of(problem, Basis.of(problem))
+    return _for_each_system(
+        _reported("chemical_potential", filling.chemical_potential(), problem) + edge_offset(filling), problem
     )
 
 
-def _inner_count(count: Array, n: int) -> tuple[Array, Array]:
-    """A count that has a finite mu, and where it stands in for none or all."""
-    at_edge = (count == 0) | (count == n)
-    return jnp.where(at_edge, n / 2, count) * kernels.nan_unless((count >= 0) & (count <= n), count.dtype), at_edge
+@jax.jit
+@under_own_settings
+def _free_energy(problem: Problem) -> Array:
+    if 0 in (*problem.batch, problem.h.shape[-1]):
+        return _for_each_system(jnp.asarray(0.0), problem)
+    return _for_each_system(
+        _reported("free_energy", free_energy_of(Filling.of(problem, Basis.of(problem))), problem), problem
+    )
 
 
 @jax.jit
-def _chemical_potential(problem: Problem) -> Array:
-    real, n = jnp.finfo(problem.h.dtype).dtype, problem.h.shape[-1]
-    if 0 in (*problem.batch, n):
-        return jnp.full(problem.batch, -jnp.inf, real)
-    assert problem.n_occupied is not None
-    with own_settings():
-        h, _ = orthonormalise(problem)
-        at_edge, count = (problem.n_occupied == 0) | (problem.n_occupied == n), problem.n_occupied
-        if problem.beta is None:
-            mu = _levels.mid_gap(h, count)
-        else:
-            beta = problem.beta * kernels.nan_unless(problem.beta >= 0, h.dtype)
-            anchor, shift = _thermal.fill(h, Spectrum.of(h), beta, _inner_count(count, n)[0])
-            mu = anchor + shift / beta
-        mu = primitive.report("chemical_potential", h.ndim - 2, mu, *jax.tree.leaves(problem))
-        return (mu + jnp.where(at_edge, jnp.where(count == 0, -jnp.inf, jnp.inf), 0))[..., 0, 0].astype(real)
-
-
-@jax.jit
+@under_own_settings
 def _ground_state(problem: Problem) -> tuple[Array, Array]:
     real = jnp.finfo(problem.h.dtype).dtype
     if problem.h.size == 0:
         return jnp.zeros(problem.batch, real), problem.h[..., 0]
-    with own_settings():
-        energy, vector = _levels.lowest_pair(orthonormalise(problem)[0])
-        vector = primitive.report("ground_state", problem.h.ndim - 2, vector, problem.h)
-        return energy[..., 0, 0].astype(real), vector[..., 0].astype(problem.h.dtype)
+    energy, vector = _levels.lowest_pair(Basis().operator(problem.h))
+    return energy[..., 0, 0].astype(real), _reported("ground_state", vector, problem)[..., 0].astype(problem.h.dtype)
+
+
+def _reported(name: str, result: Array, problem: Problem) -> Array:
+    return primitive.report(name, problem.h.ndim - 2, result, *jax.tree.leaves(problem))
+
+
+def _for_each_system(number: Array, problem: Problem) -> Array:
+    systems = problem.batch[: len(problem.batch) - problem.system.axes]
+    number = problem.system.without_members(number) if number.ndim else number
+    return jnp.broadcast_to(number, systems).astype(jnp.finfo(problem.h.dtype).dtype)

@@ -1,71 +1,143 @@
-"""Zero temperature, from one eigendecomposition."""
+"""The levels of a system from one eigendecomposition, and their filling at zero temperature."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxmatfun._binding import primitive
+from jaxmatfun._binding.partial_rules import scale_derivatives
 from jaxmatfun._dense import kernels
 from jaxmatfun._dense.eigh import decompose, rounding_level
 from jaxmatfun._hermitian.eigenbasis import InEigenbasis
 from jaxmatfun._hermitian.projector import projector
 from jaxmatfun._rows.row import Row
-from jaxmatfun._settings import under_own_settings
+from jaxmatfun.quantum._basis import Basis
+from jaxmatfun.quantum._problem import System
+
+
+class FermiLevel(NamedTuple):
+    highest: Array  # the highest level that is filled, in part or whole; -inf for none
+    lowest: Array  # the lowest that is not filled whole; inf for none
 
 
 class Spectrum(NamedTuple):
-    """Constant to every derivative."""
+    """Constant to every derivative. Only numbers pass between the members of a system."""
 
     values: Array
     vectors: Array
+    present: Array  # false for the levels that a cutoff leaves out
+    system: System
 
     @staticmethod
-    def of(h: Array) -> "Spectrum":
-        return Spectrum(*primitive.freeze(decompose, h))
+    def of(h: Array, system: System, basis: Basis) -> "Spectrum":
+        values, vectors = primitive.freeze(decompose, h)
+        # What is left out lies at least twice as high as any level's modulus.
+        present = (basis.size(h) == h.shape[-1]) | (values < 0.75 * kernels.largest(values))
+        return Spectrum(values, vectors, present, lax.stop_gradient(system))
 
-    def level(self, number: Array) -> Array:
-        """The eigenvalue at this place, counted from one: -inf before the first and inf after the last."""
-        n = self.values.shape[-2]
-        places = kernels.index_grid(n)[0] + 1
-        found = kernels.total(jnp.where(places == number, jnp.sort(self.values, axis=-2), 0))
-        return jnp.where(number < 1, -jnp.inf, jnp.where(number > n, jnp.inf, found))
+    @property
+    def capacity(self) -> Array:
+        return self.held(self.present)
+
+    @property
+    def rounding(self) -> Array:
+        return self.system.largest(rounding_level(self.values))
+
+    @property
+    def slack(self) -> Array | int:
+        """How far rounding in the weights and their sum may move a count."""
+        return 0 if self.system.weights is None else 16 * kernels.unit_roundoff(self.values.dtype) * self.capacity
+
+    def held(self, chosen: Array) -> Array:
+        return self.system.total((chosen & self.present).astype(self.values.dtype))
+
+    def fermi_level(self, count: Array) -> FermiLevel:
+        count = lax.stop_gradient(count)
+        highest, lowest = (
+            self._first_to_hold(target, strict)
+            for target, strict in ((count - self.slack, False), (count + self.slack, True))
+        )
+        return FermiLevel(jnp.where(count <= self.slack, -jnp.inf, highest), lowest)
+
+    def _first_to_hold(self, count: Array, strictly_more: bool) -> Array:
+        """The lowest level up to which the count is reached, or inf. Bisection on the bits finds it exactly."""
+        integer = np.dtype(f"int{jnp.finfo(self.values.dtype).bits}")
+        bits = lax.bitcast_convert_type(self.values, integer)
+        keys = jnp.where(bits < 0, bits ^ np.iinfo(integer).max, bits)
+
+        def holds(key: Array) -> Array:
+            return self.held(keys <= key) > count if strictly_more else self.held(keys <= key) >= count
+
+        def halve(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            low, high = state
+            middle = (low >> 1) + (high >> 1) + (low & high & 1)
+            return jnp.where(holds(middle), low, middle), jnp.where(holds(middle), middle, high)
+
+        low = jnp.zeros_like(count + self.capacity, integer) + np.iinfo(integer).min
+        _, high = lax.fori_loop(0, 8 * integer.itemsize, halve, (low, ~low))
+        found = self.system.smallest(jnp.where((keys >= high) & self.present, self.values, jnp.inf))
+        return found + 0 * self.system.largest(self.values)
 
 
-def occupied_projector(h: Array, mu: Array | None, count: Array | None) -> Array:
+def occupied_projector(h: Array, spectrum: Spectrum, mu: Array | None, count: Array | None) -> Array:
     """NaN without a gap at the Fermi level."""
-    spectrum = Spectrum.of(h)
-    values, rounding = spectrum.values, rounding_level(spectrum.values)
+    return _project(h, spectrum, *occupied(spectrum, mu, count))
+
+
+def occupied(spectrum: Spectrum, mu: Array | None, count: Array | None) -> tuple[Array, Array]:
+    """Which levels are filled, and whether a gap parts them from the others."""
     if count is None:
         assert mu is not None
-        offsets = values - lax.stop_gradient(mu)
-        return _project(h, spectrum, offsets < 0, kernels.everywhere(jnp.abs(offsets) > rounding))
-    count = lax.stop_gradient(count)
-    highest, lowest = spectrum.level(count), spectrum.level(count + 1)
-    inside = values <= highest
-    return _project(h, spectrum, inside, (lowest - highest > 2 * rounding) & (kernels.total(inside) == count))
+        offsets = jnp.where(spectrum.present, spectrum.values - lax.stop_gradient(mu), jnp.inf)
+        return offsets < 0, spectrum.system.smallest(jnp.abs(offsets)) > spectrum.rounding
+    highest, lowest = spectrum.fermi_level(count)
+    inside = (spectrum.values <= highest) & spectrum.present
+    # A member of no weight may have a level in the gap, and is then filled as the middle of the gap would have it.
+    inside = jnp.where(
+        jnp.isfinite(highest + lowest), (spectrum.values < highest / 2 + lowest / 2) & spectrum.present, inside
+    )
+    fits = jnp.abs(spectrum.held(inside) - lax.stop_gradient(count)) <= spectrum.slack
+    return inside, (lowest - highest > 2 * spectrum.rounding) & fits
 
 
-def shell(h: Array, spectrum: Spectrum, number: Array) -> tuple[Array, Array, Array]:
+def aufbau(spectrum: Spectrum, count: Array) -> Array:
+    """Occupations that hold the count also without a gap: equal levels are filled in the order that they come."""
+    highest, _ = spectrum.fermi_level(count)
+    below, ties = (spectrum.values < highest) & spectrum.present, (spectrum.values == highest) & spectrum.present
+    shares = spectrum.system.weights_like(spectrum.values) * ties
+    flat = shares.reshape(*shares.shape[: shares.ndim - 2 - spectrum.system.axes], -1)
+    before = (jnp.cumsum(flat, axis=-1) - flat).reshape(shares.shape)
+    rest = (lax.stop_gradient(count) - spectrum.held(below) - before) / jnp.where(shares > 0, shares, 1)
+    return jnp.where(below, 1, jnp.where(ties, jnp.clip(rest, 0, 1), 0 * spectrum.values))
+
+
+def shell(h: Array, spectrum: Spectrum, level: Array) -> tuple[Array, Array, Array]:
     """The levels that equal this one to rounding: their mean energy, their projector and their number."""
-    inside = jnp.abs(spectrum.values - spectrum.level(number)) <= 2 * rounding_level(spectrum.values)
-    size = kernels.total(inside.astype(spectrum.values.dtype))
+    inside = (jnp.abs(spectrum.values - level) <= 2 * spectrum.rounding) & spectrum.present
+    size = spectrum.held(inside)
     p = _project(h, spectrum, inside, size > 0)
-    return kernels.total((p * h.mT).real) / size, p, size
+    return spectrum.system.total((p * h.mT).real) / size, p, size
 
 
-def mid_gap(h: Array, count: Array) -> Array:
+def mid_gap(h: Array, spectrum: Spectrum, count: Array) -> Array:
     """With no level or all of them filled, it is the outermost level."""
-    spectrum, n = Spectrum.of(h), h.shape[-1]
     count = lax.stop_gradient(count)
-    below, above = (shell(h, spectrum, number.clip(1, n))[0] for number in (count, count + 1))
-    valid = (count >= 0) & (count <= n) & (count == jnp.round(count))
-    return (below + above) / 2 * kernels.nan_unless(valid, h.dtype)
+    highest, lowest = spectrum.fermi_level(count)
+    ends = jnp.where(highest == -jnp.inf, lowest, highest), jnp.where(lowest == jnp.inf, highest, lowest)
+    below, above = (shell(h, spectrum, level)[0] for level in ends)
+    whole = (count == jnp.round(count)) | (spectrum.system.weights is not None)
+    return (below + above) / 2 * kernels.nan_unless(is_in_range(count, spectrum) & whole, h.dtype)
+
+
+def is_in_range(count: Array, spectrum: Spectrum) -> Array:
+    return (count >= 0) & (count <= spectrum.capacity + spectrum.slack)
 
 
 def lowest_pair(h: Array) -> tuple[Array, Array]:
-    energy, p, size = shell(h, Spectrum.of(h), jnp.ones((1,) * h.ndim, h.real.dtype))
+    spectrum = Spectrum.of(h, System(), Basis())
+    energy, p, size = shell(h, spectrum, kernels.smallest(spectrum.values))
     weights = kernels.diagonal(p).real
     # Among components that tie, as by symmetry, rounding must not choose.
     frozen = lax.stop_gradient(weights)
@@ -73,25 +145,15 @@ def lowest_pair(h: Array) -> tuple[Array, Array]:
     places = kernels.index_grid(h.shape[-1])[0]
     chosen = places == kernels.smallest(jnp.where(leading, places, h.shape[-1]))
     column = jnp.sum(jnp.where(chosen.mT, p, 0), axis=-1, keepdims=True)
-    poison = kernels.nan_unless(size == 1, h.dtype)
-    return _scale_derivatives(energy, poison), column * (
-        poison / jnp.sqrt(kernels.total(jnp.where(chosen, weights, 0)))
+    is_single = kernels.nan_unless(size == 1, h.dtype)
+    return scale_derivatives(energy, is_single), column * (
+        is_single / jnp.sqrt(kernels.total(jnp.where(chosen, weights, 0)))
     )
 
 
-@jax.custom_jvp
-def _scale_derivatives(x: Array, factor: Array) -> Array:
-    return x
-
-
-@_scale_derivatives.defjvp
-@under_own_settings
-def _scale_derivatives_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    return _scale_derivatives(*primals), tangents[0] * primals[1]
-
-
 def _project(h: Array, spectrum: Spectrum, inside: Array, valid: Array) -> Array:
-    return primitive.symmetrise(primitive.apply(InEigenbasis(_checked_projector), h, [*spectrum, inside, valid]))
+    frozen = spectrum.values, spectrum.vectors, inside, valid
+    return primitive.symmetrise(primitive.apply(InEigenbasis(_checked_projector), h, frozen))
 
 
 def _checked_projector(u: Row, inside: Array, valid: Array) -> Row:

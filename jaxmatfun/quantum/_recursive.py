@@ -12,7 +12,9 @@ from jaxmatfun._dense import kernels
 from jaxmatfun._general import iteration
 from jaxmatfun._general.tangent import tanh_on_real_spectrum
 from jaxmatfun._rows.row import Row, where
-from jaxmatfun.quantum._thermal import exponent, respond
+from jaxmatfun.quantum._basis import Basis
+from jaxmatfun.quantum._problem import Problem, System
+from jaxmatfun.quantum._thermal import Ensemble, Method, respond
 
 _MOST_STEPS = 400
 # Once tr(X - X^2) is this small, every level is plainly on its side.
@@ -28,9 +30,16 @@ class SpectralProjection:
     """Niklasson's SP2: X^2 or 2X - X^2 at each step, then McWeeny steps. The target is a count, or else mu."""
 
     by_count: bool
+    axes: int  # of the members that share the count
 
-    def __call__(self, h: Row, target: Array) -> Row:
-        low, high = _gershgorin(h.base)
+    def __call__(self, h: Row, target: Array, size: Array, weights: Array | None = None) -> Row:
+        """`size` is the number of each member's levels that can be filled: the lowest."""
+        system = System(weights, self.axes if self.by_count else 0)
+        low, high = _gershgorin(h.base, system)
+        capacity, lightest = (
+            system.total(size),
+            system.smallest(jnp.where(system.weights_like(size) > 0, system.weights_like(size), jnp.inf)),
+        )
         middle = (low + high) / 2 if self.by_count else target
         reach = 1.01 * jnp.maximum(high - middle, middle - low) + jnp.zeros_like(target)
         u = kernels.product_roundoff(h.dtype)
@@ -41,27 +50,32 @@ class SpectralProjection:
         def advance(state: tuple[Row, Array, Array, Array, int]) -> tuple[Row, Array, Array, Array, int]:
             x, fermi_level, noise, running, count = state
             square = x @ x
-            trace, spread = _trace(x.base), _trace(x.base) - _trace(square.base)
+            trace, spread = system.total(_trace(x.base)), system.count(_trace(x.base) - _trace(square.base))
             lower = trace > target if self.by_count else fermi_level > 0.5
-            separated = (spread < _SEPARATED) & (jnp.abs(trace - target) < 0.5 if self.by_count else True)
+            separated = (spread < _SEPARATED) & (jnp.abs(trace - target) < lightest / 2 if self.by_count else True)
             running &= ~separated & (noise < _NOISE_SHARE)
             if self.by_count:
                 # The mean of the levels that are still undecided.
-                undecided = kernels.total((x.base * (x.base - square.base).conj()).real)
+                undecided = system.count((x.base * (x.base - square.base).conj()).real)
                 fermi_level = jnp.clip(undecided / jnp.maximum(spread, u), 0, 1)
             noise = jnp.where(running, (noise + u) * 2 * jnp.where(lower, fermi_level, 1 - fermi_level), noise)
             fermi_level = jnp.where(lower, fermi_level**2, fermi_level * (2 - fermi_level))
             return where(running, where(lower, square, 2 * x - square), x), fermi_level, noise, running, count + 1
 
         noise = u * (1 + jnp.abs(middle) / reach)
-        valid = (target >= 0) & (target <= h.n) & (target == jnp.round(target)) if self.by_count else True
         # With no level or all of them to fill, there is no gap to find.
-        trivial = ((target == 0) | (target == h.n)) if self.by_count else (target < low) | (target > high)
+        is_full = (jnp.abs(target - capacity) <= 16 * u * capacity) & (capacity == system.total(h.n + 0 * size))
+        trivial = ((target == 0) | is_full) if self.by_count else (target < low) | (target > high)
         x = where(trivial, x.identity() * (target > (0 if self.by_count else high)), x).filled()
         noise = jnp.where(trivial, 0, noise)
-        state = x, jnp.full_like(reach, 0.5), noise, jnp.ones(reach.shape, bool), 0
+        state = x, jnp.full_like(reach, 0.5), noise + 0 * reach, jnp.ones(reach.shape, bool), 0
         x, _, noise, running, _ = lax.while_loop(lambda s: jnp.any(s[3]) & (s[4] < _MOST_STEPS), advance, state)
-        x, converged = iteration.polish(x, _mcweeny, ~running & (noise < _NOISE_SHARE) & valid)
+        x, converged = iteration.polish(x, _mcweeny, jnp.isfinite(_trace(x.base)) & ~running & (noise < _NOISE_SHARE))
+        if self.by_count:
+            filled = jnp.round(_trace(x.base))
+            converged &= (jnp.abs(system.total(filled) - target) <= 16 * u * capacity) & (
+                system.largest(filled - size) <= 0
+            )
         return x * kernels.nan_unless(converged & jnp.isfinite(reach), h.dtype)
 
 
@@ -70,46 +84,67 @@ def _mcweeny(x: Row) -> tuple[Row, Array]:
     return x + residual - 2 * (x @ residual), kernels.frobenius_norm(residual.base)
 
 
-def occupied_projector(h: Array, mu: Array | None, count: Array | None) -> Array:
-    target: Any = mu if count is None else count
-    return primitive.apply(SpectralProjection(by_count=count is not None), h, [target])
+def occupied_projector(h: Array, problem: Problem, basis: Basis) -> Array:
+    by_count, system = problem.n_occupied is not None, problem.system
+    target: Any = problem.n_occupied if by_count else problem.mu
+    frozen = [target, basis.size(h), *([system.weights] if by_count and system.weights is not None else [])]
+    return primitive.symmetrise(primitive.apply(SpectralProjection(by_count, system.axes), h, frozen))
 
 
-def fermi_dirac(h: Array, beta: Array, anchor: Array, shift: Array) -> Array:
+def fill(anchored: Callable[[Array], Ensemble], count: Array) -> tuple[Ensemble, Array]:
+    """The ensemble and the shift at which the trace is `count`, which lies strictly between none and all."""
+    anchor, root = _find_level(*lax.stop_gradient((anchored(0 * count), count)))
+    return anchored(anchor), respond(BY_RECURSION, anchored(anchor), count, root)
+
+
+def _fermi_dirac(ensemble: Ensemble, shift: Array) -> Array:
     """The implicit recursion X <- X^2 / (X^2 + (I - X)^2), which doubles beta. In I - 2X it doubles tanh's angle."""
-    return (
-        kernels.on_diagonal(h.shape[-1]) - primitive.apply(tanh_on_real_spectrum, exponent(h, beta, anchor, shift) / 2)
-    ) / 2
+    tangent = primitive.apply(tanh_on_real_spectrum, ensemble.exponent(shift) / 2)
+    return primitive.symmetrise((kernels.on_diagonal(tangent.shape[-1]) - tangent) / 2)
 
 
-def fill(h: Array, beta: Array, count: Array) -> tuple[Array, Array]:
-    """The anchor and shift at which the trace is `count`, which lies strictly between 0 and n."""
-    anchor, root = primitive.freeze(_find_level, h, beta, count)
-    return anchor, respond(_weights, h, beta, count, anchor, root, ())
+def _variance(ensemble: Ensemble, shift: Array) -> tuple[Array, Array, Array]:
+    """D, its total trace or one, and whether that is more than rounding. In a cold gap the density does not feel mu."""
+    p = _fermi_dirac(ensemble, shift)
+    d = ensemble.basis.restricted(p - kernels.matmul(p, p))
+    trace = ensemble.system.total(_trace(d))
+    felt = trace > _trace_noise(ensemble)
+    return d, jnp.where(felt, trace, 1), felt
 
 
-def _weights(h: Array, beta: Array, anchor: Array, shift: Array, _: tuple[()]) -> tuple[Array, Array]:
-    p = fermi_dirac(h, beta, anchor, shift)
-    d = p - kernels.matmul(p, p)
-    # In a cold gap D is all rounding, and the density does not feel mu. Its response to the count is lost.
-    felt = _trace(d) > _trace_noise(h)
-    compressibility = 1 / jnp.where(felt, _trace(d), 1)
-    return jnp.where(felt, d * compressibility, 0), jnp.where(felt, compressibility, jnp.inf)
+def _response(ensemble: Ensemble, shift: Array) -> Array:
+    d, trace, felt = _variance(ensemble, shift)
+    return jnp.where(felt, d / trace, 0)
 
 
-def _find_level(h: Array, beta: Array, count: Array) -> tuple[Array, Array]:
+def _stiffness(ensemble: Ensemble, shift: Array) -> Array:
+    _, trace, felt = _variance(ensemble, shift)
+    return jnp.where(felt, 1 / trace, jnp.inf)
+
+
+BY_RECURSION = Method(_fermi_dirac, _response, _stiffness)
+
+
+def _find_level(ensemble: Ensemble, count: Array) -> tuple[Array, Array]:
     # In a cold gap every mu gives the right trace, but only the true one keeps the derivatives right.
     # It lies midway between the mu for a little less and the mu for a little more.
-    n = h.shape[-1]
-    low, high = _gershgorin(h)
-    offset = jnp.minimum(_COUNT_OFFSET, jnp.minimum(count, n - count) / 2)
-    width = beta * (high - low) / 2 + jnp.log(n / offset)
+    h, beta, system = ensemble.h, ensemble.beta, ensemble.system
+    capacity, (low, high) = system.total(ensemble.basis.size(h)), _gershgorin(h, system)
+    weights = system.weights_like(_trace(h))
+    offset = jnp.minimum(
+        _COUNT_OFFSET * system.smallest(jnp.where(weights > 0, weights, jnp.inf)),
+        jnp.minimum(count, capacity - count) / 2,
+    )
+    width = beta * (high - low) / 2 + jnp.log(capacity / offset)
     centre = (low + high) / 2 + jnp.zeros_like(width)
 
-    def solve(anchor: Array, target: Array, width: Array, tolerance: Array | float) -> Array:
+    def solve(anchor: Array, target: Array, width: Array, tolerance: Array) -> Array:
         def trace_and_slope(shift: Array) -> tuple[Array, Array]:
-            t = tanh_on_real_spectrum(Row.of(exponent(h, beta, anchor, shift) / 2)).base
-            return (n - _trace(t)) / 2 - target, (n - kernels.total(kernels.squared_modulus(t))) / 4
+            t = primitive.apply(tanh_on_real_spectrum, ensemble._replace(anchor=anchor).exponent(shift) / 2)
+            t = ensemble.basis.restricted(t)
+            return (capacity - system.total(_trace(t))) / 2 - target, (
+                capacity - system.total(kernels.squared_modulus(t))
+            ) / 4
 
         return _rising_root(trace_and_slope, width, tolerance)
 
@@ -119,7 +154,7 @@ def _find_level(h: Array, beta: Array, count: Array) -> tuple[Array, Array]:
     moves = beta * (high - low) > 1
     anchor = jnp.where(moves, centre + middle / jnp.where(moves, beta, 1), centre)
     rest = jnp.where(moves, 0, middle)
-    return anchor, solve(anchor, count, (over - under) / 2 + 1 + jnp.abs(rest), _trace_noise(h) / 4)
+    return anchor, solve(anchor, count, (over - under) / 2 + 1 + jnp.abs(rest), _trace_noise(ensemble) / 4)
 
 
 def _rising_root(function: Callable[[Array], tuple[Array, Array]], width: Array, tolerance: Array | float) -> Array:
@@ -142,15 +177,19 @@ def _rising_root(function: Callable[[Array], tuple[Array, Array]], width: Array,
     return x * kernels.nan_unless(~running, x.dtype)
 
 
-def _gershgorin(h: Array) -> tuple[Array, Array]:
+def _gershgorin(h: Array, system: System) -> tuple[Array, Array]:
     centres = kernels.diagonal(h).real
     radii = jnp.sum(jnp.where(kernels.on_diagonal(h.shape[-1]), 0, jnp.abs(h)), axis=-1, keepdims=True)
-    return kernels.smallest(centres - radii), kernels.largest(centres + radii)
+    return system.smallest(centres - radii), system.largest(centres + radii)
 
 
 def _trace(a: Array) -> Array:
     return kernels.trace(a.real)
 
 
-def _trace_noise(h: Array) -> float:
-    return 16 * h.shape[-1] * kernels.product_roundoff(h.dtype)
+def _trace_noise(ensemble: Ensemble) -> Array:
+    return (
+        16
+        * kernels.product_roundoff(ensemble.h.dtype)
+        * lax.stop_gradient(ensemble.system.total(ensemble.basis.size(ensemble.h)))
+    )

@@ -6,7 +6,7 @@ anchor is constant to derivatives. This keeps the digits of mu when cold, and st
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,105 +15,188 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxmatfun._binding import primitive
 from jaxmatfun._dense import kernels
+from jaxmatfun._functions.traces import trace_of
 from jaxmatfun._hermitian.daleckii_krein import DaleckiiKrein
 from jaxmatfun._scalar.function import ScalarFunction
 from jaxmatfun._settings import under_own_settings
+from jaxmatfun.quantum._basis import Basis
 from jaxmatfun.quantum._levels import Spectrum
-
-# (h, beta, anchor, shift, frozen) -> weights D / tr D, for D = f (1 - f), and 1 / tr D.
-Weights = Callable[..., tuple[Array, Array]]
+from jaxmatfun.quantum._problem import System
 
 
-def fermi_dirac(h: Array, spectrum: Spectrum, beta: Array, anchor: Array, shift: Array) -> Array:
-    return _spectral(_occupation, h, spectrum, beta, anchor, shift)
+class Ensemble(NamedTuple):
+    """What the occupations depend on, but for the shift. `spectrum` is None without a diagonalisation."""
+
+    h: Array
+    beta: Array
+    anchor: Array
+    system: System
+    basis: Basis
+    spectrum: Spectrum | None
+
+    def exponent(self, shift: Array) -> Array:
+        return self.beta * self.from_anchor - shift * kernels.on_diagonal(self.h.shape[-1])
+
+    @property
+    def from_anchor(self) -> Array:
+        return self.h - self.anchor * kernels.on_diagonal(self.h.shape[-1])
 
 
-def fill(h: Array, spectrum: Spectrum, beta: Array, count: Array) -> tuple[Array, Array]:
-    """The anchor and shift at which the trace is `count`, which lies strictly between 0 and n."""
-    frozen_count = lax.stop_gradient(count)
-    anchor = spectrum.level(jnp.ceil(frozen_count)) / 2 + spectrum.level(jnp.floor(frozen_count) + 1) / 2
-    (root,) = primitive.freeze(_find_shift, spectrum.values, beta, anchor, count)
-    return anchor, respond(_weights, h, beta, count, anchor, root, spectrum)
+class Method(NamedTuple):
+    """Each takes an ensemble and a shift."""
+
+    density: Callable[[Ensemble, Array], Array]
+    response: Callable[[Ensemble, Array], Array]  # D = P (1 - P), over its total trace
+    stiffness: Callable[[Ensemble, Array], Array]  # one over that trace
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def respond(weights: Weights, h: Array, beta: Array, count: Array, anchor: Array, root: Array, frozen: Any) -> Array:
-    """The shift, whose value is `root`, with the derivatives that keep the trace at `count`."""
+def respond(method: Method, ensemble: Ensemble, count: Array, root: Array) -> Array:
+    """The shift, whose value is `root`, with the derivatives that keep the system's trace at `count`."""
     return root
 
 
 @functools.partial(respond.defjvp, symbolic_zeros=True)
 @under_own_settings
-def _respond_jvp(weights: Weights, primals: Sequence[Any], tangents: Sequence[Any]) -> tuple[Array, Array]:
+def _respond_jvp(method: Method, primals: Sequence[Any], tangents: Sequence[Any]) -> tuple[Array, Array]:
     # The trace changes by -tr(D dz), so the shift moves with the mean of the rest of dz, weighted by D.
-    h, beta, _, anchor, _, frozen = primals
-    shift = respond(weights, *primals)
-    w, compressibility = weights(h, beta, anchor, shift, frozen)
-    slopes = (
-        lambda dh: beta * kernels.total((w * dh.mT).real),
-        lambda dbeta: dbeta * kernels.total((w * (h - anchor * kernels.on_diagonal(h.shape[-1])).mT).real),
-        lambda dcount: dcount * compressibility,
-    )
-    changes = [slope(t) for slope, t in zip(slopes, tangents, strict=False) if not isinstance(t, SymbolicZero)]
-    return shift, sum(changes, jnp.zeros_like(shift))
+    (ensemble, _, _), (moved, more, _) = primals, tangents
+    shift, total = respond(method, *primals), ensemble.system.total
+    slopes = [jnp.zeros_like(shift)]
+    if is_moving(moved.h) or is_moving(moved.beta):
+        w = method.response(ensemble, shift)
+        slopes += [ensemble.beta * total((w * moved.h.mT).real)] if is_moving(moved.h) else []
+        slopes += [moved.beta * total((w * ensemble.from_anchor.mT).real)] if is_moving(moved.beta) else []
+    gains = [more] if is_moving(more) else []
+    if is_moving(moved.system.weights):
+        p = ensemble.basis.restricted(method.density(ensemble, shift))
+        gains.append(-System(moved.system.weights, ensemble.system.axes).total(kernels.diagonal(p).real))
+    slopes += [gain * method.stiffness(ensemble, shift) for gain in gains]
+    return shift, sum(slopes[1:], slopes[0])
 
 
-def _weights(h: Array, beta: Array, anchor: Array, shift: Array, spectrum: Spectrum) -> tuple[Array, Array]:
-    # D is scaled up by exp(depth), as it underflows in a cold gap. There the holes below and the particles
-    # above weigh exactly the same, and normalising each side alone keeps the rounding of mu out.
-    z = lax.stop_gradient(beta * (spectrum.values - anchor) - shift)
-    depth = kernels.smallest(jnp.abs(z))
-    two_sided = (kernels.smallest(z) < 0) & (kernels.largest(z) > 0)
-    deep = two_sided & (depth > 4 - jnp.log(kernels.unit_roundoff(h.dtype)))
-    sides = jnp.stack([deep, deep]) * jnp.array([-1, 1], depth.dtype).reshape(2, *(1,) * deep.ndim)
-    lifted = jax.tree.map(lambda x: x[None], (h, spectrum, beta, anchor, shift, depth))
-    d = _spectral(_scaled_variance, *lifted, sides)
-    traces = kernels.trace(d.real)
-    return jnp.mean(d / traces, axis=0), jnp.exp(depth) / jnp.mean(traces, axis=0)
+def is_moving(tangent: Any) -> bool:
+    return tangent is not None and not isinstance(tangent, SymbolicZero)
+
+
+def anchor_for(spectrum: Spectrum, count: Array) -> Array:
+    highest, lowest = spectrum.fermi_level(count)
+    return jnp.where(highest == -jnp.inf, lowest, jnp.where(lowest == jnp.inf, highest, highest / 2 + lowest / 2))
+
+
+def fill(ensemble: Ensemble, count: Array) -> Array:
+    """The shift at which the trace is `count`, which lies strictly between none and all."""
+    assert ensemble.spectrum is not None
+    root = _find_shift(*lax.stop_gradient((ensemble.spectrum, ensemble.beta, ensemble.anchor, count)))
+    return respond(BY_EIGH, ensemble, count, root)
+
+
+def entropy(ensemble: Ensemble, shift: Array) -> Array:
+    """Of each member."""
+    return _spectral(_level_entropy, ensemble, shift, traced=True).real
+
+
+def _fermi_dirac(ensemble: Ensemble, shift: Array) -> Array:
+    return _spectral(_occupation, ensemble, shift)
+
+
+def _response(ensemble: Ensemble, shift: Array) -> Array:
+    # In a cold gap the holes below and the particles above weigh exactly the same, and normalising each side
+    # alone keeps the rounding of mu out.
+    system, z = ensemble.system, _counted_levels(ensemble, shift)
+    negligible = 4 - jnp.log(kernels.unit_roundoff(z.dtype))
+    two_sided = (system.smallest(z) < 0) & (system.smallest(jnp.where(jnp.isinf(z), z, -z)) < 0)
+    deep = two_sided & (system.smallest(jnp.abs(z)) > negligible)
+    sides = jnp.stack([deep, deep]) * jnp.array([-1, 1], z.dtype).reshape(2, *(1,) * deep.ndim)
+    distances = jnp.where(sides * z >= 0, jnp.abs(z), jnp.inf)
+    depth = system.smallest(distances)
+    # Where one level carries all the weight, that is its projector. D's own derivatives hold powers of beta,
+    # which would have to cancel against those of its trace.
+    reach = jnp.where(system.count(distances < depth + 2 * negligible) == 1, depth + negligible, jnp.inf)
+    lifted = jax.tree.map(lambda x: x[None], ensemble)
+    d = _spectral(_scaled_variance, lifted, shift[None], depth, sides, reach)
+    return jnp.mean(d / lifted.system.total(kernels.diagonal(d).real), axis=0)
+
+
+def _stiffness(ensemble: Ensemble, shift: Array) -> Array:
+    depth = ensemble.system.smallest(jnp.abs(_counted_levels(ensemble, shift)))
+    variance = _spectral(_scaled_variance, ensemble, shift, depth, 0 * depth, depth + jnp.inf, traced=True)
+    return jnp.exp(depth) / ensemble.system.total(variance.real)
+
+
+BY_EIGH = Method(_fermi_dirac, _response, _stiffness)
 
 
 def _occupation(z: Array) -> Array:
     return jax.nn.sigmoid(-z)
 
 
-def _scaled_variance(depth: Array, side: Array, z: Array) -> Array:
+def _level_entropy(z: Array) -> Array:
     distance = jnp.where(z < 0, -z, z)
-    return jnp.where(side * z >= 0, jnp.exp(depth - distance) * jax.nn.sigmoid(distance) ** 2, 0)
+    return jnp.log1p(jnp.exp(-distance)) + distance * jax.nn.sigmoid(-distance)
 
 
-def _spectral(
-    f: Callable[..., Array], h: Array, spectrum: Spectrum, beta: Array, anchor: Array, shift: Array, *fixed: Array
-) -> Array:
+def _scaled_variance(depth: Array, side: Array, reach: Array, z: Array) -> Array:
+    """D times exp(depth), as D underflows in a cold gap, on one side of mu or on both. With a finite reach, a step."""
+    distance = jnp.where(z < 0, -z, z)
+    # A member of no weight may have a level that is nearer than `depth`.
+    smooth = jnp.exp(jnp.where(distance < depth - 1, 0, depth - distance)) * jax.nn.sigmoid(distance) ** 2
+    return jnp.where((side * z >= 0) & (distance < reach), jnp.where(reach < jnp.inf, 1, smooth), 0)
+
+
+def levels(ensemble: Ensemble, shift: Array) -> Array:
+    """z for each level."""
+    assert ensemble.spectrum is not None
+    return lax.stop_gradient(ensemble.beta * (ensemble.spectrum.values - ensemble.anchor) - shift)
+
+
+def _counted_levels(ensemble: Ensemble, shift: Array) -> Array:
+    assert ensemble.spectrum is not None
+    z = levels(ensemble, shift)
+    return jnp.where(ensemble.spectrum.present & (ensemble.system.weights_like(z) > 0), z, jnp.inf)
+
+
+def _spectral(f: Callable[..., Array], ensemble: Ensemble, shift: Array, *fixed: Array, traced: bool = False) -> Array:
     """f(*fixed, Z). Z has H's eigenvectors and carries all derivatives, so that f's series has one variable."""
-    scalar = ScalarFunction.of(f, *[jnp.zeros((), h.real.dtype)] * (len(fixed) + 1))
-    frozen = lax.stop_gradient(beta * (spectrum.values - anchor) - shift), spectrum.vectors
-    z = exponent(h, beta, anchor, shift)
-    return primitive.symmetrise(primitive.apply(DaleckiiKrein(scalar), z, frozen, [x[..., 0, 0] for x in fixed]))
+    assert ensemble.spectrum is not None
+    algorithm = DaleckiiKrein(ScalarFunction.of(f, *[jnp.zeros((), shift.dtype)] * (len(fixed) + 1)))
+    arguments = (
+        ensemble.exponent(shift),
+        (levels(ensemble, shift), ensemble.spectrum.vectors),
+        [x[..., 0, 0] for x in fixed],
+    )
+    if traced and ensemble.basis.kept is None:
+        return trace_of(algorithm, *arguments)
+    y = primitive.symmetrise(primitive.apply(algorithm, *arguments))
+    y = y if f is _occupation else ensemble.basis.restricted(y)
+    return kernels.trace(y) if traced else y
 
 
-def exponent(h: Array, beta: Array, anchor: Array, shift: Array) -> Array:
-    diagonal = kernels.on_diagonal(h.shape[-1])
-    return beta * (h - anchor * diagonal) - shift * diagonal
-
-
-def _find_shift(values: Array, beta: Array, anchor: Array, count: Array) -> tuple[Array]:
+def _find_shift(spectrum: Spectrum, beta: Array, anchor: Array, count: Array) -> Array:
     """Bisect on log(particles) - log(holes), which has a slope even where the trace is flat to rounding."""
-    n, whole = values.shape[-2], jnp.round(count)
-    energies = beta * (jnp.sort(values, axis=-2) - anchor)
-    is_low = kernels.index_grid(n)[0] < whole
+    system, energies = spectrum.system, beta * (spectrum.values - anchor)
+    # Levels count as low if they fill no more than the count. The rest of it is exact, and zero in a gap.
+    is_low = spectrum.values < anchor
+    at_anchor = spectrum.held(spectrum.values == anchor)
+    is_low |= (spectrum.values == anchor) & (2 * (count - spectrum.held(is_low)) > at_anchor)
+    rest = count - spectrum.held(is_low)
+    rest = jnp.where((jnp.abs(rest) <= spectrum.slack) & (spectrum.held(is_low) > 0), 0, rest)
+    counted = spectrum.present & (system.weights_like(energies) > 0)
 
     def log_total(z: Array, chosen: Array, extra: Array) -> Array:
-        logs = jnp.where(chosen, jax.nn.log_sigmoid(z), -jnp.inf)
-        return jnp.logaddexp(jax.nn.logsumexp(logs, axis=-2, keepdims=True), jnp.log(extra.clip(0)))
+        logs = jnp.where(chosen & counted, jax.nn.log_sigmoid(z), -jnp.inf)
+        peak = jnp.maximum(system.largest(logs), jnp.finfo(z.dtype).min)
+        return jnp.logaddexp(
+            peak + jnp.log(system.total(jnp.where(logs > -jnp.inf, jnp.exp(logs - peak), 0))), jnp.log(extra.clip(0))
+        )
 
     def halve(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         shift, width = state
-        too_many = log_total(shift - energies, ~is_low, whole - count) > log_total(
-            energies - shift, is_low, count - whole
-        )
+        too_many = log_total(shift - energies, ~is_low, -rest) > log_total(energies - shift, is_low, rest)
         return jnp.where(too_many, shift - width, shift + width), width / 2
 
-    # At this distance from the anchor, all n levels together cannot make up the count's fraction.
-    bound = 2 + jnp.log(n / jnp.where(count == whole, 1, jnp.abs(count - whole)))
-    start = 0 * kernels.total(energies + bound), bound / 2
-    return (lax.fori_loop(0, jnp.finfo(values.dtype).nmant + 10, halve, start)[0],)
+    # At this distance from the anchor, all levels together cannot make up the smallest share that matters.
+    lightest = system.smallest(jnp.where(counted, system.weights_like(energies), jnp.inf))
+    bound = 2 + jnp.log(spectrum.capacity / jnp.where(rest == 0, lightest, jnp.minimum(jnp.abs(rest), lightest)))
+    start = 0 * system.largest(energies + bound), bound / 2
+    return lax.fori_loop(0, jnp.finfo(energies.dtype).nmant + 12, halve, start)[0]

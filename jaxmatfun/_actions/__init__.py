@@ -1,0 +1,1 @@
+"""f(A) B from products with A alone."""

@@ -1,0 +1,170 @@
+"""A loop whose length depends on the data, and which is differentiable at every order in both modes.
+
+JAX cannot run a `while_loop` backwards. Here the reverse pass is another such loop, which gets each state
+by undoing a step, or from checkpoints.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+from jaxmatfun._binding import two_way
+from jaxmatfun._settings import Settings
+
+# step(number, state, constants) -> the next state, and what to add to the sums. Both are pytrees of inexact arrays.
+Step = Callable[[Array, Any, Any], tuple[Any, Any]]
+# Up to this many states are simply all kept.
+_ALL_KEPT = 64
+
+
+@custom_vmap
+def batch_maximum(count: Array) -> Array:
+    """An integer itself, and under `vmap` the batch's largest, so that loops and branches stay unbatched."""
+    return count
+
+
+@batch_maximum.def_vmap
+def _batch_maximum_rule(_size: int, _batched: Any, count: Array) -> tuple[Array, bool]:
+    return batch_maximum(jnp.max(count, axis=0, initial=0)), False
+
+
+def accumulate(
+    step: Step,
+    count: Array,
+    limit: int,
+    state: Any,
+    sums: Any,
+    constants: Any,
+    undo: Callable[[Array, Any, Any], Any] | None = None,
+) -> tuple[Any, Any]:
+    """The state and the sums after `count` steps, at most `limit`. The step must close over nothing traced.
+
+    A gradient keeps 2√limit states, or none if undo(number, next state, constants) gives the one before.
+    """
+    leaves, tree = jax.tree.flatten((jnp.asarray(count, np.int32), state, sums, constants))
+    settings, result_tree = Settings.current(), jax.tree.structure((state, sums))
+    first_constant = len(leaves) - len(jax.tree.leaves(constants))
+
+    def code(*leaves: Array) -> list[Array]:
+        count, state, sums, constants = jax.tree.unflatten(tree, leaves)
+
+        def advance(number: Array, carry: Any) -> Any:
+            state, change = step(number, carry[0], constants)
+            return state, jax.tree.map(jnp.add, carry[1], change)
+
+        with settings.restored():
+            return jax.tree.leaves(lax.fori_loop(np.int32(0), count, advance, (state, sums)))
+
+    def pull_back(leaves: Sequence[Array], moving: Sequence[int], cotangents: list[Array]) -> list[Array]:
+        count, state, sums, constants = jax.tree.unflatten(tree, leaves)
+        of_state, of_sums = jax.tree.unflatten(result_tree, cotangents)
+        varied = [i - first_constant for i in moving if i >= first_constant]
+        backward = functools.partial(_step_back, step, varied)
+        with settings.restored():
+            totals = [jnp.zeros_like(leaves[first_constant + i]) for i in varied]
+            if undo:
+                last, _ = accumulate(step, count, limit, state, sums, constants, undo)
+                of_state, totals = _by_undoing(
+                    backward, undo, count, limit, (last, of_state), totals, (constants, of_sums)
+                )
+            else:
+                of_state, totals = _by_checkpoints(
+                    step, backward, count, limit, (state, of_state), totals, (constants, of_sums)
+                )
+        # The count comes first, and never moves.
+        carried = jax.tree.leaves((of_state, of_sums))
+        return [*(carried[i - 1] for i in moving if i < first_constant), *totals]
+
+    return jax.tree.unflatten(result_tree, two_way.combine(code, pull_back, warn=False)(*leaves))
+
+
+def _step_back(
+    step: Step, varied: list[int], number: Array, state: Any, of_next: Any, fixed: Any
+) -> tuple[Any, list[Array]]:
+    """The cotangents of a step's state and of its varied constants."""
+    (leaves, tree), of_sums = jax.tree.flatten(fixed[0]), fixed[1]
+
+    def restricted(state: Any, moved: list[Array]) -> Any:
+        new = dict(zip(varied, moved, strict=True))
+        return step(number, state, jax.tree.unflatten(tree, [new.get(i, leaf) for i, leaf in enumerate(leaves)]))
+
+    return jax.vjp(restricted, state, [leaves[i] for i in varied])[1]((of_next, of_sums))
+
+
+def _by_undoing(
+    backward: Callable[..., Any],
+    undo: Callable[..., Any],
+    count: Array,
+    limit: int,
+    start: Any,
+    totals: Any,
+    fixed: Any,
+) -> Any:
+    def step(done: Array, carry: Any, constants: Any) -> Any:
+        count, fixed = constants
+        state = undo(count - 1 - done, carry[0], fixed[0])
+        of_state, change = backward(count - 1 - done, state, carry[1], fixed)
+        return (state, of_state), change
+
+    (_, of_state), totals = accumulate(step, count, limit, start, totals, (count, fixed))
+    return of_state, totals
+
+
+def _by_checkpoints(
+    step: Step, backward: Callable[..., Any], count: Array, limit: int, start: Any, totals: Any, fixed: Any
+) -> Any:
+    span = limit if limit <= _ALL_KEPT else math.isqrt(limit - 1) + 1
+
+    def advance(number: Array, state: Any, constants: Any) -> Any:
+        return step(constants[0] + number, state, constants[1])[0]
+
+    def leap(segment: Array, state: Any, constants: Any) -> Any:
+        return accumulate(
+            lambda *xs: (advance(*xs), ()), jnp.asarray(span), span, state, (), (segment * span, constants)
+        )[0]
+
+    def one_step(done: Array, of_next: Any, constants: Any) -> Any:
+        first, length, states, fixed = constants
+        return backward(first + length - 1 - done, _at(states, length - 1 - done), of_next, fixed)
+
+    def one_segment(first: Array, count: Array, state: Any, of_next: Any, totals: Any, fixed: Any) -> Any:
+        length = jnp.minimum(count - first, span)
+        states = _record(advance, length, span, state, (first, fixed[0]))
+        return accumulate(one_step, length, span, of_next, totals, (first, length, states, fixed))
+
+    if span == limit:
+        return one_segment(jnp.zeros_like(count), count, start[0], start[1], totals, fixed)
+
+    def segment_back(done: Array, of_next: Any, constants: Any) -> Any:
+        count, checkpoints, fixed, zeros = constants
+        segment = (count - 1) // span - done
+        return one_segment(segment * span, count, _at(checkpoints, segment), of_next, zeros, fixed)
+
+    segments = (count + span - 1) // span
+    checkpoints = _record(leap, segments, span, start[0], fixed[0])
+    return accumulate(segment_back, segments, span, start[1], totals, (count, checkpoints, fixed, totals))
+
+
+def _record(advance: Callable[..., Any], count: Array, limit: int, state: Any, constants: Any) -> Any:
+    """The first `count` states, along a new first axis of length `limit`."""
+
+    def step(number: Array, carry: Any, constants: Any) -> Any:
+        state = advance(number, carry[0], constants)
+        return (
+            state,
+            jax.tree.map(lambda s, x: lax.dynamic_update_index_in_dim(s, x, number + 1, 0), carry[1], state),
+        ), ()
+
+    states = jax.tree.map(lambda x: jnp.broadcast_to(x, (limit, *x.shape)), state)
+    return accumulate(step, count - 1, limit, (state, states), (), constants)[0][1]
+
+
+def _at(states: Any, number: Array) -> Any:
+    return jax.tree.map(lambda stack: lax.dynamic_index_in_dim(stack, number, keepdims=False), states)

@@ -1,0 +1,62 @@
+"""The thin singular value decomposition of a tall or square matrix, and which singular values count as zero."""
+
+import itertools
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmatfun._dense import jacobi, kernels
+from jaxmatfun._dense.eigh import rounding_level
+
+
+def decompose(a: Array) -> tuple[Array, Array, Array]:
+    """U, the singular values as a column in no promised order, and V. Those within rounding of zero are zero."""
+    finite = kernels.is_finite(a)
+    tame = jnp.where(finite, a, 0)
+    if kernels.is_many_tiny(a.shape, jacobi.LARGEST):
+        found = _by_jacobi(tame)
+        # A column that has vanished points nowhere, so LAPACK must complete the basis.
+        sound = kernels.smallest(found[1]) > rounding_level(found[1])
+        u, values, v = lax.cond(jnp.all(sound | ~finite), lambda: found, lambda: _by_lapack(tame))
+    else:
+        u, values, v = _by_lapack(tame)
+    return u, jnp.where(values <= rounding_level(values), 0, values) * kernels.nan_unless(finite, a.dtype), v
+
+
+def _by_lapack(a: Array) -> tuple[Array, Array, Array]:
+    u, values, v_adjoint = lax.linalg.svd(a, full_matrices=False)
+    return u, values[..., None], kernels.adjoint(v_adjoint)
+
+
+def _by_jacobi(a: Array) -> tuple[Array, Array, Array]:
+    """Hestenes's method: rotate pairs of columns until all are orthogonal. The batch is the last axis."""
+    m, n = a.shape[-2:]
+    scale = kernels.power_of_two(-kernels.exponent(kernels.largest(jnp.abs(a))), a.dtype)
+    # Each column of A is stacked on that of V, as both take the same rotations.
+    stacked = jnp.concatenate([a * scale, jnp.broadcast_to(jnp.eye(n, dtype=a.dtype), (*a.shape[:-2], n, n))], axis=-2)
+    # Of the squared cosine between two columns, before a sweep.
+    tolerance = (8 * kernels.unit_roundoff(a.dtype)) ** 2
+
+    def inner(x: Array, y: Array) -> Array:
+        return sum((x[i].conj() * y[i] for i in range(1, m)), x[0].conj() * y[0])
+
+    def sweep(state: tuple[list[Array], Array, int]) -> tuple[list[Array], Array, int]:
+        columns, unfinished = list(state[0]), jnp.zeros_like(state[1])
+        for p, q in itertools.combinations(range(n), 2):
+            x, y = columns[p], columns[q]
+            first, second, b = inner(x, x).real, inner(y, y).real, inner(x, y)
+            unfinished = jnp.maximum(
+                unfinished, kernels.squared_modulus(b) / (first * second + jnp.finfo(a.dtype).tiny)
+            )
+            cosine, sine, _ = jacobi.rotation(b, first, second)
+            columns[p], columns[q] = cosine * x - sine.conj() * y, sine * x + cosine * y
+        return columns, unfinished, state[2] + 1
+
+    start = list(jnp.moveaxis(stacked, (-1, -2), (0, 1))), jnp.ones(a.shape[:-2], a.real.dtype), 0
+    columns, unfinished, _ = lax.while_loop(
+        lambda s: jnp.any(s[1] > tolerance) & (s[2] < jacobi.MOST_SWEEPS), sweep, start
+    )
+    values = jnp.stack([jnp.sqrt(inner(x, x).real) for x in columns], axis=-1)[..., None]
+    stacked = jnp.moveaxis(jnp.stack(columns), (0, 1), (-1, -2))
+    converged = kernels.nan_unless(unfinished <= tolerance, a.dtype)[..., None, None]
+    return stacked[..., :m, :] / values.mT, values / scale * converged, stacked[..., m:, :]

@@ -1,0 +1,92 @@
+"""The functions φ_k(z) = Σ z^j / (j + k)!, by a Taylor polynomial and doubling steps. Nothing is divided by A."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmatfun._dense import kernels
+from jaxmatfun._general import exponential
+from jaxmatfun._general.scaling import NORM_ORDER, NORM_REACH, restore, scale_down
+from jaxmatfun._rows.row import Row, repeat, where
+
+_TERMS = 21
+
+
+@dataclasses.dataclass(frozen=True)
+class Phi:
+    """Finds all of φ_0 to φ_top. Its frozen array holds the wanted k, along a batch axis of its own."""
+
+    top: int
+
+    def __call__(self, x: Row, wanted: Array) -> Row:
+        scaled = scale_down(x)
+        less_one, rest = _polynomials(scaled.x, scaled.square, scaled.cube, self.top)
+        ones = jnp.ones((*less_one.base.shape[:-1], 1), x.base.real.dtype)
+
+        def double(
+            state: tuple[tuple[Row, Array, Array], list[Row]], left: Array
+        ) -> tuple[tuple[Row, Array, Array], list[Row]]:
+            (y, ones, _), rest = state
+            return exponential.square(state[0], left), _doubled(lambda phi: y @ phi + phi * ones, rest, left)
+
+        (y, ones, hump), rest = repeat(double, ((less_one, ones, 0 * ones), rest), scaled.halvings)
+        y = y.shift(ones)
+        doubt = scaled.is_doubtful(exponential.cancellation(hump, y.base))
+        factor = exponential.digits_left(y.base, scaled, doubt, lambda exp: exp((1,))[0])
+        return restore(_chosen([y, *rest], wanted) * factor, x, scaled, None)
+
+    def on_diagonal(self, u: Row, wanted: Array) -> Row:
+        """The same for a row with a diagonal base, whose exponential is known at each step."""
+        reach = NORM_REACH[jnp.finfo(u.dtype).bits]
+        excess = (kernels.largest(jnp.abs(u.base)) + max(u.order - NORM_ORDER, 0)) / reach
+        halvings = jnp.where(jnp.isfinite(excess), (kernels.exponent(excess) + 1).clip(0), 0)
+        x = u * kernels.power_of_two(-halvings, u.dtype)
+        less_one, rest = _polynomials(x, x @ x, x @ x @ x, self.top)
+
+        def double(state: tuple[Row, list[Row]], left: Array) -> tuple[Row, list[Row]]:
+            y, rest = state
+            square = (y @ y).replace(base=jnp.exp(u.base * kernels.power_of_two(1 - left, u.dtype)))
+            return where(left > 0, square, y), _doubled(y.__matmul__, rest, left)
+
+        y, rest = repeat(double, (less_one.shift(1), rest), halvings)
+        return _chosen([y, *rest], wanted)
+
+
+def _polynomials(x: Row, x2: Row, x3: Row, top: int) -> tuple[Row, list[Row]]:
+    """exp(X) - I, and k! φ_k(X) for k from one, which all start at I."""
+
+    def three_terms(c: Any) -> Row:
+        return (c[2] * x2 + c[1] * x).shift(c[0])
+
+    top = max(top, 1)
+    c = np.array([1 / math.perm(top + j, j) for j in range(_TERMS)], x.base.real.dtype).reshape(-1, 3)
+    start = (three_terms(c[-1]) + 0 * x3).filled()
+    rows = [lax.scan(lambda y, c: (x3.times(y, stored=True) + three_terms(c), None), start, c[-2::-1])[0]]
+    for k in range(top, 1, -1):
+        rows.insert(0, (x @ rows[0] * (1 / k)).shift(1))
+    return x @ rows[0], rows
+
+
+def _doubled(times_exponential: Callable[[Row], Row], rows: list[Row], left: Array) -> list[Row]:
+    """2^k φ_k(2X) = exp(X) φ_k(X) + the sum over j from 1 to k of φ_j(X) / (k - j)!, for the rows k! φ_k."""
+    return [
+        where(
+            left > 0,
+            sum((rows[j - 1] * (math.comb(k, j) / 2**k) for j in range(1, k + 1)), times_exponential(row) * 2.0**-k),
+            row,
+        )
+        for k, row in enumerate(rows, start=1)
+    ]
+
+
+def _chosen(rows: list[Row], wanted: Array) -> Row:
+    chosen = jax.tree.map(jnp.zeros_like, rows[0])
+    for k, row in enumerate(rows):
+        chosen = where(wanted == k, row * (1 / math.factorial(k)), chosen)
+    return chosen

@@ -1,0 +1,1 @@
+"""Algorithms on rows of rectangular matrices, in the bases of one singular value decomposition."""

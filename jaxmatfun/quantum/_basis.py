@@ -1,0 +1,87 @@
+"""An orthonormal basis for an overlap S: a W with W S Wᴴ = I, or a projector if a cutoff leaves directions out."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmatfun import _checks as checks
+from jaxmatfun._binding import primitive
+from jaxmatfun._dense import kernels
+from jaxmatfun._dense.eigh import decompose_graded, rounding_level
+from jaxmatfun._hermitian.daleckii_krein import DaleckiiKrein
+from jaxmatfun._scalar.function import ScalarFunction
+from jaxmatfun.quantum._problem import Problem
+
+
+class Basis(NamedTuple):
+    w: Array | None = None
+    s: Array | None = None
+    kept: Array | None = None  # the projector W S Wᴴ, if there is a cutoff
+
+    @staticmethod
+    def of(problem: Problem) -> "Basis":
+        """NaN unless S, or what the cutoff keeps of it, is positive definite beyond rounding."""
+        if problem.overlap is None:
+            return Basis()
+        s = primitive.symmetrise(checks.widen(problem.overlap))
+        if problem.cutoff is not None:
+            w = _inverse_root_above(s, lax.stop_gradient(problem.cutoff))
+            return Basis(w, s, primitive.symmetrise(kernels.sandwich(w, s, w)))
+        factor = lax.linalg.cholesky(s, symmetrize_input=False)
+        identity = jnp.zeros_like(s) + jnp.eye(s.shape[-1], dtype=s.dtype)
+        basis = Basis(lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True), s)
+        return basis._replace(w=basis.w * kernels.nan_unless(basis.growth * jnp.finfo(s.dtype).eps < 1 / 16, s.dtype))  # type: ignore[operator]
+
+    @property
+    def growth(self) -> Array | int:
+        """By how much the change of basis magnifies rounding: the trace of S⁻¹, with S scaled to a unit diagonal."""
+        if self.w is None or self.s is None:
+            return 1
+        return lax.stop_gradient(kernels.total(kernels.squared_modulus(self.w) * kernels.diagonal(self.s).real.mT))
+
+    def operator(self, h: Array) -> Array:
+        """W H Wᴴ. What is left out gets a level above all others, which `Spectrum` then ignores."""
+        h = primitive.symmetrise(checks.widen(h))
+        if self.w is None:
+            return h
+        h = primitive.symmetrise(kernels.sandwich(self.w, h, kernels.adjoint(self.w)))
+        if self.kept is None:
+            return h
+        bound = kernels.largest(jnp.sum(jnp.abs(lax.stop_gradient(h)), axis=-1, keepdims=True))
+        return h + jnp.where(bound > 0, 2 * bound, 1) * (kernels.on_diagonal(h.shape[-1]) - self.kept)
+
+    def size(self, h: Array) -> Array:
+        """The number of directions that are kept."""
+        if self.kept is None:
+            return jnp.full((1,) * h.ndim, h.shape[-1], h.real.dtype)
+        return jnp.round(kernels.trace(lax.stop_gradient(self.kept).real))
+
+    def restricted(self, d: Array) -> Array:
+        """A function of the operator, without what is left out."""
+        return d if self.kept is None else kernels.matmul(self.kept, d)
+
+    def density_in(self, p: Array) -> Array:
+        if self.w is None or self.s is None:
+            return p
+        dual = kernels.matmul(self.w, self.s)
+        return primitive.symmetrise(kernels.sandwich(dual, p, kernels.adjoint(dual)))
+
+    def density_out(self, p: Array) -> Array:
+        return p if self.w is None else primitive.symmetrise(kernels.sandwich(kernels.adjoint(self.w), p, self.w))
+
+
+def _inverse_root_above(s: Array, cutoff: Array) -> Array:
+    def f(cutoff: Array, x: Array) -> Array:
+        return jnp.where(x >= cutoff, lax.rsqrt(jnp.where(x >= cutoff, x, 1)), 0)
+
+    values, vectors = primitive.freeze(decompose_graded, s)
+    level = rounding_level(values)
+    # The cutoff may not split a degenerate eigenvalue, nor keep one that is rounding, nor hide a negative one.
+    sound = (
+        (jnp.abs(values - cutoff) > level) & ((values > 4 * level) | (values < cutoff)) & (values > -cutoff - 8 * level)
+    )
+    scalar = ScalarFunction.of(f, *[jnp.zeros((), values.dtype)] * 2)
+    frozen = values * kernels.nan_unless(kernels.everywhere(sound), s.dtype), vectors
+    w = primitive.symmetrise(primitive.apply(DaleckiiKrein(scalar), s, frozen, [cutoff[..., 0, 0]]))
+    return w * kernels.nan_unless(kernels.everywhere(sound), s.dtype)

@@ -1,0 +1,98 @@
+"""The density and the chemical potential in an orthonormal basis, at any temperature and by either method."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmatfun._binding.partial_rules import first_order_only, scale_derivatives
+from jaxmatfun._dense import kernels
+from jaxmatfun.quantum import _levels, _recursive, _thermal
+from jaxmatfun.quantum._basis import Basis
+from jaxmatfun.quantum._levels import Spectrum
+from jaxmatfun.quantum._problem import Problem
+from jaxmatfun.quantum._thermal import Ensemble
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Filling:
+    """A problem's operator in its orthonormal basis. Without a spectrum, the recursive method is used."""
+
+    h: Array
+    problem: Problem
+    basis: Basis
+    spectrum: Spectrum | None
+
+    @staticmethod
+    def of(problem: Problem, basis: Basis, *, diagonalise: bool = True) -> "Filling":
+        h = basis.operator(problem.h)
+        return Filling(h, problem, basis, Spectrum.of(h, problem.system, basis) if diagonalise else None)
+
+    def density(self) -> Array:
+        """What a cutoff leaves out may be occupied here. The way out of the basis removes it."""
+        problem, method = self.problem, _thermal.BY_EIGH if self.spectrum else _recursive.BY_RECURSION
+        if problem.beta is None:
+            if self.spectrum is None:
+                return _recursive.occupied_projector(self.h, problem, self.basis)
+            return _levels.occupied_projector(self.h, self.spectrum, problem.mu, problem.n_occupied)
+        if problem.n_occupied is None:
+            return method.density(*self.ensemble())
+        count, (is_empty, is_full) = problem.n_occupied, self.edges()
+        at_edge, identity = is_empty | is_full, kernels.on_diagonal(self.h.shape[-1])
+        particles = jnp.where(is_full, self._capacity() - count, count)
+        if self.spectrum is None:
+            # Its absolute accuracy does not show how the first particle spreads.
+            spread = jnp.where(at_edge, scale_derivatives(0 * particles, kernels.nan_unless(~at_edge, count.dtype)), 1)
+            return method.density(*self.ensemble()) * spread + is_full * identity
+        # With no particle, P grows as the count times the Gibbs state, which a tiny count shows. With no hole,
+        # so does I - P for -H. Higher derivatives in the count are not known from that.
+        tiny, sign = kernels.unit_roundoff(count.dtype) ** 2, jnp.where(is_full, -1, 1).astype(count.dtype)
+        spectrum = self.spectrum._replace(values=sign * self.spectrum.values)
+        mirrored = dataclasses.replace(self, h=sign * self.h, spectrum=spectrum)
+        p = method.density(*mirrored.ensemble(jnp.where(at_edge, tiny, count)))
+        share = first_order_only(particles, kernels.nan_unless(~at_edge, count.dtype)) - jnp.where(
+            at_edge, lax.stop_gradient(particles), 0
+        )
+        return p * jnp.where(at_edge, sign * share / tiny, 1) + is_full * identity
+
+    def chemical_potential(self) -> Array:
+        """Finite also where no level or all are filled, and then of no meaning."""
+        if self.problem.mu is not None:
+            return self.problem.mu
+        assert self.spectrum is not None and self.problem.n_occupied is not None
+        if self.problem.beta is None:
+            return _levels.mid_gap(self.h, self.spectrum, self.problem.n_occupied)
+        ensemble, shift = self.ensemble()
+        return ensemble.anchor + shift / ensemble.beta
+
+    def edges(self) -> tuple[Array, Array]:
+        """Where the count fills no level, and where all."""
+        assert self.problem.n_occupied is not None
+        count, capacity = self.problem.n_occupied, self._capacity()
+        slack = 0 if self.problem.system.weights is None else 16 * kernels.unit_roundoff(count.dtype) * capacity
+        return count == 0, (jnp.abs(count - capacity) <= slack) & (count != 0)
+
+    def ensemble(self, count: Array | None = None) -> tuple[Ensemble, Array]:
+        """And its shift. By default half of the levels stand in for a count of none or all."""
+        problem = self.problem
+        assert problem.beta is not None
+        beta = problem.beta * kernels.nan_unless(problem.beta >= 0, self.h.dtype)
+
+        def anchored(anchor: Array) -> Ensemble:
+            return Ensemble(self.h, beta, anchor, problem.system, self.basis, self.spectrum)
+
+        if problem.n_occupied is None:
+            assert problem.mu is not None
+            return anchored(problem.mu), jnp.zeros_like(beta)
+        capacity, at_edge = self._capacity(), jnp.logical_or(*self.edges())
+        count = jnp.where(at_edge, lax.stop_gradient(capacity) / 2, problem.n_occupied) if count is None else count
+        count = count * kernels.nan_unless(at_edge | ((count > 0) & (count < capacity)), count.dtype)
+        if self.spectrum is None:
+            return _recursive.fill(anchored, count)
+        ensemble = anchored(_thermal.anchor_for(self.spectrum, count))
+        return ensemble, _thermal.fill(ensemble, count)
+
+    def _capacity(self) -> Array:
+        return self.problem.system.total(self.basis.size(self.h))

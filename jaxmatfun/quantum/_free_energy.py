@@ -1,0 +1,76 @@
+"""The free energy, whose derivatives are the density, the entropy and the chemical potential or the count."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmatfun._dense import kernels
+from jaxmatfun._settings import under_own_settings
+from jaxmatfun.quantum import _levels, _thermal
+from jaxmatfun.quantum._filling import Filling
+from jaxmatfun.quantum._problem import System
+from jaxmatfun.quantum._thermal import is_moving
+
+
+@jax.custom_jvp
+def free_energy_of(filling: Filling) -> Array:
+    """Of shape (..., 1, 1) for each system. The value needs the levels alone."""
+    problem, spectrum, system = filling.problem, filling.spectrum, filling.problem.system
+    assert spectrum is not None
+    values, count = jnp.where(spectrum.present, spectrum.values, 0), problem.n_occupied
+    if problem.beta is None and count is None:
+        return system.total(jnp.where(spectrum.present, jnp.minimum(values - problem.mu, 0), 0))  # type: ignore[operator]
+    if problem.beta is None and count is not None:
+        return system.total(_levels.aufbau(spectrum, count) * values) * kernels.nan_unless(
+            _levels.is_in_range(count, spectrum), values.dtype
+        )
+    ensemble, shift = filling.ensemble()
+    z = _thermal.levels(ensemble, shift)
+    # Stationary in mu, so the rounding of the shift does not enter.
+    grand = -system.total(jnp.where(spectrum.present, jax.nn.softplus(-z), 0))
+    if count is None:
+        return grand / ensemble.beta
+    is_empty, is_full = filling.edges()
+    inside = (grand + shift * count) / ensemble.beta + ensemble.anchor * count
+    return jnp.where(is_empty, 0, jnp.where(is_full, system.total(values), inside)) + 0 * system.largest(values)
+
+
+@functools.partial(free_energy_of.defjvp, symbolic_zeros=True)
+@under_own_settings
+def _free_energy_jvp(primals: Sequence[Filling], tangents: Sequence[Any]) -> tuple[Array, Array]:
+    # It is a minimum over occupations, so their own change does not count.
+    (filling,), (moved,) = primals, tangents
+    problem, value = filling.problem, free_energy_of(filling)
+    total, slopes = problem.system.total, [jnp.zeros_like(value)]
+    density = functools.cache(lambda: filling.basis.restricted(filling.density()))
+    if is_moving(moved.h):
+        slopes.append(total((density() * moved.h.mT).real))
+    if is_moving(moved.problem.mu):
+        slopes.append(-moved.problem.mu * total(kernels.diagonal(density()).real))
+    if is_moving(moved.problem.n_occupied):
+        slopes.append(moved.problem.n_occupied * (filling.chemical_potential() + edge_offset(filling)))
+    if problem.beta is not None and is_moving(moved.problem.beta):
+        slopes.append(moved.problem.beta * total(_entropy(filling)) / problem.beta**2)
+    if is_moving(moved.problem.system.weights):
+        # Each member's grand potential.
+        shifted = filling.h - filling.chemical_potential() * kernels.on_diagonal(filling.h.shape[-1])
+        grand = kernels.total((density() * shifted.mT).real) - (
+            0 if problem.beta is None else _entropy(filling) / problem.beta
+        )
+        slopes.append(System(moved.problem.system.weights, problem.system.axes).total(grand))
+    return value, sum(slopes[1:], slopes[0])
+
+
+def edge_offset(filling: Filling) -> Array:
+    """What makes the chemical potential -inf with no level filled, and inf with all."""
+    is_empty, is_full = filling.edges()
+    return jnp.where(is_empty, -jnp.inf, jnp.where(is_full, jnp.inf, 0)).astype(filling.h.real.dtype)
+
+
+def _entropy(filling: Filling) -> Array:
+    entropy = _thermal.entropy(*filling.ensemble())
+    return entropy if filling.problem.n_occupied is None else jnp.where(jnp.logical_or(*filling.edges()), 0, entropy)
