@@ -116,12 +116,12 @@ def _resolve(f: ScalarFunction, parameters: Sequence[Array], low: Array, high: A
     values, noise = (column[:, 0] for column in f.values_and_noise(nodes[:, None], Parameters(tuple(parameters), ())))
 
     def degree(samples: Array, noise: Array) -> Array:
-        # The rounding of many samples averages out, so the coefficients are known to less than it.
-        sizes = jnp.abs(_chebyshev_coefficients(samples))
-        level = u * jnp.max(noise) * max(16 / len(nodes) ** 0.5, 1 / 16) + jnp.finfo(low.dtype).tiny
-        last = jnp.max(jnp.where(sizes <= level, 0, jnp.arange(len(sizes), dtype=np.int32)))
-        # A derivative weighs the last terms more, so a few below that level are kept too.
-        return jnp.minimum(last + last // 16 + 1, limit)
+        sizes, places = jnp.abs(_chebyshev_coefficients(samples)), jnp.arange(len(nodes), dtype=np.int32)
+        level = 2 * u * jnp.max(noise) + jnp.finfo(low.dtype).tiny
+        last = jnp.max(jnp.where(sizes <= level, 0, places))
+        # The rounding of many samples mostly averages out. So some more coefficients are known, which a
+        # derivative needs, as it weighs the last ones more.
+        return jnp.minimum(jnp.max(jnp.where((sizes <= level / 256) | (places > last + last // 5 + 1), last, places)) + 1, limit)
 
     own, smooth = degree(values, noise), jnp.asarray(True)
     if moving := [i for i, p in enumerate(parameters) if _is_inexact(p)]:
