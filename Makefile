@@ -2,10 +2,13 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-slow lint notebooks benchmarks docs
+.PHONY: demo examples test test-slow lint notebooks benchmarks docs
 
 demo: $(VENV)/has-demo
-	$(BIN)/python docs/benzene.py
+	$(BIN)/python examples/benzene.py
+
+examples: $(VENV)/has-demo
+	for script in examples/*.py; do $(BIN)/python $$script || exit; done
 
 test: $(VENV)/has-test
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m 'not slow'

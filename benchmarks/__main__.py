@@ -6,17 +6,18 @@ import pathlib
 import jax
 import matplotlib.pyplot as plt
 
-from benchmarks import accuracy, derivatives, exponential, floors, general, hermitian, quantum
+from benchmarks import accuracy, actions, derivatives, exponential, floors, general, grid, hermitian, quantum
 from benchmarks.harness import Report
 
 SUITES = {
     "accuracy": (accuracy.accuracy,),
-    "exponential": (exponential.speed, exponential.compile_time),
-    "hermitian": (hermitian.speed, hermitian.growth),
+    "grid": (grid.grid,),
+    "exponential": (exponential.speed, exponential.in_a_scan, exponential.compile_time),
+    "hermitian": (hermitian.clusters, hermitian.network, hermitian.growth),
     "general": (general.speed, general.gradient_cost, general.compile_time),
     "derivatives": (derivatives.speed, derivatives.taylor),
-    "quantum": (quantum.speed, quantum.recursive, quantum.water),
-    "dtypes": (exponential.other_dtypes, hermitian.other_dtypes),
+    "quantum": (quantum.speed, quantum.recursive, quantum.water, quantum.force_constants),
+    "actions": (actions.speed, actions.phi),
     "floors": (floors.floors, floors.scaling),
 }
 
@@ -37,13 +38,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("suites", nargs="*", help=f"any of {', '.join(SUITES)} (default: all)")
     parser.add_argument("--rounds", type=int, default=3, help="interleaved rounds for each case")
+    parser.add_argument("--all", action="store_true", help="every cell of the grid, which takes hours")
     parser.add_argument("--plot", type=pathlib.Path, help="draw the ratios into this image")
     arguments = parser.parse_args()
     if unknown := set(arguments.suites) - set(SUITES):
         parser.error(f"unknown suite {', '.join(sorted(unknown))}; choose from {', '.join(SUITES)}")
     jax.config.update("jax_enable_x64", True)
     print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}")
-    report = Report(arguments.rounds)
+    report = Report(arguments.rounds, arguments.all)
     for suite in arguments.suites or SUITES:
         for benchmark in SUITES[suite]:
             benchmark(report)

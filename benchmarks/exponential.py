@@ -1,6 +1,7 @@
 """expm beside JAX, PyTorch and SciPy."""
 
 from functools import partial
+from typing import Any
 
 import jax
 import numpy as np
@@ -9,7 +10,7 @@ import torch
 
 import jaxmatfun as jmf
 from benchmarks import tasks
-from benchmarks.harness import OURS, Contender, Report, label, normal
+from benchmarks.harness import OURS, Contender, Report, compiled, label, normal
 
 TARGETS = {
     (64, 64): (1.3, 1.3, 1.6),
@@ -30,12 +31,19 @@ def speed(report: Report) -> None:
             _compare(report, task, shape, "float64", target)
 
 
-def other_dtypes(report: Report) -> None:
-    report.comparison("expm in other dtypes")
-    for dtype in ("float32", "complex128"):
-        for shape in ((256, 256), (4096, 4, 4)):
-            for task in tasks.TASKS:
-                _compare(report, task, shape, dtype, None)
+def in_a_scan(report: Report) -> None:
+    report.comparison("expm of one complex 4×4 matrix in each of 500 steps of a scan")
+    a = normal(0, (500, 4, 4), 0.1, "complex128")
+    a = a - a.conj().mT
+
+    def propagate(expm: Any, a: jax.Array) -> jax.Array:
+        return jax.lax.scan(lambda y, step: (expm(step) @ y, None), np.eye(4, dtype=complex), a)[0]
+
+    contenders = {
+        OURS: compiled(partial(propagate, jmf.expm), a),
+        "JAX": compiled(partial(propagate, jax.scipy.linalg.expm), a),
+    }
+    report.compare("value", contenders, np.linalg.multi_dot(list(scipy.linalg.expm(a[::-1]))), 1)
 
 
 def compile_time(report: Report) -> None:

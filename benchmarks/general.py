@@ -32,16 +32,18 @@ def speed(report: Report) -> None:
             }
             report.compare(f"{label(shape)} {name}", contenders, exact[name], target)
     a = scipy.linalg.expm(exponent((256, 256)))
-    for method in ("schur", "contour") if jax.default_backend() == "cpu" else ("contour",):
+    for method in ("schur", "contour"):
         contenders = {
             OURS: compiled(partial(jmf.funm, f=jnp.cos, method=method), a),
             "SciPy": Contender(lambda: scipy.linalg.funm(a, np.cos, disp=False)[0]),
         }
         report.compare(f"256×256 funm, {method}", contenders, scipy.linalg.cosm(a))
-    x, y = normal(0, (512, 128)), normal(1, (512, 256))
-    a, values, vectors = (x @ x.T) @ (y @ y.T), *np.linalg.eigh(x.T @ y @ y.T @ x)
-    contenders = {OURS: compiled(jmf.sqrtm, a), "SciPy": Contender(partial(scipy.linalg.sqrtm, a))}
-    report.compare("512×512 sqrtm, rank 128", contenders, x @ (vectors / np.sqrt(values)) @ vectors.T @ x.T @ y @ y.T)
+    for n in (512, 1024):
+        x, y = normal(0, (2, n, n // 4))
+        a, values, vectors = (x @ x.T) @ (y @ y.T), *np.linalg.eigh(x.T @ y @ y.T @ x)
+        contenders = {OURS: compiled(jmf.sqrtm, a), "SciPy": Contender(partial(scipy.linalg.sqrtm, a))}
+        exact = x @ (vectors / np.sqrt(values)) @ vectors.T @ x.T @ y @ y.T
+        report.compare(f"{n}×{n} sqrtm, rank {n // 4}", contenders, exact)
 
 
 def gradient_cost(report: Report) -> None:

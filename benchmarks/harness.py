@@ -18,7 +18,7 @@ _BURST_SECONDS = 0.05
 @dataclasses.dataclass
 class Contender:
     run: Callable[[], Any]
-    compile_seconds: float | None = None
+    compile_seconds: float = 0.0
     working_bytes: int = 0
     executable: Any = None
 
@@ -28,6 +28,7 @@ class Report:
     """Prints Markdown tables, and keeps the ratios for a plot."""
 
     rounds: int
+    whole_grid: bool = False
     ratios: list[tuple[str, str, float]] = dataclasses.field(default_factory=list)
     title: str = ""
 

@@ -1,18 +1,16 @@
-"""logm with hermitian=True, beside JAX and PyTorch differentiating through eigh."""
+"""How the Hermitian route's cost depends on the size and the spectrum."""
 
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
-import torch
 
 import jaxmatfun as jmf
 from benchmarks import tasks
-from benchmarks.harness import OURS, Report, label, normal
+from benchmarks.harness import OURS, Contender, Report, compiled, normal
 
-TARGETS = {(512, 512): (0.9, 1, 0.8), (1024, 16, 16): (0.9, 1, 0.8), (4096, 3, 3): (2, 2, 1.5)}
 logm = partial(jmf.logm, hermitian=True)
 
 
@@ -20,20 +18,6 @@ def inputs(shape: tuple[int, ...], dtype: str = "float64") -> list[np.ndarray]:
     """A = G Gᴴ / n + I / 10, whose condition number is about 40, and Hermitian W and V."""
     g, w, v = (normal(seed, shape, 1 / shape[-1], dtype) for seed in range(3))
     return [g @ g.conj().mT + np.eye(shape[-1], dtype=dtype) / 10, w + w.conj().mT, v + v.conj().mT]
-
-
-def speed(report: Report) -> None:
-    report.comparison("logm, hermitian=True")
-    for shape, targets in TARGETS.items():
-        for task, target in zip(tasks.TASKS, targets, strict=True):
-            _compare(report, task, shape, "float64", target)
-
-
-def other_dtypes(report: Report) -> None:
-    report.comparison("logm, hermitian=True, in other dtypes")
-    for dtype in ("float32", "complex128"):
-        for task in tasks.TASKS:
-            _compare(report, task, (256, 256), dtype, None)
 
 
 def growth(report: Report) -> None:
@@ -48,23 +32,32 @@ def growth(report: Report) -> None:
             report.row(name, order, *(1e3 * t for t in times), np.log10(times[1] / times[0]), large.working_bytes / 8e6)
 
 
-def _through_jax_eigh(a: jax.Array) -> jax.Array:
-    values, vectors = jnp.linalg.eigh(a)
-    return (vectors * jnp.log(values)[..., None, :]) @ vectors.conj().mT
-
-
-def _through_torch_eigh(a: torch.Tensor) -> torch.Tensor:
-    values, vectors = torch.linalg.eigh(a)
-    return (vectors * torch.log(values)[..., None, :]) @ vectors.conj().mT
-
-
-def _compare(report: Report, task: str, shape: tuple[int, ...], dtype: str, target: float | None) -> None:
-    arrays = inputs(shape, dtype)
-    contenders = {
-        OURS: tasks.in_jax(task, logm, *arrays),
-        "JAX": tasks.in_jax(task, _through_jax_eigh, *arrays),
-        "PyTorch": tasks.in_torch(task, _through_torch_eigh, *arrays),
-    }
-    report.compare(
-        f"{label(shape, dtype)} {task}", contenders, tasks.reference(task, scipy.linalg.logm, *arrays), target
+def clusters(report: Report) -> None:
+    report.table("An HVP of softplus at 256×256, over that on a spread spectrum", "spectrum", "ratio")
+    a, w, v = inputs((256, 256))
+    spectra = {"spread": a, "one cluster": np.eye(256) + 1e-6 * a, "all repeats": np.eye(256)}
+    executable = tasks.in_jax("HVP", partial(jmf.funm, f=jax.nn.softplus, hermitian=True), a, w, v).executable
+    seconds = report.time(
+        {name: Contender(lambda m=m: jax.block_until_ready(executable(m, w, v))) for name, m in spectra.items()}
     )
+    for name in list(spectra)[1:]:
+        report.row(name, seconds[name] / seconds["spread"])
+
+
+def network(report: Report) -> None:
+    """The layers and sizes of the training notebook."""
+    report.comparison("The gradient of an SPD network on 128 of 9×9, in float32")
+    a, weights = inputs((128, 9, 9), "float32")[0], [np.eye(9, dtype="float32"), *normal(0, (2, 4), 1, "float32")]
+
+    def gradient(funm: Any, logm: Any) -> Contender:
+        def loss(weights: list[jax.Array], a: jax.Array) -> jax.Array:
+            h = logm(funm(weights[0] @ a @ weights[0].T, lambda x: jnp.maximum(x, 1e-6)))
+            return jnp.sum(funm(h, lambda x: x + weights[1] @ jnp.tanh(x + weights[2])) ** 2)
+
+        return compiled(lambda *xs: jnp.concatenate([g.ravel() for g in jax.grad(loss)(*xs)]), weights, a)
+
+    contenders = {
+        OURS: gradient(partial(jmf.funm, hermitian=True), logm),
+        "JAX": gradient(lambda a, f: tasks.through_eigh(jnp.vectorize(f), a), partial(tasks.through_eigh, jnp.log)),
+    }
+    report.compare("gradient", contenders, np.asarray(contenders["JAX"].run()), 0.9)

@@ -88,3 +88,26 @@ def water(report: Report) -> None:
     report.comparison("The three response values of water")
     ours = compiled(implicit, core, molecule.intor("int2e"), molecule.intor("int1e_ovlp"))
     report.compare("RHF, 6-31G", {OURS: ours, "PySCF": Contender(finite_field)}, WATER_RESPONSE, 5)
+
+
+def force_constants(report: Report) -> None:
+    report.comparison("The Hessian of the free energy of a ring of 128 sites in its bond lengths, at β = 10")
+
+    def ring(lengths: jax.Array) -> jax.Array:
+        bonds = jnp.roll(jnp.diag(-jnp.exp(-lengths)), 1, axis=1)
+        return bonds + bonds.T
+
+    def through_eigvalsh(lengths: jax.Array) -> jax.Array:
+        return -jnp.sum(jax.nn.softplus(10 * (0.2 - jnp.linalg.eigvalsh(ring(lengths))))) / 10
+
+    # Disorder splits the levels, which the peer needs.
+    lengths = normal(0, (128,), 0.01)
+    contenders = {
+        OURS: compiled(jax.hessian(lambda x: quantum.free_energy(ring(x), mu=0.2, beta=10.0)), lengths),
+        "JAX": compiled(jax.hessian(through_eigvalsh), lengths),
+    }
+    report.compare("fixed μ", contenders, np.asarray(contenders["JAX"].run()), 1)
+    report.table("A third derivative of the density at finite temperature and a fixed count", "n", "compile, s")
+    report.row(
+        16, _response(partial(quantum.density_matrix, n_occupied=8, beta=10.0), *_insulator(16), 3).compile_seconds
+    )

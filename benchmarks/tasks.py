@@ -11,6 +11,7 @@ import torch
 from benchmarks.harness import Contender, compiled
 
 TASKS = ("value", "gradient", "HVP")
+PARAMETERS = 30
 Function = Callable[[Any], Any]
 
 
@@ -27,6 +28,16 @@ def in_jax(task: str, function: Function, a: np.ndarray, w: np.ndarray, v: np.nd
         return compiled(function, a)
     if task == "gradient":
         return compiled(gradient, a, w)
+    if task == "third":
+        return compiled(lambda a, v: nested_jvp(function, a, v, v, v), a, v)
+    if task == "Hessian":
+        directions = np.stack([np.roll(v, (i, i), (-2, -1)) * np.cos(i) for i in range(PARAMETERS)]).astype(v.dtype)
+
+        def slopes(x: jax.Array, a: jax.Array, w: jax.Array, directions: jax.Array) -> jax.Array:
+            moved = gradient(a + jnp.tensordot(x.astype(a.dtype), directions, 1), w)
+            return jnp.tensordot(directions, moved.conj(), a.ndim).real
+
+        return compiled(jax.jacfwd(slopes), np.zeros(PARAMETERS, a.real.dtype), a, w, directions)
     return compiled(lambda a, w, v: jax.jvp(lambda a: gradient(a, w), (a,), (v,))[1], a, w, v)
 
 
@@ -43,7 +54,7 @@ def derivative(function: Function, a: np.ndarray, *directions: np.ndarray) -> Co
 
 def compile_seconds(function: Function, a: np.ndarray, order: int) -> float:
     """The better of two tries."""
-    return min(derivative(function, *[a] * (order + 1)).compile_seconds or 0.0 for _ in range(2))
+    return min(derivative(function, *[a] * (order + 1)).compile_seconds for _ in range(2))
 
 
 def in_torch(task: str, function: Function, *arrays: np.ndarray) -> Contender:
@@ -91,3 +102,13 @@ def reference(task: str, function: Function, *arrays: np.ndarray) -> np.ndarray:
     """The task in double precision by the dense block form, for the first few members of a batch."""
     a, w, v = (x.astype(np.result_type(x, np.float64))[: 8 if x.ndim > 2 else None] for x in arrays)
     return by_hand(task, lambda *xs: dense_frechet(function, *xs), a, w, v)
+
+
+def through_eigh(f: Callable[[Any], Any], a: jax.Array) -> jax.Array:
+    values, vectors = jnp.linalg.eigh(a)
+    return (vectors * f(values)[..., None, :]) @ vectors.conj().mT
+
+
+def through_svd(f: Callable[[Any], Any], a: jax.Array) -> jax.Array:
+    u, values, v = jnp.linalg.svd(a, full_matrices=False)
+    return (u * f(values)[..., None, :]) @ v

@@ -121,7 +121,9 @@ def _resolve(f: ScalarFunction, parameters: Sequence[Array], low: Array, high: A
         last = jnp.max(jnp.where(sizes <= level, 0, places))
         # The rounding of many samples mostly averages out. So some more coefficients are known, which a
         # derivative needs, as it weighs the last ones more.
-        return jnp.minimum(jnp.max(jnp.where((sizes <= level / 256) | (places > last + last // 5 + 1), last, places)) + 1, limit)
+        return jnp.minimum(
+            jnp.max(jnp.where((sizes <= level / 256) | (places > last + last // 5 + 1), last, places)) + 1, limit
+        )
 
     own, smooth = degree(values, noise), jnp.asarray(True)
     if moving := [i for i, p in enumerate(parameters) if _is_inexact(p)]:
