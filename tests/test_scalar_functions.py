@@ -60,17 +60,32 @@ CASES = {
     "cold": (
         lambda x: jax.nn.sigmoid(-1e4 * x),
         lambda x: mpmath.sigmoid(-1e4 * x),
-        [np.diag([-400, 399.9, 400]), np.diag([-1e-4, 2e-5, 3]), np.diag([-0.01, 0.01, 0.0100001])],
+        [
+            np.diag([-400, 399.9, 400]),
+            np.diag([-1e-4, 2e-5, 3]),
+            np.diag([-0.01, 0.01, 0.0100001]),
+            np.diag([-1, 1, 1 + 1e-9]),
+        ],
     ),
     "a bump between two eigenvalues": (
         lambda x: jnp.sin(x) + jnp.exp(-1e4 * x * x),
         lambda x: mpmath.sin(x) + mpmath.exp(-1e4 * x * x),
         [np.diag([0, 0.15, 0.16])],
     ),
+    "flat": (
+        lambda x: x**24,
+        lambda x: x**24,
+        [np.diag([0, 1e-9, 1]), np.diag([1e-5, 1e-4, 1]), np.diag([0.01, 0.03, 1]), with_spectrum([0, 0, 1])],
+    ),
     "relu": (
         jax.nn.relu,
         lambda x: max(x, 0 * x),
-        [np.diag([-1e-9, 2e-9, 1]), np.diag([-1, 1, 1 + 1e-9]), 1e-20 * np.diag([-1, 2, 2])],
+        [
+            np.diag([-1e-9, 2e-9, 1]),
+            np.diag([-1, 1, 1 + 1e-9]),
+            1e-20 * np.diag([-1, 2, 2]),
+            with_spectrum([-1, -1, 1]),
+        ],
     ),
     "clip": (
         lambda x: jnp.clip(x, 0.5, 2) ** 2,
@@ -88,7 +103,7 @@ def spectral(f):
 @pytest.mark.parametrize("case", CASES)
 def test_derivatives_of_a_user_s_function_match_mpmath(case):
     f, exact, matrices = CASES[case]
-    order = 3 if case in ("sigmoid", "cold", "relu") else 2
+    order = 3 if case in ("sigmoid", "cold", "flat", "relu") else 2
     for a in matrices:
         assert_exact(spectral(f), exact, a, order=order, growth=20, floor=1e-2, hermitian_directions=True)
 

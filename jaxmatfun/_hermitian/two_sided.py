@@ -86,7 +86,8 @@ def on_diagonal_row(u: Row, points: Array, f: Expansion, *, self_adjoint: bool) 
     """For each shift. `self_adjoint` promises that f is real and every block Hermitian, which halves the products."""
     pairs, counts = Pairs(points.mT - points, f.steps), _TERMS[jnp.finfo(points.dtype).bits][u.order]
     found = [_first_zone(pairs, terms, f.noise, counts) for terms in f.probed]
-    zone = Zone(*(functools.reduce(operator.and_, masks) for masks in zip(*found, strict=True)))
+    smooth, wide, narrow = (functools.reduce(operator.and_, masks) for masks in zip(*found, strict=True))
+    zone = Zone(wide, narrow)
 
     def tables_of(terms: Array) -> list[Array]:
         return pairs.differences(list(terms), [term.mT for term in terms], zone, (*counts, 1)[1])
@@ -94,7 +95,7 @@ def on_diagonal_row(u: Row, points: Array, f: Expansion, *, self_adjoint: bool) 
     if u.order == 1:
         return [first_order(u, terms[0], tables_of(terms)[0]) for terms in f.terms]
     probed = [tables_of(terms) for terms in f.probed]
-    zones = _later_zones(pairs, probed, f, zone.wide, counts[:0:-1])
+    zones = _later_zones(pairs, probed, f, smooth, counts[:0:-1])
     own = probed if f.terms is f.probed else map(tables_of, f.terms)
     return [
         _higher_order(u, terms[0], tables, pairs, zones, counts[::-1], self_adjoint)
@@ -107,8 +108,11 @@ def first_order(u: Row, values: Array, quotients: Array) -> Row:
     return u.map_upper(lambda block: block * quotients).replace(base=values.astype(u.dtype))
 
 
-def _first_zone(pairs: Pairs, terms: Array, noise: Array, counts: Sequence[int]) -> Zone:
-    """Where f's series agrees with the quotients to within their own rounding. That also finds a kink or a bump."""
+def _first_zone(pairs: Pairs, terms: Array, noise: Array, counts: Sequence[int]) -> tuple[Array, Array, Array]:
+    """Where f's series agrees with the quotients: well enough for later differences, and then the two of a `Zone`.
+
+    Agreement is to within the quotients' own rounding. That also finds a kink or a bump.
+    """
     left, right, info = list(terms), [term.mT for term in terms], jnp.finfo(terms.dtype)
     u, t, rise = kernels.unit_roundoff(terms.dtype), pairs.gaps * pairs.units, right[0] - left[0]
     rounding = u * (noise + noise.mT) + info.tiny / info.eps
@@ -123,8 +127,14 @@ def _first_zone(pairs: Pairs, terms: Array, noise: Array, counts: Sequence[int])
     # The narrow zone is about that of the next difference.
     share = 1.6 * u ** (1 / (2 * counts[min(1, len(counts) - 1)] - 1))
     narrow = holds & (tail * (u / share ** (2 * len(left) - 6)) <= rounding / 4)
-    both = kernels.materialise(jnp.where(narrow | (pairs.gaps == 0), 2, holds).astype(info.dtype))
-    return Zone(both > 0, both > 1)
+    # Later differences mix in far eigenvalues. Beside their rounding, a miss where f is tiny does not count.
+    sizes, span = jnp.abs(left[0]), kernels.largest(jnp.abs(pairs.gaps[..., :1, :]))
+    slope = (kernels.largest(sizes) - kernels.smallest(sizes)) / (span + info.tiny)
+    smooth = miss <= _AGREEMENT * u * slope * jnp.abs(pairs.gaps)
+    grade = kernels.materialise(
+        jnp.where(narrow | (pairs.gaps == 0), 3, jnp.where(holds, 2, smooth)).astype(info.dtype)
+    )
+    return grade > 0, grade > 1, grade > 2
 
 
 def _later_zones(
@@ -136,15 +146,15 @@ def _later_zones(
     be f's own or an eigenvalue beyond a kink. The series' error at a gap d is the singular part times (d / 2r)^2m.
     """
     top = counts[0] - 1
-    lower, upper = (
+    slope, lower, upper = (
         jnp.log2(
             kernels.largest(functools.reduce(jnp.maximum, (jnp.abs(tables[p]) for tables in probed)), (-1,))
             * pairs.steps
         )
-        for p in (top - 2, top)
+        for p in (0, top - 2, top)
     )
     log_r = (lower - upper) / 2
-    rounding = jnp.logaddexp2(jnp.log2(4 * f.noise) - log_r, jnp.log2(sum(jnp.abs(f.probed[:, 1]))))
+    rounding = jnp.logaddexp2(jnp.log2(4 * f.noise) - log_r, slope)
     margin = rounding + math.log2(kernels.unit_roundoff(pairs.steps.dtype)) - (upper + top * log_r)
     zones: list[Zone] = []
     gaps = jnp.abs(pairs.gaps)
