@@ -49,10 +49,9 @@ def decompose(a: Array) -> tuple[Array, Array, Array]:
     semidefinite = kernels.everywhere(jnp.abs(rest) <= 8 * level * scale * scale.mT)
     svd = functools.partial(lax.linalg.svd, full_matrices=False)
     # Divide and conquer, the usual default, is accurate relative to the largest singular value only.
+    by_qr = functools.partial(svd, algorithm=lax.linalg.SvdAlgorithm.QR)
     vectors, roots, _ = lax.platform_dependent(
-        jnp.where(semidefinite, factor, 0),
-        tpu=svd,
-        default=functools.partial(svd, algorithm=lax.linalg.SvdAlgorithm.QR),
+        jnp.where(semidefinite, factor, 0), cpu=by_qr, cuda=by_qr, rocm=by_qr, default=svd
     )
     vectors = jnp.take_along_axis(vectors, jnp.argsort(order, axis=-2), -2, mode="clip")
     return jnp.where(rows < rank, roots[..., None] ** 2, 0), vectors, semidefinite
