@@ -14,7 +14,7 @@ test: $(VENV)/has-test
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m 'not slow'
 
 test-slow: $(VENV)/has-test
-	$(BIN)/python -m pytest -q -n 2 -m slow
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m slow
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .

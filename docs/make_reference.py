@@ -3,6 +3,7 @@
 import inspect
 import pathlib
 import re
+import textwrap
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,6 +11,15 @@ import jaxmatfun
 
 PAGE = pathlib.Path(__file__).with_name("api.md")
 MODULES = (jaxmatfun, jaxmatfun.formulas, jaxmatfun.quantum)
+TASKS = {
+    "Exponentials": "expm phim cosm sinm tanm coshm sinhm tanhm",
+    "Roots, logarithms, powers and the sign": "sqrtm invsqrtm logm powm signm",
+    "Your own function": "funm trace_funm divided_difference",
+    "Singular values": "polar singular_funm",
+    "Operators too large to store": "expm_multiply funm_multiply",
+    "Derivatives by name": "frechet partial_derivative taylor cond",
+}
+QUANTUM = "density_matrix chemical_potential free_energy ground_state self_consistent_density SelfConsistentResult"
 
 
 def public_objects(module: Any) -> Iterator[tuple[str, Any]]:
@@ -19,17 +29,34 @@ def public_objects(module: Any) -> Iterator[tuple[str, Any]]:
 
 
 def render() -> str:
-    parts = ["# API reference", "<!-- Written by `make docs` from the docstrings. -->"]
-    for module in MODULES:
-        parts += [f"## `{module.__name__}`", _markdown(module)]
-        for name, value in public_objects(module):
-            parameters = [p.replace(annotation=p.empty) for p in inspect.signature(value).parameters.values()]
-            parts += [f"### `{name}{inspect.Signature(parameters)}`", _markdown(value)]
+    parts = ["# API reference", "<!-- Written by `make docs` from the docstrings. -->", _markdown(jaxmatfun)]
+    for task, names in TASKS.items():
+        parts += [f"## {task}", *_entries(jaxmatfun, names.split())]
+    for task, module, members in [
+        ("Quantum response", jaxmatfun.quantum, QUANTUM.split()),
+        ("Textbook formulas", jaxmatfun.formulas, jaxmatfun.formulas.__all__),
+    ]:
+        parts += [f"## {task}: `{module.__name__}`", _markdown(module), *_entries(module, members)]
     return "\n\n".join(parts) + "\n"
 
 
+def _entries(module: Any, names: list[str]) -> Iterator[str]:
+    for name in names:
+        value = getattr(module, name)
+        parameters = [p.replace(annotation=p.empty) for p in inspect.signature(value).parameters.values()]
+        yield f"### `{name}`\n\n`{name}{inspect.Signature(parameters)}`\n\n{_markdown(value)}"
+
+
 def _markdown(value: Any) -> str:
-    return re.sub(r"(>>> .*)", r"```pycon\n\1\n```", inspect.getdoc(value) or "", count=1, flags=re.DOTALL)
+    text = re.sub(r"^(\w+):\n((?:    .*\n)+)", _section, inspect.getdoc(value) or "", flags=re.MULTILINE)
+    return re.sub(r"(>>> .*)", r"```pycon\n\1\n```", text, count=1, flags=re.DOTALL)
+
+
+def _section(match: re.Match[str]) -> str:
+    title, body = match[1], textwrap.dedent(match[2])
+    if title in ("Args", "Attributes"):
+        return re.sub(r"^(\w[\w, ]*):", r"- `\1`:", body, flags=re.MULTILINE)
+    return f"**{title}.** {body}"
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """Matrix functions for JAX whose derivatives are exact at every order.
 
-Examples assume `import jax, jax.numpy as jnp, jaxmatfun as jmf` and float64. Every function follows these rules.
+Examples assume `import jax, jax.numpy as jnp, jaxmatfun as jmf`, float64, and
+`jnp.set_printoptions(precision=4, suppress=True)`. Every function follows these rules.
 
 - Matrices have shape (..., n, n), and arguments broadcast. No batch member affects another.
 - Input is promoted as in `jax.numpy`. The dtype is kept; half precision is computed in float32.
@@ -8,6 +9,7 @@ Examples assume `import jax, jax.numpy as jnp, jaxmatfun as jmf` and float64. Ev
   argument +π on the negative real axis.
 - `hermitian=True` means F((A + Aᴴ) / 2), computed from one eigendecomposition. Gradients are then Hermitian.
 - A mistake raises while tracing. A result that does not exist, or did not converge, is not finite.
+  So is that of input that is not finite. `jax.experimental.checkify` names the cause.
 - Every JAX transformation works, in any nesting, up to mixed derivatives of order 9.
 """
 

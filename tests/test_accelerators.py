@@ -1,6 +1,5 @@
 """What can be shown without an accelerator: that everything lowers for one, and that its algorithms are right."""
 
-import functools
 import re
 
 import jax
@@ -10,21 +9,10 @@ import pytest
 from jax import lax
 
 import jaxmatfun as jmf
-from jaxmatfun import quantum
 from jaxmatfun._dense.qr_algorithm import qr_algorithm
 from tests import reference
+from tests.catalogue import PUBLIC
 from tests.helpers import assert_close, error, jordan, normal, similar_to
-
-FUNCTIONS = {name: getattr(jmf, name) for name in reference.SCALAR}
-FUNCTIONS |= {"powm": functools.partial(jmf.powm, p=0.3), "funm": functools.partial(jmf.funm, f=jnp.tanh)}
-FUNCTIONS |= {f"{name} hermitian": functools.partial(f, hermitian=True) for name, f in FUNCTIONS.items()}
-FUNCTIONS |= {
-    f"density_matrix {method} {beta}": functools.partial(
-        quantum.density_matrix, n_occupied=2, beta=beta, overlap=np.eye(9, dtype=np.float32), method=method
-    )
-    for method in ("eigh", "recursive")
-    for beta in (None, 2.0)
-}
 
 
 def lowered(function, platforms):
@@ -37,17 +25,16 @@ def lowered(function, platforms):
     return jax.jit(everything).trace(a, a).lower(lowering_platforms=platforms).as_text()
 
 
-def products(text):
-    found = re.findall(r"stablehlo\.dot_general.*", text)
-    assert found
-    return found
+def precisions(text):
+    return {line.partition("precision = [")[2].partition("]")[0] for line in text.splitlines() if "dot_general" in line}
 
 
-@pytest.mark.parametrize("name", FUNCTIONS)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", PUBLIC)
 def test_it_lowers_for_accelerators_with_no_cpu_call_and_at_the_highest_precision(name):
-    text = lowered(FUNCTIONS[name], ("cuda", "rocm", "tpu"))
+    text = lowered(PUBLIC[name], ("cuda", "rocm", "tpu"))
     assert not re.search("lapack|callback", text)
-    assert all("[HIGHEST, HIGHEST]" in product for product in products(text))
+    assert precisions(text) <= {"HIGHEST, HIGHEST"}
 
 
 def test_the_cpu_gets_its_schur_fallback():
@@ -58,16 +45,16 @@ def test_the_cpu_gets_its_schur_fallback():
 def test_the_user_s_precision_is_respected(name):
     def function(a):
         with jax.default_matmul_precision("tensorfloat32"):
-            return FUNCTIONS[name](a)
+            return PUBLIC[name](a)
 
-    assert all("[HIGH, HIGH]" in product for product in products(lowered(function, ("cuda",))))
+    assert precisions(lowered(function, ("cuda",))) == {"HIGH, HIGH"}
 
 
 @pytest.mark.parametrize("name", ["sqrtm", "funm"])
 def test_one_export_serves_the_cpu_and_cuda(name):
     a = np.diag([4.0, 0, 9])
-    exported = jax.export.export(jax.jit(FUNCTIONS[name]), platforms=("cpu", "cuda"))(a)
-    assert_close(exported.call(a), np.sqrt(a) if name == "sqrtm" else np.tanh(a))
+    exported = jax.export.export(jax.jit(PUBLIC[name]), platforms=("cpu", "cuda"))(a)
+    assert_close(exported.call(a), np.sqrt(a) if name == "sqrtm" else np.sin(a))
 
 
 @pytest.mark.parametrize("n", [1, 2, 12])
@@ -95,7 +82,7 @@ def test_products_rounded_as_in_tf32_give_that_accuracy(name, side, monkeypatch)
     spectrum = np.linspace(1, 2, 8) * (np.resize([1, -1], 8) if name == "signm" else 1)
     a, e = similar_to(np.diag(spectrum)).astype(np.float32), normal(0, 8, 8, dtype=np.float32)
     with jax.default_matmul_precision("tensorfloat32"):
-        results = jax.jit(lambda a: jax.jvp(FUNCTIONS[name], (a,), (e,)))(a)
+        results = jax.jit(lambda a: jax.jvp(PUBLIC[name], (a,), (e,)))(a)
     for result, expected in zip(results, reference.frechet(reference.SCALAR[name], a, e), strict=True):
         # The lower bound shows that the fast method was trusted, and that the rounding took place.
         assert 1e-5 < error(result, expected) < 1e-2

@@ -6,6 +6,7 @@ import re
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 
 import jaxmatfun as jmf
@@ -17,12 +18,20 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 PUBLIC = {name: value for module in make_reference.MODULES for name, value in make_reference.public_objects(module)}
 
 
+class IgnoringTheSignOfZero(doctest.OutputChecker):
+    """A zero that is computed to rounding prints with either sign, and NumPy pads its neighbours to match."""
+
+    def check_output(self, want, got, optionflags):
+        want, got = (re.findall(r"[\[\]]|[^\s\[\]]+", re.sub(r"-(0\.)(?!\d)", r"\1", text)) for text in (want, got))
+        return want == got
+
+
 @pytest.mark.parametrize("name", PUBLIC)
 def test_the_docstring_has_an_example_that_holds(name):
     names = {"jax": jax, "jnp": jnp, "jmf": jmf, "formulas": formulas, "quantum": quantum}
-    failed, attempted = doctest.DocTestRunner().run(
-        doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, names, name, None, 0)
-    )
+    example = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, names, name, None, 0)
+    with np.printoptions(precision=4, suppress=True):
+        failed, attempted = doctest.DocTestRunner(checker=IgnoringTheSignOfZero()).run(example)
     assert attempted
     assert not failed
 
@@ -39,6 +48,7 @@ def test_the_page_s_examples_print_what_their_comments_say(page, capsys):
 def test_no_public_name_is_missing_from_the_reference():
     for module in make_reference.MODULES:
         assert {name for name in vars(module) if not name.startswith("_")} == set(module.__all__)
+    assert set(re.findall(r"^### `(\w+)`", make_reference.render(), re.MULTILINE)) == set(PUBLIC)
     assert make_reference.PAGE.read_text("utf-8") == make_reference.render(), "run `make docs`"
 
 

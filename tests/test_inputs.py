@@ -17,6 +17,7 @@ import jaxmatfun as jmf
 from jaxmatfun import quantum
 from tests import reference
 from tests.catalogue import MATRIX_FUNCTIONS as FUNCTIONS
+from tests.catalogue import PUBLIC
 from tests.helpers import assert_close, assert_no_result, normal, with_spectrum
 
 SCALARS = reference.SCALAR | {"powm": lambda z: z**0.3, "funm": reference.SCALAR["sinm"]}
@@ -33,6 +34,13 @@ def test_shapes_and_dtypes_are_kept_under_strict_promotion(name, hermitian):
             for dtype in (jnp.float16, jnp.bfloat16, np.float32, np.float64, np.complex64, np.complex128):
                 result = jax.eval_shape(function, jax.ShapeDtypeStruct(shape, dtype))
                 assert (result.shape, result.dtype) == (shape, dtype)
+
+
+@pytest.mark.parametrize("name", [name for name in PUBLIC if name.split()[0] not in FUNCTIONS])
+def test_the_other_functions_keep_batch_axes_and_half_precision(name):
+    for batch, dtype in [((0,), np.float32), ((2, 1), jnp.bfloat16)]:
+        result = jax.eval_shape(PUBLIC[name], jax.ShapeDtypeStruct((*batch, 3, 3), dtype))
+        assert (result.shape[: len(batch)], result.dtype) == (batch, dtype)
 
 
 @pytest.mark.slow

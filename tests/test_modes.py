@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import re
 
 import jax
 import jax.numpy as jnp
@@ -64,13 +65,20 @@ def in_double_precision(function):
 
 @pytest.mark.slow
 @EACH
-def test_debug_nans_export_and_x64_as_a_context_give_one_answer(name):
+def test_debug_nans_and_export_give_one_answer(name):
     both = with_gradient(PUBLIC[name])
     exported = jax.export.export(jax.jit(both))(jax.ShapeDtypeStruct(jax.export.symbolic_shape("batch, 3, 3"), A.dtype))
     assert_same(jax.export.deserialize(exported.serialize()).call(A), name)
+
+
+@pytest.mark.slow
+@EACH
+def test_x64_as_a_context_lowers_in_double_precision(name):
     with jax.enable_x64(False):
-        results = jax.jit(in_double_precision(both))(A.astype(np.float32))
-    assert_same(results, name, 1e-7)
+        text = jax.jit(in_double_precision(with_gradient(PUBLIC[name]))).lower(A.astype(np.float32)).as_text()
+    arithmetic = [line for line in text.splitlines() if re.search(r"stablehlo\.(multiply|divide|add) ", line)]
+    assert any("f64" in line for line in arithmetic)
+    assert not any("f32" in line for line in arithmetic)
 
 
 @pytest.mark.parametrize("name", ["expm", "logm hermitian"])

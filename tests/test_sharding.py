@@ -17,6 +17,7 @@ from jax.sharding import PartitionSpec as P
 
 import jaxmatfun as jmf
 from jaxmatfun import quantum
+from tests.catalogue import PUBLIC
 from tests.helpers import assert_close, dense_frechet, hermitian, on_hermitian, with_spectrum
 
 BATCHED = {
@@ -60,6 +61,64 @@ def test_a_sharded_batch_is_never_gathered(name, mode):
     assert value.sharding.shard_shape(shape)[0] == gradient.sharding.shard_shape(shape)[0] == shape[0] // 4
     assert_close(np.asarray(value)[-1], dense(a[-1]))
     assert_close(np.asarray(gradient)[-1], dense_frechet(dense, a[-1], w[-1]))
+
+
+def sharded_and_whole(function, argument, mode):
+    """The largest array that is exchanged, once the value and the gradient are found to be those on one device."""
+    mesh = mesh_of(AxisType.Explicit if mode == "explicit" else AxisType.Auto)
+
+    def with_gradient(function):
+        def both(x):
+            value, pullback = jax.vjp(function, x)
+            return value, *pullback(jnp.cos(value))
+
+        return jax.jit(both)
+
+    with jax.set_mesh(mesh):
+        placed = jax.device_put(argument, P("x"))
+        inner = jax.shard_map(function, mesh=mesh, in_specs=P("x"), out_specs=P("x"))
+        compiled = with_gradient(inner if mode == "shard_map" else function).lower(placed).compile()
+        results = compiled(placed)
+    for result, expected in zip(results, with_gradient(function)(argument), strict=True):
+        assert_close(np.asarray(result), np.asarray(expected), 1e-11)
+    assert results[1].sharding.shard_shape(argument.shape)[0] == len(argument) // 4
+    return max(moved_sizes(compiled.as_text()), default=1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("mode", ["auto", "explicit", "shard_map"])
+@pytest.mark.parametrize("name", ["polar", "singular_funm", "trace_funm semidefinite", "phim"])
+def test_other_functions_of_a_sharded_batch_exchange_single_numbers(name, mode):
+    assert sharded_and_whole(PUBLIC[name], hermitian(0, 8, 4, 4) / 6 + 2 * np.eye(4), mode) == 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("mode", ["auto", "explicit"])
+@pytest.mark.parametrize("beta", [None, 3.0])
+def test_sharded_k_points_exchange_numbers_and_no_matrix(beta, mode):
+    def density(h):
+        return quantum.density_matrix(h, n_occupied=6, beta=beta, weights=np.full(8, 1 / 8))
+
+    assert sharded_and_whole(density, hermitian(0, 8, 12, 12) / 20 + np.diag(np.repeat([-2.0, 2], 6)), mode) < 12
+
+
+def on_sites(x):
+    return (2 + np.cos(np.arange(256))) * x + 0.3 * x.mean()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("mode", ["auto", "explicit"])
+@pytest.mark.parametrize(
+    "action",
+    [
+        lambda b: jmf.expm_multiply(on_sites, b),
+        lambda b: jmf.expm_multiply(on_sites, b, -2.0, hermitian=True),
+        lambda b: jmf.funm_multiply(on_sites, b, jnp.sqrt),
+    ],
+    ids=["general", "hermitian", "funm"],
+)
+def test_a_sharded_vector_is_never_gathered(action, mode):
+    assert sharded_and_whole(action, np.sin(np.arange(256.0)), mode) == 1
 
 
 @pytest.mark.parametrize("mode", ["explicit", "shard_map"])
@@ -119,6 +178,12 @@ for hermitian in (False, True):
     assert shard.data.shape == (2, 3, 3)
     expected = scipy.linalg.expm((a + a.mT) / 2 if hermitian else a.mT)[shard.index]
     assert abs(shard.data - expected).max() < 1e-12 * abs(expected).max()
+
+b = np.sin(np.arange(16.0))
+placed = jax.make_array_from_callback(b.shape, sharding, lambda index: b[index])
+(shard,) = jax.jit(lambda b: jmf.expm_multiply(lambda x: x.sum() / 16 - x, b))(placed).addressable_shards
+assert shard.data.shape == (8,)
+assert abs(shard.data - (b.mean() + (b - b.mean()) / np.e)[shard.index]).max() < 1e-14
 """
 
 

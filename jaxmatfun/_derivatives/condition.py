@@ -21,14 +21,27 @@ from jaxmatfun._tracing.traced import MatrixFunction, Traced, jit_if_reusable, t
 
 
 def cond(F: MatrixFunction, A: ArrayLike) -> Array:
-    """The relative condition number ‖L‖ ‖A‖ / ‖F(A)‖ in the Frobenius norm, of shape (...).
+    """The relative condition number ‖L‖ ‖A‖ / ‖F(A)‖ in the Frobenius norm, where L is the Fréchet derivative.
 
-    L is the Fréchet derivative. Its norm is found by Lanczos steps, without the n² × n² Kronecker matrix.
-    The result is differentiable at any order. Where several directions are equally worst, its
-    derivative is that along one of them.
+    It is differentiable at any order. Where several directions are equally worst, its derivative is along one.
 
-    >>> round(float(jmf.cond(jmf.expm, [[3.0]])), 6)
-    3.0
+    Args:
+        F: A function of one matrix, written in JAX, such as `jmf.logm`.
+        A: Shape (..., n, n).
+
+    Returns:
+        Real numbers, of shape (...).
+
+    NaN:
+        If F(A) is zero or not finite, or the iteration does not converge.
+
+    Method:
+        Lanczos steps on LᴴL, without the n² × n² Kronecker matrix.
+
+    The exponential magnifies a relative error by the size of its argument:
+
+    >>> print(jmf.cond(jmf.expm, [[[3.0]], [[300.0]]]))
+    [  3. 300.]
     """
     a = checks.as_matrix(A, "A")
     jaxpr = trace(F, checks.widen(a))
@@ -66,10 +79,13 @@ def _normal_map(F: Traced, a: Array, factor: Array) -> Callable[[Array], Array]:
     return lambda e: transpose(derivative(e).conj())[0].conj()
 
 
-def _worst_direction(normal_map: Callable[[Array], Array], like: Array) -> tuple[Array, Array]:
-    """The top eigenvector, differentiable as a fixed point of the power method, and its residual."""
+def _random_direction(like: Array) -> Array:
     real, imaginary = np.random.default_rng(0).standard_normal((2, *like.shape[-2:]))
-    start = jnp.zeros_like(like) + jnp.asarray(real + 1j * imaginary if kernels.is_complex(like) else real, like.dtype)
+    return jnp.zeros_like(like) + jnp.asarray(real + 1j * imaginary if kernels.is_complex(like) else real, like.dtype)
+
+
+def _worst_direction(normal_map: Callable[[Array], Array], start: Array) -> tuple[Array, Array]:
+    """The top eigenvector, differentiable as a fixed point of the power method, and its residual."""
 
     def power_step(v: Array) -> Array:
         image = normal_map(v)
@@ -85,7 +101,7 @@ def _gain(v: Array, F: Traced, a: Array, factor: Array) -> Array:
 
 @jax.custom_jvp
 def _largest_gain(F: Traced, a: Array, factor: Array) -> Array:
-    v, residual = _worst_direction(_normal_map(F, a, factor), a)
+    v, residual = krylov.top_eigenvector(_normal_map(F, a, factor), _random_direction(a))
     converged = residual < kernels.unit_roundoff(a.dtype) ** 0.4
     return _gain(v, F, a, factor) * kernels.nan_unless(converged, a.dtype)
 
@@ -95,7 +111,7 @@ def _largest_gain(F: Traced, a: Array, factor: Array) -> Array:
 def _largest_gain_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     # At a maximum the direction's own change does not count, so a gradient needs no linear solve.
     F, a, factor = primals
-    v, residual = _worst_direction(_normal_map(F, a, factor), a)
+    v, residual = _worst_direction(_normal_map(F, a, factor), _random_direction(a))
     # Only what moves is differentiated: F may close over integers and references too.
     (leaves, tree), changes = jax.tree.flatten(primals), jax.tree.leaves(tangents)
     moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]

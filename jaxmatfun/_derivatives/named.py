@@ -24,13 +24,28 @@ from jaxmatfun._tracing.traced import MatrixFunction, Traced, trace
 
 
 def frechet(F: MatrixFunction, A: ArrayLike, *directions: ArrayLike) -> Array:
-    """The Fréchet derivative of F at A, whose order is the number of directions.
+    """The Fréchet derivative of order k: the mixed derivative of F(A + x₁E₁ + ... + xₖEₖ) at x = 0.
 
-    It is the mixed derivative of F(A + x₁E₁ + ... + xₖEₖ) at x = 0. All matrices broadcast.
+    Args:
+        F: A function of one matrix, written in JAX, such as `jmf.logm`.
+        A: Shape (..., n, n).
+        directions: The k matrices E₁ to Eₖ, which broadcast with A and with each other.
 
-    >>> E = jnp.array([[0.0, 1.0], [1.0, 0.0]])
-    >>> jmf.frechet(jmf.logm, jnp.eye(2), E, E).round(6).tolist()  # −E²
-    [[-1.0, 0.0], [0.0, -1.0]]
+    Returns:
+        The shape of F(A), with the batch axes broadcast.
+
+    NaN:
+        Where F or its derivative is.
+
+    Method:
+        Nested `jax.jvp`, which for a matrix function takes 3ᵏ products for each product of the value.
+
+    The second derivative of the logarithm at the identity is −E²:
+
+    >>> E = jnp.array([[0.0, 1], [1, 0]])
+    >>> print(jmf.frechet(jmf.logm, jnp.eye(2), E, E))
+    [[-1.  0.]
+     [ 0. -1.]]
     """
     k = len(directions)
     check_block_count(2**k)
@@ -40,14 +55,28 @@ def frechet(F: MatrixFunction, A: ArrayLike, *directions: ArrayLike) -> Array:
 
 
 def partial_derivative(F: MatrixFunction, derivatives: Derivatives, alpha: Sequence[int]) -> Array:
-    """The alpha-th partial derivative of F(A(x)).
+    """The alpha-th partial derivative of F(A(x)), from those of A(x).
 
-    `derivatives` maps multi-indices to the partial derivatives of A(x) at the point. A missing one is
-    zero, and the all-zero one, A itself, is required. The cost is polynomial in each entry of alpha.
+    Args:
+        F: A function of one matrix, written in JAX, such as `jmf.logm`.
+        derivatives: Maps multi-indices to the partial derivatives of A(x) at the point, each of shape (..., n, n).
+            A missing one is zero, and the all-zero one, A itself, is required.
+        alpha: The order in each variable.
+
+    Returns:
+        The shape of F(A), with the batch axes broadcast.
+
+    NaN:
+        Where F or its derivative is.
+
+    Method:
+        The first block row of Rubensson's block upper triangular form. The cost is quadratic in each entry of alpha.
+
+    The mixed derivative of exp(2x + 3y + xy) at zero:
 
     >>> path = {(0, 0): [[0.0]], (1, 0): [[2.0]], (0, 1): [[3.0]], (1, 1): [[1.0]]}
-    >>> jmf.partial_derivative(jmf.expm, path, (1, 1)).round(6).tolist()  # 2·3 + 1
-    [[7.0]]
+    >>> print(jmf.partial_derivative(jmf.expm, path, (1, 1)))
+    [[7.]]
     """
     path, alpha = as_path(derivatives, alpha)
     box = Box(tuple(degree + 1 for degree in alpha))
@@ -61,11 +90,23 @@ def partial_derivative(F: MatrixFunction, derivatives: Derivatives, alpha: Seque
 def taylor(F: MatrixFunction, coefficients: Sequence[ArrayLike] | Array) -> Any:
     """The Taylor coefficients of F(A(t)), from those of A(t) = A₀ + A₁t + ... + Aₖtᵏ.
 
-    The cost grows as k². As many come out as go in, so pad with zeros for a higher order. A list gives
-    a list, and an array of shape (k + 1, ..., n, n) gives an array.
+    Args:
+        F: A function of one matrix, written in JAX, such as `jmf.logm`.
+        coefficients: A list of k + 1 matrices, or shape (k + 1, ..., n, n). Pad with zeros for a higher order.
 
-    >>> [c.item() for c in jmf.taylor(jmf.sqrtm, [[[1.0]], [[2.0]], [[0.0]], [[0.0]]])]  # √(1 + 2t)
-    [1.0, 1.0, -0.5, 0.5]
+    Returns:
+        As many coefficients as went in: a list for a list, and an array for an array.
+
+    NaN:
+        Where F or its derivatives are.
+
+    Method:
+        F's program is run on power series, at a cost that grows as k².
+
+    The series of √(1 + 2t):
+
+    >>> print(jmf.taylor(jmf.sqrtm, jnp.array([1.0, 2, 0, 0]).reshape(4, 1, 1)).ravel())
+    [ 1.   1.  -0.5  0.5]
     """
     stacked = isinstance(coefficients, Array | np.ndarray)
     if not (

@@ -23,26 +23,59 @@ from jaxmatfun._scalar.function import ScalarFunction
 
 
 def sqrtm(A: ArrayLike, *, hermitian: bool = False) -> Array:
-    """The principal square root, whose eigenvalues lie in the right half-plane.
+    """The principal square root: the X with X² = A whose eigenvalues lie in the right half-plane.
 
-    A singular matrix works if its zero eigenvalues are in no Jordan block. The function is taken as
-    zero near them, which makes derivatives exact along paths of constant rank. A real matrix with a
-    negative eigenvalue gives NaN; pass it as complex for the complex root.
+    A may be singular. The function is taken as zero near its zero eigenvalues, which makes derivatives exact along
+    paths of constant rank.
 
-    >>> jmf.sqrtm([[4.0, 1.0], [0.0, 4.0]]).round(6).tolist()
-    [[2.0, 0.25], [0.0, 2.0]]
-    >>> round(float(jax.grad(lambda a: jmf.sqrtm(a)[0, 1])(jnp.eye(2))[0, 1]), 6)
-    0.5
+    Args:
+        A: Shape (..., n, n).
+        hermitian: Take the Hermitian part of A, and work from one eigendecomposition.
+
+    Returns:
+        An array of A's shape and dtype.
+
+    NaN:
+        If a zero eigenvalue lies in a Jordan block. For a real A with a negative eigenvalue: pass it as complex.
+
+    Method:
+        Scaled Denman–Beavers steps. Where those are not to be trusted, Björck and Hammarling's Schur method (1983).
+
+    Half a step of a Markov chain, and a derivative at the identity, where all eigenvalues are equal:
+
+    >>> print(jmf.sqrtm([[0.81, 0.19], [0, 1]]))
+    [[0.9 0.1]
+     [0.  1. ]]
+    >>> print(jax.grad(lambda a: jmf.sqrtm(a)[0, 1])(jnp.eye(2)))
+    [[0.  0.5]
+     [0.  0. ]]
     """
     on_hermitian = Route(InEigenbasis(hermitian_roots.semidefinite_root), decompose_and_test)
     return call("sqrtm", A, hermitian, Route(roots.square_root), on_hermitian)
 
 
 def invsqrtm(A: ArrayLike, *, hermitian: bool = False, semidefinite: bool = False) -> Array:
-    """The inverse of the principal square root. NaN for a singular matrix.
+    """The inverse of the principal square root.
 
-    >>> jmf.invsqrtm([[4.0, 0.0], [0.0, 16.0]], hermitian=True).tolist()
-    [[0.5, 0.0], [0.0, 0.25]]
+    Args:
+        A: Shape (..., n, n).
+        hermitian: Take the Hermitian part of A, and work from one eigendecomposition.
+        semidefinite: The same, and eigenvalues within rounding of zero map to zero. See `funm`.
+
+    Returns:
+        An array of A's shape and dtype.
+
+    NaN:
+        For a singular A, unless `semidefinite`, and for a real one with a negative eigenvalue.
+
+    Method:
+        As for `sqrtm`.
+
+    Whitening two features that are always equal:
+
+    >>> print(jmf.invsqrtm([[2.0, 2], [2, 2]], semidefinite=True))
+    [[0.25 0.25]
+     [0.25 0.25]]
     """
     if as_route_flags(hermitian, semidefinite)[1]:
         return _of_semidefinite("invsqrtm", A, lax.rsqrt)
@@ -51,12 +84,27 @@ def invsqrtm(A: ArrayLike, *, hermitian: bool = False, semidefinite: bool = Fals
 
 
 def logm(A: ArrayLike, *, hermitian: bool = False, semidefinite: bool = False) -> Array:
-    """The principal logarithm, whose eigenvalues have imaginary parts in (−π, π].
+    """The principal logarithm: the X with exp(X) = A whose eigenvalues have imaginary parts in (−π, π].
 
-    NaN for a singular matrix, and for a real one with a negative eigenvalue.
+    Args:
+        A: Shape (..., n, n).
+        hermitian: Take the Hermitian part of A, and work from one eigendecomposition.
+        semidefinite: The same, and eigenvalues within rounding of zero map to zero. See `funm`.
 
-    >>> round(float(jmf.logm([[0.0, 1.0], [-1.0, 0.0]])[0, 1]), 6)  # a quarter turn
-    1.570796
+    Returns:
+        An array of A's shape and dtype.
+
+    NaN:
+        For a singular A, unless `semidefinite`, and for a real one with a negative eigenvalue.
+
+    Method:
+        Inverse scaling and squaring (Kenney and Laub, 1989), on the Schur form where the iterations are not trusted.
+
+    The generator of a quarter turn:
+
+    >>> print(jmf.logm([[0.0, 1], [-1, 0]]))
+    [[ 0.      1.5708]
+     [-1.5708  0.    ]]
     """
     if as_route_flags(hermitian, semidefinite)[1]:
         return _of_semidefinite("logm", A, jnp.log)
@@ -65,12 +113,26 @@ def logm(A: ArrayLike, *, hermitian: bool = False, semidefinite: bool = False) -
 
 
 def signm(A: ArrayLike, *, hermitian: bool = False) -> Array:
-    """The matrix sign, which maps each eigenvalue to the sign of its real part.
+    """The matrix sign, A (A²)^(−1/2), which maps each eigenvalue to the sign of its real part.
 
-    NaN if an eigenvalue lies on the imaginary axis, zero included.
+    Args:
+        A: Shape (..., n, n).
+        hermitian: Take the Hermitian part of A, and work from one eigendecomposition.
 
-    >>> jmf.signm([[3.0, 2.0], [0.0, -1.0]]).round(6).tolist()
-    [[1.0, 1.0], [0.0, -1.0]]
+    Returns:
+        An array of A's shape and dtype.
+
+    NaN:
+        If an eigenvalue lies on the imaginary axis, zero included.
+
+    Method:
+        Scaled Newton steps (Roberts, 1980), or the Schur form where those are not to be trusted.
+
+    The projector on the stable subspace of x′ = Ax:
+
+    >>> print((jnp.eye(2) - jmf.signm([[3.0, 2], [0, -1]])) / 2)
+    [[ 0.  -0.5]
+     [ 0.   1. ]]
     """
     return call("signm", A, hermitian, Route(sign.sign), Route(InEigenbasis(projector.sign), decompose_and_test))
 
@@ -78,14 +140,28 @@ def signm(A: ArrayLike, *, hermitian: bool = False) -> Array:
 def powm(A: ArrayLike, p: ArrayLike, *, hermitian: bool = False, semidefinite: bool = False) -> Array:
     """The principal power exp(p log A), differentiable in A and in p.
 
-    `p` is a number, or an array that broadcasts with A's batch axes. A whole p works for any matrix,
-    as in `matrix_power`, and is cheapest as a Python integer. A positive p treats a singular matrix as
-    `sqrtm` does. A complex p gives a complex result.
+    A whole p works for any matrix, as in `matrix_power`. A positive p treats a singular matrix as `sqrtm` does.
 
-    >>> jmf.powm([[1.0, 1.0], [0.0, 1.0]], 0.5).round(6).tolist()
-    [[1.0, 0.5], [0.0, 1.0]]
-    >>> round(float(jax.grad(lambda p: jmf.powm(2 * jnp.eye(2), p)[0, 0])(1.0)), 6)  # 2 log 2
-    1.386294
+    Args:
+        A: Shape (..., n, n).
+        p: A number, or an array that broadcasts with A's batch axes. A Python integer is cheapest.
+        hermitian: Take the Hermitian part of A, and work from one eigendecomposition.
+        semidefinite: The same, and eigenvalues within rounding of zero map to zero. See `funm`.
+
+    Returns:
+        Shape (..., n, n), with the batch axes broadcast. It is complex if A or p is.
+
+    NaN:
+        For a negative p and a singular A, unless `semidefinite`. For a fractional p, where `sqrtm` is.
+
+    Method:
+        Repeated squaring for the whole part of p, and `logm` and `expm` for the rest.
+
+    A yearly chance of default as a monthly one, and its derivative in the length of the period:
+
+    >>> default = lambda years: jmf.powm([[0.9, 0.1], [0, 1]], years)[0, 1]
+    >>> print(jnp.array(jax.value_and_grad(default)(1 / 12)))
+    [0.0087 0.1044]
     """
     a, (hermitian, semidefinite) = checks.as_matrix(A, "A"), as_route_flags(hermitian, semidefinite)
     if isinstance(p, int | np.integer) and not semidefinite:

@@ -32,20 +32,35 @@ def funm(
     method: str = "auto",
     semidefinite: bool = False,
 ) -> Array:
-    """f(A) for a scalar function f written in JAX. No derivatives of f need be given.
+    """f(A), which is V f(Λ) V⁻¹ if A = V Λ V⁻¹, for a scalar function f. No derivatives of f need be given.
 
-    `f` may be complex-valued, and may close over traced values, to which derivatives flow at every order.
+    Args:
+        A: Shape (..., n, n).
+        f: A function of one number, written in JAX. It may be complex-valued, and may close over traced values, to
+            which derivatives flow. For a general A it must be analytic and accept complex numbers.
+        hermitian: Take the Hermitian part of A. Then f is called on real numbers, and need only be smooth at the
+            eigenvalues.
+        method: For a general A. "schur" works for any analytic f. "contour" needs f analytic on a disc around the
+            spectrum. "auto" takes the first on a CPU, and elsewhere tries the second first.
+        semidefinite: As `hermitian`, and eigenvalues within rounding of zero are zero, with f taken as zero near
+            them. Derivatives are exact along paths of constant rank.
 
-    With `hermitian=True` it is called on real numbers, and need only be smooth at the eigenvalues.
-    Otherwise it must be analytic and accept complex numbers, and `method` applies: "schur" is a blocked
-    Schur–Parlett method. "contour" is a Cauchy integral, and gives NaN unless f is analytic on a disc around
-    the spectrum. "auto" takes the first on a CPU. Elsewhere it tries the second first.
+    Returns:
+        An array of A's shape, complex if A or f is.
 
-    >>> round(float(jmf.funm([[2.0, 1.0], [0.0, 2.0]], jnp.exp)[0, 1]), 6)
-    7.389056
-    >>> evolve = lambda t: jmf.funm(jnp.eye(2), lambda x: jnp.exp(-1j * t * x), hermitian=True)[0, 0].imag
-    >>> print(jax.grad(evolve)(0.0))
-    -1.0
+    NaN:
+        If f is not finite at an eigenvalue, or the estimated error leaves under half of the digits. For a general A,
+        also if f is not analytic there, or not real for a real A. With `semidefinite`, for a negative eigenvalue.
+
+    Method:
+        The Daleckiĭ–Kreĭn formula, Davies and Higham's Schur–Parlett method (2003), or Cauchy's integral.
+
+    A layer that keeps a matrix positive definite, and its derivative in the sharpness, at a repeated eigenvalue:
+
+    >>> layer = lambda k: jmf.funm(jnp.zeros((2, 2)), lambda x: jax.nn.softplus(k * x) / k, hermitian=True)
+    >>> print(jax.jacfwd(layer)(1.0))
+    [[-0.6931  0.    ]
+     [ 0.     -0.6931]]
     """
     return _of_scalar(A, f, hermitian, semidefinite, method, traced=False)
 
@@ -109,12 +124,27 @@ def _of_scalar(
 
 
 def divided_difference(f: Callable[[Array], Any], points: ArrayLike) -> Array:
-    """f[x0, ..., xk] for points of shape (..., k + 1), accurate where they repeat or are close.
+    """f[x₀, ..., xₖ], accurate where the points repeat or are close. If all are equal it is f⁽ᵏ⁾(x₀) / k!.
 
-    It is differentiable in the points and in whatever f closes over. At complex points f must be analytic.
+    It is differentiable in the points and in whatever f closes over.
 
-    >>> round(float(jmf.divided_difference(jnp.exp, [0.0, 1e-12, 0.0])), 6)  # exp(0) / 2!
-    0.5
+    Args:
+        f: A function of one number, written in JAX. At complex points it must be analytic.
+        points: Shape (..., k + 1).
+
+    Returns:
+        Shape (...), complex if the points or f are.
+
+    NaN:
+        As for `funm`.
+
+    Method:
+        Opitz's formula (1964): the corner of f of a bidiagonal matrix.
+
+    Points at which a difference quotient would keep no digit:
+
+    >>> print(jmf.divided_difference(jnp.exp, [[0.0, 1e-12, 0], [0, 1, 2]]))
+    [0.5    1.4762]
     """
     checks.check_callable(f, "f", "jnp.tanh")
     x = checks.as_inexact(points, "points")

@@ -43,13 +43,26 @@ def _call(name: str, A: ArrayLike, hermitian: bool) -> Array:
 def expm(A: ArrayLike, *, hermitian: bool = False) -> Array:
     """The matrix exponential, I + A + A²/2! + ...
 
-    Any norm short of overflow works. Stiff and badly scaled matrices need no preparation, and a
-    triangular one keeps its tiny entries accurate.
+    Stiff and badly scaled matrices need no preparation, and a triangular one keeps its tiny entries accurate.
 
-    >>> jmf.expm([[0.0, 1.0], [0.0, 0.0]]).tolist()
-    [[1.0, 1.0], [0.0, 1.0]]
-    >>> round(float(jax.grad(lambda t: jmf.expm(t * jnp.eye(2))[0, 0])(1.0)), 6)
-    2.718282
+    Args:
+        A: Shape (..., n, n).
+        hermitian: Take the Hermitian part of A, and work from one eigendecomposition.
+
+    Returns:
+        An array of A's shape and dtype.
+
+    NaN:
+        If no digit is left, as for a skew matrix of norm 1/ε. On overflow the result is not finite either.
+
+    Method:
+        Scaling and squaring around a five-product polynomial (Sastre, Ibáñez and Defez, 2019).
+
+    The yield of a decay chain and its derivative in one rate. With equal rates the matrix is defective:
+
+    >>> daughter = lambda rate: jmf.expm(jnp.array([[-rate, 0], [rate, -1]]))[1, 0]
+    >>> print(jnp.array(jax.value_and_grad(daughter)(1.0)))
+    [0.3679 0.1839]
     """
     return _call("expm", A, hermitian)
 
@@ -57,8 +70,23 @@ def expm(A: ArrayLike, *, hermitian: bool = False) -> Array:
 def cosm(A: ArrayLike, *, hermitian: bool = False) -> Array:
     """The matrix cosine, I − A²/2! + A⁴/4! − ...
 
-    >>> round(float(jmf.cosm([[0.0, 2.0], [2.0, 0.0]])[0, 0]), 6)
-    -0.416147
+    Args:
+        A: Shape (..., n, n).
+        hermitian: Take the Hermitian part of A, and work from one eigendecomposition.
+
+    Returns:
+        An array of A's shape and dtype.
+
+    NaN:
+        As for `expm`.
+
+    Method:
+        Even and odd Taylor polynomials and double-angle steps (Higham, Functions of Matrices, 2008, chapter 12).
+
+    Two coupled oscillators x″ = −Ω²x, one unit of time after their release from rest:
+
+    >>> print(jmf.cosm([[2.0, 1], [1, 2]]) @ jnp.array([1.0, 0]))
+    [-0.2248 -0.7651]
     """
     return _call("cosm", A, hermitian)
 
@@ -66,8 +94,23 @@ def cosm(A: ArrayLike, *, hermitian: bool = False) -> Array:
 def sinm(A: ArrayLike, *, hermitian: bool = False) -> Array:
     """The matrix sine, A − A³/3! + ..., accurate at small norm too.
 
-    >>> round(float(jmf.sinm([[0.0, 2.0], [2.0, 0.0]])[0, 1]), 6)
-    0.909297
+    Args:
+        A: Shape (..., n, n).
+        hermitian: Take the Hermitian part of A, and work from one eigendecomposition.
+
+    Returns:
+        An array of A's shape and dtype.
+
+    NaN:
+        As for `expm`.
+
+    Method:
+        As for `cosm`.
+
+    Two coupled oscillators x″ = −Ω²x, one unit of time after a push x′ = Ω e₁:
+
+    >>> print(jmf.sinm([[2.0, 1], [1, 2]]) @ jnp.array([1.0, 0]))
+    [ 0.4913 -0.3502]
     """
     return _call("sinm", A, hermitian)
 
@@ -75,8 +118,24 @@ def sinm(A: ArrayLike, *, hermitian: bool = False) -> Array:
 def tanm(A: ArrayLike, *, hermitian: bool = False) -> Array:
     """The matrix tangent, sin(A) cos(A)⁻¹.
 
-    >>> round(float(jmf.tanm([[1.0, 1.0], [0.0, 1.0]])[0, 1]), 6)  # 1 / cos(1)²
-    3.425519
+    Args:
+        A: Shape (..., n, n).
+        hermitian: Take the Hermitian part of A, and work from one eigendecomposition.
+
+    Returns:
+        An array of A's shape and dtype.
+
+    NaN:
+        At a pole, and as for `expm`.
+
+    Method:
+        As for `tanhm`, of iA.
+
+    The Riccati equation X′ = A (I + X²) with X(0) = 0, at time one:
+
+    >>> print(jmf.tanm([[1.0, 1], [0, 1]]))
+    [[1.5574 3.4255]
+     [0.     1.5574]]
     """
     return _call("tanm", A, hermitian)
 
@@ -84,8 +143,23 @@ def tanm(A: ArrayLike, *, hermitian: bool = False) -> Array:
 def coshm(A: ArrayLike, *, hermitian: bool = False) -> Array:
     """The matrix hyperbolic cosine, (exp(A) + exp(−A)) / 2.
 
-    >>> round(float(jmf.coshm([[0.0, 1.0], [1.0, 0.0]])[0, 0]), 6)
-    1.543081
+    Args:
+        A: Shape (..., n, n).
+        hermitian: Take the Hermitian part of A, and work from one eigendecomposition.
+
+    Returns:
+        An array of A's shape and dtype.
+
+    NaN:
+        As for `expm`.
+
+    Method:
+        As for `cosm`.
+
+    The closed walks of even length k from each node of a triangle, weighted by 1/k!:
+
+    >>> print(jnp.diag(jmf.coshm(1 - jnp.eye(3))))
+    [2.2828 2.2828 2.2828]
     """
     return _call("coshm", A, hermitian)
 
@@ -93,8 +167,23 @@ def coshm(A: ArrayLike, *, hermitian: bool = False) -> Array:
 def sinhm(A: ArrayLike, *, hermitian: bool = False) -> Array:
     """The matrix hyperbolic sine, (exp(A) − exp(−A)) / 2, accurate at small norm too.
 
-    >>> round(float(jmf.sinhm([[0.0, 1.0], [1.0, 0.0]])[0, 1]), 6)
-    1.175201
+    Args:
+        A: Shape (..., n, n).
+        hermitian: Take the Hermitian part of A, and work from one eigendecomposition.
+
+    Returns:
+        An array of A's shape and dtype.
+
+    NaN:
+        As for `expm`.
+
+    Method:
+        As for `cosm`.
+
+    The closed walks of odd length k from each node of a triangle, weighted by 1/k!. A bipartite graph has none:
+
+    >>> print(jnp.diag(jmf.sinhm(1 - jnp.eye(3))))
+    [0.4255 0.4255 0.4255]
     """
     return _call("sinhm", A, hermitian)
 
@@ -102,8 +191,24 @@ def sinhm(A: ArrayLike, *, hermitian: bool = False) -> Array:
 def tanhm(A: ArrayLike, *, hermitian: bool = False) -> Array:
     """The matrix hyperbolic tangent, sinh(A) cosh(A)⁻¹, also where those two overflow.
 
-    >>> round(float(jmf.tanhm([[0.0, 1000.0], [1000.0, 0.0]])[0, 1]), 6)
-    1.0
+    Args:
+        A: Shape (..., n, n).
+        hermitian: Take the Hermitian part of A, and work from one eigendecomposition.
+
+    Returns:
+        An array of A's shape and dtype.
+
+    NaN:
+        At a pole, or if no digit is left.
+
+    Method:
+        Double-angle steps on a Möbius image of the result, which has no pole on the way.
+
+    A smoothed sign, which saturates at large norm:
+
+    >>> print(jmf.tanhm([[0.0, 1000], [1000, 0]]))
+    [[0. 1.]
+     [1. 0.]]
     """
     return _call("tanhm", A, hermitian)
 

@@ -1,5 +1,6 @@
 """The exponential, by scaling and squaring."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -45,16 +46,18 @@ def digits_left(y: Array, scaled: Scaled, doubt: Array, again: Callable[..., Arr
     loop around the main one, XLA could no longer merge the products that a value and its derivatives share.
     """
 
-    def exp(multiples: tuple[complex, ...]) -> Array:
-        a, axes = scaled.x.base, (1,) * y.ndim
-        z = a * np.array(multiples).astype(jnp.result_type(a, *multiples)).reshape(-1, 1, *axes)
-        z = trust.nudged(z, jnp.array([1, -1], a.real.dtype).reshape(2, *axes), absolute=True)
+    def exp(sign: Array, multiples: tuple[complex, ...]) -> Array:
+        a = scaled.x.base
+        z = a * np.array(multiples).astype(jnp.result_type(a, *multiples)).reshape(-1, *(1,) * y.ndim)
+        z = trust.nudged(z, sign, absolute=True)
         divisors = np.arange(_CHECK_TERMS, 0, -1, dtype=a.real.dtype)
         small, _ = lax.scan(lambda y, k: ((z + kernels.matmul(z, y, stored=True)) / k, None), 0 * z, divisors)
         return square_repeatedly(Row.of(small), jnp.where(doubt, scaled.halvings, 0))[0].base
 
     def check() -> Array:
-        return kernels.nan_unless(~doubt | jnp.all(trust.agree(y, again(exp), floor), axis=0), y.dtype)
+        signs = np.array([1, -1], y.real.dtype)
+        agrees = lax.map(lambda sign: trust.agree(y, again(functools.partial(exp, sign)), floor), signs)
+        return kernels.nan_unless(~doubt | jnp.all(agrees, axis=0), y.dtype)
 
     return lax.cond(jnp.any(doubt), check, lambda: jnp.ones(doubt.shape, y.real.dtype))
 

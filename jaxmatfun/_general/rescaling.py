@@ -5,6 +5,7 @@ import functools
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmatfun._dense import kernels
@@ -25,6 +26,8 @@ class Rescaling:
         # The variable of a power series is left alone: its scale may be what keeps its last terms in range.
         variables = [v for v, degree in enumerate(join(x.table.indices)) if degree == 1]
         slack = jnp.finfo(x.dtype).maxexp // (4 * max(len(variables), 1))
+        if not isinstance(x.upper, tuple):
+            return Rescaling(_of_stack(x, variables, low - slack, high + slack))
         sizes = {i: _size(block) for i, block in zip(x.table.indices, x.upper, strict=True) if not is_zero(block)}
         powers: dict[int, Array] = {}
         for v in variables:
@@ -32,8 +35,7 @@ class Rescaling:
             left = {i: size - sum(p for w, p in powers.items() if i[w]) for i, size in sizes.items() if i[v]}
             if own := [size for i, size in left.items() if not any(i[w] for w in variables if w > v)]:
                 top, largest = (_maximum(group, own[0].shape) for group in (own, list(left.values())))
-                power = jnp.maximum(top - (high + slack), 0) + jnp.minimum(largest - (low - slack), 0)
-                powers[v] = jnp.where(top < _NOTHING // 2, 0, power)
+                powers[v] = _power(top, largest, low - slack, high + slack)
         return Rescaling(powers)
 
     def apply(self, x: Row) -> Row:
@@ -53,12 +55,35 @@ class Rescaling:
 
         if not self.powers:
             return x
-        blocks = tuple(map(scaled, x.table.indices, x.upper))
-        return x.replace(upper=blocks if isinstance(x.upper, tuple) else jnp.stack(jnp.broadcast_arrays(*blocks)))
+        if isinstance(x.upper, tuple):
+            return x.replace(upper=tuple(map(scaled, x.table.indices, x.upper)))
+        total = sum(jnp.where(_holds(x, v), power, 0) for v, power in self.powers.items())
+        return x.replace(upper=kernels.times_power_of_two(x.upper, sign * total))
 
 
 # Stands for the size of a block that is zero or not finite, which no scaling helps.
 _NOTHING = -(2**20)
+
+
+def _power(top: Array, largest: Array, low: Array | int, high: Array | int) -> Array:
+    return jnp.where(top < _NOTHING // 2, 0, jnp.maximum(top - high, 0) + jnp.minimum(largest - low, 0))
+
+
+def _of_stack(x: Row, variables: list[int], low: Array | int, high: Array | int) -> dict[int, Array]:
+    """The same powers for all blocks at once, so that the program does not grow with their number."""
+    powers, left = {}, _size(jnp.asarray(x.upper))
+    for v in variables:
+        held = _holds(x, v)
+        own = functools.reduce(np.logical_and, (~_holds(x, w) for w in variables if w > v), held)
+        top, largest = (jnp.max(jnp.where(group, left, _NOTHING), axis=0) for group in (own, held))
+        powers[v] = _power(top, largest, low, high)
+        left = left - jnp.where(held, powers[v], 0)
+    return powers
+
+
+def _holds(x: Row, variable: int) -> np.ndarray:
+    """Which blocks of a stack have this variable."""
+    return np.array([index[variable] > 0 for index in x.table.indices]).reshape(-1, *(1,) * x.base.ndim)
 
 
 def _size(block: Array) -> Array:
