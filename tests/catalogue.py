@@ -52,7 +52,7 @@ PUBLIC |= {
     "phim": lambda a: jmf.phim(a, 2),
     "phim hermitian": lambda a: jmf.phim(a, [0, 1], hermitian=True)[1],
     "expm_multiply": on_each_row(jmf.expm_multiply),
-    "expm_multiply hermitian": on_each_row(functools.partial(jmf.expm_multiply, t=np.array([-1.0, 2]), hermitian=True)),
+    "expm_multiply hermitian": on_each_row(lambda *ab: jmf.expm_multiply(*ab, [-1.0, 2.0], hermitian=True).sum(0)),
     "funm_multiply": on_each_row(functools.partial(jmf.funm_multiply, f=jnp.sqrt, max_products=200)),
     "divided_difference": lambda a: jmf.divided_difference(jnp.exp, a[..., :2]),
     "frechet": lambda a: jmf.frechet(square, a, np.ones(a.shape[-2:], a.dtype)),

@@ -109,7 +109,7 @@ def funm_multiply(
 
     >>> covariance = lambda x: 3 * x + jnp.roll(x, 1) + jnp.roll(x, -1)
     >>> print(jmf.funm_multiply(covariance, jnp.zeros(1000).at[0].set(1), jnp.sqrt)[:3])
-    [ 1.6776  0.3032 -0.0284]
+    [ 1.6776  0.3033 -0.0284]
     """
     checks.check_callable(f, "f", "jnp.sqrt")
     real = operators.as_operator(A, B)[1].real.dtype

@@ -57,7 +57,7 @@ class Rescaling:
             return x
         if isinstance(x.upper, tuple):
             return x.replace(upper=tuple(map(scaled, x.table.indices, x.upper)))
-        total = sum(jnp.where(_holds(x, v), power, 0) for v, power in self.powers.items())
+        total = functools.reduce(jnp.add, (jnp.where(_holds(x, v), power, 0) for v, power in self.powers.items()))
         return x.replace(upper=kernels.times_power_of_two(x.upper, sign * total))
 
 

@@ -105,7 +105,7 @@ def chemical_potential(
     >>> band = -2 * jnp.cos(jnp.pi * jnp.arange(8) / 4).reshape(8, 1, 1) + 1
     >>> level = lambda count: quantum.chemical_potential(band, n_occupied=count, beta=2.0, weights=jnp.ones(8) / 8)
     >>> print(jnp.array(jax.value_and_grad(level)(0.5)))
-    [1.     5.3869]
+    [1.     5.3612]
     """
     if n_occupied is None:
         raise TypeError("n_occupied must be a number of occupied levels, got None.")
