@@ -123,6 +123,25 @@ class TestFiniteTemperature:
         for count in (0.0, 4.0):
             assert_close(np.stack(run(2.0, count)), np.stack([count / 4 * np.eye(4), 0 * H, 0 * H]), floor=1)
 
+    def test_a_count_that_is_not_traced_in_a_cold_gap(self):
+        run = jax.jit(lambda beta: all_orders.__wrapped__(density.__wrapped__(n_occupied=2, beta=beta))(H, V, V))
+        for beta in (2.0, 30.0, 1e3, 5e5):
+            for k, (result, expected) in enumerate(zip(run(beta), canonical_series(H, V, beta, 2, 2)[0], strict=True)):
+                assert_close(result, expected, 1e-13 * 10**k, floor=1e-3, label=f"beta {beta}, order {k}:")
+
+    @pytest.mark.parametrize("outer", [0, pytest.param(1, marks=pytest.mark.slow)])
+    def test_in_a_cold_gap_an_added_particle_follows_the_frontier_levels(self, outer):
+        h = with_spectrum([-1, -0.7, 0.5, 0.9])
+
+        def response(t, count):
+            return jnp.sum(V * quantum.density_matrix(h + t * V, n_occupied=count, beta=200.0))
+
+        # Half of it fills a hole in the second level, and half goes to the third.
+        levels, vectors = np.linalg.eigh(h)
+        couplings = np.abs(vectors.conj().T @ V @ vectors) ** 2
+        expected = sum(couplings[i, j] / (levels[i] - levels[j]) for i in (1, 2) for j in range(4) if j != i)
+        assert_close(jax.jit(jax.jacfwd(jax.grad(response, 1 - outer), outer))(0.0, 2.0), np.array(expected), 1e-11)
+
     @pytest.mark.slow
     def test_mu_and_its_derivatives_where_the_compressibility_underflows(self):
         h = with_spectrum([-1, -0.7, 0.5, 0.9])
@@ -136,9 +155,7 @@ class TestFiniteTemperature:
             for k, (result, expected) in enumerate(
                 zip(run(beta, float(count)), canonical_series(h, V, beta, count, 2)[1], strict=True)
             ):
-                assert_close(
-                    result, expected, 1e-13 * max(beta, 1) ** (k == 2), floor=0.1, label=f"beta {beta}, order {k}:"
-                )
+                assert_close(result, expected, 1e-13 * 10**k, floor=0.1, label=f"beta {beta}, order {k}:")
 
     @pytest.mark.slow
     @METHODS

@@ -115,6 +115,7 @@ class TestPolar:
         u, p = jax.jit(lambda: nested_jvp(lambda t: jmf.polar(path(t)), 0.0, 1.0, 1.0))()
         assert_no_result(u)
         assert_close(p, nested_jvp(exact, 0.0, 1.0, 1.0))
+        assert_close(jax.jit(jax.jacrev(lambda t: jmf.polar(path(t))[1]))(0.0), nested_jvp(exact, 0.0, 1.0))
 
 
 def shrink(s):

@@ -33,6 +33,7 @@ _TERMS = {64: {1: (10,), 2: (10, 5), 3: (15, 8, 5)}, 32: {1: (6,), 2: (6, 3), 3:
 # error. If the series has converged, the larger multiple will do.
 _AGREEMENT = 0.25
 _ROUGH_AGREEMENT = 64
+_OWN_ROUNDINGS = 16
 # The later series aim this many bits below the quotients' bound, for the same reason.
 _MARGIN_BITS = 4
 
@@ -85,7 +86,7 @@ class Pairs:
 def on_diagonal_row(u: Row, points: Array, f: Expansion, *, self_adjoint: bool) -> list[Row]:
     """For each shift. `self_adjoint` promises that f is real and every block Hermitian, which halves the products."""
     pairs, counts = Pairs(points.mT - points, f.steps), _TERMS[jnp.finfo(points.dtype).bits][u.order]
-    found = [_first_zone(pairs, terms, f.noise, counts) for terms in f.probed]
+    found = [_first_zone(pairs, terms, f.noise, counts, is_value=f.terms is f.probed) for terms in f.probed]
     smooth, wide, narrow = (functools.reduce(operator.and_, masks) for masks in zip(*found, strict=True))
     zone = Zone(wide, narrow)
 
@@ -108,22 +109,29 @@ def first_order(u: Row, values: Array, quotients: Array) -> Row:
     return u.map_upper(lambda block: block * quotients).replace(base=values.astype(u.dtype))
 
 
-def _first_zone(pairs: Pairs, terms: Array, noise: Array, counts: Sequence[int]) -> tuple[Array, Array, Array]:
+def _first_zone(
+    pairs: Pairs, terms: Array, noise: Array, counts: Sequence[int], *, is_value: bool
+) -> tuple[Array, Array, Array]:
     """Where f's series agrees with the quotients: well enough for later differences, and then the two of a `Zone`.
 
     Agreement is to within the quotients' own rounding. That also finds a kink or a bump.
     """
     left, right, info = list(terms), [term.mT for term in terms], jnp.finfo(terms.dtype)
     u, t, rise = kernels.unit_roundoff(terms.dtype), pairs.gaps * pairs.units, right[0] - left[0]
-    rounding = u * (noise + noise.mT) + info.tiny / info.eps
+    rounding = bound = u * (noise + noise.mT) + info.tiny / info.eps
+    if not is_value:
+        # A derivative in a parameter may be far smaller than f, and is then judged on its own scale.
+        own = jnp.abs(left[0]) + jnp.abs(right[0]) + jnp.abs(left[1] * t)
+        rounding = jnp.minimum(bound, _OWN_ROUNDINGS * u * own + info.tiny / info.eps)
     miss = jnp.abs(pairs.by_series(left, right, 0) * pairs.gaps - rise)
     if len(counts) > 1:
         miss = jnp.maximum(miss, jnp.abs((pairs.by_series(left, right, 1) * pairs.gaps + left[1]) * t - rise))
     # If the terms fall by a factor x each, this is f's size times x^(2 count - 6).
     last = (jnp.abs(left[-2]) + jnp.abs(left[-1] * t)) * jnp.abs(t) ** (len(left) - 2)
     tail = last * (last / ((jnp.abs(left[2]) + jnp.abs(left[3] * t)) * t * t + last + info.tiny))
+    tail = tail if is_value else jnp.maximum(tail, tail.mT)
     # f may err by more than its bound. Where the series has converged it is then still the better.
-    holds = miss <= jnp.where(tail * u**0.2 <= rounding, _ROUGH_AGREEMENT, _AGREEMENT) * rounding
+    holds = miss <= jnp.where(tail * u**0.2 <= rounding, _ROUGH_AGREEMENT * bound, _AGREEMENT * rounding)
     # The narrow zone is about that of the next difference.
     share = 1.6 * u ** (1 / (2 * counts[min(1, len(counts) - 1)] - 1))
     narrow = holds & (tail * (u / share ** (2 * len(left) - 6)) <= rounding / 4)

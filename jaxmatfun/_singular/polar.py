@@ -85,7 +85,9 @@ def _by_blocks(x: Row, parts: Parts, values: Array, left_out: Array) -> Parts:
             if i <= j:
                 term = plus(adjoint_times(inside[i], inside[j]), adjoint_times(outside[i], outside[j]))
                 overlap = plus(overlap, term + kernels.adjoint(term) if i < j else term)
-        turn = (c - kernels.adjoint(c) + overlap * (values.mT - values) / 2) * across - overlap / 2
+        # Between a kept and a left-out direction, the two sides turn independently.
+        mirrored = jnp.where(left_out != left_out.mT, 0, kernels.adjoint(c))
+        turn = (c - mirrored + overlap * (values.mT - values) / 2) * across - overlap / 2
         inside.append(turn)
         outside.append(d if is_zero(d) else d * inverses)
         # P is Hermitian. Each entry is taken from the side whose smaller singular value scales the turn's error.

@@ -19,6 +19,8 @@ class System:
 
     weights: Array | None = None
     axes: int = dataclasses.field(default=0, metadata={"static": True})
+    # Whether a count is given, and it or the weights are traced, and so may be differentiated.
+    filling_may_vary: bool = dataclasses.field(default=False, metadata={"static": True})
 
     def total(self, x: Array) -> Array:
         """The weighted sum over the members and over the last two axes."""
@@ -102,7 +104,10 @@ def as_problem(
     real = np.float64 if jnp.finfo(dtype).bits == 64 else np.float32
     arrays = {name: checks.with_rank(x.astype(dtype), rank + 2) for name, x in matrices.items()}
     arrays |= {name: checks.with_rank(x.astype(real), rank)[..., None, None] for name, x in numbers.items()}
-    arrays["h"], system = arrays.pop("H"), System(arrays.pop("weights", None), len(members))
+    may_vary = n_occupied is not None and any(
+        name not in known for name in ("n_occupied", "weights") if name in numbers
+    )
+    arrays["h"], system = arrays.pop("H"), System(arrays.pop("weights", None), len(members), may_vary)
     return Problem(cutoff=arrays.pop("overlap_cutoff", None), system=system, **arrays)
 
 

@@ -112,7 +112,7 @@ def _variance(ensemble: Ensemble, shift: Array) -> tuple[Array, Array, Array]:
     return d, jnp.where(felt, trace, 1), felt
 
 
-def _response(ensemble: Ensemble, shift: Array) -> Array:
+def _response(ensemble: Ensemble, shift: Array, _count: Array) -> Array:
     d, trace, felt = _variance(ensemble, shift)
     return jnp.where(felt, d / trace, 0)
 

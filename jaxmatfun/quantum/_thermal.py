@@ -10,10 +10,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxmatfun._binding import primitive
+from jaxmatfun._binding.partial_rules import scale_derivatives
 from jaxmatfun._dense import kernels
 from jaxmatfun._functions.traces import trace_of
 from jaxmatfun._hermitian.daleckii_krein import DaleckiiKrein
@@ -35,7 +37,9 @@ class Ensemble(NamedTuple):
     spectrum: Spectrum | None
 
     def exponent(self, shift: Array) -> Array:
-        return self.beta * self.from_anchor - shift * kernels.on_diagonal(self.h.shape[-1])
+        # With a shift for each member, a gradient sums numbers across devices, and not matrices.
+        shifts = shift + jnp.zeros_like(kernels.trace(self.h), shift.dtype)
+        return self.beta * self.from_anchor - shifts * kernels.on_diagonal(self.h.shape[-1])
 
     @property
     def from_anchor(self) -> Array:
@@ -46,7 +50,7 @@ class Method(NamedTuple):
     """Each takes an ensemble and a shift."""
 
     density: Callable[[Ensemble, Array], Array]
-    response: Callable[[Ensemble, Array], Array]  # D = P (1 - P), over its total trace
+    response: Callable[[Ensemble, Array, Array], Array]  # also takes the count: D = P (1 - P), over its total trace
     stiffness: Callable[[Ensemble, Array], Array]  # one over that trace
 
 
@@ -60,11 +64,11 @@ def respond(method: Method, ensemble: Ensemble, count: Array, root: Array) -> Ar
 @under_own_settings
 def _respond_jvp(method: Method, primals: Sequence[Any], tangents: Sequence[Any]) -> tuple[Array, Array]:
     # The trace changes by -tr(D dz), so the shift moves with the mean of the rest of dz, weighted by D.
-    (ensemble, _, _), (moved, more, _) = primals, tangents
+    (ensemble, count, _), (moved, more, _) = primals, tangents
     shift, total = respond(method, *primals), ensemble.system.total
     slopes = [jnp.zeros_like(shift)]
     if is_moving(moved.h) or is_moving(moved.beta):
-        w = method.response(ensemble, shift)
+        w = method.response(ensemble, shift, count)
         slopes += [ensemble.beta * total((w * moved.h.mT).real)] if is_moving(moved.h) else []
         slopes += [moved.beta * total((w * ensemble.from_anchor.mT).real)] if is_moving(moved.beta) else []
     gains = [more] if is_moving(more) else []
@@ -91,22 +95,34 @@ def fill(ensemble: Ensemble, count: Array) -> Array:
     return respond(BY_EIGH, ensemble, count, root)
 
 
+def _is_deep_in_a_gap(ensemble: Ensemble, shift: Array) -> Array:
+    system, z = ensemble.system, _counted_levels(ensemble, shift)
+    two_sided = (system.smallest(z) < 0) & (system.smallest(jnp.where(jnp.isinf(z), z, -z)) < 0)
+    return two_sided & (system.smallest(jnp.abs(z)) > _negligible(z.dtype))
+
+
+def _negligible(dtype: Any) -> Array:
+    """The z from which an occupation is below rounding."""
+    return 4 - jnp.log(kernels.unit_roundoff(dtype))
+
+
 def entropy(ensemble: Ensemble, shift: Array) -> Array:
     """Of each member."""
     return _spectral(_level_entropy, ensemble, shift, traced=True).real
 
 
 def _fermi_dirac(ensemble: Ensemble, shift: Array) -> Array:
+    if not ensemble.system.filling_may_vary:
+        # Deep in a gap the density does not feel the shift, whose k-th derivative can be of size beta^k.
+        shift = jnp.where(_is_deep_in_a_gap(ensemble, shift), lax.stop_gradient(shift), shift)
     return _spectral(_occupation, ensemble, shift)
 
 
-def _response(ensemble: Ensemble, shift: Array) -> Array:
+def _response(ensemble: Ensemble, shift: Array, count: Array) -> Array:
     # In a cold gap the holes below and the particles above weigh exactly the same, and normalising each side
     # alone keeps the rounding of mu out.
     system, z = ensemble.system, _counted_levels(ensemble, shift)
-    negligible = 4 - jnp.log(kernels.unit_roundoff(z.dtype))
-    two_sided = (system.smallest(z) < 0) & (system.smallest(jnp.where(jnp.isinf(z), z, -z)) < 0)
-    deep = two_sided & (system.smallest(jnp.abs(z)) > negligible)
+    negligible, deep = _negligible(z.dtype), _is_deep_in_a_gap(ensemble, shift)
     sides = jnp.stack([deep, deep]) * jnp.array([-1, 1], z.dtype).reshape(2, *(1,) * deep.ndim)
     distances = jnp.where(sides * z >= 0, jnp.abs(z), jnp.inf)
     depth = system.smallest(distances)
@@ -115,13 +131,20 @@ def _response(ensemble: Ensemble, shift: Array) -> Array:
     reach = jnp.where(system.count(distances < depth + 2 * negligible) == 1, depth + negligible, jnp.inf)
     lifted = jax.tree.map(lambda x: x[None], ensemble)
     d = _spectral(_scaled_variance, lifted, shift[None], depth, sides, reach)
-    return jnp.mean(d / lifted.system.total(kernels.diagonal(d).real), axis=0)
+    holes, particles = d / lifted.system.total(kernels.diagonal(d).real)
+    if not system.filling_may_vary:
+        return (holes + particles) / 2
+    # A change in the filling tips that balance, in proportion to the stiffness. Past its range there is no answer.
+    excess, most = count - system.total((z < 0).astype(z.dtype)), jnp.finfo(z.dtype).maxexp / 3
+    in_range = kernels.nan_unless(system.smallest(jnp.abs(z)) <= most, z.dtype)
+    tilt = scale_derivatives(excess - lax.stop_gradient(excess), in_range) * _stiffness(ensemble, shift, most)
+    return (holes + particles + jnp.where(deep, tilt, 0) * (particles - holes)) / 2
 
 
-def _stiffness(ensemble: Ensemble, shift: Array) -> Array:
+def _stiffness(ensemble: Ensemble, shift: Array, deepest: float = np.inf) -> Array:
     depth = ensemble.system.smallest(jnp.abs(_counted_levels(ensemble, shift)))
     variance = _spectral(_scaled_variance, ensemble, shift, depth, 0 * depth, depth + jnp.inf, traced=True)
-    return jnp.exp(depth) / ensemble.system.total(variance.real)
+    return jnp.exp(jnp.minimum(depth, deepest)) / ensemble.system.total(variance.real)
 
 
 BY_EIGH = Method(_fermi_dirac, _response, _stiffness)
@@ -157,9 +180,17 @@ def _counted_levels(ensemble: Ensemble, shift: Array) -> Array:
 
 
 def _spectral(f: Callable[..., Array], ensemble: Ensemble, shift: Array, *fixed: Array, traced: bool = False) -> Array:
-    """f(*fixed, Z). Z has H's eigenvectors and carries all derivatives, so that f's series has one variable."""
+    """f(*fixed, Z). Z has H's eigenvectors and carries all derivatives, so that f's series has one variable.
+
+    But a change in the filling moves the shift by e^depth in a gap, and the rounding of that would swamp the rest
+    of Z. It then goes in as a parameter of f, which takes longer to compile.
+    """
     assert ensemble.spectrum is not None
-    algorithm = DaleckiiKrein(ScalarFunction.of(f, *[jnp.zeros((), shift.dtype)] * (len(fixed) + 1)))
+    scalar = f
+    if ensemble.system.filling_may_vary:
+        held = lax.stop_gradient(shift)
+        scalar, fixed, shift = _shifted(f), (shift - held, *fixed), held
+    algorithm = DaleckiiKrein(ScalarFunction.of(scalar, *[jnp.zeros((), shift.dtype)] * (len(fixed) + 1)))
     arguments = (
         ensemble.exponent(shift),
         (levels(ensemble, shift), ensemble.spectrum.vectors),
@@ -170,6 +201,11 @@ def _spectral(f: Callable[..., Array], ensemble: Ensemble, shift: Array, *fixed:
     y = primitive.symmetrise(primitive.apply(algorithm, *arguments))
     y = y if f is _occupation else ensemble.basis.restricted(y)
     return kernels.trace(y) if traced else y
+
+
+@functools.cache
+def _shifted(f: Callable[..., Array]) -> Callable[..., Array]:
+    return lambda change, *rest: f(*rest[:-1], rest[-1] - change)
 
 
 def _find_shift(spectrum: Spectrum, beta: Array, anchor: Array, count: Array) -> Array:
