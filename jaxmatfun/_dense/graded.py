@@ -1,19 +1,20 @@
 """Eigenvalues of a positive semidefinite matrix with a graded diagonal, each to its own relative accuracy.
 
 `eigh` is accurate relative to the largest eigenvalue only. But a covariance of features in different units fixes
-its small eigenvalues as well as its correlation matrix does, and the SVD of its Cholesky factor finds them.
+its small eigenvalues as well as its correlation matrix does, and Jacobi's SVD of its Cholesky factor finds them.
 """
 
-import functools
 import math
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxmatfun._dense import kernels
 
 # A diagonal is graded if it spans this factor, which is then about the most that can be gained.
 _GRADING = 256
+_MOST_SWEEPS = 40
 
 
 def is_graded(a: Array) -> Array:
@@ -47,11 +48,42 @@ def decompose(a: Array) -> tuple[Array, Array, Array]:
     rest, factor, rank = lax.fori_loop(0, n, eliminate, start)
     scale = jnp.sqrt(diagonal)
     semidefinite = kernels.everywhere(jnp.abs(rest) <= 8 * level * scale * scale.mT)
-    svd = functools.partial(lax.linalg.svd, full_matrices=False)
-    # Divide and conquer, the usual default, is accurate relative to the largest singular value only.
-    by_qr = functools.partial(svd, algorithm=lax.linalg.SvdAlgorithm.QR)
-    vectors, roots, _ = lax.platform_dependent(
-        jnp.where(semidefinite, factor, 0), cpu=by_qr, cuda=by_qr, rocm=by_qr, default=svd
-    )
-    vectors = jnp.take_along_axis(vectors, jnp.argsort(order, axis=-2), -2, mode="clip")
-    return jnp.where(rows < rank, roots[..., None] ** 2, 0), vectors, semidefinite
+    columns, converged = _orthogonalised(jnp.where(semidefinite, factor, 0).mT)
+    values = jnp.sum(kernels.squared_modulus(columns), axis=-1, keepdims=True)
+    found = (columns * lax.rsqrt(jnp.where(values > 0, values, 1))).mT
+    # The zero columns come last, so a QR factorisation completes the basis.
+    vectors = jnp.where(values.mT > 0, found, jnp.linalg.qr(found)[0])
+    return values, jnp.take_along_axis(vectors, jnp.argsort(order, axis=-2), -2, mode="clip"), semidefinite & converged
+
+
+def _orthogonalised(a: Array) -> tuple[Array, Array]:
+    """The rows, rotated in pairs until they are orthogonal, and whether that happened. Zero rows stay in place.
+
+    This is one-sided Jacobi in round-robin order. LAPACK's SVD by QR is as accurate, but cannot be exported.
+    """
+    n = a.shape[-2]
+    half, tolerance = (n + 1) // 2, (4 + math.sqrt(n)) * kernels.unit_roundoff(a.dtype)
+    a = jnp.concatenate([a, jnp.zeros_like(a[..., : 2 * half - n, :])], axis=-2)
+    # Every row but the first moves on by one seat, so a sweep pairs each with each and ends in the first order.
+    seats = np.r_[1:half, 2 * half - 1 : half - 1 : -1]
+    moved = np.zeros(2 * half, np.int32)
+    moved[seats] = np.roll(seats, 1)
+
+    def rotate(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        a, busy = state
+        x, y = a[..., :half, :], a[..., half:, :]
+        xx, yy, xy = (jnp.sum(p.conj() * q, axis=-1, keepdims=True) for p, q in ((x, x), (y, y), (x, y)))
+        turns = jnp.abs(xy) > tolerance * jnp.sqrt(xx.real) * jnp.sqrt(yy.real)
+        size = jnp.where(turns, jnp.abs(xy), 1)
+        ratio = (yy - xx).real / (2 * size)
+        tangent = jnp.where(turns, jnp.copysign(1, ratio) / (jnp.abs(ratio) + jnp.hypot(1, ratio)), 0)
+        cosine, slope = 1 / jnp.sqrt(1 + tangent * tangent), tangent * (xy / size)
+        a = jnp.concatenate([cosine * (x - slope.conj() * y), cosine * (y + slope * x)], axis=-2)
+        return jnp.take(a, moved, axis=-2, mode="clip"), busy | jnp.any(turns, axis=-2, keepdims=True)
+
+    def sweep(state: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
+        return *lax.fori_loop(0, 2 * half - 1, rotate, (state[0], jnp.zeros_like(state[1]))), state[2] + 1
+
+    start = a, jnp.ones((*a.shape[:-2], 1, 1), bool), 0
+    a, busy, _ = lax.while_loop(lambda state: jnp.any(state[1]) & (state[2] < _MOST_SWEEPS), sweep, start)
+    return a[..., :n, :], ~busy

@@ -41,7 +41,7 @@ def _trace_of_jvp(algorithm: Any, primals: Any, tangents: Any) -> tuple[Array, A
     slope = jnp.zeros_like(value)
     if not isinstance(change, SymbolicZero):
         derivative = dataclasses.replace(algorithm, f=algorithm.f.derivative(parameters, a.ndim - 2))
-        slope += kernels.total(_function_of(derivative, a, frozen, parameters) * change.mT)
+        slope += jnp.sum(_function_of(derivative, a, frozen, parameters) * change.mT, axis=(-2, -1), keepdims=True)
     if moving := [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]:
         by_parameters = restrict(
             lambda *ps: [kernels.trace(_function_of(algorithm, a, frozen, ps))], parameters, moving
