@@ -109,7 +109,8 @@ class TestTermsThatCancel:
                 zip(function(a, *directions), reference.frechet(exact, a, *directions), strict=True)
             ):
                 if k:
-                    assert_close(*pair, 1e-13 * 20**k, label=f"x = {x}, order {k}:")
+                    # The last f is ½ with a slope of 0.03. Its own rounding, 200 ε at 0.1, is on the scale of the ½.
+                    assert_close(*pair, 1e-13 * 20**k, floor=0.1, label=f"x = {x}, order {k}:")
 
     def test_what_cannot_be_recovered_is_nan(self):
         function = functools.partial(jmf.funm, f=lambda x: jnp.where(x > 0, phi(x), 0), hermitian=True)

@@ -109,3 +109,9 @@ class TestSemidefinite:
         u, s, _ = scipy.linalg.svd(x, full_matrices=False)
         gradient = jax.jit(jax.grad(lambda p: jmf.powm(x @ x.T, p, semidefinite=True)[0, 1]))(-0.25)
         assert_close(gradient, (u * s**-0.5 * np.log(s * s) @ u.T)[0, 1])
+
+
+def test_the_gradient_of_a_large_batch_of_tiny_matrices():
+    a = np.broadcast_to(np.array([[2.0, 1], [1, 2]]), (512, 2, 2))
+    gradient = jax.jit(jax.grad(lambda a: jmf.trace_funm(a, jnp.log, hermitian=True).sum()))(a)
+    assert_close(gradient, np.linalg.inv(a))

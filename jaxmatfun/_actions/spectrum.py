@@ -113,13 +113,15 @@ def _extreme_eigenvalues(diagonal: Array, beside: Array, count: Array, bound: Ar
 
 
 def _random(like: Array, seed: int) -> Array:
-    """A unit vector, placed as `like` is."""
-    key = jax.random.key(seed, impl="threefry2x32")
-    for axis in sorted(jax.typeof(like).manual_axis_type.varying):
-        key = jax.random.fold_in(key, lax.axis_index(axis))
-    with jax.threefry_partitionable(True):
-        # Uniform numbers are far cheaper than normal ones, and as good here.
-        x = jnp.zeros_like(like) + jax.random.uniform(key, like.shape, np.float32, -1, 1).astype(like.dtype)
+    """A unit vector, placed as `like` is: a hash of each entry's place. `jax.random` fails in an x64 context."""
+    devices = [lax.axis_index(axis) for axis in sorted(jax.typeof(like).manual_axis_type.varying)]
+    places = [lax.broadcasted_iota(np.uint32, like.shape, axis) for axis in range(like.ndim)]
+    bits = jnp.asarray(seed + 1, np.uint32)
+    for number in [*devices, *places]:
+        bits = bits * np.uint32(0x9E3779B1) + number.astype(np.uint32)
+        for factor in (0x85EBCA6B, 0xC2B2AE35):
+            bits = (bits ^ (bits >> np.uint32(16))) * np.uint32(factor)
+    x = jnp.zeros_like(like) + (bits.astype(like.real.dtype) * 2.0**-31 - 1).astype(like.dtype)
     return x / jnp.sqrt(inner(x, x).real)
 
 

@@ -35,12 +35,6 @@ def levels(a: Array, form: SchurForm) -> Array:
     eigenvalues = kernels.diagonal(form.t)
     found = _ROUNDINGS * kernels.unit_roundoff(a.dtype) * kernels.quadratic_forms(jnp.abs(a), jnp.abs(form.q))
     found += 4 * jnp.abs(kernels.quadratic_forms(a.astype(form.q.dtype), form.q) - eigenvalues)
-    if not kernels.is_complex(a):
-        # An eigenvalue without a conjugate partner is real.
-        unpaired = 2 * jnp.abs(eigenvalues.imag) <= jnp.min(
-            jnp.abs(eigenvalues.conj() - eigenvalues.mT), -1, keepdims=True
-        )
-        found = jnp.maximum(found, jnp.where(unpaired, jnp.abs(eigenvalues.imag), 0))
     return jnp.where(form.exact, 0, found)
 
 
@@ -54,7 +48,13 @@ def exclusions(a: Array, form: SchurForm, *, with_null: bool) -> Exclusions:
     # Zero itself is an eigenvalue of a singular matrix, so the test is at a point on the way there.
     points = jnp.where(small, (0.43 + 0.1j) * eigenvalues, eigenvalues.real)
     found = _could_be_eigenvalue(form.t, points, small | by_cut, jnp.where(regular, level, jnp.maximum(level, whole)))
-    on_cut = by_cut & (found | (jnp.abs(eigenvalues.imag) <= level))
+    is_real = jnp.abs(eigenvalues.imag) <= level
+    if not kernels.is_complex(a):
+        # So is an eigenvalue without a conjugate partner, however far a complex Schur form has moved it.
+        is_real |= 2 * jnp.abs(eigenvalues.imag) <= jnp.min(
+            jnp.abs(eigenvalues.conj() - eigenvalues.mT), -1, keepdims=True
+        )
+    on_cut = by_cut & (found | is_real)
     # A real matrix has no other reading of a negative eigenvalue at rounding level.
     null = (
         (small & found) | (eigenvalues == 0) | (on_cut & (sizes <= whole) & (with_null and not kernels.is_complex(a)))
