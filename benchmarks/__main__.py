@@ -12,13 +12,15 @@ from benchmarks.harness import Report
 SUITES = {
     "accuracy": (accuracy.accuracy,),
     "grid": (grid.grid,),
-    "exponential": (exponential.speed, exponential.in_a_scan, exponential.compile_time),
-    "hermitian": (hermitian.clusters, hermitian.network, hermitian.growth),
-    "general": (general.speed, general.gradient_cost, general.compile_time),
+    "exponential": (exponential.speed, exponential.in_a_scan),
+    "hermitian": (hermitian.clusters, hermitian.network),
+    "general": (general.speed,),
     "derivatives": (derivatives.speed, derivatives.taylor),
-    "quantum": (quantum.speed, quantum.recursive, quantum.water, quantum.force_constants),
+    "quantum": (quantum.speed, quantum.water, quantum.force_constants),
     "actions": (actions.speed, actions.phi),
-    "floors": (floors.floors, floors.scaling),
+    "compile": (exponential.compile_time, general.compile_time),
+    "scaling": (hermitian.growth, general.gradient_cost, quantum.recursive, floors.scaling),
+    "floors": (floors.floors,),
 }
 
 

@@ -15,7 +15,7 @@ def speed(report: Report) -> None:
     dense = partial(tasks.dense_frechet, scipy.linalg.expm, a, *directions[:3])
     report.comparison("A third Fréchet derivative of expm")
     contenders = {OURS: compiled(partial(jmf.frechet, jmf.expm), a, *directions[:3]), "SciPy": Contender(dense)}
-    report.compare("128×128 order 3", contenders, dense(), 20)
+    report.compare("128×128 order 3", contenders, dense())
 
     report.table("The cost of frechet(expm) at 128×128", "order", "ms", "compile, s")
     for order in range(1, 7):

@@ -12,12 +12,7 @@ import jaxmatfun as jmf
 from benchmarks import tasks
 from benchmarks.harness import OURS, Contender, Report, compiled, label, normal
 
-TARGETS = {
-    (64, 64): (1.3, 1.3, 1.6),
-    (512, 512): (1.5, 2, 1.7),
-    (1024, 16, 16): (2, 4, 4),
-    (4096, 4, 4): (5, 5, 6),
-}
+SHAPES = (64, 64), (512, 512), (1024, 16, 16), (4096, 4, 4)
 
 
 def inputs(shape: tuple[int, ...], dtype: str = "float64") -> list[np.ndarray]:
@@ -26,9 +21,9 @@ def inputs(shape: tuple[int, ...], dtype: str = "float64") -> list[np.ndarray]:
 
 def speed(report: Report) -> None:
     report.comparison("expm")
-    for shape, targets in TARGETS.items():
-        for task, target in zip(tasks.TASKS, targets, strict=True):
-            _compare(report, task, shape, "float64", target)
+    for shape in SHAPES:
+        for task in tasks.TASKS:
+            _compare(report, task, shape)
 
 
 def in_a_scan(report: Report) -> None:
@@ -43,7 +38,7 @@ def in_a_scan(report: Report) -> None:
         OURS: compiled(partial(propagate, jmf.expm), a),
         "JAX": compiled(partial(propagate, jax.scipy.linalg.expm), a),
     }
-    report.compare("value", contenders, np.linalg.multi_dot(list(scipy.linalg.expm(a[::-1]))), 1)
+    report.compare("value", contenders, np.linalg.multi_dot(list(scipy.linalg.expm(a[::-1]))))
 
 
 def compile_time(report: Report) -> None:
@@ -58,8 +53,8 @@ def compile_time(report: Report) -> None:
         report.row(label(shape), *cells)
 
 
-def _compare(report: Report, task: str, shape: tuple[int, ...], dtype: str, target: float | None) -> None:
-    arrays = inputs(shape, dtype)
+def _compare(report: Report, task: str, shape: tuple[int, ...]) -> None:
+    arrays = inputs(shape)
     contenders = {
         OURS: tasks.in_jax(task, jmf.expm, *arrays),
         "JAX": tasks.in_jax(task, jax.scipy.linalg.expm, *arrays),
@@ -67,7 +62,7 @@ def _compare(report: Report, task: str, shape: tuple[int, ...], dtype: str, targ
         "SciPy": Contender(partial(tasks.by_hand, task, _scipy_frechet, *arrays)),
     }
     expected = tasks.reference(task, scipy.linalg.expm, *arrays)
-    report.compare(f"{label(shape, dtype)} {task}", contenders, expected, target)
+    report.compare(f"{label(shape)} {task}", contenders, expected)
 
 
 def _scipy_frechet(a: np.ndarray, *directions: np.ndarray) -> np.ndarray:

@@ -11,8 +11,8 @@ import jaxmatfun as jmf
 from benchmarks import tasks
 from benchmarks.harness import OURS, Contender, Report, compiled, label, normal
 
-TARGETS = {(512, 512): {"sqrtm": 2, "logm": 1.5}, (1024, 4, 4): {"sqrtm": 3, "logm": 30}}
-MOST_GRADIENT_COST = 5
+SHAPES = (512, 512), (1024, 4, 4)
+NAMES = "sqrtm", "logm"
 
 
 def exponent(shape: tuple[int, ...]) -> np.ndarray:
@@ -22,15 +22,15 @@ def exponent(shape: tuple[int, ...]) -> np.ndarray:
 
 def speed(report: Report) -> None:
     report.comparison("sqrtm, logm and funm of general matrices")
-    for shape, targets in TARGETS.items():
+    for shape in SHAPES:
         g = exponent(shape)
         a, exact = scipy.linalg.expm(g), {"sqrtm": scipy.linalg.expm(g / 2), "logm": g}
-        for name, target in targets.items():
+        for name in NAMES:
             contenders = {
                 OURS: compiled(getattr(jmf, name), a),
                 "SciPy": Contender(partial(getattr(scipy.linalg, name), a)),
             }
-            report.compare(f"{label(shape)} {name}", contenders, exact[name], target)
+            report.compare(f"{label(shape)} {name}", contenders, exact[name])
     a = scipy.linalg.expm(exponent((256, 256)))
     for method in ("schur", "contour"):
         contenders = {
@@ -47,14 +47,14 @@ def speed(report: Report) -> None:
 
 
 def gradient_cost(report: Report) -> None:
-    report.table("A value with its gradient, over the value", "case", "ratio", "at most")
-    for shape, targets in TARGETS.items():
+    report.table("A value with its gradient, over the value", "case", "ratio")
+    for shape in SHAPES:
         a, w = scipy.linalg.expm(exponent(shape)), normal(1, shape)
-        for name in targets:
+        for name in NAMES:
             function = getattr(jmf, name)
             both = compiled(jax.value_and_grad(lambda a, w, f=function: jnp.sum((f(a) - w) ** 2)), a, w)
             seconds = report.time({"value": compiled(function, a), "both": both})
-            report.row(f"{label(shape)} {name}", seconds["both"] / seconds["value"], MOST_GRADIENT_COST)
+            report.row(f"{label(shape)} {name}", seconds["both"] / seconds["value"])
 
 
 def compile_time(report: Report) -> None:

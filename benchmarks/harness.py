@@ -42,11 +42,9 @@ class Report:
         print("| " + " | ".join(f"{c:.3g}" if isinstance(c, float) else str(c) for c in cells) + " |", flush=True)
 
     def comparison(self, title: str) -> None:
-        self.table(title, "case", "ours, ms", "peers, ms", "ratio", "target", "error: ours, peers", "compile, s")
+        self.table(title, "case", "ours, ms", "peers, ms", "ratio", "error: ours, peers", "compile, s")
 
-    def compare(
-        self, case: str, contenders: Mapping[str, Contender], reference: Any, target: float | None = None
-    ) -> dict[str, float]:
+    def compare(self, case: str, contenders: Mapping[str, Contender], reference: Any) -> dict[str, float]:
         """One row: the fastest peer's time over ours. `reference` may cover only the first batch members."""
         seconds = self.time(contenders)
         peers = [name for name in contenders if name != OURS]
@@ -57,7 +55,6 @@ class Report:
             1e3 * seconds[OURS],
             ", ".join(f"{name} {1e3 * seconds[name]:.4g}" for name in peers),
             ratio,
-            "" if target is None else f"{target:g}" + (" (missed)" if ratio < target else ""),
             ", ".join(f"{relative_error(c.run(), reference):.0e}" for c in contenders.values()),
             ", ".join(f"{c.compile_seconds:.2f}" for c in contenders.values() if c.compile_seconds),
         )

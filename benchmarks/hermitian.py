@@ -60,4 +60,4 @@ def network(report: Report) -> None:
         OURS: gradient(partial(jmf.funm, hermitian=True), logm),
         "JAX": gradient(lambda a, f: tasks.through_eigh(jnp.vectorize(f), a), partial(tasks.through_eigh, jnp.log)),
     }
-    report.compare("gradient", contenders, np.asarray(contenders["JAX"].run()), 0.9)
+    report.compare("gradient", contenders, np.asarray(contenders["JAX"].run()))

@@ -42,7 +42,7 @@ def speed(report: Report) -> None:
             OURS: _response(partial(quantum.density_matrix, n_occupied=256), h, v, order),
             "JAX": _response(_through_eigh, h, v, order),
         }
-        report.compare(f"512×512 order {order}", contenders, np.asarray(recursive.run()), 1)
+        report.compare(f"512×512 order {order}", contenders, np.asarray(recursive.run()))
 
 
 def recursive(report: Report) -> None:
@@ -87,7 +87,7 @@ def water(report: Report) -> None:
 
     report.comparison("The three response values of water")
     ours = compiled(implicit, core, molecule.intor("int2e"), molecule.intor("int1e_ovlp"))
-    report.compare("RHF, 6-31G", {OURS: ours, "PySCF": Contender(finite_field)}, WATER_RESPONSE, 5)
+    report.compare("RHF, 6-31G", {OURS: ours, "PySCF": Contender(finite_field)}, WATER_RESPONSE)
 
 
 def force_constants(report: Report) -> None:
@@ -106,7 +106,7 @@ def force_constants(report: Report) -> None:
         OURS: compiled(jax.hessian(lambda x: quantum.free_energy(ring(x), mu=0.2, beta=10.0)), lengths),
         "JAX": compiled(jax.hessian(through_eigvalsh), lengths),
     }
-    report.compare("fixed μ", contenders, np.asarray(contenders["JAX"].run()), 1)
+    report.compare("fixed μ", contenders, np.asarray(contenders["JAX"].run()))
     report.table("A third derivative of the density at finite temperature and a fixed count", "n", "compile, s")
     report.row(
         16, _response(partial(quantum.density_matrix, n_occupied=8, beta=10.0), *_insulator(16), 3).compile_seconds

@@ -31,8 +31,8 @@ def decompose(a: Array) -> tuple[Array, Array, Array]:
     diagonal = kernels.diagonal(a).real
     level = 4 * (4 + math.sqrt(n)) * u
 
-    def eliminate(k: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        rest, factor, rank = state
+    def eliminate(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        rest, factor = state
         left = kernels.diagonal(rest).real
         share = jnp.where(diagonal > 0, left / diagonal, 0)
         # The largest pivot keeps the factor graded. One that has mostly cancelled waits, as it would spread its error.
@@ -42,10 +42,9 @@ def decompose(a: Array) -> tuple[Array, Array, Array]:
         column = column * jnp.where(height > 0, lax.rsqrt(height), 0)
         used = (height > 0) & ((rows == pivot) | (columns == pivot))
         rest = jnp.where(used, 0, rest - column * column.conj().mT)
-        return rest, lax.dynamic_update_slice_in_dim(factor, column, k, axis=-1), rank + (height > 0)
+        return rest, lax.dynamic_update_slice_in_dim(factor, column, k, axis=-1)
 
-    start = a, jnp.zeros_like(a), jnp.zeros((*a.shape[:-2], 1, 1), rows.dtype)
-    rest, factor, rank = lax.fori_loop(0, n, eliminate, start)
+    rest, factor = lax.fori_loop(0, n, eliminate, (a, jnp.zeros_like(a)))
     scale = jnp.sqrt(diagonal)
     semidefinite = kernels.everywhere(jnp.abs(rest) <= 8 * level * scale * scale.mT)
     columns, converged = _orthogonalised(jnp.where(semidefinite, factor, 0).mT)
@@ -82,7 +81,8 @@ def _orthogonalised(a: Array) -> tuple[Array, Array]:
         return jnp.take(a, moved, axis=-2, mode="clip"), busy | jnp.any(turns, axis=-2, keepdims=True)
 
     def sweep(state: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
-        return *lax.fori_loop(0, 2 * half - 1, rotate, (state[0], jnp.zeros_like(state[1]))), state[2] + 1
+        a, busy = lax.fori_loop(0, 2 * half - 1, rotate, (state[0], jnp.zeros_like(state[1])))
+        return a, busy, state[2] + 1
 
     start = a, jnp.ones((*a.shape[:-2], 1, 1), bool), 0
     a, busy, _ = lax.while_loop(lambda state: jnp.any(state[1]) & (state[2] < _MOST_SWEEPS), sweep, start)
