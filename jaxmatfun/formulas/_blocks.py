@@ -16,23 +16,50 @@ MOST_LEVELS = 10
 
 
 def block_form(derivatives: Derivatives, alpha: Sequence[int]) -> Array:
-    """The matrix Xₖ of size 2ᵏn, where X₀ = A and Xᵢ = [[Xᵢ₋₁, ∂Xᵢ₋₁], [0, Xᵢ₋₁]].
+    """The matrix Xₖ, where X₀ = A and Xᵢ = [[Xᵢ₋₁, ∂Xᵢ₋₁], [0, Xᵢ₋₁]].
 
     Each level differentiates in the next of alpha's variables. Sizes above 4096 and orders above 10 are refused.
 
-    >>> formulas.block_form({(0,): [[5]], (1,): [[7]]}, (1,)).tolist()
-    [[5.0, 7.0], [0.0, 5.0]]
+    Args:
+        derivatives: A's partial derivatives by multi-index, each of shape (..., n, n). Missing ones are zero.
+        alpha: How often to differentiate in each variable.
+
+    Returns:
+        An array of shape (..., 2ᵏn, 2ᵏn), where k is the sum of alpha.
+
+    The form for the second derivative along A(x) = 5 + 7x + x²:
+
+    >>> print(formulas.block_form({(0,): [[5]], (1,): [[7]], (2,): [[2]]}, (2,)))
+    [[5. 7. 7. 2.]
+     [0. 5. 0. 7.]
+     [0. 0. 5. 7.]
+     [0. 0. 0. 5.]]
     """
     path, alpha = as_path(derivatives, alpha)
     return nest(path, alpha, [(1, 0)] * sum(alpha))
 
 
 def block_triangular(F: MatrixFunction, derivatives: Derivatives, alpha: Sequence[int]) -> Array:
-    """The alpha-th derivative of F(A(x)): the upper right block of F of the block form. F may be a black box.
+    """The alpha-th derivative of F(A(x)): the upper right block of F of the block form.
+
+    Args:
+        F: A function of a matrix of any size. It may be a black box, such as SciPy's.
+        derivatives: A's partial derivatives by multi-index, each of shape (..., n, n). Missing ones are zero.
+        alpha: How often to differentiate in each variable.
+
+    Returns:
+        An array of shape (..., n, n).
+
+    NaN:
+        Where F gives it.
+
+    The second derivative of exp(xJ), a rotation by x, at zero:
 
     >>> import scipy.linalg
-    >>> print(formulas.block_triangular(scipy.linalg.cosm, {(0,): [[0]], (1,): [[3]]}, (2,)).round(6))
-    [[-9.]]
+    >>> path = {(0,): jnp.zeros((2, 2)), (1,): jnp.array([[0.0, -1], [1, 0]])}
+    >>> print(formulas.block_triangular(scipy.linalg.expm, path, (2,)))
+    [[-1.  0.]
+     [ 0. -1.]]
     """
     path, alpha = as_path(derivatives, alpha)
     return corner(F, path, alpha, [(1, 0)] * sum(alpha))

@@ -17,7 +17,16 @@ HIGHEST_ORDER = 8
 
 
 def partitions(alpha: Sequence[int], k: int) -> tuple[tuple[Index, ...], ...]:
-    """The multi-set S of partitions of alpha into k nonzero multi-indices, with repeats. Orders above 8 are refused.
+    """The multi-set S of partitions of alpha into k nonzero multi-indices, with repeats.
+
+    Args:
+        alpha: A multi-index. Orders above 8 are refused.
+        k: The number of parts.
+
+    Returns:
+        A tuple of partitions, each a tuple of k multi-indices.
+
+    The terms of ∂³/∂x²∂y that hold a second Fréchet derivative:
 
     >>> formulas.partitions((2, 1), 2)
     (((2, 0), (0, 1)), ((1, 1), (1, 0)), ((1, 1), (1, 0)))
@@ -44,6 +53,15 @@ def partitions(alpha: Sequence[int], k: int) -> tuple[tuple[Index, ...], ...]:
 def ordered_partitions(alpha: Sequence[int], k: int) -> tuple[tuple[Index, ...], ...]:
     """The multi-set T of all k! orderings of each member of S.
 
+    Args:
+        alpha: A multi-index. Orders above 8 are refused.
+        k: The number of parts.
+
+    Returns:
+        A tuple of orderings, each a tuple of k multi-indices.
+
+    The two products in the Daleckiĭ–Kreĭn sum for ∂²/∂x∂y:
+
     >>> formulas.ordered_partitions((1, 1), 2)
     (((1, 0), (0, 1)), ((0, 1), (1, 0)))
     """
@@ -53,8 +71,23 @@ def ordered_partitions(alpha: Sequence[int], k: int) -> tuple[tuple[Index, ...],
 def frechet_sum(F: MatrixFunction, derivatives: Derivatives, alpha: Sequence[int]) -> Array:
     """The alpha-th derivative of F(A(x)), as the sum over S of Fréchet derivatives along A's derivatives.
 
-    >>> print(formulas.frechet_sum(jmf.expm, {(0,): [[0]], (1,): [[3]], (2,): [[1]]}, (2,)).round(6))
-    [[10.]]
+    Args:
+        F: A function of a matrix that JAX can differentiate.
+        derivatives: A's partial derivatives by multi-index, each of shape (..., n, n). Missing ones are zero.
+        alpha: How often to differentiate in each variable.
+
+    Returns:
+        An array of shape (..., n, n).
+
+    NaN:
+        Where F or its derivatives give it.
+
+    The second derivative of exp(xJ), a rotation by x, at zero:
+
+    >>> path = {(0,): jnp.zeros((2, 2)), (1,): jnp.array([[0.0, -1], [1, 0]])}
+    >>> print(formulas.frechet_sum(jmf.expm, path, (2,)))
+    [[-1.  0.]
+     [ 0. -1.]]
     """
     path, alpha = as_path(derivatives, alpha)
     a = path[(0,) * len(alpha)]

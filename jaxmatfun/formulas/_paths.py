@@ -34,9 +34,21 @@ def descloux(f: Scalar, U: ArrayLike) -> Array:
     Entry (i, j) sums, over the rising paths from i to j, U's entries along the path times f's divided
     difference on its nodes' eigenvalues. There are 2ⁿ paths, so n above 12 is refused.
 
-    >>> print(formulas.descloux(jnp.exp, [[0.0, 3.0], [0.0, 0.0]]).round(6))
-    [[1. 3.]
-     [0. 1.]]
+    Args:
+        f: A scalar function, written in JAX.
+        U: Shape (..., n, n).
+
+    Returns:
+        An array of U's shape.
+
+    NaN:
+        If a traced U is not upper triangular, and as for `funm`.
+
+    A Jordan block, where the divided difference is a derivative:
+
+    >>> print(formulas.descloux(jnp.sqrt, [[4.0, 1], [0, 4]]))
+    [[2.   0.25]
+     [0.   2.  ]]
     """
     u = checks.as_matrix(U, "U")
     n = u.shape[-1]
@@ -54,8 +66,23 @@ def schur_descloux(f: Scalar, derivatives: Derivatives, alpha: Sequence[int]) ->
 
     It refuses more than 2 million paths, or (k + 2)ⁿ above 5000 at order k.
 
-    >>> print(formulas.schur_descloux(jnp.cos, {(0,): [[0]], (1,): [[3]]}, (2,)).round(6))
-    [[-9.]]
+    Args:
+        f: A scalar function, written in JAX.
+        derivatives: A's partial derivatives by multi-index, each of shape (..., n, n). Missing ones are zero.
+        alpha: How often to differentiate in each variable.
+
+    Returns:
+        An array of shape (..., n, n).
+
+    NaN:
+        As for `funm`.
+
+    The second derivative of exp(xJ), a rotation by x, at zero:
+
+    >>> path = {(0,): jnp.zeros((2, 2)), (1,): jnp.array([[0.0, -1], [1, 0]])}
+    >>> print(formulas.schur_descloux(jnp.exp, path, (2,)))
+    [[-1.  0.]
+     [ 0. -1.]]
     """
     path, alpha = as_path(derivatives, alpha)
     origin, k = (0,) * len(alpha), sum(alpha)
@@ -84,8 +111,23 @@ def daleckii_krein(f: Scalar, derivatives: Derivatives, alpha: Sequence[int]) ->
 
     At order k it holds nᵏ⁺¹ divided differences, and refuses more than 2¹⁸.
 
-    >>> print(formulas.daleckii_krein(jnp.cos, {(0,): [[0]], (1,): [[3]]}, (2,)).round(6))
-    [[-9.]]
+    Args:
+        f: A scalar function, written in JAX.
+        derivatives: A's partial derivatives by multi-index, each of shape (..., n, n). Missing ones are zero.
+        alpha: How often to differentiate in each variable.
+
+    Returns:
+        An array of shape (..., n, n).
+
+    NaN:
+        If a traced A is not Hermitian, and as for `divided_difference`.
+
+    The second derivative of exp(xJ), a rotation by x, at zero:
+
+    >>> path = {(0,): jnp.zeros((2, 2)), (1,): jnp.array([[0.0, -1], [1, 0]])}
+    >>> print(formulas.daleckii_krein(jnp.exp, path, (2,)))
+    [[-1.  0.]
+     [ 0. -1.]]
     """
     path, alpha = as_path(derivatives, alpha)
     a = checks.widen(path.pop((0,) * len(alpha)))

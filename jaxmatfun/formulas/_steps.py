@@ -17,10 +17,24 @@ from jaxmatfun.formulas._guards import apply_to_general, check_cost, check_step
 
 
 def regular_complex_step(F: MatrixFunction, A: ArrayLike, E: ArrayLike, step: float) -> Array:
-    """Im F(A + ihE) / h, for real A and E, and an F that is real on real input.
+    """The Fréchet derivative as Im F(A + ihE) / h.
 
-    >>> print(formulas.regular_complex_step(jmf.expm, [[0.0]], [[2.0]], 1e-20).round(6))
-    [[2.]]
+    Args:
+        F: A function of a complex matrix that is real on real input.
+        A, E: Real, of shape (..., n, n).
+        step: The real number h.
+
+    Returns:
+        An array of shape (..., n, n).
+
+    NaN:
+        Where F gives it.
+
+    Nothing is subtracted, so a tiny step gives every digit of the derivative of exp at a Jordan block:
+
+    >>> print(formulas.regular_complex_step(jmf.expm, [[0.0, 1], [0, 0]], [[0.0, 0], [1, 0]], 1e-20))
+    [[0.5    0.1667]
+     [1.     0.5   ]]
     """
     check_step(step)
     a, e = checks.common_matrices({"A": A, "E": E})
@@ -36,8 +50,24 @@ def regular_complex_step(F: MatrixFunction, A: ArrayLike, E: ArrayLike, step: fl
 def complex_step(F: MatrixFunction, derivatives: Derivatives, alpha: Sequence[int], step: float) -> Array:
     """The block, or multicomplex, step: every level is [[X, h∂X], [−h∂X, X]]. The input may be complex.
 
-    >>> print(formulas.complex_step(jmf.cosm, {(0,): [[0]], (1,): [[3]]}, (2,), 1e-8).round(6))
-    [[-9.]]
+    Args:
+        F: A function of a matrix of any size. It may be a black box, such as SciPy's.
+        derivatives: A's partial derivatives by multi-index, each of shape (..., n, n). Missing ones are zero.
+        alpha: How often to differentiate in each variable.
+        step: The real number h.
+
+    Returns:
+        An array of shape (..., n, n).
+
+    NaN:
+        Where F gives it.
+
+    The second derivative of exp(xJ), a rotation by x, at zero:
+
+    >>> path = {(0,): jnp.zeros((2, 2)), (1,): jnp.array([[0.0, -1], [1, 0]])}
+    >>> print(formulas.complex_step(jmf.expm, path, (2,), 1e-8))
+    [[-1.  0.]
+     [ 0. -1.]]
     """
     check_step(step)
     path, alpha = as_path(derivatives, alpha)
@@ -48,8 +78,24 @@ def complex_step(F: MatrixFunction, derivatives: Derivatives, alpha: Sequence[in
 def hybrid_step(F: MatrixFunction, derivatives: Derivatives, alpha: Sequence[int], step: float) -> Array:
     """The block upper triangular form, with a complex step at its last level only.
 
-    >>> print(formulas.hybrid_step(jmf.cosm, {(0,): [[0]], (1,): [[3]]}, (2,), 1e-8).round(6))
-    [[-9.]]
+    Args:
+        F: A function of a matrix of any size. It may be a black box, such as SciPy's.
+        derivatives: A's partial derivatives by multi-index, each of shape (..., n, n). Missing ones are zero.
+        alpha: How often to differentiate in each variable.
+        step: The real number h.
+
+    Returns:
+        An array of shape (..., n, n).
+
+    NaN:
+        Where F gives it.
+
+    The second derivative of exp(xJ), a rotation by x, at zero:
+
+    >>> path = {(0,): jnp.zeros((2, 2)), (1,): jnp.array([[0.0, -1], [1, 0]])}
+    >>> print(formulas.hybrid_step(jmf.expm, path, (2,), 1e-8))
+    [[-1.  0.]
+     [ 0. -1.]]
     """
     check_step(step)
     path, alpha = as_path(derivatives, alpha)
@@ -58,10 +104,26 @@ def hybrid_step(F: MatrixFunction, derivatives: Derivatives, alpha: Sequence[int
 
 
 def finite_difference(F: MatrixFunction, derivatives: Derivatives, alpha: Sequence[int], step: float) -> Array:
-    """Central differences, from 2ᵏ values of F. Orders above 10 are refused.
+    """Central differences, from 2ᵏ values of F at order k. Orders above 10 are refused.
 
-    >>> print(formulas.finite_difference(jmf.cosm, {(0,): [[0]], (1,): [[3]]}, (2,), 1e-4).round(4))
-    [[-9.]]
+    Args:
+        F: A function of a matrix. It may be a black box.
+        derivatives: A's partial derivatives by multi-index, each of shape (..., n, n). Missing ones are zero.
+        alpha: How often to differentiate in each variable.
+        step: The real number h.
+
+    Returns:
+        An array of shape (..., n, n).
+
+    NaN:
+        Where F gives it.
+
+    The second derivative of exp(xJ), a rotation by x, at zero:
+
+    >>> path = {(0,): jnp.zeros((2, 2)), (1,): jnp.array([[0.0, -1], [1, 0]])}
+    >>> print(formulas.finite_difference(jmf.expm, path, (2,), 1e-4))
+    [[-1.  0.]
+     [ 0. -1.]]
     """
     check_step(step)
     checks.check_callable(F, "F", "jaxmatfun.expm")
