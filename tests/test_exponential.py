@@ -72,8 +72,8 @@ def test_the_polynomial_is_the_taylor_series_through_order_21():
 
 
 def test_the_scaling_thresholds_bound_the_truncation_by_roundoff():
-    assert 21 * Fraction(scaling.CUBE_REACH[64]) ** 14 * math.factorial(8) / math.factorial(22) < 2**-53
-    assert Fraction(scaling.NORM_REACH[64]) ** 19 / math.factorial(19) < 2**-52
+    assert 21 * Fraction(scaling.CUBE_BOUND[64]) ** 14 * math.factorial(8) / math.factorial(22) < 2**-53
+    assert Fraction(scaling.NORM_BOUND[64]) ** 19 / math.factorial(19) < 2**-52
 
 
 @pytest.mark.parametrize(("x", "dtype"), [(10.7, np.float64), (7.8, np.float32), (-600.0, np.float64)])

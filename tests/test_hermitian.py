@@ -70,7 +70,7 @@ def test_every_gap_from_zero_to_one_is_accurate_at_every_scale(scale):
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_the_logarithm_s_quadrature_is_exact_to_rounding_across_its_reach(dtype):
-    x = np.exp(np.linspace(-logarithm.REACH, logarithm.REACH, 5))[:, None]
+    x = np.exp(np.linspace(-logarithm.RADIUS, logarithm.RADIUS, 5))[:, None]
     for order in (2, 3, 8, 20):
         poles, residues = np.asarray(logarithm.poles_and_residues(order, dtype), float).T
         terms = -np.sum(residues / (x + poles) ** (order + 1), axis=1)

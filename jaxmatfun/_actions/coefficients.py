@@ -14,8 +14,8 @@ from jaxmatfun._settings import under_own_settings
 CHEBYSHEV_TERMS = 512
 POWER_TERMS = 48
 # The largest |z| that those terms cover. For powers it is cancellation, by about exp(|z|) / √(2π|z|), that decides.
-CHEBYSHEV_REACH = 360
-POWER_REACH = {64: 5, 32: 3}
+CHEBYSHEV_RADIUS = 360
+POWER_RADIUS = {64: 5, 32: 3}
 # Away from the interval's ends, each derivative weighs the last Chebyshev terms by about 4 more.
 _ORDER_WEIGHT = 4.0**MAX_ORDER
 

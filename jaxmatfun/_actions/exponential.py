@@ -37,11 +37,11 @@ def exponential(operator: Any, b: Array, t: Array, *, hermitian: bool, max_produ
         low, high, margin = spectrum.lanczos_interval(fixed, like, _LANCZOS_STEPS, _LANCZOS_STEPS)
         centre, radius = (high + low) / 2, (high - low) / 2 + margin
         needed = jnp.maximum(
-            jnp.abs(times) * radius / coefficients.CHEBYSHEV_REACH, jnp.abs(times.real) * margin / _MOST_EXCESS
+            jnp.abs(times) * radius / coefficients.CHEBYSHEV_RADIUS, jnp.abs(times.real) * margin / _MOST_EXCESS
         )
     else:
         centre, radius = spectrum.disc(fixed, like)
-        needed = jnp.abs(times) * radius / coefficients.POWER_REACH[jnp.finfo(b.dtype).bits]
+        needed = jnp.abs(times) * radius / coefficients.POWER_RADIUS[jnp.finfo(b.dtype).bits]
     # A = 0 has derivatives too. The floor keeps their factors of 1 / radius in range.
     longest = jnp.max(jnp.abs(times))
     radius = jnp.maximum(radius, 2.0 ** -(jnp.finfo(b.dtype).maxexp // (MAX_ORDER + 1)) / jnp.maximum(longest, 1))

@@ -16,8 +16,9 @@ from jaxmatfun._binding.loops import batch_maximum
 from jaxmatfun._binding.partial_rules import scale_derivatives
 from jaxmatfun._binding.two_way import restrict
 from jaxmatfun._dense import kernels
-from jaxmatfun._scalar import expansion, local
+from jaxmatfun._scalar import expansion
 from jaxmatfun._scalar.function import ScalarFunction
+from jaxmatfun._scalar.local_series import LocalSeries, longest_step
 
 _FEWEST_LANCZOS_STEPS = 32
 _MOST_LANCZOS_STEPS = 2048
@@ -152,13 +153,14 @@ def _taylor_terms(
     point, count = centre.reshape(1, 1), _TAYLOR_TERMS[jnp.finfo(centre.dtype).bits]
     frozen = lax.stop_gradient(tuple(parameters))
     (table, errors), steps = expansion.in_range(f, point, count, Parameters(frozen, frozen))
-    reach = jnp.fmin(steps * jnp.exp2(local.log2_converged_radius(jnp.log2(jnp.abs(table)))), local.longest_step(point))
+    series = LocalSeries(table, steps)
+    converged = jnp.fmin(series.converged_radius(), longest_step(point))
     sound = jnp.all(jnp.isfinite(table))
     if errors is not None:
         sound &= jnp.sum(errors[:, :4]) <= 1000 * kernels.unit_roundoff(centre.dtype) * jnp.sum(jnp.abs(table[:, :4]))
-    steps = local.fit_steps(table, steps, reach)[1]
+    steps = series.fitted_to(converged).steps
     terms = f.taylor(point, steps, count, Parameters(tuple(parameters), tuple(parameters)))
-    return terms.ravel(), steps[0, 0], sound & (radius <= reach[0, 0])
+    return terms.ravel(), steps[0, 0], sound & (radius <= converged[0, 0])
 
 
 def _nodes(centre: Array, radius: Array, limit: int) -> Array:

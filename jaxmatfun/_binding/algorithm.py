@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmatfun._binding.pairing import Pairing
 from jaxmatfun._rows.row import Block, Row, plus
 from jaxmatfun._rows.series import Box, Series
-from jaxmatfun._rows.table import Index, join, make_table, partner, subtract
+from jaxmatfun._rows.table import Index, join, make_table, subtract
 
 MATRIX = 0
 _POINT = Box(())
@@ -126,36 +127,33 @@ def _batch_shape(frozen: Sequence[Array], blocks: Mapping[Label, Array]) -> tupl
 def _parameter_gradients(
     algorithm: Algorithm, frozen: Sequence[Array], blocks: Mapping[Label, Array], wanted: Sequence[Label]
 ) -> dict[Label, Array]:
-    # These blocks only arise from a transposition, so they are linear in some variable v that no
-    # parameter depends on. With W the part of the row that is linear in v, block S is then term S - v
-    # of the gradient of tr(W f(A)), in which F no longer appears. Once W is taken out, v is free to
-    # carry the parameters' tangents.
-    top = join(label.block for label in wanted)
-    v = next(
-        v
-        for v in range(len(top))
-        if all(label.block[v] == 1 for label in wanted)
-        and not any(label.block[v] for label in blocks if label.slot != MATRIX)
-    )
-    weights = {
-        partner(label.block, top, v): flipped(algorithm, array)
+    """Blocks in the parameters' slots, which only a transposition asks for.
+
+    In the simplest case the row is A + tG, and block t is wanted: the gradient of tr(G f(A; p)) in p. Block t of
+    f(A; p + tq) is linear in q, so JAX transposes the algorithm in q and applies that to Gᵀ. With more variables,
+    each G and each q goes to its partner's place.
+    """
+    of_parameters = [label.block for label in blocks if label.slot != MATRIX]
+    pairing = Pairing.of([label.block for label in wanted], fixed=of_parameters)
+    fixed = {label: array for label, array in blocks.items() if not pairing.is_linear(label.block)}
+    cotangents = {
+        pairing.partner(label.block): flipped(algorithm, array)
         for label, array in blocks.items()
-        if label.block[v] and min(subtract(top, label.block)) >= 0
+        if pairing.has_partner(label.block)
     }
-    lower = {label: array for label, array in blocks.items() if not label.block[v]}
-    batch = _batch_shape(frozen, blocks)
-    bases = [blocks[Label(label.slot, (0,) * len(top))] for label in wanted]
-    varied = [Label(label.slot, partner(label.block, top, v)) for label in wanted]
+    places = [Label(label.slot, pairing.partner(label.block)) for label in wanted]
+
+    def change_of_f(*tangents: Array) -> list[Array]:
+        return _run(algorithm, frozen, fixed | dict(zip(places, tangents, strict=True)), list(cotangents))
+
+    batch, origin = _batch_shape(frozen, blocks), (0,) * len(pairing.top)
+    changes, pullback = jax.vjp(change_of_f, *_any_tangents([blocks[Label(x.slot, origin)] for x in wanted], batch))
+    gradients = pullback([jnp.broadcast_to(g, y.shape) for g, y in zip(cotangents.values(), changes, strict=True)])
+    return dict(zip(wanted, gradients, strict=True))
+
+
+def _any_tangents(parameters: Sequence[Array], batch: tuple[int, ...]) -> list[Array]:
+    """A point at which to linearise a linear map. Any will do but zero, where a parameter would pass for a constant."""
     generator = np.random.default_rng(0)
-
-    def generic_like(base: Array) -> Array:
-        # The map is linear, so any point will do but zero, where a parameter would pass for a constant.
-        shape = base.shape[len(batch) :]
-        return jnp.broadcast_to(generator.uniform(0.5, 1, shape).astype(base.dtype), batch + shape)
-
-    results, pullback = jax.vjp(
-        lambda *tangents: _run(algorithm, frozen, lower | dict(zip(varied, tangents, strict=True)), list(weights)),
-        *(generic_like(base) for base in bases),
-    )
-    cotangents = [jnp.broadcast_to(w, result.shape) for w, result in zip(weights.values(), results, strict=True)]
-    return dict(zip(wanted, pullback(cotangents), strict=True))
+    draws = [generator.uniform(0.5, 1, p.shape[len(batch) :]).astype(p.dtype) for p in parameters]
+    return [jnp.broadcast_to(draw, batch + draw.shape) for draw in draws]

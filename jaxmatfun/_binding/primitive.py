@@ -22,10 +22,10 @@ from jax.interpreters import ad, batching, mlir
 
 from jaxmatfun._binding import placement
 from jaxmatfun._binding.algorithm import MATRIX, Algorithm, Label, evaluate, flipped
-from jaxmatfun._binding.chunking import in_chunks
 from jaxmatfun._binding.diagnosis import Diagnosis
-from jaxmatfun._dense import kernels
-from jaxmatfun._rows.table import Index, join, make_table, partner
+from jaxmatfun._binding.pairing import Pairing
+from jaxmatfun._dense import cpu, kernels
+from jaxmatfun._rows.table import Index, make_table
 from jaxmatfun._settings import Settings, own_settings, x64_for
 
 
@@ -159,34 +159,28 @@ def _row_jvp(primals: Sequence[Array], tangents: Sequence[Any], *, call: RowCall
 
 
 def _row_transpose(cotangents: Sequence[Any], *operands: Any, call: RowCall) -> list[Any]:
-    # With F' = f, the results are the gradient of tr F(A; parameters): f(A) transposed, and the
-    # parameters' slots. A gradient has a symmetric Jacobian. So the transpose is the same map,
-    # under the pairing of rows that joins each block with its complement. The pairing is bilinear,
-    # as JAX's is, so nothing is conjugated.
+    """The same bind, with each cotangent in the place of its block's partner. `pairing` works a case through."""
     frozen, blocks = call.split(operands)
     linear = [label for label, block in blocks.items() if ad.is_undefined_primal(block)]
-    top = join(label.block for label in call.wanted)
-    v = next(v for v in range(len(top)) if all(label.block[v] == 1 for label in (*linear, *call.wanted)))
+    pairing = Pairing.of([label.block for label in call.wanted], linear=[label.block for label in linear])
 
-    def paired(label: Label) -> Label:
-        return Label(label.slot, partner(label.block, top, v))
+    def partner(label: Label) -> Label:
+        return Label(label.slot, pairing.partner(label.block))
 
     def flip(label: Label, array: Array) -> Array:
         return flipped(call.algorithm, array) if label.slot == MATRIX else array
 
-    lower = {label: block for label, block in blocks.items() if not label.block[v]}
-    upper = {
-        paired(label): flip(label, cotangent)
-        for label, cotangent in zip(call.wanted, cotangents, strict=True)
-        if not isinstance(cotangent, ad.Zero)
-    }
-    results = _bind(call, frozen, lower | upper, [paired(label) for label in linear])
-    found = {
-        label: placement.sum_to(flip(label, results[paired(label)]), blocks[label].aval)
+    given = {label: block for label, block in blocks.items() if not pairing.is_linear(label.block)}
+    for label, cotangent in zip(call.wanted, cotangents, strict=True):
+        if not isinstance(cotangent, ad.Zero):
+            given[partner(label)] = flip(label, cotangent)
+    results = _bind(call, frozen, given, [partner(label) for label in linear])
+    gradients = {
+        label: placement.sum_to(flip(label, results[partner(label)]), blocks[label].aval)
         for label in linear
-        if paired(label) in results
+        if partner(label) in results
     }
-    return [None] * len(frozen) + [found.get(label) for label in blocks]
+    return [None] * len(frozen) + [gradients.get(label) for label in blocks]
 
 
 def _row_types(*avals: Any, call: RowCall) -> list[Any]:
@@ -248,10 +242,21 @@ def _lower(context: Any, *operands: Any, call: RowCall | FrozenCall) -> Any:
     function: Callable[..., list[Array]] = functools.partial(_run, call)
     # After a factorisation little work is left, and binds gain more from sharing it, which a loop prevents.
     from_scratch = isinstance(call, RowCall) and len(call.given) == len(operands)
-    if from_scratch and tuple(context.module_context.platforms) == ("cpu",) and _on_one_device(context):
-        function = in_chunks(function, context.avals_in[0], context.avals_out)
+    if from_scratch and cpu.lowering.value and _on_one_device(context):
+        function = cpu.in_chunks(function, context.avals_in[0], context.avals_out)
     with call.settings.restored():
         return _lower_untyped(function, context, operands)
+
+
+def _register_lowering(primitive: Primitive, rule: Callable[..., Any]) -> None:
+    # With a rule of its own, the CPU is also lowered apart in an export for several platforms. Before JAX 0.12,
+    # `platform_dependent` alone would lower LAPACK's Schur form for all of them.
+    def for_cpu(*arguments: Any, **params: Any) -> Any:
+        with cpu.lowering(True):
+            return rule(*arguments, **params)
+
+    mlir.register_lowering(primitive, for_cpu, "cpu")
+    mlir.register_lowering(primitive, rule)
 
 
 def _lower_hermitian(context: Any, operand: Any) -> Any:
@@ -260,7 +265,7 @@ def _lower_hermitian(context: Any, operand: Any) -> Any:
     both = operand, mirrored if _on_one_device(context) else placement.unsuggestive(mirrored)
     # Halving first cannot overflow.
     return _lower_untyped(
-        lambda a, b: [kernels.materialise(0.5 * a + 0.5 * b)], context.replace(avals_in=[aval, aval]), both
+        lambda a, b: [cpu.materialise(0.5 * a + 0.5 * b)], context.replace(avals_in=[aval, aval]), both
     )
 
 
@@ -303,17 +308,14 @@ for _primitive, _types, _jvp in ((row_p, _row_types, _row_jvp), (frozen_p, _froz
     _primitive.def_abstract_eval(_types)
     ad.primitive_jvps[_primitive] = _jvp
     batching.primitive_batchers[_primitive] = functools.partial(_batch, _primitive)
-    # With a rule of its own, the CPU is lowered apart in an export for several platforms. Before JAX 0.12,
-    # `platform_dependent` alone would lower LAPACK's Schur form for all of them.
-    for _platform in ("cpu", None):
-        mlir.register_lowering(_primitive, _lower, _platform)
+    _register_lowering(_primitive, _lower)
 ad.primitive_transposes[row_p] = _row_transpose
 
 hermitian_p.def_impl(_run_compiled(hermitian_p))
 hermitian_p.def_abstract_eval(lambda a: a.update(weak_type=False))
 ad.deflinear2(hermitian_p, lambda cotangent, _: [symmetrise(cotangent)])
 batching.primitive_batchers[hermitian_p] = lambda operands, axes: (symmetrise(*_batch_first(operands, axes)), 0)
-mlir.register_lowering(hermitian_p, _lower_hermitian)
+_register_lowering(hermitian_p, _lower_hermitian)
 
 report_p.multiple_results = True
 report_p.def_impl(lambda result, *_, **__: [result])

@@ -7,8 +7,8 @@ from jax import Array, lax
 
 from jaxmatfun._dense import graded, jacobi, kernels
 
-# A negative eigenvalue has no other reading than zero, so it is given more room.
-_NEGATIVE_ROOM = 8
+# A negative eigenvalue has no other reading than zero, so its tolerance is this much wider.
+_NEGATIVE_TOLERANCE = 8
 # Below this share of the largest eigenvalue, `eigh` has lost digits that a graded matrix may determine.
 _WIDE_SPECTRUM = 1e-3
 
@@ -41,11 +41,11 @@ def decompose_and_test(a: Array) -> tuple[Array, Array, Array, Array]:
     """`decompose_graded`, whether A is nonsingular beyond doubt, and which eigenvalues count as zero."""
     values, vectors = decompose(a)
     level = rounding_level(values)
-    small, null = jnp.abs(values) <= level, (values <= level) & (values >= -_NEGATIVE_ROOM * level)
+    small, null = jnp.abs(values) <= level, (values <= level) & (values >= -_NEGATIVE_TOLERANCE * level)
     # Jacobi's method is as accurate on a graded matrix, and only leaves its rank in doubt.
     spread = level if kernels.is_many_tiny(a.shape, jacobi.LARGEST) else _WIDE_SPECTRUM * kernels.largest(values)
     lowest = kernels.smallest(values)
-    regrade = (lowest <= spread) & (lowest >= -_NEGATIVE_ROOM * level) & graded.is_graded(a)
+    regrade = (lowest <= spread) & (lowest >= -_NEGATIVE_TOLERANCE * level) & graded.is_graded(a)
 
     def second_look() -> tuple[Array, Array, Array, Array]:
         # A tiny eigenvalue still stands if neither rounding the entries nor the solver's error can

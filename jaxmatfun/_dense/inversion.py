@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmatfun._dense import kernels
+from jaxmatfun._dense import cpu, kernels
 
 _TINY_INVERSE = 5
 # Rounding of the entries that moves the determinant by this share of itself could have made it zero.
@@ -67,7 +67,7 @@ def _gauss_jordan(a: Array) -> tuple[Array, Array]:
         for i in range(1, n):
             size = sizes[..., i : i + 1, :]
             best, peak = jnp.where(size > peak, i, best), jnp.maximum(size, peak)
-        is_pivot = rows == kernels.materialise(best)
+        is_pivot = rows == cpu.materialise(best)
         pivot = choose(is_pivot, column)
         pivot_row = jnp.where(columns == k, 1, choose(is_pivot, m)) / pivot
         m = jnp.where(is_pivot, pivot_row, jnp.where(columns == k, 0, m) - column * pivot_row)

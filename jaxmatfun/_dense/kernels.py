@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmatfun._dense import cpu
 from jaxmatfun._settings import matmul_precision
 
 # XLA's batched product and LAPACK pay a fixed cost per matrix, which dwarfs the arithmetic of a
@@ -37,7 +38,7 @@ def matmul(a: Array, b: Array, *, stored: bool = False) -> Array:
     batch = jnp.broadcast_shapes(a.shape[:-2], b.shape[:-2])
     if a.shape[-1] and b.shape[-1] <= TINY_PRODUCT and is_many_tiny(batch + a.shape[-2:], TINY_PRODUCT):
         if not stored:
-            a, b = materialise(a), materialise(b)
+            a, b = cpu.materialise(a), cpu.materialise(b)
         return functools.reduce(operator.add, (a[..., k : k + 1] * b[..., k : k + 1, :] for k in range(a.shape[-1])))
     if is_complex(a) and min(*a.shape[-2:], b.shape[-1]) >= _SPLIT_COMPLEX:
         return lax.platform_dependent(a, b, cpu=_by_real_products, default=_product)
@@ -67,28 +68,12 @@ def quadratic_forms(a: Array, columns: Array) -> Array:
     return jnp.sum(columns.conj() * matmul(a, columns), axis=-2)[..., None]
 
 
-def materialise(a: Array) -> Array:
-    """`a` itself, computed once.
-
-    XLA's CPU compiler drops optimisation barriers and then repeats cheap elementwise work inside each
-    consumer. It never repeats a division, and cannot see that this one is by one.
-    """
-    if is_complex(a):
-        return lax.complex(materialise(a.real), materialise(a.imag))
-    return a / jnp.where(a != a, a, 1)
-
-
 def _drop_leading_units(a: Array) -> Array:
     return a.reshape(a.shape[-2:]) if math.prod(a.shape[:-2]) == 1 else a
 
 
 def adjoint(a: Array) -> Array:
     return a.mT.conj()
-
-
-def stored_adjoint(a: Array) -> Array:
-    """For a left factor: XLA's CPU product is several times slower with a transpose folded into it."""
-    return materialise(adjoint(a))
 
 
 def index_grid(n: int) -> tuple[Array, Array]:
@@ -154,7 +139,7 @@ def _reduce(
         return whole(a, axis=axes, keepdims=True)
     for axis in axes:
         a = functools.reduce(combine, (lax.slice_in_dim(a, i, i + 1, axis=a.ndim + axis) for i in range(a.shape[axis])))
-    return materialise(a) if jnp.issubdtype(a.dtype, jnp.inexact) else a
+    return cpu.materialise(a) if jnp.issubdtype(a.dtype, jnp.inexact) else a
 
 
 def frobenius_norm(a: Array) -> Array:

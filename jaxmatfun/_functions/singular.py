@@ -75,11 +75,7 @@ def _polar(a: Array, *, side: str, special: bool) -> tuple[Array, Array]:
         partial = primitive.apply(isometry.PartialIsometry(), tall, [*frozen, left_out])
         whole = scale_derivatives(partial, kernels.nan_unless(kernels.everywhere(~left_out), x.dtype)) + arbitrary
         whole, partial = primitive.report("polar", x.ndim - 2, back(whole), x), back(partial)
-    p = (
-        kernels.matmul(kernels.stored_adjoint(partial), x)
-        if side == "right"
-        else kernels.matmul(x, kernels.adjoint(partial))
-    )
+    p = kernels.matmul(kernels.adjoint(partial), x) if side == "right" else kernels.matmul(x, kernels.adjoint(partial))
     return whole.astype(a.dtype), (primitive.symmetrise(p) if p.size else p).astype(a.dtype)
 
 

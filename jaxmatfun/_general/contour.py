@@ -9,7 +9,7 @@ from jaxmatfun._dense import kernels
 from jaxmatfun._general import trust
 from jaxmatfun._rows.inversion import inverse
 from jaxmatfun._rows.row import Row
-from jaxmatfun._scalar import local
+from jaxmatfun._scalar import expansion, shifts
 from jaxmatfun._scalar.function import ScalarFunction
 
 # The circle's radius is at least this many times the bound on the spectrum's.
@@ -31,8 +31,8 @@ def contour_integral(f: ScalarFunction, x: Row, parameters: Parameters) -> tuple
     turns = np.exp(2j * np.pi * (np.arange(count) + 0.5) / count).astype(x.dtype)[:, None]
     centre = kernels.trace(x.base) / x.n
     x = x.shift(-centre)
-    probe = local.probe(parameters, centre.ndim - 2)
-    radius, is_free = _choose_radius(f, x, centre, turns, probe)
+    generic = expansion.varied_generically(parameters, centre.ndim - 2)
+    radius, is_free = _choose_radius(f, x, centre, turns, generic)
 
     def samples_for(parameters: Parameters) -> Array:
         nodes = centre + radius * turns
@@ -40,16 +40,16 @@ def contour_integral(f: ScalarFunction, x: Row, parameters: Parameters) -> tuple
 
     # The first terms of f's series are summed apart, and the integral gives the rest over X to that power.
     # Otherwise a derivative that is small because X is, as the sine's second is, would drown in f's rounding.
-    split, own, probed = x.order + _TERMS_APART, samples_for(parameters), samples_for(probe)
-    sample = jnp.sum(probed, axis=0, keepdims=True)
+    split, own, generic_samples = x.order + _TERMS_APART, samples_for(parameters), samples_for(generic)
+    sample = jnp.sum(generic_samples, axis=0, keepdims=True)
     height = count * kernels.largest(jnp.abs(sample[0]))
-    series, by_sums = f.taylor(centre, radius, split, probe), _fourier_terms(probed, turns, split)
+    series, by_sums = f.taylor(centre, radius, split, generic), _fourier_terms(generic_samples, turns, split)
     # Where f's formula cancels at the centre, its series does too, and the circle's terms are the better.
     sound = jnp.abs(jnp.sum(series - by_sums, axis=0)) <= _MISMATCH * kernels.unit_roundoff(x.dtype) * height
     terms = jnp.where(sound, series, by_sums)
     if parameters.vary:
         moved = jnp.where(sound, f.taylor(centre, radius, split, parameters), _fourier_terms(own, turns, split))
-        terms, own = local.joined(moved, jnp.sum(terms, axis=0, keepdims=True)), local.joined(own, sample)
+        terms, own = shifts.joined(moved, jnp.sum(terms, axis=0, keepdims=True)), shifts.joined(own, sample)
     # The constant function must give I, which tests the quadrature on the resolvent itself.
     weights = [*(own * _powers(turns, 1 - split)), jnp.broadcast_to(turns / count, sample.shape[1:])]
     scaled = x * (-1 / radius)
@@ -57,10 +57,10 @@ def contour_integral(f: ScalarFunction, x: Row, parameters: Parameters) -> tuple
     def add_node(state: tuple[list[Row], Row], node: tuple[Array, list[Array]]) -> tuple[tuple[list[Row], Row], None]:
         resolvent = inverse(scaled.shift(node[0]))
         sums = [total + resolvent * w[..., None] for total, w in zip(state[0], node[1], strict=True)]
-        return (sums, state[1].map(jnp.maximum, local.magnitudes(resolvent))), None
+        return (sums, state[1].map(jnp.maximum, shifts.magnitudes(resolvent))), None
 
     zero = scaled.map(jnp.zeros_like)
-    start = [zero * jnp.zeros_like(w[..., :1, :]) for w in weights], local.magnitudes(zero)
+    start = [zero * jnp.zeros_like(w[..., :1, :]) for w in weights], shifts.magnitudes(zero)
     ((*rows, one), peaks), _ = lax.scan(
         add_node, start, (jnp.asarray(turns[:, 0]), [jnp.moveaxis(w, -2, 0) for w in weights])
     )
@@ -70,16 +70,16 @@ def contour_integral(f: ScalarFunction, x: Row, parameters: Parameters) -> tuple
         for row, first in zip(rows, terms, strict=True)
     ]
 
-    error = (peaks * kernels.product_roundoff(x.dtype) + local.magnitudes(one.shift(-1))) * height
+    error = (peaks * kernels.product_roundoff(x.dtype) + shifts.magnitudes(one.shift(-1))) * height
     # On a circle that the spectrum forces, f may be far larger than f(A), and all digits cancel.
-    natural = jnp.where(is_free, height, local.magnitudes(rows[-1]).base)
-    factors = local.validity(error, rows[-1], x, natural, radius)
+    natural = jnp.where(is_free, height, shifts.magnitudes(rows[-1]).base)
+    factors = shifts.validity(error, rows[-1], x, natural, radius)
     if is_real:
         # The nodes are in conjugate pairs, and so must f's values be. With a cut in between they are not.
         asymmetry = count * kernels.largest(jnp.abs(sample[0] - sample[0, ..., ::-1, :].conj()))
         factors = factors * kernels.nan_unless(asymmetry <= kernels.unit_roundoff(x.dtype) ** 0.5 * height, x.dtype)
     tolerance = trust.TOLERATED_LOSS * 3**x.order * kernels.product_roundoff(x.dtype)
-    accurate = error.map(lambda e, y, factor: e <= tolerance * y * factor, local.magnitudes(rows[-1]), factors)
+    accurate = error.map(lambda e, y, factor: e <= tolerance * y * factor, shifts.magnitudes(rows[-1]), factors)
     rows = [row.map(jnp.multiply, factors) for row in rows[: len(parameters.shifts)]]
     return rows, trust.in_every_block(accurate, factors.base.shape)
 
@@ -97,7 +97,7 @@ def _powers(turns: np.ndarray, j: int) -> np.ndarray:
 
 
 def _choose_radius(
-    f: ScalarFunction, x: Row, centre: Array, turns: np.ndarray, probe: Parameters
+    f: ScalarFunction, x: Row, centre: Array, turns: np.ndarray, generic: Parameters
 ) -> tuple[Array, Array]:
     """The candidate of least predicted error, NaN if there is none, and whether it is well clear of the spectrum."""
     real = centre.real.dtype
@@ -110,14 +110,14 @@ def _choose_radius(
 
     count = len(turns)
     nodes = (centre + radii * turns.T).reshape(*radii.shape[:-2], -1, 1)
-    samples = f.taylor(nodes, nodes, 1, probe)[:, 0]
+    samples = f.taylor(nodes, nodes, 1, generic)[:, 0]
     samples = samples.reshape(*samples.shape[:-2], -1, count)
-    noise = f.values_and_noise(nodes, probe)[1].reshape(samples.shape[1:])
+    noise = f.values_and_noise(nodes, generic)[1].reshape(samples.shape[1:])
     height = jnp.max(jnp.abs(samples), axis=-1, keepdims=True) + jnp.mean(noise, axis=-1, keepdims=True)
     # A singularity inside shows as negative modes or a wrong mean. One just outside aliases into them.
     angles = np.outer(np.arange(count) + 0.5, np.arange(count // 8)) % count
     modes = jnp.matmul(samples, (np.exp(2j * np.pi * angles / count) / count).astype(x.dtype), precision="highest")
-    at_centre = f.taylor(centre, centre, 1, probe)[:, 0]
+    at_centre = f.taylor(centre, centre, 1, generic)[:, 0]
     miss = jnp.max(jnp.abs(modes[..., 1:]), axis=-1, keepdims=True) + jnp.abs(modes[..., :1] - at_centre)
     analytic = jnp.all((miss <= _MISMATCH * kernels.unit_roundoff(real) * height) & jnp.isfinite(height), axis=0)
 

@@ -16,8 +16,9 @@ from jaxmatfun._dense import kernels
 from jaxmatfun._dense.structure import reachable
 from jaxmatfun._general import schur
 from jaxmatfun._rows.row import Row
-from jaxmatfun._scalar import expansion, local
+from jaxmatfun._scalar import expansion, shifts
 from jaxmatfun._scalar.function import ScalarFunction
+from jaxmatfun._scalar.local_series import LocalSeries, degrees_of, longest_step
 
 # The series is summed this many terms at a time (Paterson and Stockmeyer).
 _GROUP = 8
@@ -38,39 +39,40 @@ def schur_parlett(
     converging = (48 if bits == 64 else 24) + 2 * x.order
     # Far from normal, powers of the matrix outlast those of its eigenvalues.
     count = _GROUP * math.ceil((converging + 2 * x.order + min(x.n, 64)) / _GROUP)
-    probe = local.probe(parameters, t.ndim - 2)
+    generic = expansion.varied_generically(parameters, t.ndim - 2)
     eigenvalues = kernels.diagonal(t)
     snapped = jnp.where(jnp.abs(eigenvalues.imag) <= levels, eigenvalues.real, eigenvalues)
     if kernels.is_complex(x):
         # An eigenvalue within rounding of the negative real axis gets argument +π, should f have a cut there.
         t = jnp.where(kernels.on_diagonal(x.n) & (t.real < 0) & (t.imag <= 0), snapped, t)
-    together, centres = _cluster(f, kernels.diagonal(t), probe, converging)
+    together, centres = _cluster(f, kernels.diagonal(t), generic, converging)
 
-    terms, table, steps, _ = found = expansion.expand(f, centres, count, x.order + _CHECKED_TERMS, parameters)
-    reach = jnp.fmin(
-        steps * jnp.exp2(local.log2_converged_radius(jnp.log2(jnp.abs(table)))), local.longest_step(centres)
-    )
-    table, steps = local.fit_steps(table, steps, reach)
-    sample = jnp.sum(table, axis=0)
-    tables = local.joined(local.fit_steps(terms, found.steps, reach)[0], sample[None]) if parameters.vary else table
+    found = expansion.expand(f, centres, count, x.order + _CHECKED_TERMS, parameters)
+    series = LocalSeries(found.generic_terms, found.steps)
+    radius = jnp.fmin(series.converged_radius(), longest_step(centres))
+    series = series.fitted_to(radius)
+    table = tables = series.terms
+    steps, sample = series.steps, jnp.sum(table, axis=0)
+    if parameters.vary:
+        tables = shifts.joined(LocalSeries(found.terms, found.steps).fitted_to(radius).terms, sample[None])
 
     u = schur.rotate_in(x, t, q)
     u = u.replace(base=jnp.broadcast_to(t, together.shape))
     parts = schur.separate(u, together)
     powers = _powers((parts.d.shift(-centres) * (1 / steps)).filled())
     groups = _groups_needed(table, powers, x.order)
-    sums = local.for_each(lambda terms: _sum_series(terms, powers, groups), tables)
+    sums = shifts.for_each(lambda terms: _sum_series(terms, powers, groups), tables)
     rows = [parts.conjugate(_part(both, 0)) for both in sums]
 
     # The error is what the series left out, and what a rounding in each cluster's values grows to.
     height = kernels.largest(jnp.abs(sample[0]) + jnp.abs(sample[1]))
     noise = kernels.unit_roundoff(x.dtype) * height * _cluster_signs(together)
-    error = local.magnitudes(parts.conjugate(_part(sums[-1], 1).shift(noise)))
-    factors = local.validity(error, rows[-1], u, height, kernels.largest(reach))
+    error = shifts.magnitudes(parts.conjugate(_part(sums[-1], 1).shift(noise)))
+    factors = shifts.validity(error, rows[-1], u, height, kernels.largest(radius))
     factors = factors * kernels.nan_unless(applies(f, snapped, parameters, not kernels.is_complex(x)), x.dtype)
     rows = [schur.rotate_out(row.map(jnp.multiply, factors), q, u) for row in rows]
     slope = kernels.largest(jnp.abs(sample[1]) / steps) / kernels.largest(jnp.abs(sample[0]))
-    return rows[: len(parameters.shifts)], rows[-1].base, jnp.fmin(kernels.smallest(reach), 1 / slope)
+    return rows[: len(parameters.shifts)], rows[-1].base, jnp.fmin(kernels.smallest(radius), 1 / slope)
 
 
 def applies(f: ScalarFunction, points: Array, parameters: Parameters, real: bool) -> Array:
@@ -88,14 +90,14 @@ def applies(f: ScalarFunction, points: Array, parameters: Parameters, real: bool
     return kernels.everywhere(analytic & (jnp.abs(mirrored[0] - along[0].conj()) <= tolerance) if real else analytic)
 
 
-def _cluster(f: ScalarFunction, points: Array, probe: Parameters, count: int) -> tuple[Array, Array]:
+def _cluster(f: ScalarFunction, points: Array, generic: Parameters, count: int) -> tuple[Array, Array]:
     """Which eigenvalues share a cluster, and each one's centre.
 
     All start as one. A cluster that its series does not cover has the length of its links cut.
     """
     distances = jnp.abs(points - points.mT)
-    values = f.taylor(points, points, 1, probe)
-    _, noise = f.values_and_noise(points, probe)
+    values = f.taylor(points, points, 1, generic)
+    _, noise = f.values_and_noise(points, generic)
     u = kernels.unit_roundoff(points.dtype)
 
     def over_cluster(together: Array, column: Array) -> Array:
@@ -109,11 +111,11 @@ def _cluster(f: ScalarFunction, points: Array, probe: Parameters, count: int) ->
         ).astype(noise.dtype)
         radius = over_cluster(together, jnp.abs(points - centres))
         if f.may_cancel:
-            found = expansion.expand(f, centres, count, _CHECKED_TERMS, probe)
-            table = found.probed * (radius / found.steps) ** local.degrees_of(found.probed)
+            found = expansion.expand(f, centres, count, _CHECKED_TERMS, generic)
+            table = found.generic_terms * (radius / found.steps) ** degrees_of(found.generic_terms)
         else:
-            table = f.taylor(centres, radius, count, probe)
-        value, _, _ = local.polynomial_and_size(table, (points - centres) / jnp.where(radius > 0, radius, 1))
+            table = f.taylor(centres, radius, count, generic)
+        value, _, _ = LocalSeries(table, radius).at((points - centres) / jnp.where(radius > 0, radius, 1))
         size = jnp.sum(jnp.abs(table), axis=1)
         scale = over_cluster(together, jnp.abs(values[:, 0]) + jnp.abs(table[:, 1]) + noise)
         converged = jnp.sum(jnp.abs(table[:, -3:]), axis=1) <= u * size
@@ -151,7 +153,7 @@ def _groups_needed(table: Array, powers: tuple[Row, Row], order: int) -> Array:
     """With ‖X^m‖ ≤ H r^m, the derivatives of term m are below |c_m| m^order r^(m - order) H^(order + 1)."""
     stack, stride = powers
     log_r = jnp.log2(kernels.frobenius_norm(stride.base).clip(kernels.unit_roundoff(table.dtype) ** 2)) / _GROUP
-    degrees = local.degrees_of(table)
+    degrees = degrees_of(table)
     log_h = jnp.max(jnp.log2(kernels.frobenius_norm(stack.base)) - degrees[:_GROUP] * log_r, axis=0)
     sizes = jnp.where(degrees >= order, jnp.log2(jnp.abs(table) * (degrees + 1) ** order) + degrees * log_r, -jnp.inf)
     limit = jnp.max(sizes, axis=1, keepdims=True) + math.log2(kernels.unit_roundoff(table.dtype)) - (order + 1) * log_h

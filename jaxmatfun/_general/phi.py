@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxmatfun._dense import kernels
 from jaxmatfun._general import exponential
-from jaxmatfun._general.scaling import NORM_ORDER, NORM_REACH, restore, scale_down
+from jaxmatfun._general.scaling import NORM_BOUND, NORM_ORDER, restore, scale_down
 from jaxmatfun._rows.row import Row, repeat, where
 
 _TERMS = 21
@@ -43,8 +43,8 @@ class Phi:
 
     def on_diagonal(self, u: Row, wanted: Array) -> Row:
         """The same for a row with a diagonal base, whose exponential is known at each step."""
-        reach = NORM_REACH[jnp.finfo(u.dtype).bits]
-        excess = (kernels.largest(jnp.abs(u.base)) + max(u.order - NORM_ORDER, 0)) / reach
+        bound = NORM_BOUND[jnp.finfo(u.dtype).bits]
+        excess = (kernels.largest(jnp.abs(u.base)) + max(u.order - NORM_ORDER, 0)) / bound
         halvings = jnp.where(jnp.isfinite(excess), (kernels.exponent(excess) + 1).clip(0), 0)
         x = u * kernels.power_of_two(-halvings, u.dtype)
         less_one, rest = _polynomials(x, x @ x, x @ x @ x, self.top)

@@ -31,7 +31,7 @@ class Rescaling:
         sizes = {i: _size(block) for i, block in zip(x.table.indices, x.upper, strict=True) if not is_zero(block)}
         powers: dict[int, Array] = {}
         for v in variables:
-            # A mixed block is scaled down by the last of its variables, and scaled up by none beyond its room.
+            # A mixed block is scaled down by the last of its variables, and scaled up by none beyond the range.
             left = {i: size - sum(p for w, p in powers.items() if i[w]) for i, size in sizes.items() if i[v]}
             if own := [size for i, size in left.items() if not any(i[w] for w in variables if w > v)]:
                 top, largest = (_maximum(group, own[0].shape) for group in (own, list(left.values())))

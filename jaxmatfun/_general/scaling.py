@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmatfun._dense import kernels
+from jaxmatfun._dense import cpu, kernels
 from jaxmatfun._dense.balancing import balance
 from jaxmatfun._general import trust
 from jaxmatfun._general.rescaling import Rescaling
@@ -20,10 +20,10 @@ SHARED_ORDER = 2
 # Bound on ||A^3||^(1/3) at the shared orders, by the bits of the real dtype. A term of the second
 # derivative has three runs of A, so up to six factors outside any cube: the tail is at most
 # 21 r^14 8!/22! times the term of degree 8 with those factors.
-CUBE_REACH = {64: 0.87, 32: 1.3}
+CUBE_BOUND = {64: 0.87, 32: 1.3}
 # Bound on ||A|| at order 3, where the tail is r^19/19!. Each further order counts as one more unit of
 # norm. In single precision cancellation sets both bounds, not the tail.
-NORM_REACH = {64: 1.15, 32: 1.3}
+NORM_BOUND = {64: 1.15, 32: 1.3}
 NORM_ORDER = 3
 # From this size on, the Frobenius norm is so far above the 2-norm that estimating pays.
 _ESTIMATE_FROM = 128
@@ -62,11 +62,11 @@ def scale_down(x: Row) -> Scaled:
 
     # Beyond this size the norm of the cube could overflow, so some halving has to come first.
     # That would flush the small entries of a badly scaled matrix, unless it is balanced.
-    room = info.maxexp // 6 - 1
-    huge = below + on + above > 2.0**room
+    safe_bits = info.maxexp // 6 - 1
+    huge = below + on + above > 2.0**safe_bits
     balancing, peak = balance(x.base, huge)
-    early = (kernels.exponent(peak) + (1 + x.n.bit_length() - room)).clip(0)
-    h = kernels.materialise(kernels.power_of_two(-early, x.dtype))
+    early = (kernels.exponent(peak) + (1 + x.n.bit_length() - safe_bits)).clip(0)
+    h = cpu.materialise(kernels.power_of_two(-early, x.dtype))
     x = rebalance(x, balancing)
     directions = Rescaling.of(x, 0, early)
     x = directions.apply(x) * h
@@ -78,19 +78,19 @@ def scale_down(x: Row) -> Scaled:
     chained = (triangular & (below + above > 0)) | huge
     order = max(x.order, SHARED_ORDER)
     extra = jnp.where(chained, (order + 1) * x.n - 1 - NORM_ORDER, order - NORM_ORDER).clip(0).astype(info.dtype)
-    margin = extra * h / NORM_REACH[info.bits]
+    margin = extra * h / NORM_BOUND[info.bits]
     if order == SHARED_ORDER:
         # 4 (a^3 + b^3) bounds (a + b)^3, and spares a cube root.
-        excess = _norm(cube.base) / CUBE_REACH[info.bits] ** 3
+        excess = _norm(cube.base) / CUBE_BOUND[info.bits] ** 3
         excess = jnp.where(margin > 0, 4 * (excess + margin**3), excess)
         late = lax.div(kernels.exponent(excess) + 3, np.int32(3))
     else:
-        excess = _norm(x.base) / NORM_REACH[info.bits] + margin
+        excess = _norm(x.base) / NORM_BOUND[info.bits] + margin
         late = kernels.exponent(excess) + 1
     finite = jnp.isfinite(excess)
     late = jnp.where(finite, late.clip(0), 0)
-    h = kernels.materialise(kernels.power_of_two(-late, x.dtype) * kernels.nan_unless(finite, x.dtype))
-    halvings = kernels.materialise(jnp.where(finite, early + late, 0).astype(info.dtype))
+    h = cpu.materialise(kernels.power_of_two(-late, x.dtype) * kernels.nan_unless(finite, x.dtype))
+    halvings = cpu.materialise(jnp.where(finite, early + late, 0).astype(info.dtype))
     powers = x * h, square * (h * h), cube * (h * h * h)
     return Scaled(*powers, halvings, balancing, triangular & finite, directions, (below + on + above) / x.n)
 
@@ -112,9 +112,9 @@ def _norm(a: Array) -> Array:
         return frobenius
     # Six steps of the power method from a fixed generic block. The margin covers its shortfall.
     unit = a / frobenius
-    probe = jnp.asarray(np.random.default_rng(0).standard_normal((n, 2)), a.dtype)
+    block = jnp.asarray(np.random.default_rng(0).standard_normal((n, 2)), a.dtype)
     for _ in range(3):
-        half = kernels.matmul(unit, probe)
-        probe = kernels.adjoint(kernels.matmul(kernels.adjoint(half), unit))
-    gain = kernels.frobenius_norm(probe) / kernels.frobenius_norm(half)
+        half = kernels.matmul(unit, block)
+        block = kernels.adjoint(kernels.matmul(kernels.adjoint(half), unit))
+    gain = kernels.frobenius_norm(block) / kernels.frobenius_norm(half)
     return frobenius * jnp.fmin(1.15 * gain, 1)

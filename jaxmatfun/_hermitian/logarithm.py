@@ -20,23 +20,23 @@ from jaxmatfun._rows.row import Row, repeat, where
 from jaxmatfun._scalar.function import ScalarFunction
 
 # Roots are taken until every eigenvalue's logarithm is this small. A root costs what a node does.
-REACH = 0.11
+RADIUS = 0.11
 
 
 def logarithm(u: Row, nonsingular: Array, _null: Array) -> Row:
     logs = jnp.log(u.base)
-    poison = kernels.nan_unless(nonsingular & kernels.everywhere(jnp.isfinite(logs)), u.dtype)
+    one_or_nan = kernels.nan_unless(nonsingular & kernels.everywhere(jnp.isfinite(logs)), u.dtype)
     if u.order <= two_sided.HIGHEST_ORDER:
         # Scaled to around one, where the logarithms and so their rounding errors are small.
         unit = kernels.power_of_two(-kernels.exponent(kernels.largest(jnp.abs(u.base))), u.dtype)
         f = ScalarFunction.of(
             lambda c, x: jnp.log((c[0, 0] * x).astype(u.dtype)), unit[(0,) * (unit.ndim - 2)], jnp.zeros((), unit.dtype)
         )
-        (y,) = on_diagonal_row(f, u, u.base.real * poison, Parameters((unit,), (unit,)))
-        return y.replace(base=logs * poison)
+        (y,) = on_diagonal_row(f, u, u.base.real * one_or_nan, Parameters((unit,), (unit,)))
+        return y.replace(base=logs * one_or_nan)
 
     centre = (kernels.largest(logs.real) + kernels.smallest(logs.real)) / 2
-    excess = kernels.largest(jnp.abs(logs - centre)) * poison / REACH
+    excess = kernels.largest(jnp.abs(logs - centre)) * one_or_nan / RADIUS
     roots = jnp.where(excess > 1, kernels.exponent(excess) + 1, 0)
     x = repeat(lambda x, left: where(left > 0, root(x), x), (u * jnp.exp(-centre)).filled(), roots)
 
@@ -44,7 +44,7 @@ def logarithm(u: Row, nonsingular: Array, _null: Array) -> Row:
         return total + x.diagonal_inverse(1 / (x.base + node[0]), symmetric=is_symmetric(u)) * node[1], None
 
     total, _ = lax.scan(add_resolvent, x.map(jnp.zeros_like), poles_and_residues(u.order, logs.real.dtype))
-    return (total * (kernels.power_of_two(roots, u.dtype) * poison)).replace(base=logs * poison)
+    return (total * (kernels.power_of_two(roots, u.dtype) * one_or_nan)).replace(base=logs * one_or_nan)
 
 
 def poles_and_residues(order: int, dtype: np.dtype) -> Array:
@@ -52,7 +52,7 @@ def poles_and_residues(order: int, dtype: np.dtype) -> Array:
 
     def error(m: int) -> float:
         # The leading error is (pi / 2) (x - 1)^(2m + 1) / 16^m, and log's own term is 1 / order.
-        return order * math.pi / 2 * math.comb(2 * m + 1, order) * REACH ** (2 * m + 1 - order) / 16**m
+        return order * math.pi / 2 * math.comb(2 * m + 1, order) * RADIUS ** (2 * m + 1 - order) / 16**m
 
     count = next(m for m in itertools.count((order + 1) // 2) if error(m) <= 4 * kernels.unit_roundoff(dtype))
     nodes, weights = np.polynomial.legendre.leggauss(count)

@@ -30,14 +30,14 @@ class HermitianPower:
         points = jnp.where(positive & null, 0, values)
 
         f = scalar_power(p.dtype, values.dtype, x.dtype)
-        poison = kernels.nan_unless(positive | nonsingular, x.dtype)
-        rows = [y * poison for y in on_diagonal_row(f, u, points, parameters)]
+        one_or_nan = kernels.nan_unless(positive | nonsingular, x.dtype)
+        rows = [y * one_or_nan for y in on_diagonal_row(f, u, points, parameters)]
         if parameters.shifts[0] == 0:
             # A whole power is a polynomial: smooth at zero, and real for negative eigenvalues.
             whole, fractional = is_whole(p), rows[0].filled()
 
             def with_whole_powers() -> Row:
-                factor = where(p.real < 0, u.inverse(poison / u.base), u)
+                factor = where(p.real < 0, u.inverse(one_or_nan / u.base), u)
                 polynomial = natural_power(factor, jnp.where(whole, jnp.abs(p), 0))
                 return where(whole, polynomial, fractional).shaped_like(fractional)
 

@@ -19,8 +19,9 @@ from jaxmatfun._binding.algorithm import Parameters
 from jaxmatfun._dense import kernels
 from jaxmatfun._hermitian.nearness import Neighbourhoods, find_neighbourhoods
 from jaxmatfun._rows.row import Block, Row, is_zero, product
-from jaxmatfun._scalar import local
+from jaxmatfun._scalar import shifts
 from jaxmatfun._scalar.function import ScalarFunction
+from jaxmatfun._scalar.local_series import degrees_of
 
 # Above this order the divisions by gaps can add up to a real loss, so the error is estimated.
 UNCHECKED_ORDER = 4
@@ -28,24 +29,24 @@ UNCHECKED_ORDER = 4
 
 def on_diagonal_row(f: ScalarFunction, u: Row, points: Array, parameters: Parameters) -> list[Row]:
     """For each shift of the parameters, f of a row whose base is diag(points)."""
-    zones = find_neighbourhoods(f, points, parameters, u.order)
-    evaluate = functools.partial(_recurrence, u, points, zones)
+    found = find_neighbourhoods(f, points, parameters, u.order)
+    evaluate = functools.partial(_recurrence, u, points, found)
     if u.order <= UNCHECKED_ORDER:
-        return local.for_each(evaluate, zones.terms)
-    sample = jnp.sum(zones.probed, axis=0)
-    extra = ([sample] if parameters.vary else []) + [local.rounding_errors(sample)]
-    rows = local.for_each(evaluate, local.joined(zones.terms, jnp.stack(extra)))
-    height, length = kernels.largest(jnp.abs(sample[0])), kernels.largest(zones.reach)
-    factors = local.validity(local.magnitudes(rows[-1]), rows[-2], u, height, 4 * length)
-    return [row.map(jnp.multiply, factors) for row in rows[: len(zones.terms)]]
+        return shifts.for_each(evaluate, found.series.terms)
+    sample = jnp.sum(found.generic_terms, axis=0)
+    extra = ([sample] if parameters.vary else []) + [shifts.rounding_errors(sample)]
+    rows = shifts.for_each(evaluate, shifts.joined(found.series.terms, jnp.stack(extra)))
+    height, length = kernels.largest(jnp.abs(sample[0])), kernels.largest(found.smooth_radius)
+    factors = shifts.validity(shifts.magnitudes(rows[-1]), rows[-2], u, height, 4 * length)
+    return [row.map(jnp.multiply, factors) for row in rows[: len(found.series.terms)]]
 
 
-def _recurrence(u: Row, points: Array, zones: Neighbourhoods, table: Array) -> Row:
+def _recurrence(u: Row, points: Array, found: Neighbourhoods, table: Array) -> Row:
     # A block's G[1], G[2], ... run along its first axis, with G[m] in units of step^(1 - m).
-    near, gaps = zones.near, points - points.mT
-    divisor = jnp.where(near, zones.steps, gaps)
-    carried = jnp.where(near, gaps, zones.steps)
-    is_first = local.degrees_of(table[None]) == 0
+    near, gaps = found.near, points - points.mT
+    divisor = jnp.where(near, found.series.steps, gaps)
+    carried = jnp.where(near, gaps, found.series.steps)
+    is_first = degrees_of(table[None]) == 0
 
     def term(u_left: Block, g_left: Array, u_right: Block, g_right: Array) -> Block:
         if is_zero(u_left):
@@ -61,8 +62,8 @@ def _recurrence(u: Row, points: Array, zones: Neighbourhoods, table: Array) -> R
             return g, g
 
         stream = jnp.where(near, downward, sums)
-        _, found = lax.scan(advance, jnp.zeros_like(stream[0]), stream)
-        return jnp.where(near, found[::-1], found)
+        _, g = lax.scan(advance, jnp.zeros_like(stream[0]), stream)
+        return jnp.where(near, g[::-1], g)
 
     solved = u.recur(table[0].astype(u.dtype), term, finish)
     return solved.map_upper(lambda g: lax.index_in_dim(g, 0, g.ndim - table.ndim, keepdims=False))

@@ -21,7 +21,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmatfun._dense import kernels
+from jaxmatfun._dense import cpu, kernels
 from jaxmatfun._rows.row import Block, Row, is_zero, plus, product
 from jaxmatfun._scalar.expansion import Expansion
 
@@ -42,7 +42,7 @@ def term_count(order: int, dtype: Any) -> int:
     return _TERMS[jnp.finfo(dtype).bits][order][0]
 
 
-class Zone(NamedTuple):
+class NearPairs(NamedTuple):
     """The pairs that take the series: for the tables with p up to one, and for the rest.
 
     A table with a higher p has fewer terms left, and is better served by a quotient of the one before it.
@@ -67,11 +67,13 @@ class Pairs:
         from_right = _horner(other, right[p + 1 :], -gaps * units.mT) * (ratio * units.mT)
         return _horner(own, left[p + 1 :], gaps * units) * units + from_right
 
-    def differences(self, left: Sequence[Array], right: Sequence[Array], zone: Zone, count: int) -> list[Array]:
-        """The same for p below `count`, by series in the zone and by quotients elsewhere."""
+    def differences(
+        self, left: Sequence[Array], right: Sequence[Array], near_pairs: NearPairs, count: int
+    ) -> list[Array]:
+        """The same for p below `count`, by series for the near pairs and by quotients elsewhere."""
         tables, previous = [], right[0]
         for p in range(count):
-            near = zone.wide if p <= 1 else zone.narrow
+            near = near_pairs.wide if p <= 1 else near_pairs.narrow
             # The division comes last, which makes XLA store each table once.
             rise = jnp.where(near, self.by_series(left, right, p, near), previous - left[p])
             tables.append(rise / jnp.where(near, 1, self.gaps))
@@ -86,20 +88,23 @@ class Pairs:
 def on_diagonal_row(u: Row, points: Array, f: Expansion, *, self_adjoint: bool) -> list[Row]:
     """For each shift. `self_adjoint` promises that f is real and every block Hermitian, which halves the products."""
     pairs, counts = Pairs(points.mT - points, f.steps), _TERMS[jnp.finfo(points.dtype).bits][u.order]
-    found = [_first_zone(pairs, terms, f.noise, counts, is_value=f.terms is f.probed) for terms in f.probed]
+    found = [
+        _where_series_agrees(pairs, terms, f.noise, counts, is_value=f.terms is f.generic_terms)
+        for terms in f.generic_terms
+    ]
     smooth, wide, narrow = (functools.reduce(operator.and_, masks) for masks in zip(*found, strict=True))
-    zone = Zone(wide, narrow)
+    near_pairs = NearPairs(wide, narrow)
 
     def tables_of(terms: Array) -> list[Array]:
-        return pairs.differences(list(terms), [term.mT for term in terms], zone, (*counts, 1)[1])
+        return pairs.differences(list(terms), [term.mT for term in terms], near_pairs, (*counts, 1)[1])
 
     if u.order == 1:
         return [first_order(u, terms[0], tables_of(terms)[0]) for terms in f.terms]
-    probed = [tables_of(terms) for terms in f.probed]
-    zones = _later_zones(pairs, probed, f, smooth, counts[:0:-1])
-    own = probed if f.terms is f.probed else map(tables_of, f.terms)
+    generic = [tables_of(terms) for terms in f.generic_terms]
+    near_by_level = _later_near_pairs(pairs, generic, f, smooth, counts[:0:-1])
+    own = generic if f.terms is f.generic_terms else map(tables_of, f.terms)
     return [
-        _higher_order(u, terms[0], tables, pairs, zones, counts[::-1], self_adjoint)
+        _higher_order(u, terms[0], tables, pairs, near_by_level, counts[::-1], self_adjoint)
         for terms, tables in zip(f.terms, own, strict=True)
     ]
 
@@ -109,10 +114,10 @@ def first_order(u: Row, values: Array, quotients: Array) -> Row:
     return u.map_upper(lambda block: block * quotients).replace(base=values.astype(u.dtype))
 
 
-def _first_zone(
+def _where_series_agrees(
     pairs: Pairs, terms: Array, noise: Array, counts: Sequence[int], *, is_value: bool
 ) -> tuple[Array, Array, Array]:
-    """Where f's series agrees with the quotients: well enough for later differences, and then the two of a `Zone`.
+    """Where f's series agrees with the quotients: well enough for later differences, and then the two of `NearPairs`.
 
     Agreement is to within the quotients' own rounding. That also finds a kink or a bump.
     """
@@ -132,22 +137,20 @@ def _first_zone(
     tail = tail if is_value else jnp.maximum(tail, tail.mT)
     # f may err by more than its bound. Where the series has converged it is then still the better.
     holds = miss <= jnp.where(tail * u**0.2 <= rounding, _ROUGH_AGREEMENT * bound, _AGREEMENT * rounding)
-    # The narrow zone is about that of the next difference.
+    # The narrow set is about that of the next difference.
     share = 1.6 * u ** (1 / (2 * counts[min(1, len(counts) - 1)] - 1))
     narrow = holds & (tail * (u / share ** (2 * len(left) - 6)) <= rounding / 4)
     # Later differences mix in far eigenvalues. Beside their rounding, a miss where f is tiny does not count.
     sizes, span = jnp.abs(left[0]), kernels.largest(jnp.abs(pairs.gaps[..., :1, :]))
     slope = (kernels.largest(sizes) - kernels.smallest(sizes)) / (span + info.tiny)
     smooth = miss <= _AGREEMENT * u * slope * jnp.abs(pairs.gaps)
-    grade = kernels.materialise(
-        jnp.where(narrow | (pairs.gaps == 0), 3, jnp.where(holds, 2, smooth)).astype(info.dtype)
-    )
+    grade = cpu.materialise(jnp.where(narrow | (pairs.gaps == 0), 3, jnp.where(holds, 2, smooth)).astype(info.dtype))
     return grade > 0, grade > 1, grade > 2
 
 
-def _later_zones(
-    pairs: Pairs, probed: list[list[Array]], f: Expansion, near: Array, counts: Sequence[int]
-) -> list[Zone]:
+def _later_near_pairs(
+    pairs: Pairs, generic: list[list[Array]], f: Expansion, near: Array, counts: Sequence[int]
+) -> list[NearPairs]:
     """The near pairs for each further difference, the last first.
 
     The tables' growth with p gives the distance r from λ_i to the nearest singularity of any f[x, λ_k], which may
@@ -156,7 +159,7 @@ def _later_zones(
     top = counts[0] - 1
     slope, lower, upper = (
         jnp.log2(
-            kernels.largest(functools.reduce(jnp.maximum, (jnp.abs(tables[p]) for tables in probed)), (-1,))
+            kernels.largest(functools.reduce(jnp.maximum, (jnp.abs(tables[p]) for tables in generic)), (-1,))
             * pairs.steps
         )
         for p in (0, top - 2, top)
@@ -164,16 +167,16 @@ def _later_zones(
     log_r = (lower - upper) / 2
     rounding = jnp.logaddexp2(jnp.log2(4 * f.noise) - log_r, slope)
     margin = rounding + math.log2(kernels.unit_roundoff(pairs.steps.dtype)) - (upper + top * log_r)
-    zones: list[Zone] = []
+    near_by_level: list[NearPairs] = []
     gaps = jnp.abs(pairs.gaps)
     for level, count in enumerate(counts):
         radius = pairs.steps * jnp.exp2(
             log_r + jnp.minimum(1 + (margin - _MARGIN_BITS) / (2 * count - (3 if level else 1)), 0)
         )
-        radius = kernels.materialise(jnp.where(upper == -jnp.inf, jnp.finfo(radius.dtype).max, radius))
+        radius = cpu.materialise(jnp.where(upper == -jnp.inf, jnp.finfo(radius.dtype).max, radius))
         wide = (gaps == 0) | (near & near.mT & (gaps <= radius) & (gaps <= radius.mT))
-        zones.append(Zone(wide, zones[-1].wide if zones else wide))
-    return zones
+        near_by_level.append(NearPairs(wide, near_by_level[-1].wide if near_by_level else wide))
+    return near_by_level
 
 
 def _higher_order(
@@ -181,14 +184,14 @@ def _higher_order(
     values: Array,
     first: list[Array],
     pairs: Pairs,
-    zones: list[Zone],
+    near_by_level: list[NearPairs],
     counts: Sequence[int],
     self_adjoint: bool,
 ) -> Row:
-    """The zones and the counts start with those of the last difference."""
+    """The near pairs and the counts start with those of the last difference."""
     blocks: list[Block] = list(u.upper)
     # Without symmetry, the terms at λ_j come from the transposed row, which is carried along.
-    sides = [blocks] if self_adjoint else [blocks, [b if is_zero(b) else kernels.materialise(b.mT) for b in blocks]]
+    sides = [blocks] if self_adjoint else [blocks, [b if is_zero(b) else cpu.materialise(b.mT) for b in blocks]]
     mirror: Callable[[Array], Array] = kernels.adjoint if self_adjoint else jnp.matrix_transpose
     # tables[side][block][p] is that block of the result, with the row's eigenvalue taken p + 1 times.
     tables: list[list[list[Block]]] = [[] for _ in sides]
@@ -205,17 +208,22 @@ def _higher_order(
         for side, known, left, right in zip(sides, tables, terms, reversed(terms), strict=True):
             found = [0 if is_zero(side[s]) else table * side[s] for table in first[:wanted]]
             if not is_zero(left[0]):
-                found = list(map(plus, found, _from_terms(left, right, mirror, pairs, zones[level], wanted)))
+                found = list(map(plus, found, _from_terms(left, right, mirror, pairs, near_by_level[level], wanted)))
             known.append([_stored(x) for x in found] if level else found)
     return u.replace(base=values.astype(u.dtype), upper=tuple(block[0] for block in tables[0]))
 
 
 def _from_terms(
-    left: list[Array], unmirrored: list[Array], mirror: Callable[[Array], Array], pairs: Pairs, zone: Zone, count: int
+    left: list[Array],
+    unmirrored: list[Array],
+    mirror: Callable[[Array], Array],
+    pairs: Pairs,
+    near_pairs: NearPairs,
+    count: int,
 ) -> list[Array]:
     if count > 1:
-        return pairs.differences(left, [kernels.materialise(mirror(term)) for term in unmirrored], zone, count)
-    near = zone.wide
+        return pairs.differences(left, [cpu.materialise(mirror(term)) for term in unmirrored], near_pairs, count)
+    near = near_pairs.wide
 
     def half(terms: list[Array]) -> Array:
         # The rule for h[λ_i, λ_j] treats both ends alike, so only one sum need be mirrored.
@@ -229,7 +237,7 @@ def _stored(block: Block) -> Block:
     return (
         block
         if is_zero(block) or not kernels.is_many_tiny(block.shape, kernels.TINY_PRODUCT)
-        else kernels.materialise(block)
+        else cpu.materialise(block)
     )
 
 

@@ -67,11 +67,6 @@ def subtract(index: Index, other: Index) -> Index:
     return tuple(a - b for a, b in zip(index, other, strict=True))
 
 
-def partner(index: Index, top: Index, v: int) -> Index:
-    """The block that pairs with this one in a transposition in variable v: its complement in the others."""
-    return tuple(1 if i == v else degree for i, degree in enumerate(subtract(top, index)))
-
-
 def check_block_count(count: int) -> None:
     if count > MAX_BLOCKS:
         raise ValueError(

@@ -1,5 +1,6 @@
 """The Taylor terms of f at the eigenvalues: in units that keep them in range, and recovered where they cancel."""
 
+import dataclasses
 import functools
 import math
 from typing import NamedTuple
@@ -11,8 +12,9 @@ from jax import Array, lax
 
 from jaxmatfun._binding.algorithm import Parameters
 from jaxmatfun._dense import kernels
-from jaxmatfun._scalar import local
+from jaxmatfun._rows.series import Series
 from jaxmatfun._scalar.function import ScalarFunction
+from jaxmatfun._scalar.local_series import degrees_of, longest_step
 
 _MOST_SHRINKS = 40
 # Terms are recovered from samples if they have lost more than this factor.
@@ -25,50 +27,74 @@ class Expansion(NamedTuple):
     """Both tables have shape (shifts, count, ..., n, 1), and hold the terms in t of f(point + step t)."""
 
     terms: Array
-    probed: Array  # for parameters that vary in a fixed direction, on which all is decided
+    generic_terms: Array  # the same with the parameters `varied_generically`. All is decided on these
     steps: Array  # powers of two
     noise: Array  # a bound on the rounding error of f's value, in units of roundoff
 
 
 def expand(f: ScalarFunction, points: Array, count: int, order: int, parameters: Parameters) -> Expansion:
     """The terms up to `order` are accurate or NaN. Where f has no value it has none, whatever its formula says."""
-    probe = local.probe(parameters, points.ndim - 2)
+    generic = varied_generically(parameters, points.ndim - 2)
     values, noise = f.values_and_noise(points, parameters)
-    (probed, errors), steps = in_range(f, points, count, probe)
-    terms = f.taylor(points, steps, count, parameters) if parameters.vary else probed
+    (generic_terms, errors), steps = in_range(f, points, count, generic)
+    terms = f.taylor(points, steps, count, parameters) if parameters.vary else generic_terms
     if parameters.vary:
         # A derivative in a parameter has its own size, and may cancel down from that nearby.
-        noise = noise + jnp.sum(jnp.abs(probed[:, 0]), axis=0)
-    found = Expansion(terms, probed, steps, noise)
+        noise = noise + jnp.sum(jnp.abs(generic_terms[:, 0]), axis=0)
+    found = Expansion(terms, generic_terms, steps, noise)
     if errors is not None:
         found = _mended(f, points, found, errors, min(order, count - 2), parameters)
     steps = found.steps * kernels.nan_unless(jnp.isfinite(values), points.dtype)
-    return found._replace(terms=found.terms if parameters.vary else found.probed, steps=steps)
+    return found._replace(terms=found.terms if parameters.vary else found.generic_terms, steps=steps)
+
+
+def varied_generically(parameters: Parameters, rank: int) -> Parameters:
+    """The parameters, varied in a fixed pseudo-random direction.
+
+    Radii are judged on this. The given direction must not enter, or derivatives stop being linear in
+    it. Nor does f alone do: x + w log(x) is a polynomial at w = 0, and its derivative in w is not.
+    """
+    generator = np.random.default_rng(0)
+
+    def generic(base: Array) -> Series:
+        shape = (parameters.box.size - 1, *(1,) * rank, *base.shape[rank:])
+        weights = generator.uniform(0.5, 1, shape) * generator.choice([-1, 1], shape)
+        sizes = jnp.where(base == 0, 1, jnp.abs(base))
+        return Series(jnp.concatenate([base[None], (sizes * weights).astype(base.dtype)]))
+
+    pairs = zip(parameters.bases, parameters.values, strict=True)
+    values = tuple(generic(base) if isinstance(value, Series) else base for base, value in pairs)
+    return dataclasses.replace(parameters, values=values)
 
 
 def in_range(
-    f: ScalarFunction, points: Array, count: int, probe: Parameters
+    f: ScalarFunction, points: Array, count: int, generic: Parameters
 ) -> tuple[tuple[Array, Array | None], Array]:
     """The terms with their errors, and the steps, which shrink from the longest until no term overflows."""
     info = jnp.finfo(points.dtype)
-    shape = jnp.broadcast_shapes(points.shape, *((*p.shape[: points.ndim - 2], 1, 1) for p in probe.bases))
-    table = jnp.zeros((len(probe.shifts), count, *shape), f.dtype)
+    shape = jnp.broadcast_shapes(points.shape, *((*p.shape[: points.ndim - 2], 1, 1) for p in generic.bases))
+    table = jnp.zeros((len(generic.shifts), count, *shape), f.dtype)
 
     def attempt(
         state: tuple[tuple[Array, Array | None], Array, Array, int],
     ) -> tuple[tuple[Array, Array | None], Array, Array, int]:
         _, steps, shrink, tries = state
         steps = steps * kernels.power_of_two(-shrink, points.dtype)
-        table, errors = f.taylor_with_errors(points, steps, count, probe)
+        table, errors = f.taylor_with_errors(points, steps, count, generic)
         first_bad = jnp.zeros(shape, np.int32)
         for k in reversed(range(count)):
             first_bad = jnp.where(functools.reduce(jnp.logical_and, map(jnp.isfinite, table[:, k])), first_bad, k)
-        room = info.maxexp - kernels.exponent(functools.reduce(jnp.maximum, jnp.abs(table[:, 0]))).clip(0)
-        return (table, errors), steps, jnp.where(first_bad > 0, 1 + 2 * room // (3 * first_bad.clip(1)), 0), tries + 1
+        headroom = info.maxexp - kernels.exponent(functools.reduce(jnp.maximum, jnp.abs(table[:, 0]))).clip(0)
+        return (
+            (table, errors),
+            steps,
+            jnp.where(first_bad > 0, 1 + 2 * headroom // (3 * first_bad.clip(1)), 0),
+            tries + 1,
+        )
 
     start = (
         (table, table.real if f.may_cancel else None),
-        jnp.broadcast_to(local.longest_step(points), shape),
+        jnp.broadcast_to(longest_step(points), shape),
         jnp.zeros(shape, np.int32),
         0,
     )
@@ -78,8 +104,8 @@ def in_range(
 def _mended(
     f: ScalarFunction, points: Array, found: Expansion, errors: Array, order: int, parameters: Parameters
 ) -> Expansion:
-    u, count, span = kernels.unit_roundoff(points.dtype), found.terms.shape[1], local.longest_step(points)
-    sizes, errors = jnp.sum(jnp.abs(found.probed), axis=0), jnp.sum(errors, axis=0)
+    u, count, span = kernels.unit_roundoff(points.dtype), found.terms.shape[1], longest_step(points)
+    sizes, errors = jnp.sum(jnp.abs(found.generic_terms), axis=0), jnp.sum(errors, axis=0)
     # Rounding the point itself costs f and its terms this factor.
     inherent = 1 + jnp.fmin(jnp.abs(points) * sizes[1] / (found.steps * sizes[0]), 1000)
     # A term that vanishes by chance is judged by its neighbours, or by f's own size over the spectrum's.
@@ -93,10 +119,10 @@ def _mended(
     doubt = jnp.isfinite(sizes[0]) & (isolated | (loss > _TOLERATED_LOSS * u))
 
     def mend() -> Expansion:
-        probe = local.probe(parameters, points.ndim - 2)
+        generic = varied_generically(parameters, points.ndim - 2)
         # At a guard, JAX's derivative of the formula says nothing of f' either.
         slack = jnp.where(isolated & f.is_derivative, jnp.inf, found.noise)
-        fit = _best_fit(f, points, count, order, probe, doubt, slack)
+        fit = _best_fit(f, points, count, order, generic, doubt, slack)
         to_terms = _transforms(count, kernels.is_complex(points))[2]
 
         def from_samples(parameters: Parameters) -> Array:
@@ -107,15 +133,15 @@ def _mended(
         wins = jnp.where(isolated, fit.radius > u**0.25 * span, gain > 1)
         better = doubt & wins & (fit.log_error < jnp.inf) & (isolated | (jnp.log2(loss) - gain < math.log2(u) / 2))
         # At such an isolated point f means what its branch says. But terms without digits are of no use.
-        spoilt = doubt & ~isolated & (loss > math.sqrt(u)) & (local.degrees_of(found.probed) >= (not f.is_derivative))
+        spoilt = doubt & ~isolated & (loss > math.sqrt(u)) & (degrees_of(found.generic_terms) >= (not f.is_derivative))
 
         def chosen(new: Array, old: Array) -> Array:
             return jnp.where(better, new, old * kernels.nan_unless(~spoilt, points.dtype))
 
-        probed = from_samples(probe)
-        terms = chosen(from_samples(parameters) if parameters.vary else probed, found.terms)
+        generic_terms = from_samples(generic)
+        terms = chosen(from_samples(parameters) if parameters.vary else generic_terms, found.terms)
         steps, noise = jnp.where(better, fit.radius, found.steps), jnp.where(better, 4 * fit.level / u, found.noise)
-        return Expansion(terms, chosen(probed, found.probed), steps, noise)
+        return Expansion(terms, chosen(generic_terms, found.generic_terms), steps, noise)
 
     return lax.cond(jnp.any(doubt), mend, lambda: found)
 
@@ -128,18 +154,18 @@ class _Fit(NamedTuple):
 
 
 def _best_fit(
-    f: ScalarFunction, points: Array, count: int, order: int, probe: Parameters, wanted: Array, slack: Array
+    f: ScalarFunction, points: Array, count: int, order: int, generic: Parameters, wanted: Array, slack: Array
 ) -> _Fit:
     """Halve the radius until samples resolve f, and on while the error falls. `slack` is the noise of f's value."""
     u, (nodes, _, to_terms) = kernels.unit_roundoff(points.dtype), _transforms(count, kernels.is_complex(points))
-    value = f.taylor(points, points, 1, probe)
+    value = f.taylor(points, points, 1, generic)
     gains = np.abs(to_terms[order]).astype(slack.dtype).reshape(-1, *(1,) * wanted.ndim)
 
     def halve(state: tuple[_Fit, Array, Array, int]) -> tuple[_Fit, Array, Array, int]:
         best, radius, waiting, tries = state
-        coefficients = _coefficients(f, points, radius, count, probe)
+        coefficients = _coefficients(f, points, radius, count, generic)
         sizes = jnp.sum(jnp.abs(coefficients), axis=0)
-        noise = jnp.mean(f.values_and_noise(_placed(points, radius, nodes), probe)[1], axis=-1, keepdims=True)
+        noise = jnp.mean(f.values_and_noise(_placed(points, radius, nodes), generic)[1], axis=-1, keepdims=True)
         level = u * (jnp.sum(sizes, axis=0) + noise) / 4
         miss = jnp.sum(jnp.abs(_applied(to_terms[:1], coefficients) - value), axis=(0, 1))
         resolved = (jnp.max(sizes[-len(nodes) // 4 :], axis=0) <= 8 * level) & (miss <= 64 * (level + u * slack))
@@ -149,7 +175,7 @@ def _best_fit(
         best = jax.tree.map(functools.partial(jnp.where, gained), _Fit(radius, kept, level, log_error), best)
         return best, radius / 2, waiting & (gained | (best.log_error == jnp.inf)), tries + 1
 
-    radius = jnp.broadcast_to(4 * local.longest_step(points), wanted.shape)
+    radius = jnp.broadcast_to(4 * longest_step(points), wanted.shape)
     start = _Fit(radius, jnp.zeros((len(nodes), *wanted.shape), bool), radius, radius * jnp.inf), radius, wanted, 0
     return lax.while_loop(lambda state: jnp.any(state[2]) & (state[3] < _MOST_HALVINGS), halve, start)[0]
 

@@ -77,17 +77,21 @@ class Interpreter:
             return self.run(Program.trace(code, *values), operands)
         if step.primitive is two_way.two_way_p:
             return self.run(Program.trace(step.params["derivative"], *values), operands)
-        shake = self.jitter.terms if self.jitter and recurrences.is_singular(step, operands) else lambda terms: terms
-        first = (
-            Series(shake(operands[0].terms)) if step.name == "div" and isinstance(operands[0], Series) else operands[0]
-        )
-        if (
-            terms := recurrences.expand(self.box, step, [first, *operands[1:]], flat_is_constant=self.sealed)
-        ) is not None:
-            (value,), terms = step(*values), shake(terms)
-            value = self.jitter.value(step, value) if self.jitter and not self.unknowns else value
-            return [Series(terms.astype(value.dtype).at[0].set(value))]
-        return self._from_rule(step, operands)
+        return self._from_recurrence(step, operands) or self._from_rule(step, operands)
+
+    def _from_recurrence(self, step: Step, operands: Sequence[Any]) -> list[Series] | None:
+        """For the steps that have one. A run with jitter rounds otherwise wherever terms may cancel."""
+        values = [value_of(x) for x in operands]
+        jitter = self.jitter if self.jitter and recurrences.is_singular(step, operands) else None
+        if jitter and step.name == "div" and isinstance(operands[0], Series):
+            operands = [Series(jitter.terms(operands[0].terms)), operands[1]]
+        terms = recurrences.expand(self.box, step, operands, flat_is_constant=self.sealed)
+        if terms is None:
+            return None
+        (value,), terms = step(*values), jitter.terms(terms) if jitter else terms
+        if self.jitter and not self.unknowns:
+            value = self.jitter.value(step, value)
+        return [Series(terms.astype(value.dtype).at[0].set(value))]
 
     def _from_rule(self, step: Step, operands: Sequence[Any]) -> Sequence[Any]:
         """Any step y = g(x) has a JVP rule, dy = rule(x, dx). What follows depends on what the rule reads."""

@@ -41,11 +41,11 @@ class SpectralProjection:
             system.smallest(jnp.where(system.weights_like(size) > 0, system.weights_like(size), jnp.inf)),
         )
         middle = (low + high) / 2 if self.by_count else target
-        reach = 1.01 * jnp.maximum(high - middle, middle - low) + jnp.zeros_like(target)
+        half_width = 1.01 * jnp.maximum(high - middle, middle - low) + jnp.zeros_like(target)
         u = kernels.product_roundoff(h.dtype)
-        reach = jnp.maximum(reach, 4 * u * jnp.abs(middle))
-        reach = jnp.where(reach == 0, 1, reach)
-        x = (h.shift(-middle) * (-0.5 / reach)).shift(0.5).filled()
+        half_width = jnp.maximum(half_width, 4 * u * jnp.abs(middle))
+        half_width = jnp.where(half_width == 0, 1, half_width)
+        x = (h.shift(-middle) * (-0.5 / half_width)).shift(0.5).filled()
 
         def advance(state: tuple[Row, Array, Array, Array, int]) -> tuple[Row, Array, Array, Array, int]:
             x, fermi_level, noise, running, count = state
@@ -62,13 +62,13 @@ class SpectralProjection:
             fermi_level = jnp.where(lower, fermi_level**2, fermi_level * (2 - fermi_level))
             return where(running, where(lower, square, 2 * x - square), x), fermi_level, noise, running, count + 1
 
-        noise = u * (1 + jnp.abs(middle) / reach)
+        noise = u * (1 + jnp.abs(middle) / half_width)
         # With no level or all of them to fill, there is no gap to find.
         is_full = (jnp.abs(target - capacity) <= 16 * u * capacity) & (capacity == system.total(h.n + 0 * size))
         trivial = ((target == 0) | is_full) if self.by_count else (target < low) | (target > high)
         x = where(trivial, x.identity() * (target > (0 if self.by_count else high)), x).filled()
         noise = jnp.where(trivial, 0, noise)
-        state = x, jnp.full_like(reach, 0.5), noise + 0 * reach, jnp.ones(reach.shape, bool), 0
+        state = x, jnp.full_like(half_width, 0.5), noise + 0 * half_width, jnp.ones(half_width.shape, bool), 0
         x, _, noise, running, _ = lax.while_loop(lambda s: jnp.any(s[3]) & (s[4] < _MOST_STEPS), advance, state)
         x, converged = iteration.polish(x, _mcweeny, jnp.isfinite(_trace(x.base)) & ~running & (noise < _NOISE_SHARE))
         if self.by_count:
@@ -76,7 +76,7 @@ class SpectralProjection:
             converged &= (jnp.abs(system.total(filled) - target) <= 16 * u * capacity) & (
                 system.largest(filled - size) <= 0
             )
-        return x * kernels.nan_unless(converged & jnp.isfinite(reach), h.dtype)
+        return x * kernels.nan_unless(converged & jnp.isfinite(half_width), h.dtype)
 
 
 def _mcweeny(x: Row) -> tuple[Row, Array]:

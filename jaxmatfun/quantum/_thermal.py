@@ -128,9 +128,9 @@ def _response(ensemble: Ensemble, shift: Array, count: Array) -> Array:
     depth = system.smallest(distances)
     # Where one level carries all the weight, that is its projector. D's own derivatives hold powers of beta,
     # which would have to cancel against those of its trace.
-    reach = jnp.where(system.count(distances < depth + 2 * negligible) == 1, depth + negligible, jnp.inf)
+    cutoff = jnp.where(system.count(distances < depth + 2 * negligible) == 1, depth + negligible, jnp.inf)
     lifted = jax.tree.map(lambda x: x[None], ensemble)
-    d = _spectral(_scaled_variance, lifted, shift[None], depth, sides, reach)
+    d = _spectral(_scaled_variance, lifted, shift[None], depth, sides, cutoff)
     holes, particles = d / lifted.system.total(kernels.diagonal(d).real)
     if not system.filling_may_vary:
         return (holes + particles) / 2
@@ -159,12 +159,12 @@ def _level_entropy(z: Array) -> Array:
     return jnp.log1p(jnp.exp(-distance)) + distance * jax.nn.sigmoid(-distance)
 
 
-def _scaled_variance(depth: Array, side: Array, reach: Array, z: Array) -> Array:
-    """D times exp(depth), as D underflows in a cold gap, on one side of mu or on both. With a finite reach, a step."""
+def _scaled_variance(depth: Array, side: Array, cutoff: Array, z: Array) -> Array:
+    """D times exp(depth), as D underflows in a cold gap, on one side of mu or on both. With a finite cutoff, a step."""
     distance = jnp.where(z < 0, -z, z)
     # A member of no weight may have a level that is nearer than `depth`.
     smooth = jnp.exp(jnp.where(distance < depth - 1, 0, depth - distance)) * jax.nn.sigmoid(distance) ** 2
-    return jnp.where((side * z >= 0) & (distance < reach), jnp.where(reach < jnp.inf, 1, smooth), 0)
+    return jnp.where((side * z >= 0) & (distance < cutoff), jnp.where(cutoff < jnp.inf, 1, smooth), 0)
 
 
 def levels(ensemble: Ensemble, shift: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Work through a large batch of small matrices in pieces that stay in a CPU's cache."""
+"""Workarounds for XLA's CPU compiler. They change no result, and apply only while a primitive is lowered for it."""
 
 import math
 import os
@@ -10,6 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+# As a context of JAX's, it is part of the key of every cached trace.
+lowering = jax.make_user_context(False)
+
 _CHUNK_BYTES = 24 * 1024
 _LARGEST_MATRIX = 16
 _FEWEST_CHUNKS = 4
@@ -17,8 +20,26 @@ _FEWEST_CHUNKS = 4
 _MOST_CORES = 4
 
 
+def materialise(a: Array) -> Array:
+    """`a` itself, computed once.
+
+    The compiler drops optimisation barriers and then repeats cheap elementwise work inside each consumer.
+    It never repeats a division, and cannot see that this one is by one.
+    """
+    if not lowering.value:
+        return a
+    if jnp.iscomplexobj(a):
+        return lax.complex(materialise(a.real), materialise(a.imag))
+    return a / jnp.where(a != a, a, 1)
+
+
+def stored_adjoint(a: Array) -> Array:
+    """For a left factor: a product is several times slower with a transpose folded into it."""
+    return materialise(a.mT.conj())
+
+
 def in_chunks(function: Callable[..., list[Array]], matrix: Any, results: Sequence[Any]) -> Callable[..., list[Array]]:
-    """`function`, looped over the longest batch axis of `matrix` where that is faster. Both give only types."""
+    """`function`, run on pieces of a batch of small matrices that stay in the cache. The others give only types."""
     if matrix.ndim == 2 or matrix.shape[-1] > _LARGEST_MATRIX or _cores() > _MOST_CORES:
         return function
     if any(jax.export.is_symbolic_dim(size) for result in results for size in result.shape):
