@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo examples test test-slow lint notebooks benchmarks docs
+.PHONY: demo examples test test-slow lint notebooks benchmarks performance docs site
 
 demo: $(VENV)/has-demo
 	$(BIN)/python examples/benzene.py
@@ -29,6 +29,12 @@ notebooks: $(VENV)/has-notebooks
 
 benchmarks: $(VENV)/has-benchmarks
 	$(BIN)/python -m benchmarks $(SUITES)
+
+performance: $(VENV)/has-benchmarks
+	$(BIN)/python -m benchmarks --write
+
+site: $(VENV)/has-site
+	$(BIN)/python docs/make_site.py
 
 docs: $(VENV)/has-demo
 	$(BIN)/python docs/make_reference.py

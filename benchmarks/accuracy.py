@@ -20,7 +20,14 @@ FUNCTIONS |= {
 
 
 def accuracy(report: Report) -> None:
-    report.table("Relative error of Fréchet derivatives", "function", "route", *(f"order {k}" for k in range(4)))
+    report.table(
+        "Relative error of Fréchet derivatives",
+        "function",
+        "route",
+        *(f"order {k}" for k in range(4)),
+        note="Against mpmath, on 4×4 matrices: with two Jordan blocks on the general route, and with one repeated "
+        "and one close pair of eigenvalues on the Hermitian route.",
+    )
     directions = hermitian(0, 3, 4, 4)
     matrices = {
         False: similar_to(block_diag(jordan(0.5, 2), jordan(2, 2))),

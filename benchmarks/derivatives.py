@@ -13,7 +13,7 @@ from benchmarks.harness import OURS, Contender, Report, compiled, normal
 def speed(report: Report) -> None:
     a, *directions = normal(0, (7, 128, 128), 4 / 128)
     dense = partial(tasks.dense_frechet, scipy.linalg.expm, a, *directions[:3])
-    report.comparison("A third Fréchet derivative of expm")
+    report.comparison("A third Fréchet derivative of expm", note="SciPy takes the exponential of the dense block form.")
     contenders = {OURS: compiled(partial(jmf.frechet, jmf.expm), a, *directions[:3]), "SciPy": Contender(dense)}
     report.compare("128×128 order 3", contenders, dense())
 

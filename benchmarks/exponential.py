@@ -20,7 +20,11 @@ def inputs(shape: tuple[int, ...], dtype: str = "float64") -> list[np.ndarray]:
 
 
 def speed(report: Report) -> None:
-    report.comparison("expm")
+    report.comparison(
+        "expm",
+        note="Entries are N(0, 4/n). Errors are against SciPy on the dense block form, so they include that "
+        "reference's own.",
+    )
     for shape in SHAPES:
         for task in tasks.TASKS:
             _compare(report, task, shape)

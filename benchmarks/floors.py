@@ -34,7 +34,16 @@ def count_products(contender: Contender, n: int) -> int:
 
 def floors(report: Report) -> None:
     n = 512
-    report.table("512×512 beside its floor", "case", "products", "their time, ms", "ours, ms", "also holds")
+    report.table(
+        "512×512 beside its floor",
+        "case",
+        "products",
+        "their time, ms",
+        "ours, ms",
+        "also holds",
+        note="The floor is the number of products that run, counted by the profiler, times the time of one alone. "
+        "XLA merges the products that a value, a gradient and an HVP share, but for those inside a loop.",
+    )
     one = compiled(jnp.matmul, *normal(0, (2, n, n)))
     positive = scipy.linalg.expm(general.exponent((n, n))), *exponential.inputs((n, n))[1:]
     cases = [

@@ -21,7 +21,11 @@ def exponent(shape: tuple[int, ...]) -> np.ndarray:
 
 
 def speed(report: Report) -> None:
-    report.comparison("sqrtm, logm and funm of general matrices")
+    report.comparison(
+        "sqrtm, logm and funm of general matrices",
+        note="A = exp(G), with entries of G from N(0, 4/(9n)). `funm` takes the cosine. The rows of low rank are "
+        "products of two covariances, which take the Schur form.",
+    )
     for shape in SHAPES:
         g = exponent(shape)
         a, exact = scipy.linalg.expm(g), {"sqrtm": scipy.linalg.expm(g / 2), "logm": g}

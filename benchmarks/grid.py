@@ -19,7 +19,8 @@ from benchmarks.tasks import through_eigh, through_svd
 from jaxmatfun import quantum
 
 DTYPES = ("float32", "float64", "complex64", "complex128")
-SAMPLE = 3
+SAMPLE = 4
+SUMMARY = "The families of the grid"
 
 
 class Contenders(NamedTuple):
@@ -94,12 +95,12 @@ def grid(report: Report) -> None:
         report.table(title, "cell", "ours, ms", "ratio", "compile time over JAX's", "difference from JAX's result")
         cells = list(itertools.product(family.functions, family.dtypes, family.shapes, family.jobs))
         if not report.whole_grid:
-            chosen = np.random.default_rng(0).permutation(len(cells))[: SAMPLE * min(len(family.functions), 2)]
+            chosen = np.random.default_rng(0).permutation(len(cells))[: SAMPLE * min(len(family.functions), 3)]
             cells = [cells[i] for i in sorted(chosen)]
         ratios = dict(_measure(report, family, *cell) for cell in cells)
         worst = min(ratios, key=ratios.__getitem__)
         summaries.append((title, len(cells), statistics.geometric_mean(ratios.values()), ratios[worst], worst))
-    report.table("The families", "family", "cells", "geometric mean", "worst", "its cell")
+    report.table(SUMMARY, "family", "cells", "geometric mean", "worst", "its cell")
     for summary in summaries:
         report.row(*summary)
 

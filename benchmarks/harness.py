@@ -2,6 +2,7 @@
 
 import dataclasses
 import statistics
+import textwrap
 import time
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -13,6 +14,7 @@ OURS = "jaxmatfun"
 # Idle worker threads of BLAS and PyTorch spin for a while, and would slow whoever is timed next.
 _SETTLE_SECONDS = 0.15
 _BURST_SECONDS = 0.05
+_LINE_WIDTH = 120
 
 
 @dataclasses.dataclass
@@ -25,24 +27,34 @@ class Contender:
 
 @dataclasses.dataclass
 class Report:
-    """Prints Markdown tables, and keeps the ratios for a plot."""
+    """Prints Markdown tables and keeps them by title, with the ratios for a plot."""
 
     rounds: int
     whole_grid: bool = False
     ratios: list[tuple[str, str, float]] = dataclasses.field(default_factory=list)
+    tables: dict[str, list[str]] = dataclasses.field(default_factory=dict)
     title: str = ""
 
-    def table(self, title: str, *columns: str) -> None:
+    def table(self, title: str, *columns: str, note: str = "") -> None:
         self.title = title
+        self.tables[title] = []
         print(f"\n### {title}\n")
+        if note:
+            self._line(textwrap.fill(note, _LINE_WIDTH) + "\n")
         self.row(*columns)
         self.row(*["---"] * len(columns))
 
     def row(self, *cells: object) -> None:
-        print("| " + " | ".join(f"{c:.3g}" if isinstance(c, float) else str(c) for c in cells) + " |", flush=True)
+        self._line(
+            "| " + " | ".join(f"{float(f'{c:.3g}'):g}" if isinstance(c, float) else str(c) for c in cells) + " |"
+        )
 
-    def comparison(self, title: str) -> None:
-        self.table(title, "case", "ours, ms", "peers, ms", "ratio", "error: ours, peers", "compile, s")
+    def _line(self, text: str) -> None:
+        self.tables[self.title].append(text)
+        print(text, flush=True)
+
+    def comparison(self, title: str, note: str = "") -> None:
+        self.table(title, "case", "ours, ms", "peers, ms", "ratio", "error: ours, peers", "compile, s", note=note)
 
     def compare(self, case: str, contenders: Mapping[str, Contender], reference: Any) -> dict[str, float]:
         """One row: the fastest peer's time over ours. `reference` may cover only the first batch members."""

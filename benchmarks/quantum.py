@@ -33,7 +33,11 @@ def _response(function: Any, h: np.ndarray, v: np.ndarray, order: int) -> Conten
 
 
 def speed(report: Report) -> None:
-    report.comparison("Zero-temperature response")
+    report.comparison(
+        "Zero-temperature response",
+        note="Derivatives of the density matrix at half filling, with a gap of a fifth of the spectrum's width. "
+        "Errors are against the recursive method.",
+    )
     h, v = _insulator(512)
     for order in (1, 2, 3):
         # The recursive method shares no step with either contender.
@@ -85,7 +89,11 @@ def water(report: Report) -> None:
             dipoles.append(-np.sum(z * solver.make_rdm1()))
         return np.polynomial.polynomial.polyfit(fields, dipoles, 8)[1:4] * [1, 2, 6]
 
-    report.comparison("The three response values of water")
+    report.comparison(
+        "The three response values of water",
+        note="The dipole's first three derivatives, beside a nine-point finite-field fit. The reference has six "
+        "digits.",
+    )
     ours = compiled(implicit, core, molecule.intor("int2e"), molecule.intor("int1e_ovlp"))
     report.compare("RHF, 6-31G", {OURS: ours, "PySCF": Contender(finite_field)}, WATER_RESPONSE)
 

@@ -1,0 +1,56 @@
+"""Write one run's figures into docs/performance.md and the README."""
+
+import importlib.metadata
+import os
+import pathlib
+import platform
+import re
+
+import jax
+import matplotlib.pyplot as plt
+
+from benchmarks.grid import SUMMARY
+from benchmarks.harness import Report
+
+ROOT = pathlib.Path(__file__).parents[1]
+_FIGURES = re.compile(r"(<!-- Written by `make performance`\. -->\n).*(<!-- End of the figures\. -->)", re.DOTALL)
+_VERSIONS = {"JAX": "jax", "PyTorch": "torch", "SciPy": "scipy", "PySCF": "pyscf", "matfree": "matfree"}
+
+
+def machine() -> str:
+    cpuinfo = pathlib.Path("/proc/cpuinfo")
+    model = re.search(r"model name\s*: (.*)", cpuinfo.read_text()) if cpuinfo.exists() else None
+    processor = f"{os.cpu_count()} cores of {model[1] if model else platform.processor()}"
+    device = processor if jax.default_backend() == "cpu" else jax.devices()[0].device_kind
+    versions = ", ".join(f"{name} {importlib.metadata.version(package)}" for name, package in _VERSIONS.items())
+    return f"Measured on {device},\nwith {versions}."
+
+
+def write(report: Report) -> None:
+    plot(report, ROOT / "docs" / "speed.png")
+    tables = {title: "\n".join(lines) for title, lines in report.tables.items()}
+    summary = tables.pop(SUMMARY)
+    sections = [f"### {title}\n\n{table}" for title, table in tables.items()]
+    picture = "![The ratios of the comparisons outside the grid](speed.png)"
+    _fill(ROOT / "docs" / "performance.md", machine(), f"### {SUMMARY}", summary, picture, *sections)
+    _fill(ROOT / "README.md", summary)
+
+
+def plot(report: Report, path: pathlib.Path) -> None:
+    figure, axes = plt.subplots(figsize=(8, 2.2 + 0.22 * len(report.ratios)), layout="constrained")
+    for title in dict.fromkeys(title for title, _, _ in report.ratios):
+        places, ratios = zip(*((i, r) for i, (t, _, r) in enumerate(report.ratios) if t == title), strict=True)
+        axes.barh(places, [ratio - 1 for ratio in ratios], left=1, label=title)
+    axes.set_yticks(range(len(report.ratios)), [case for _, case, _ in report.ratios], fontsize=8)
+    axes.set(xscale="log", xlabel="the fastest peer's time over ours", ylim=(len(report.ratios), -1))
+    axes.axvline(1, color="black", linewidth=0.8)
+    figure.legend(fontsize=8, loc="outside lower center")
+    figure.savefig(path, dpi=110)
+
+
+def _fill(page: pathlib.Path, *paragraphs: str) -> None:
+    figures = "\n" + "\n\n".join(paragraphs) + "\n\n"
+    text, count = _FIGURES.subn(lambda marks: marks[1] + figures + marks[2], page.read_text("utf-8"))
+    if not count:
+        raise ValueError(f"{page.name} has lost the two comments that mark the place of its figures.")
+    page.write_text(text, "utf-8")
