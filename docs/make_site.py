@@ -26,15 +26,18 @@ def gather(source: pathlib.Path) -> None:
 
 
 def main() -> int:
-    site = ROOT / "site"
-    shutil.rmtree(site, ignore_errors=True)
+    # Notebook outputs are unpacked beside the output folder, so that lies in the scratch folder too.
     with tempfile.TemporaryDirectory() as scratch:
-        source = pathlib.Path(scratch, "source")
+        source, built = pathlib.Path(scratch, "source"), pathlib.Path(scratch, "built")
         gather(source)
         strict = ["--quiet", "--nitpicky", "--fail-on-warning"]
-        return build_main(
-            [*strict, "--conf-dir", str(ROOT / "docs"), "--doctree-dir", f"{scratch}/trees", str(source), str(site)]
+        status = build_main(
+            [*strict, "--conf-dir", str(ROOT / "docs"), "--doctree-dir", f"{scratch}/trees", str(source), str(built)]
         )
+        if status == 0:
+            shutil.rmtree(ROOT / "site", ignore_errors=True)
+            shutil.copytree(built, ROOT / "site")
+        return status
 
 
 if __name__ == "__main__":
