@@ -41,6 +41,14 @@ def test_the_cpu_gets_its_schur_fallback():
     assert "lapack_sgees" in lowered(jmf.sqrtm, ("cpu",))
 
 
+@pytest.mark.parametrize("platform", ["cpu", "cuda"])
+def test_only_the_cpu_gets_its_compiler_s_workarounds(platform):
+    traced = jax.jit(jmf.expm).trace(jax.ShapeDtypeStruct((64, 3, 3), np.float32))
+    # `materialise` compares an array with itself, and divides by the outcome.
+    guards = re.findall(r"compare +NE, (%\S+), \1,", traced.lower(lowering_platforms=(platform,)).as_text())
+    assert bool(guards) == (platform == "cpu")
+
+
 @pytest.mark.parametrize("name", ["expm", "logm hermitian"])
 def test_the_user_s_precision_is_respected(name):
     def function(a):

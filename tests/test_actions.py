@@ -191,6 +191,23 @@ class TestFunction:
         dense = functools.partial(loss, action=lambda a, f: jmf.funm(a, f, hermitian=True) @ B)
         assert_close(*(jax.jit(jax.hessian(function))(np.zeros(2)) for function in (ours, dense)), 1e-12)
 
+    def test_a_root_of_few_eigenvalues_far_apart(self):
+        root = jax.jit(lambda a: jmf.funm_multiply(a, B, jnp.sqrt))
+        for lowest in (1e-3, 1e-5):
+            spectrum = np.array([lowest, lowest, 1, 1])
+            assert_close(root(np.diag(spectrum)), np.sqrt(spectrum) * B, 1e-12)
+
+    def test_a_gradient_through_a_compiled_bank_of_filters(self):
+        spectrum, rates = np.array([1.0, 2, 3, 4]), np.array([-3.0, 2, 5])
+
+        def one(rate, b):
+            return jmf.funm_multiply(np.diag(spectrum), b, lambda x: jnp.cos(rate * x), bounds=(0.9, 4.1))
+
+        bank = jax.jit(jax.vmap(one, (0, None)))
+        of_rates, of_b = jax.jit(jax.grad(lambda *xs: jnp.sum(bank(*xs)), (0, 1)))(rates, B)
+        assert_close(of_rates, -np.sin(np.outer(rates, spectrum)) @ (spectrum * B))
+        assert_close(of_b, np.cos(np.outer(rates, spectrum)).sum(axis=0))
+
     def test_given_bounds_are_used_and_checked(self):
         a = with_spectrum([1, 2, 3, 4])
         run = jax.jit(lambda bounds: jmf.funm_multiply(a, B, jnp.log, bounds=bounds))

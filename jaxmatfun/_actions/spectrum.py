@@ -72,8 +72,9 @@ def lanczos_interval(operator: Any, like: Array, count: Array | int, most: int) 
     )
     low, high = _extreme_eigenvalues(diagonal, beside, k, size + jnp.max(beside))
     # Kuczyński and Woźniakowski (1992): the chance of a larger relative error is below 1.65 √n exp(-√ε (2k - 1)).
+    # An early stop has the exact ends, but takes that margin too: derivatives of T_k are largest at the very ends.
     exponent = 0.5 * jnp.log(jnp.asarray(like.size, low.dtype)) + math.log(1.65 / 0.01)
-    share = jnp.where(beside[k] == 0, 0.01 / k.astype(low.dtype) ** 2, (exponent / (2 * k - 1).astype(low.dtype)) ** 2)
+    share = (exponent / jnp.asarray(2 * count - 1, low.dtype)) ** 2
     return Interval(low, high, share * (high - low) + 32 * u * size)
 
 

@@ -63,21 +63,13 @@ def accumulate(
             return jax.tree.leaves(lax.fori_loop(np.int32(0), count, advance, (state, sums)))
 
     def pull_back(leaves: Sequence[Array], moving: Sequence[int], cotangents: list[Array]) -> list[Array]:
-        count, state, sums, constants = jax.tree.unflatten(tree, leaves)
+        count, state, _, constants = jax.tree.unflatten(tree, leaves)
         of_state, of_sums = jax.tree.unflatten(result_tree, cotangents)
         varied = [i - first_constant for i in moving if i >= first_constant]
-        backward = functools.partial(_step_back, step, varied)
         with settings.restored():
             totals = [jnp.zeros_like(leaves[first_constant + i]) for i in varied]
-            if undo:
-                last, _ = accumulate(step, count, limit, state, sums, constants, undo)
-                of_state, totals = _by_undoing(
-                    backward, undo, count, limit, (last, of_state), totals, (constants, of_sums)
-                )
-            else:
-                of_state, totals = _by_checkpoints(
-                    step, backward, count, limit, (state, of_state), totals, (constants, of_sums)
-                )
+            reverse = functools.partial(_by_undoing, undo) if undo else _by_checkpoints
+            of_state, totals = reverse(step, varied, count, limit, (state, of_state), totals, (constants, of_sums))
         # The count comes first, and never moves.
         carried = jax.tree.leaves((of_state, of_sums))
         return [*(carried[i - 1] for i in moving if i < first_constant), *totals]
@@ -85,40 +77,54 @@ def accumulate(
     return jax.tree.unflatten(result_tree, two_way.combine(code, pull_back, warn=False)(*leaves))
 
 
-def _step_back(
-    step: Step, varied: list[int], number: Array, state: Any, of_next: Any, fixed: Any
-) -> tuple[Any, list[Array]]:
-    """The cotangents of a step's state and of its varied constants."""
-    (leaves, tree), of_sums = jax.tree.flatten(fixed[0]), fixed[1]
+def _pull(function: Callable[..., Any], varied: list[int], state: Any, constants: Any, cotangent: Any) -> Any:
+    """The cotangents of the state and of the varied constants, through function(state, constants)."""
+    leaves, tree = jax.tree.flatten(constants)
 
     def restricted(state: Any, moved: list[Array]) -> Any:
         new = dict(zip(varied, moved, strict=True))
-        return step(number, state, jax.tree.unflatten(tree, [new.get(i, leaf) for i, leaf in enumerate(leaves)]))
+        return function(state, jax.tree.unflatten(tree, [new.get(i, leaf) for i, leaf in enumerate(leaves)]))
 
-    return jax.vjp(restricted, state, [leaves[i] for i in varied])[1]((of_next, of_sums))
+    return jax.vjp(restricted, state, [leaves[i] for i in varied])[1](cotangent)
 
 
 def _by_undoing(
-    backward: Callable[..., Any],
     undo: Callable[..., Any],
+    step: Step,
+    varied: list[int],
     count: Array,
     limit: int,
     start: Any,
     totals: Any,
     fixed: Any,
 ) -> Any:
-    def step(done: Array, carry: Any, constants: Any) -> Any:
-        count, fixed = constants
-        state = undo(count - 1 - done, carry[0], fixed[0])
-        of_state, change = backward(count - 1 - done, state, carry[1], fixed)
+    """An undone state has the rounding of all later ones, so what needs no later cotangent is taken on the way up."""
+
+    def up(number: Array, state: Any, fixed: Any) -> Any:
+        constants, of_sums = fixed
+        _, direct = _pull(lambda *moved: step(number, *moved)[1], varied, state, constants, of_sums)
+        return step(number, state, constants)[0], direct
+
+    def down(done: Array, carry: Any, everything: Any) -> Any:
+        count, (constants, of_sums) = everything
+        number = count - 1 - done
+
+        def through_state(state: Any, moved: Any) -> Any:
+            return step(number, state, moved)[0], step(number, state, constants)[1]
+
+        state = undo(number, carry[0], constants)
+        of_state, change = _pull(through_state, varied, state, constants, (carry[1], of_sums))
         return (state, of_state), change
 
-    (_, of_state), totals = accumulate(step, count, limit, start, totals, (count, fixed))
+    last, totals = accumulate(
+        up, count, limit, start[0], totals, fixed, lambda number, state, fixed: undo(number, state, fixed[0])
+    )
+    (_, of_state), totals = accumulate(down, count, limit, (last, start[1]), totals, (count, fixed))
     return of_state, totals
 
 
 def _by_checkpoints(
-    step: Step, backward: Callable[..., Any], count: Array, limit: int, start: Any, totals: Any, fixed: Any
+    step: Step, varied: list[int], count: Array, limit: int, start: Any, totals: Any, fixed: Any
 ) -> Any:
     span = limit if limit <= _ALL_KEPT else math.isqrt(limit - 1) + 1
 
@@ -131,8 +137,9 @@ def _by_checkpoints(
         )[0]
 
     def one_step(done: Array, of_next: Any, constants: Any) -> Any:
-        first, length, states, fixed = constants
-        return backward(first + length - 1 - done, _at(states, length - 1 - done), of_next, fixed)
+        first, length, states, (constants, of_sums) = constants
+        place = length - 1 - done
+        return _pull(functools.partial(step, first + place), varied, _at(states, place), constants, (of_next, of_sums))
 
     def one_segment(first: Array, count: Array, state: Any, of_next: Any, totals: Any, fixed: Any) -> Any:
         length = jnp.minimum(count - first, span)

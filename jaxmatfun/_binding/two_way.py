@@ -23,6 +23,8 @@ Function = Callable[..., list[Array]]
 PullBack = Callable[[Sequence[Array], Sequence[int], list[Array]], Sequence[Array]]
 
 two_way_p = Primitive("two_way_derivative")
+# The identity on its first `count` operands, which `vmap` batches if it batches any operand at all.
+_alike_p = Primitive("batched_alike")
 
 
 def warn_of_unused_rule() -> None:
@@ -45,7 +47,12 @@ def restrict(function: Function, operands: Sequence[Array], moving: Sequence[int
 
 def combine(code: Function, pull_back: PullBack, *, warn: bool = True) -> Function:
     """Without `warn`, the two are known to be the same derivative."""
-    function = jax.custom_jvp(lambda *operands: code(*operands))
+
+    @jax.custom_jvp
+    def function(*operands: Array) -> list[Array]:
+        # `vmap` batches all tangents of `two_way_p`, and JAX needs each result to be batched as its tangent is.
+        results = code(*operands)
+        return _alike_p.bind(*results, *operands, count=len(results))
 
     def rule(operands: Sequence[Array], tangents: Sequence[Any]) -> tuple[list[Array], list[Any]]:
         moving = [i for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero) and _is_inexact(t)]
@@ -96,8 +103,7 @@ def _transpose(cotangents: Sequence[Any], *operands: Any, derivative: _Derivativ
 
 
 def _batch(operands: Sequence[Array], axes: Sequence[int | None], *, derivative: _Derivative) -> Any:
-    count = derivative.count
-    size = next(x.shape[axis] for x, axis in zip(operands, axes, strict=True) if axis is not None)
+    count, size = derivative.count, _batch_size(operands, axes)
     tangents = [batching.bdim_at_front(t, axis, size) for t, axis in zip(operands[count:], axes[count:], strict=True)]
     in_axes = tuple(axes[:count]), 0
     forward, backward = jax.vmap(derivative.forward, in_axes), jax.vmap(derivative.backward, in_axes)
@@ -106,6 +112,16 @@ def _batch(operands: Sequence[Array], axes: Sequence[int | None], *, derivative:
     )
     results = two_way_p.bind(*operands[:count], *tangents, derivative=mapped)
     return results, [0] * len(results)
+
+
+def _batch_alike(operands: Sequence[Array], axes: Sequence[int | None], *, count: int) -> Any:
+    size = _batch_size(operands, axes)
+    results = [batching.bdim_at_front(y, axis, size) for y, axis in zip(operands[:count], axes, strict=False)]
+    return _alike_p.bind(*results, *operands[count:], count=count), [0] * count
+
+
+def _batch_size(operands: Sequence[Array], axes: Sequence[int | None]) -> int:
+    return next(x.shape[axis] for x, axis in zip(operands, axes, strict=True) if axis is not None)
 
 
 def _is_inexact(x: Any) -> bool:
@@ -124,3 +140,10 @@ ad.primitive_jvps[two_way_p] = _jvp
 ad.primitive_transposes[two_way_p] = _transpose
 batching.primitive_batchers[two_way_p] = _batch
 mlir.register_lowering(two_way_p, mlir.lower_fun(_run))
+
+_alike_p.multiple_results = True
+_alike_p.def_impl(lambda *operands, count: operands[:count])
+_alike_p.def_abstract_eval(lambda *avals, count: avals[:count])
+ad.primitive_jvps[_alike_p] = lambda xs, tangents, count: (_alike_p.bind(*xs, count=count), tangents[:count])
+batching.primitive_batchers[_alike_p] = _batch_alike
+mlir.register_lowering(_alike_p, lambda _context, *operands, count: operands[:count])

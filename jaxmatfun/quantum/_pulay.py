@@ -44,6 +44,12 @@ class Options(NamedTuple):
     by_commutator: bool
 
 
+class Solution(NamedTuple):
+    density: Array  # NaN unless it converged
+    converged: Array
+    steps: Array
+
+
 def find_groups(fock: Callable[[Array], Array], p: Array, shared: int) -> Groups:
     """An axis is coupled if its first member acts on another's Fock matrix. The last `shared` always are."""
     rank = p.ndim - 2
@@ -76,11 +82,8 @@ class _State(NamedTuple):
 
 def iterate(
     fock: Callable[[Array], Array], occupy: Callable[[Array], tuple[Array, Array]], start: Array, options: Options
-) -> tuple[Array, Any]:
-    """The last density, whether it converged, and the number of steps, as floats since they pass for a root's.
-
-    occupy(F) gives a density, and whether F has no other.
-    """
+) -> Solution:
+    """occupy(F) gives a density, and whether F has no other."""
     u, groups = kernels.product_roundoff(start.dtype), options.groups
 
     def advance(state: _State) -> _State:
@@ -123,7 +126,7 @@ def iterate(
     history, zero = jnp.zeros_like(start, shape=(_HISTORY, *start.shape)), jnp.zeros_like(start.real[..., :1, :1])
     state = _State(start, start, history, history, zero + jnp.inf, zero, zero > 0, zero == 0, zero, jnp.asarray(0))
     state = lax.while_loop(lambda s: jnp.any(s.running) & (s.passes < options.max_steps), advance, state)
-    return jnp.where(state.converged, state.found, jnp.nan), (state.converged.astype(zero.dtype), state.steps)
+    return Solution(jnp.where(state.converged, state.found, jnp.nan), state.converged, state.steps)
 
 
 def _least_squares(columns: Array, target: Array, groups: Groups) -> Array:

@@ -113,39 +113,52 @@ def self_consistent_density(
 @jit_if_reusable("max_steps")
 @under_own_settings
 def _solve(fock: Traced, problem: Problem, tol: Any, *, max_steps: int) -> SelfConsistentResult:
-    basis, dtype, system = Basis.of(problem), problem.h.dtype, problem.system
-
-    def build(p: Array) -> Array:
-        return jnp.broadcast_to(fock(basis.density_out(p).astype(dtype)), p.shape).astype(p.dtype)
-
-    def fill(h: Array) -> Filling:
-        return Filling.of(dataclasses.replace(problem, h=h), basis)
+    basis, system = Basis.of(problem), problem.system
 
     def residual(p: Array) -> Array:
-        return basis.restricted(fill(build(p)).density()) - p
+        filling = Filling.of(dataclasses.replace(problem, h=_build(fock, problem, basis, p)), basis)
+        return basis.restricted(filling.density()) - p
+
+    # The iteration stays outside `custom_root`, which from JAX 0.12 hides a check in `fock` from `checkify`.
+    fixed_fock, fixed_problem, fixed_basis = jax.tree.map(_constant, (fock, problem, basis))
+    solution, groups = _iterate(fixed_fock, fixed_problem, fixed_basis, tol, max_steps)
+    respond = functools.partial(krylov.solve, pool=groups.total, noise=fixed_basis.growth)
+    p = lax.custom_root(residual, solution.density, lambda _, found: found, respond)
+    p = basis.density_out(p * kernels.nan_unless(solution.converged, p.dtype))
+    first = jnp.broadcast_to(fock(problem.h), p.shape)
+    p = primitive.report("self_consistent_density", p.ndim - 2, p, first, *jax.tree.leaves(problem))
+    converged, steps = (
+        system.without_members(system.smallest(x.astype(p.real.dtype))) for x in (solution.converged, solution.steps)
+    )
+    return SelfConsistentResult(p.astype(problem.h.dtype), converged > 0, steps.astype(np.int32))
+
+
+def _iterate(
+    fock: Traced, problem: Problem, basis: Basis, tol: Any, max_steps: int
+) -> tuple[_pulay.Solution, _pulay.Groups]:
+    build = functools.partial(_build, fock, problem, basis)
 
     def occupy(h: Array) -> tuple[Array, Array]:
         """The density of an operator in the orthonormal basis, and whether it is the only one."""
-        spectrum = _levels.Spectrum.of(h, system, basis)
+        spectrum = _levels.Spectrum.of(h, problem.system, basis)
         if problem.beta is not None:
             return basis.restricted(Filling(h, problem, basis, spectrum).density()), jnp.asarray(True)
         assert problem.n_occupied is not None
         occupied = spectrum.vectors * _levels.aufbau(spectrum, problem.n_occupied).mT
-        return kernels.matmul(occupied, kernels.adjoint(spectrum.vectors)), _levels.occupied(
-            spectrum, None, problem.n_occupied
-        )[1]
+        _, has_gap = _levels.occupied(spectrum, None, problem.n_occupied)
+        return kernels.matmul(occupied, kernels.adjoint(spectrum.vectors)), has_gap
 
-    start = lax.stop_gradient(basis.density_in(primitive.symmetrise(checks.widen(problem.h))))
-    groups, noise = _pulay.find_groups(lambda p: lax.stop_gradient(build(p)), start, system.axes), basis.growth
+    start = basis.density_in(primitive.symmetrise(checks.widen(problem.h)))
+    groups = _pulay.find_groups(build, start, problem.system.axes)
+    options = _pulay.Options(groups, basis.growth, tol, max_steps, problem.beta is None)
+    return _pulay.iterate(lambda p: basis.operator(build(p)), occupy, start, options), groups
 
-    def iterate(_: Any, start: Array) -> tuple[Array, Any]:
-        options = _pulay.Options(groups, noise, tol, max_steps, problem.beta is None)
-        return _pulay.iterate(lambda p: basis.operator(build(p)), occupy, start, options)
 
-    respond = functools.partial(krylov.solve, pool=groups.total, noise=noise)
-    p, (converged, steps) = lax.custom_root(residual, start, iterate, respond, has_aux=True)
-    p = basis.density_out(p * kernels.nan_unless(converged > 0, p.dtype))
-    first = jnp.broadcast_to(fock(problem.h), p.shape)
-    p = primitive.report("self_consistent_density", p.ndim - 2, p, first, *jax.tree.leaves(problem))
-    converged, steps = (system.without_members(system.smallest(x)) for x in (converged, steps))
-    return SelfConsistentResult(p.astype(dtype), converged > 0, steps.astype(np.int32))
+def _build(fock: Traced, problem: Problem, basis: Basis, p: Array) -> Array:
+    """The Fock matrix in the user's basis, from a density in the orthonormal one."""
+    return jnp.broadcast_to(fock(basis.density_out(p).astype(problem.h.dtype)), p.shape).astype(p.dtype)
+
+
+def _constant(x: Any) -> Any:
+    """`fock` may close over references too, which have no such operation."""
+    return x if isinstance(jax.typeof(x), jax.ref.AbstractRef) else lax.stop_gradient(x)
