@@ -243,7 +243,9 @@ def _lower(context: Any, *operands: Any, call: RowCall | FrozenCall) -> Any:
     # After a factorisation little work is left, and binds gain more from sharing it, which a loop prevents.
     from_scratch = isinstance(call, RowCall) and len(call.given) == len(operands)
     if from_scratch and cpu.lowering.value and _on_one_device(context):
-        function = cpu.in_chunks(function, context.avals_in[0], context.avals_out)
+        matrix = context.avals_in[0]
+        elementwise = kernels.is_many_tiny(matrix.shape, kernels.TINY_PRODUCT)
+        function = cpu.in_chunks(function, matrix, context.avals_out, elementwise=elementwise)
     with call.settings.restored():
         return _lower_untyped(function, context, operands)
 
@@ -264,9 +266,7 @@ def _lower_hermitian(context: Any, operand: Any) -> Any:
     (mirrored,) = _lower_untyped(lambda a: [kernels.adjoint(a)], context, [operand])
     both = operand, mirrored if _on_one_device(context) else placement.unsuggestive(mirrored)
     # Halving first cannot overflow.
-    return _lower_untyped(
-        lambda a, b: [cpu.materialise(0.5 * a + 0.5 * b)], context.replace(avals_in=[aval, aval]), both
-    )
+    return _lower_untyped(lambda a, b: [0.5 * a + 0.5 * b], context.replace(avals_in=[aval, aval]), both)
 
 
 def _lower_untyped(function: Callable[..., list[Array]], context: Any, operands: Sequence[Any]) -> Any:

@@ -1,4 +1,4 @@
-"""Workarounds for XLA's CPU compiler. They change no result, and apply only while a primitive is lowered for it."""
+"""Workarounds for XLA's CPU compiler. They change no formula, and apply only while a primitive is lowered for it."""
 
 import math
 import os
@@ -10,13 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmatfun._dense.cpu_layout import with_batch_last
+
 # As a context of JAX's, it is part of the key of every cached trace.
 lowering = jax.make_user_context(False)
 
 _CHUNK_BYTES = 24 * 1024
+# With the batch as the innermost axis, a chunk is a whole number of vectors, and a smaller one is faster.
+_LANES = 32
+_BATCH_LAST_BYTES = 6 * 1024
 _LARGEST_MATRIX = 16
 _FEWEST_CHUNKS = 4
-# A chunk runs on one core. With more cores than this, XLA's threads gain more than the cache does.
+# A chunk runs on one core. With more cores than this, XLA's threads gain more than the cache alone does.
 _MOST_CORES = 4
 
 
@@ -38,18 +43,27 @@ def stored_adjoint(a: Array) -> Array:
     return materialise(a.mT.conj())
 
 
-def in_chunks(function: Callable[..., list[Array]], matrix: Any, results: Sequence[Any]) -> Callable[..., list[Array]]:
-    """`function`, run on pieces of a batch of small matrices that stay in the cache. The others give only types."""
-    if matrix.ndim == 2 or matrix.shape[-1] > _LARGEST_MATRIX or _cores() > _MOST_CORES:
+def in_chunks(
+    function: Callable[..., list[Array]], matrix: Any, results: Sequence[Any], *, elementwise: bool
+) -> Callable[..., list[Array]]:
+    """`function`, run on pieces of a batch of small matrices that stay in the cache.
+
+    `matrix` and `results` give only types. `elementwise` tells that its products are written entry by entry.
+    """
+    if matrix.ndim == 2 or matrix.shape[-1] > _LARGEST_MATRIX:
         return function
     if any(jax.export.is_symbolic_dim(size) for result in results for size in result.shape):
         return function
     axis = int(np.argmax(matrix.shape[:-2]))
     length = matrix.shape[axis]
     bytes_per_member = math.prod(results[0].shape) // length * matrix.dtype.itemsize
-    size = max(1, _CHUNK_BYTES // bytes_per_member)
-    if length < _FEWEST_CHUNKS * size:
-        return function
+    size = _LANES * max(1, _BATCH_LAST_BYTES // (_LANES * bytes_per_member))
+    if elementwise and length >= _FEWEST_CHUNKS * size:
+        function = with_batch_last(function)
+    else:
+        size = max(1, _CHUNK_BYTES // bytes_per_member)
+        if length < _FEWEST_CHUNKS * size or _cores() > _MOST_CORES:
+            return function
 
     def looped(*operands: Array) -> list[Array]:
         def one_chunk(number: Any, outputs: list[Array]) -> list[Array]:

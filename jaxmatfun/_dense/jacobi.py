@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmatfun._dense import cpu, kernels
+from jaxmatfun._dense import kernels
 
 LARGEST = 4
 MOST_SWEEPS = 30
@@ -23,7 +23,7 @@ def jacobi(a: Array) -> tuple[Array, Array]:
     size = kernels.exponent(
         functools.reduce(jnp.maximum, (jnp.abs(a[..., i, j]) for i in range(n) for j in range(i, n)))
     )
-    scale = cpu.materialise(kernels.power_of_two(-size, a.dtype))
+    scale = kernels.power_of_two(-size, a.dtype)
     entries = {(i, i): a[..., i, i].real * scale for i in range(n)} | {(i, j): a[..., i, j] * scale for i, j in pairs}
     unit = jnp.eye(n, dtype=a.dtype).reshape(n, n, *(1,) * scale.ndim)
     vectors = [jnp.broadcast_to(column, (n, *scale.shape)) for column in unit]

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmatfun._dense import cpu, kernels
+from jaxmatfun._dense import kernels
 from jaxmatfun._dense.balancing import SLACK_BITS, balance
 from jaxmatfun._general.rescaling import Rescaling
 from jaxmatfun._general.trust import TOLERATED_LOSS
@@ -44,7 +44,7 @@ def normalise(x: Row) -> Normalised:
     balancing, balanced_peak = balance(x.base, uneven)
     peak = jnp.where(uneven, balanced_peak, peak)
     power = jnp.where(peak > 0, (kernels.exponent(peak) + 1) >> 1, 0)
-    half = cpu.materialise(kernels.power_of_two(-power, x.dtype))
+    half = kernels.power_of_two(-power, x.dtype)
     x = rebalance(x, balancing)
     directions = Rescaling.of(x, 2 * power, 2 * power)
     x = directions.apply(x)

@@ -1,7 +1,7 @@
 """The square root and its inverse: determinant-scaled Denman–Beavers steps, then Newton–Schulz steps."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxmatfun._dense import kernels
 from jaxmatfun._dense.inversion import invert, is_nonsingular
@@ -29,9 +29,9 @@ def _root(x: Row, *, inverse: bool) -> Row:
 def iterated_root(x: Row, *, inverse: bool = False, wanted: Array | bool = True) -> tuple[Row, Array]:
     """Of a filled, balanced row of moderate size, and whether to trust it. What is not wanted takes no steps."""
     active = wanted & kernels.everywhere(jnp.isfinite(x.base))
-    pair, arrived = iteration.approach(_pair(x, x.identity()), _denman_beavers, active[..., None, :, :])
+    pair, arrived = iteration.approach(_pair(x, x.identity()), _denman_beavers, active[None])
     pair, converged = iteration.polish(pair, _newton_schulz, arrived)
-    (y, z), converged = _halves(pair), converged[..., 0, :, :]
+    (y, z), converged = _halves(pair), converged[0]
     residual = kernels.frobenius_norm(kernels.matmul(y.base, y.base) - x.base) / kernels.frobenius_norm(x.base)
     trusted = converged & (residual < _TRUSTED_RESIDUAL * x.n**0.5 * kernels.product_roundoff(x.dtype))
     return (z if inverse else y) * kernels.nan_unless(converged, x.dtype), trusted | ~active
@@ -39,24 +39,27 @@ def iterated_root(x: Row, *, inverse: bool = False, wanted: Array | bool = True)
 
 def _denman_beavers(pair: Row) -> tuple[Row, Array, Array]:
     inverses, log_determinants = invert(pair.base)
-    scale = jnp.exp(-jnp.sum(log_determinants, axis=-3, keepdims=True) / (2 * pair.n))
-    scale *= kernels.nan_unless(is_nonsingular(pair.base[..., :1, :, :], inverses[..., :1, :, :]), pair.dtype)
-    pair = pair * (scale / 2) + pair.inverse(inverses).map(lambda block: block[..., ::-1, :, :]) * (0.5 / scale)
-    m = kernels.matmul(pair.base[..., 1, :, :], pair.base[..., 0, :, :])[..., None, :, :]
-    return pair, m, kernels.total(inverses[..., :1, :, :] * inverses[..., 1:, :, :].mT)
+    scale = jnp.exp(-(log_determinants[:1] + log_determinants[1:]) / (2 * pair.n))
+    scale *= kernels.nan_unless(is_nonsingular(pair.base[:1], inverses[:1]), pair.dtype)
+    swapped = pair.inverse(inverses).map(lambda block: jnp.flip(block, -pair.base.ndim))
+    pair = pair * (scale / 2) + swapped * (0.5 / scale)
+    return pair, kernels.matmul(pair.base[1], pair.base[0])[None], kernels.total(inverses[:1] * inverses[1:].mT)
 
 
 def _newton_schulz(pair: Row) -> tuple[Row, Array]:
     y, z = _halves(pair)
     residual = (z @ y).shift(-1)
     stepped = _pair(y - 0.5 * (y @ residual), z - 0.5 * (residual @ z))
-    return stepped, kernels.frobenius_norm(residual.base)[..., None, :, :]
+    return stepped, kernels.frobenius_norm(residual.base)[None]
 
 
 def _pair(y: Row, z: Row) -> Row:
-    """Y, which tends to the root, and Z, to its inverse, as a batch of two. One inversion serves both."""
-    return y.map(lambda *both: jnp.stack(both, axis=-3), z)
+    """Y, which tends to the root, and Z, to its inverse, along a new first batch axis. One inversion serves both."""
+    return y.map(lambda *both: jnp.stack(both, axis=-y.base.ndim - 1), z)
 
 
 def _halves(pair: Row) -> tuple[Row, Row]:
-    return pair.map(lambda block: block[..., 0, :, :]), pair.map(lambda block: block[..., 1, :, :])
+    def half(which: int) -> Row:
+        return pair.map(lambda block: lax.index_in_dim(block, which, block.ndim - pair.base.ndim, keepdims=False))
+
+    return half(0), half(1)

@@ -90,7 +90,7 @@ def scale_down(x: Row) -> Scaled:
     finite = jnp.isfinite(excess)
     late = jnp.where(finite, late.clip(0), 0)
     h = cpu.materialise(kernels.power_of_two(-late, x.dtype) * kernels.nan_unless(finite, x.dtype))
-    halvings = cpu.materialise(jnp.where(finite, early + late, 0).astype(info.dtype))
+    halvings = jnp.where(finite, early + late, 0).astype(info.dtype)
     powers = x * h, square * (h * h), cube * (h * h * h)
     return Scaled(*powers, halvings, balancing, triangular & finite, directions, (below + on + above) / x.n)
 

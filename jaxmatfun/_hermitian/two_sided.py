@@ -173,7 +173,7 @@ def _later_near_pairs(
         radius = pairs.steps * jnp.exp2(
             log_r + jnp.minimum(1 + (margin - _MARGIN_BITS) / (2 * count - (3 if level else 1)), 0)
         )
-        radius = cpu.materialise(jnp.where(upper == -jnp.inf, jnp.finfo(radius.dtype).max, radius))
+        radius = jnp.where(upper == -jnp.inf, jnp.inf, radius)
         wide = (gaps == 0) | (near & near.mT & (gaps <= radius) & (gaps <= radius.mT))
         near_by_level.append(NearPairs(wide, near_by_level[-1].wide if near_by_level else wide))
     return near_by_level
@@ -191,7 +191,7 @@ def _higher_order(
     """The near pairs and the counts start with those of the last difference."""
     blocks: list[Block] = list(u.upper)
     # Without symmetry, the terms at λ_j come from the transposed row, which is carried along.
-    sides = [blocks] if self_adjoint else [blocks, [b if is_zero(b) else cpu.materialise(b.mT) for b in blocks]]
+    sides = [blocks] if self_adjoint else [blocks, [b if is_zero(b) else b.mT for b in blocks]]
     mirror: Callable[[Array], Array] = kernels.adjoint if self_adjoint else jnp.matrix_transpose
     # tables[side][block][p] is that block of the result, with the row's eigenvalue taken p + 1 times.
     tables: list[list[list[Block]]] = [[] for _ in sides]
@@ -209,7 +209,7 @@ def _higher_order(
             found = [0 if is_zero(side[s]) else table * side[s] for table in first[:wanted]]
             if not is_zero(left[0]):
                 found = list(map(plus, found, _from_terms(left, right, mirror, pairs, near_by_level[level], wanted)))
-            known.append([_stored(x) for x in found] if level else found)
+            known.append(found)
     return u.replace(base=values.astype(u.dtype), upper=tuple(block[0] for block in tables[0]))
 
 
@@ -231,14 +231,6 @@ def _from_terms(
         return jnp.where(near, series, -terms[0]) / jnp.where(near, pairs.steps, pairs.gaps)
 
     return [half(left) + mirror(half(unmirrored))]
-
-
-def _stored(block: Block) -> Block:
-    return (
-        block
-        if is_zero(block) or not kernels.is_many_tiny(block.shape, kernels.TINY_PRODUCT)
-        else cpu.materialise(block)
-    )
 
 
 def _horner(weights: Sequence[float], terms: Sequence[Array], t: Array) -> Array:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmatfun._binding.algorithm import Parameters
-from jaxmatfun._dense import cpu, kernels
+from jaxmatfun._dense import kernels
 from jaxmatfun._hermitian.daleckii_krein import on_diagonal_row
 from jaxmatfun._rows.row import Block, Row, is_zero, plus, product
 from jaxmatfun._rows.table import make_table
@@ -58,7 +58,7 @@ def _of_dilation(f: ScalarFunction, x: Row, blocks: list[Block], values: Array, 
         return jnp.block([[even, -odd, beside], [odd, -even, -beside], [rest, -rest, zeros]])
 
     points = _signed(values, extra)
-    upper = tuple(block if is_zero(block) else cpu.materialise(dilated(block)) for block in blocks)
+    upper = tuple(block if is_zero(block) else dilated(block) for block in blocks)
     return on_diagonal_row(f, Row(points.astype(x.dtype), upper, x.table, True), points, parameters)
 
 
