@@ -40,12 +40,14 @@ def matmul(a: Array, b: Array, *, stored: bool = False) -> Array:
         if not stored:
             a, b = cpu.materialise(a), cpu.materialise(b)
         return functools.reduce(operator.add, (a[..., k : k + 1] * b[..., k : k + 1, :] for k in range(a.shape[-1])))
-    if is_complex(a) and min(*a.shape[-2:], b.shape[-1]) >= _SPLIT_COMPLEX:
+    if (is_complex(a) or is_complex(b)) and min(*a.shape[-2:], b.shape[-1]) >= _SPLIT_COMPLEX:
         return lax.platform_dependent(a, b, cpu=_by_real_products, default=_product)
     return _product(a, b)
 
 
 def _by_real_products(a: Array, b: Array) -> Array:
+    if not is_complex(a):
+        return lax.complex(_product(a, b.real), _product(a, b.imag))
     real, imaginary = _product(a.real, b.real), _product(a.imag, b.real)
     if not is_complex(b):
         return lax.complex(real, imaginary)

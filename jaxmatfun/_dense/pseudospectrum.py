@@ -34,7 +34,7 @@ def levels(a: Array, form: SchurForm) -> Array:
     """The size of the change along each Schur vector. It is small for a graded matrix's small eigenvalues."""
     eigenvalues = kernels.diagonal(form.t)
     found = _ROUNDINGS * kernels.unit_roundoff(a.dtype) * kernels.quadratic_forms(jnp.abs(a), jnp.abs(form.q))
-    found += 4 * jnp.abs(kernels.quadratic_forms(a.astype(form.q.dtype), form.q) - eigenvalues)
+    found += 4 * jnp.abs(kernels.quadratic_forms(a, form.q) - eigenvalues)
     return jnp.where(form.exact, 0, found)
 
 
