@@ -13,6 +13,7 @@ SIGNS = 1 - 2 * (STATES >> np.arange(SPINS)[:, None] & 1)
 ISING = COUPLING * np.sum(SIGNS[1:] * SIGNS[:-1], axis=0)
 # A price on the pulse's power makes the optimum unique.
 POWER_PRICE = 0.01
+MOST_STEPS, TOLERANCE = 60, 1e-4
 
 
 def cost(pulse: jax.Array) -> jax.Array:
@@ -28,14 +29,24 @@ def cost(pulse: jax.Array) -> jax.Array:
 
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
-    optimiser, pulse = optax.adam(optax.cosine_decay_schedule(0.15, 50), b1=0.6), jnp.array([1.5, 1.0, 0.5, 0.2])
-    moments, with_gradient = optimiser.init(pulse), jax.jit(jax.value_and_grad(cost))
-    for step in range(50):
-        value, gradient = with_gradient(pulse)
-        updates, moments = optimiser.update(gradient, moments)
-        pulse = optax.apply_updates(pulse, updates)
-        if step % 10 == 0 or step == 49:
-            print(f"step {step:2}: cost {value:.4f}, gradient {jnp.linalg.norm(gradient):.1e}")
+    optimiser, pulse = optax.lbfgs(), jnp.array([2.4, 1.0, -0.3, 0.0])
+
+    @jax.jit
+    def improve(pulse: jax.Array, state: optax.OptState) -> tuple[jax.Array, optax.OptState]:
+        value, gradient = optax.value_and_grad_from_state(cost)(pulse, state=state)
+        updates, state = optimiser.update(gradient, state, pulse, value=value, grad=gradient, value_fn=cost)
+        return pulse + updates, state
+
+    # With the types that the step returns, so that it is compiled once.
+    state = jax.tree.map(np.asarray, optimiser.init(pulse))
+    for step in range(MOST_STEPS):
+        pulse, state = improve(pulse, state)
+        slope = jnp.linalg.norm(optax.tree.get(state, "grad"))
+        print(f"step {step:2}: cost {optax.tree.get(state, 'value'):.6f}, gradient {slope:.1e}")
+        if slope < TOLERANCE:
+            break
+    else:
+        raise SystemExit("The optimiser did not converge.")
     product = jax.jit(lambda direction: jax.jvp(jax.grad(cost), (pulse,), (direction,))[1])
     print("pulse", pulse.round(3))
     print("curvatures", np.linalg.eigvalsh([product(direction) for direction in np.eye(SEGMENTS)]).round(3))

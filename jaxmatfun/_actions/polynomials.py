@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmatfun._actions import spectrum
+from jaxmatfun._binding.cotangents import store_cotangent
 from jaxmatfun._binding.loops import accumulate
 
 
@@ -28,7 +29,7 @@ def chebyshev_sum(x: Scaled, b: Array, coefficients: Array, count: Array) -> tup
         # Two terms a step, so that each vector keeps its place in memory.
         (x, coefficients), (even, odd) = constants, pair
         first, second = lax.dynamic_slice_in_dim(coefficients, 2 * number, 2)
-        even_next = 2 * x(odd) - even
+        even_next = store_cotangent(2 * x(odd) - even)
         return (even_next, 2 * x(even_next) - odd), _times(first, even) + _times(second, odd)
 
     def undo(_: Array, pair: tuple[Array, Array], constants: Any) -> tuple[Array, Array]:

@@ -20,7 +20,7 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxmatfun._binding import placement
+from jaxmatfun._binding import lowering, placement
 from jaxmatfun._binding.algorithm import MATRIX, Algorithm, Label, evaluate, flipped
 from jaxmatfun._binding.diagnosis import Diagnosis
 from jaxmatfun._binding.pairing import Pairing
@@ -242,41 +242,20 @@ def _lower(context: Any, *operands: Any, call: RowCall | FrozenCall) -> Any:
     function: Callable[..., list[Array]] = functools.partial(_run, call)
     # After a factorisation little work is left, and binds gain more from sharing it, which a loop prevents.
     from_scratch = isinstance(call, RowCall) and len(call.given) == len(operands)
-    if from_scratch and cpu.lowering.value and _on_one_device(context):
+    if from_scratch and cpu.lowering.value and lowering.on_one_device(context):
         matrix = context.avals_in[0]
         elementwise = kernels.is_many_tiny(matrix.shape, kernels.TINY_PRODUCT)
         function = cpu.in_chunks(function, matrix, context.avals_out, elementwise=elementwise)
     with call.settings.restored():
-        return _lower_untyped(function, context, operands)
-
-
-def _register_lowering(primitive: Primitive, rule: Callable[..., Any]) -> None:
-    # With a rule of its own, the CPU is also lowered apart in an export for several platforms. Before JAX 0.12,
-    # `platform_dependent` alone would lower LAPACK's Schur form for all of them.
-    def for_cpu(*arguments: Any, **params: Any) -> Any:
-        with cpu.lowering(True):
-            return rule(*arguments, **params)
-
-    mlir.register_lowering(primitive, for_cpu, "cpu")
-    mlir.register_lowering(primitive, rule)
+        return lowering.lower_untyped(function, context, operands)
 
 
 def _lower_hermitian(context: Any, operand: Any) -> Any:
     (aval,) = context.avals_in
-    (mirrored,) = _lower_untyped(lambda a: [kernels.adjoint(a)], context, [operand])
-    both = operand, mirrored if _on_one_device(context) else placement.unsuggestive(mirrored)
+    (mirrored,) = lowering.lower_untyped(lambda a: [kernels.adjoint(a)], context, [operand])
+    both = operand, mirrored if lowering.on_one_device(context) else placement.unsuggestive(mirrored)
     # Halving first cannot overflow.
-    return _lower_untyped(lambda a, b: [0.5 * a + 0.5 * b], context.replace(avals_in=[aval, aval]), both)
-
-
-def _lower_untyped(function: Callable[..., list[Array]], context: Any, operands: Sequence[Any]) -> Any:
-    function, avals = placement.untyped(function, context.avals_in, context.avals_out)
-    with x64_for(avals):
-        return mlir.lower_fun(function)(context.replace(avals_in=avals), *operands)
-
-
-def _on_one_device(context: Any) -> bool:
-    return getattr(context.module_context.axis_context, "num_devices", None) == 1
+    return lowering.lower_untyped(lambda a, b: [0.5 * a + 0.5 * b], context.replace(avals_in=[aval, aval]), both)
 
 
 def _run_compiled(primitive: Primitive) -> Callable[..., Any]:
@@ -308,14 +287,14 @@ for _primitive, _types, _jvp in ((row_p, _row_types, _row_jvp), (frozen_p, _froz
     _primitive.def_abstract_eval(_types)
     ad.primitive_jvps[_primitive] = _jvp
     batching.primitive_batchers[_primitive] = functools.partial(_batch, _primitive)
-    _register_lowering(_primitive, _lower)
+    lowering.register(_primitive, _lower)
 ad.primitive_transposes[row_p] = _row_transpose
 
 hermitian_p.def_impl(_run_compiled(hermitian_p))
 hermitian_p.def_abstract_eval(lambda a: a.update(weak_type=False))
 ad.deflinear2(hermitian_p, lambda cotangent, _: [symmetrise(cotangent)])
 batching.primitive_batchers[hermitian_p] = lambda operands, axes: (symmetrise(*_batch_first(operands, axes)), 0)
-_register_lowering(hermitian_p, _lower_hermitian)
+lowering.register(hermitian_p, _lower_hermitian)
 
 report_p.multiple_results = True
 report_p.def_impl(lambda result, *_, **__: [result])
