@@ -6,12 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
 from jax import lax
 from jax.experimental import checkify
 
 import jaxmatfun as jmf
 from jaxmatfun import quantum
-from tests.helpers import assert_close, assert_no_result, nested_jvp, with_spectrum
+from tests.helpers import assert_close, assert_no_result, dense_frechet, jordan, nested_jvp, normal, with_spectrum
 
 ONE = np.ones((1, 1))
 LINE = [ONE, ONE, 0 * ONE]
@@ -83,6 +84,34 @@ class TestForwardRules:
         assert_close(jax.jit(jax.vmap(slope))(np.array([3.0, 0])), np.array([0.25, 0.5]))
         if way == "funm":
             assert_close(jax.jit(jax.grad(slope))(3.0), np.array(-1 / 32))
+
+    @pytest.mark.slow
+    @pytest.mark.parametrize("factor", [1, 2])
+    def test_a_chain_of_rules_without_end_reaches_the_terms_of_the_general_route(self, factor):
+        @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+        def derivative(k, x):
+            return (x + k) * jnp.exp(x) / factor**k
+
+        def rule(k, primals, tangents):
+            slope = derivative(k + 1, *primals)
+            return derivative(k, *primals), (slope if factor == 1 else factor * slope) * tangents[0]
+
+        derivative.defjvp(rule)
+        a = jordan(0.5, 4)
+        assert_close(jmf.funm(a, functools.partial(derivative, 0)), a @ scipy.linalg.expm(a))
+
+    @pytest.mark.slow
+    def test_sinc_on_the_general_route_at_and_near_zero(self):
+        def exact(a):
+            generator = np.block([[1j * np.pi * a, np.eye(len(a))], [0 * a, 0 * a]])
+            return scipy.linalg.expm(generator)[: len(a), len(a) :].real
+
+        e = normal(1, 4, 4)
+        both = jax.jit(lambda a: jax.jvp(lambda a: jmf.funm(a, jnp.sinc), (a,), (e,)))
+        for a in (jordan(0.0, 4), jordan(1e-3, 4), normal(0, 4, 4)):
+            value, slope = both(a)
+            assert_close(value, exact(a))
+            assert_close(slope, dense_frechet(exact, a, e))
 
     def test_the_gradient_reaches_what_a_function_with_a_rule_closes_over(self):
         a = with_spectrum([0.5, 0.5, 1])

@@ -57,6 +57,18 @@ def is_same_function(step: Step, other: Step, levels: int) -> bool:
     return True
 
 
+def named_derivative(step: Step) -> Step | None:
+    """g, if the step maps one scalar to another by the rule dy = g(x) dx, and g has a custom rule too."""
+    types = [(aval.shape, aval.dtype) for aval in (*step.operand_types, *step.types)]
+    if not step.has_custom_rule or step.closed_over or len(step.inputs) != 1 or types != [((), types[0][1])] * 2:
+        return None
+    rule = _rule_if_any(step)
+    if rule is None or [s.name for s in rule.steps] != ["custom_jvp_call", "mul"] or rule.steps[0].effects:
+        return None
+    (g, product), x, dx = rule.steps, 0, 1
+    return g if g.inputs == (x,) and set(product.inputs) == {dx, *g.outputs} and len(g.outputs) == 1 else None
+
+
 def trace_with_closures(function: Callable[[Array], Any], example: Any) -> Any:
     """The function's jaxpr, with the traced values that its rules close over among its constants.
 

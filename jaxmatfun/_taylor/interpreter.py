@@ -6,6 +6,7 @@ Here a primitive without a recurrence of its own is expanded from its JVP rule.
 
 import dataclasses
 import itertools
+import sys
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -15,7 +16,7 @@ from jax import Array, lax
 
 from jaxmatfun._binding import primitive, two_way
 from jaxmatfun._rows.series import Box, Series, value_of
-from jaxmatfun._taylor import control, effects, recurrences
+from jaxmatfun._taylor import chains, control, effects, recurrences
 from jaxmatfun._taylor.custom_rules import is_same_function
 from jaxmatfun._taylor.jitter import Jitter
 from jaxmatfun._taylor.program import Program, Step, is_inexact
@@ -23,6 +24,8 @@ from jaxmatfun._tracing.fingerprint import fingerprint
 from jaxmatfun._tracing.reverse_rules import own_code
 
 _MOST_RULE_EXPANSIONS = 1000
+# A chain of rules may nest once for each term. Python's default stack has room for this many, beside JAX's frames.
+_ROOM_FOR_RULES, _DEFAULT_FRAMES, _FRAMES_PER_RULE = 16, 1000, 12
 
 
 @dataclasses.dataclass
@@ -101,6 +104,8 @@ class Interpreter:
                 unknown.was_read = True
                 return unknown.guess
         results = step(*values)
+        if (terms := chains.expand(self.box, step, operands)) is not None:
+            return _merged(results, [terms])
         moving = [i for i, x in enumerate(operands) if isinstance(x, Series)]
         rule = step.rule(values, moving)
         rule = effects.sealed(rule) if self.sealed else rule
@@ -125,14 +130,20 @@ class Interpreter:
                 f"the derivative rules of '{step.name}' branch too fast to expand to degree "
                 f"{self.box.degree}. Write the function with simpler operations."
             )
+        if (excess := len(self.unknowns) - _ROOM_FOR_RULES) > 0:
+            sys.setrecursionlimit(max(sys.getrecursionlimit(), _DEFAULT_FRAMES + _FRAMES_PER_RULE * excess))
         rates = [self.box.rates(x.terms) for x in operands if isinstance(x, Series)]
+        # What depends on x alone stays outside `vmap`, or a rule that calls on others would nest as many traces.
+        of_x, linear = rule.split(range(len(operands), len(operands) + len(rates)))
 
         def improve(guess: list[Array]) -> tuple[list[Array], bool]:
             unknown = _Unknown(step, operands, _merged(results, guess))
             inner = dataclasses.replace(self, unknowns=(*self.unknowns, unknown))
+            factors = dict(zip(of_x.outputs, inner.run(of_x, operands), strict=True))
+            bound = dataclasses.replace(linear, constants=factors)
 
             def rates_of_y(*rates_of_x: Array) -> list[Array]:
-                return [self.box.terms(y) for y in inner.run(rule, [*operands, *map(Series, rates_of_x)])]
+                return [self.box.terms(y) for y in inner.run(bound, [*operands, *map(Series, rates_of_x)])]
 
             return [self.box.from_rates(y) for y in jax.vmap(rates_of_y)(*rates)], unknown.was_read
 

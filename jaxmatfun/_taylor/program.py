@@ -166,6 +166,18 @@ class Program:
         constants = {register: value for register, value in self.constants.items() if register in live}
         return Program(tuple(reversed(kept)), constants, self.outputs)
 
+    def split(self, late: Iterable[int]) -> tuple["Program", "Program"]:
+        """The steps that do not depend on these arguments, and the rest, whose constants the first part gives."""
+        moving, early, rest = set(late), [], []
+        for step in self.steps:
+            if moving.isdisjoint(step.inputs):
+                early.append(step)
+            else:
+                rest.append(step)
+                moving.update(step.outputs)
+        read = {*self.outputs, *(i for step in rest for i in step.inputs)}
+        return Program((*early,), self.constants, (*sorted(read - moving),)), Program((*rest,), {}, self.outputs)
+
     def needs_series(self, step: Step) -> bool:
         return any(i in self.smooth_registers and is_inexact(y) for i, y in zip(step.outputs, step.types, strict=True))
 

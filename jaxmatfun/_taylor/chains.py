@@ -1,0 +1,37 @@
+"""Custom rules that name each derivative as a new function: g' = g₁, g₁' = g₂, and so on. `jnp.sinc` has one at zero.
+
+Their values give the series at once, where integrating each rule in turn would compile a product for every term.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmatfun._rows.series import Box
+from jaxmatfun._taylor.custom_rules import is_same_function, named_derivative
+from jaxmatfun._taylor.program import Step
+
+
+def expand(box: Box, step: Step, operands: Sequence[Any]) -> Array | None:
+    """The terms after the first of a scalar step, or None if no chain of rules reaches the box's degree."""
+    chain = [step]
+    for _ in range(box.degree):
+        following = named_derivative(chain[-1])
+        if following is None or is_same_function(step, following, box.degree):
+            return None
+        chain.append(following)
+    if len(chain) == 1:
+        return None
+    x = operands[0].terms
+    change = x.at[0].set(0)
+
+    # h (g₁ + h/2 (g₂ + h/3 (...))), which needs no factorial.
+    def horner(total: Array, term: tuple[Array, Array]) -> tuple[Array, None]:
+        derivative, order = term
+        return box.multiply(total.at[0].set(derivative), change) / order, None
+
+    derivatives = jnp.stack([g(x[0])[0] for g in chain[1:]])
+    orders = jnp.arange(1, len(chain), dtype=x.dtype)
+    return lax.scan(horner, jnp.zeros_like(x), (derivatives, orders), reverse=True)[0]
