@@ -65,7 +65,7 @@ def exponential(operator: Any, b: Array, t: Array, *, hermitian: bool, max_produ
 
     def to_many_times(number: Array, vector: Array, constants: Any) -> Any:
         x, onward, outputs, degree, b, (first, counts, taken_in) = constants
-        leader = jnp.argmax((first <= number) & (number < first + counts))
+        leader = lax.argmax((first <= number) & (number < first + counts), 0, np.int32)
         chosen = jnp.concatenate([onward[:, leader, None], jnp.where(taken_in == number, outputs, 0)], axis=1)
         found, alarm = total(x, chosen, degree, jnp.where(number == first[leader], b, vector))
         return found[0], (found[1:], jnp.where(number < jnp.sum(counts), alarm, 0))
@@ -106,7 +106,9 @@ def _plan(t: Array, needed: Array) -> _Plan:
     directions = times / jnp.where(sizes > 0, sizes, 1)
     # What needs only one step can be reached from the start of any other's first.
     shares = (jnp.abs(directions[:, None] - directions) < 1e-6) | (needed[:, None] == 1)
-    leaders = jnp.argmax(jnp.where(shares, needed + sizes / (1 + 2 * jnp.max(sizes)), -1), axis=1)
+    reach = jnp.where(shares, needed + sizes / (1 + 2 * jnp.max(sizes)), -1)
+    # Over flags and into int32: JAX lowers an argmax late, when an x64 context may have ended.
+    leaders = lax.argmax(reach == jnp.max(reach, axis=1, keepdims=True), 1, np.int32)
     counts = jnp.zeros_like(needed).at[leaders].set(needed[leaders])
     first, lengths = jnp.cumsum(counts) - counts, times / needed.astype(sizes.dtype)
     whole = jnp.floor(sizes / jnp.where(sizes > 0, jnp.abs(lengths[leaders]), 1)).astype(places.dtype)
