@@ -35,5 +35,5 @@ def test_it_builds_about_as_many_fock_matrices_as_pyscf():
 def test_the_response_of_coupled_spins_is_the_same_in_forward_mode():
     arguments = molecules.arguments(molecules.build("O2"))
     forward, _ = jax.jit(jax.jacfwd(molecules.solve, has_aux=True))(0.0, *arguments)
-    assert forward == pytest.approx(molecules.with_polarizability(0.0, *arguments)[0], rel=1e-9)
+    assert float(forward) == pytest.approx(float(molecules.with_polarizability(0.0, *arguments)[0]), rel=1e-9)
     assert 16.734 <= forward < 16.735
