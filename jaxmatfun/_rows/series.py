@@ -112,14 +112,17 @@ class Box:
         terms = rates[0] if len(rates) == 1 else rates[variable, positions]
         return terms / _along_first(digits[positions, variable].clip(1).astype(jnp.finfo(rates.dtype).dtype), terms)
 
-    def compose(self, coefficients: Array, x: Array) -> Array:
-        """The sum over k ≥ 1 of coefficients[k - 1] (x - x₀)^k."""
+    def compose(self, coefficients: Array, x: Array, *, over_factorials: bool = False) -> Array:
+        """The sum over k ≥ 1 of coefficients[k - 1] (x - x₀)^k, each over k! if asked. No k! is formed to overflow."""
         change = x.at[0].set(0)
+        orders = jnp.arange(1, len(coefficients) + 1, dtype=x.dtype) if over_factorials else None
 
-        def horner(total: Array, coefficient: Array) -> tuple[Array, None]:
-            return self.multiply(total.at[0].set(coefficient), change), None
+        def horner(total: Array, term: tuple[Array, Array | None]) -> tuple[Array, None]:
+            coefficient, order = term
+            product = self.multiply(total.at[0].set(coefficient), change)
+            return product if order is None else product / order, None
 
-        return lax.scan(horner, jnp.zeros_like(x), coefficients, reverse=True)[0]
+        return lax.scan(horner, jnp.zeros_like(x), (coefficients, orders), reverse=True)[0]
 
 
 def _along_first(vector: Any, like: Array) -> Array:

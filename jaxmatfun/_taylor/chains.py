@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxmatfun._rows.series import Box
 from jaxmatfun._taylor.custom_rules import is_same_function, named_derivative
@@ -25,13 +25,4 @@ def expand(box: Box, step: Step, operands: Sequence[Any]) -> Array | None:
     if len(chain) == 1:
         return None
     x = operands[0].terms
-    change = x.at[0].set(0)
-
-    # h (g₁ + h/2 (g₂ + h/3 (...))), which needs no factorial.
-    def horner(total: Array, term: tuple[Array, Array]) -> tuple[Array, None]:
-        derivative, order = term
-        return box.multiply(total.at[0].set(derivative), change) / order, None
-
-    derivatives = jnp.stack([g(x[0])[0] for g in chain[1:]])
-    orders = jnp.arange(1, len(chain), dtype=x.dtype)
-    return lax.scan(horner, jnp.zeros_like(x), (derivatives, orders), reverse=True)[0]
+    return box.compose(jnp.stack([g(x[0])[0] for g in chain[1:]]), x, over_factorials=True)

@@ -59,8 +59,10 @@ def is_same_function(step: Step, other: Step, levels: int) -> bool:
 
 def named_derivative(step: Step) -> Step | None:
     """g, if the step maps one scalar to another by the rule dy = g(x) dx, and g has a custom rule too."""
-    types = [(aval.shape, aval.dtype) for aval in (*step.operand_types, *step.types)]
-    if not step.has_custom_rule or step.closed_over or len(step.inputs) != 1 or types != [((), types[0][1])] * 2:
+    if not step.has_custom_rule or step.closed_over or len(step.inputs) != 1 or len(step.outputs) != 1:
+        return None
+    (before,), (after,) = step.operand_types, step.types
+    if before.shape or after.shape or before.dtype != after.dtype:
         return None
     rule = _rule_if_any(step)
     if rule is None or [s.name for s in rule.steps] != ["custom_jvp_call", "mul"] or rule.steps[0].effects:
