@@ -9,7 +9,7 @@ import pytest
 import scipy.linalg
 
 import jaxmatfun as jmf
-from jaxmatfun._general import exponential, scaling
+from jaxmatfun._general.squaring import exponential, scaling
 from tests import reference
 from tests.helpers import (
     all_orders,

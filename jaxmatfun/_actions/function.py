@@ -152,7 +152,7 @@ def _taylor_terms(
     """f's terms at the centre, their unit, and whether they are sound and converge well within the radius."""
     point, count = centre.reshape(1, 1), _TAYLOR_TERMS[jnp.finfo(centre.dtype).bits]
     frozen = lax.stop_gradient(tuple(parameters))
-    (table, errors), steps = expansion.in_range(f, point, count, Parameters(frozen, frozen))
+    (table, errors), steps = expansion.in_range(f, point, count, Parameters(frozen, frozen), longest_step(point))
     series = LocalSeries(table, steps)
     converged = jnp.fmin(series.converged_radius(), longest_step(point))
     sound = jnp.all(jnp.isfinite(table))

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxmatfun._binding.pairing import Pairing
+from jaxmatfun._dense import kernels
 from jaxmatfun._rows.row import Block, Row, plus
 from jaxmatfun._rows.series import Box, Series
 from jaxmatfun._rows.table import Index, join, make_table, subtract
@@ -52,6 +53,48 @@ class Family(Hashable, Protocol):
         """For each shift, the row of that term of f's series."""
 
 
+class Variation(NamedTuple):
+    """The derivatives that will be asked for, as far as JAX's transformations have shown them."""
+
+    order: int  # in the matrix
+    parameters: Parameters  # those that move do so along one variable, to their highest order
+
+
+class Plan(NamedTuple):
+    value: Array
+    decisions: Any  # a pytree of arrays that start with the batch axes, in shapes that no variation changes
+
+
+@runtime_checkable
+class Planned(Protocol):
+    """An algorithm that finds f(A) and all that depends on A alone once, for all its derivatives to share.
+
+    It is then run on rows with the decisions as its first frozen argument, and only for derivatives.
+    """
+
+    def plan(self, a: Array, variation: Variation, /, *frozen: Any) -> Plan: ...
+
+
+@dataclasses.dataclass(frozen=True)
+class Planner:
+    """Makes a plan from A, the parameters and the frozen arrays. `orders` has one entry for A and each parameter."""
+
+    algorithm: Planned
+    orders: tuple[int, ...]
+
+    def differentiated(self, degrees: Sequence[int]) -> "Planner":
+        return Planner(self.algorithm, tuple(map(sum, zip(self.orders, degrees, strict=False))))
+
+    def __call__(self, a: Array, *others: Any) -> tuple[Plan, Array]:
+        """The plan, and a factor that is NaN where the value is."""
+        order, *degrees = self.orders
+        bases, box = others[: len(degrees)], Box((1 + sum(degrees),) if any(degrees) else ())
+        values = tuple(Series(box.constant(p)) if degree else p for p, degree in zip(bases, degrees, strict=True))
+        variation = Variation(order, Parameters(bases, values, box, tuple(range(box.size))))
+        plan = self.algorithm.plan(a, variation, *others[len(degrees) :])
+        return plan, kernels.nan_unless(kernels.everywhere(plan.value == plan.value), a.dtype)
+
+
 # One that has a true attribute `in_eigenbasis` multiplies few rows.
 Algorithm = Function | Family
 
@@ -62,7 +105,7 @@ def flipped(algorithm: Algorithm, block: Array) -> Array:
 
 
 def evaluate(
-    algorithm: Algorithm, frozen: Sequence[Array], blocks: Mapping[Label, Array], wanted: Sequence[Label]
+    algorithm: Algorithm, frozen: Sequence[Any], blocks: Mapping[Label, Array], wanted: Sequence[Label]
 ) -> list[Array]:
     """The wanted blocks: of f(A) in slot 0, and of the gradient of tr F(A), F' = f, in a parameter's slot."""
     results: dict[Label, Array] = {}
@@ -74,7 +117,7 @@ def evaluate(
 
 
 def _run(
-    algorithm: Algorithm, frozen: Sequence[Array], blocks: Mapping[Label, Array], wanted: Sequence[Index]
+    algorithm: Algorithm, frozen: Sequence[Any], blocks: Mapping[Label, Array], wanted: Sequence[Index]
 ) -> list[Array]:
     origin = (0,) * len(wanted[0])
     matrix = {label.block: array for label, array in blocks.items() if label.slot == MATRIX}
@@ -86,10 +129,7 @@ def _run(
     table = make_table(matrix, [rest for group in rests.values() for rest in group])
     row = Row.from_blocks(table, base, matrix, batch, looped=not getattr(algorithm, "in_eigenbasis", False))
     shifts = [t for t, group in rests.items() if any(map(table.holds, group))]
-    if isinstance(algorithm, Family):
-        rows = algorithm.expand(row, _parameters(blocks, box, shifts), *frozen)
-    else:
-        rows = [algorithm(row, *frozen)]
+    rows = _rows(algorithm, row, _parameters(blocks, box, shifts), *frozen)
 
     def assemble(s: Index) -> Array:
         total: Block = 0
@@ -99,6 +139,18 @@ def _run(
         return jnp.broadcast_to(jnp.asarray(total, base.dtype), batch + base.shape[-2:])
 
     return [assemble(s) for s in wanted]
+
+
+def _rows(algorithm: Algorithm, x: Row, parameters: Parameters, *frozen: Any) -> list[Row]:
+    def run(*frozen: Any) -> list[Row]:
+        return algorithm.expand(x, parameters, *frozen) if isinstance(algorithm, Family) else [algorithm(x, *frozen)]
+
+    if not isinstance(algorithm, Planned):
+        return run(*frozen)
+    (plan, one_or_nan), *others = frozen
+    if not x.order and not parameters.vary:
+        return [Row.of(plan.value)]
+    return [row * one_or_nan for row in run(plan.decisions, *others)]
 
 
 def _below(wanted: Sequence[Index], moving: Sequence[Index]) -> list[Index]:
@@ -119,13 +171,13 @@ def _parameters(blocks: Mapping[Label, Array], box: Box, shifts: Sequence[Index]
     return Parameters(tuple(bases.values()), values, box, tuple(map(box.indices.index, shifts)))
 
 
-def _batch_shape(frozen: Sequence[Array], blocks: Mapping[Label, Array]) -> tuple[int, ...]:
+def _batch_shape(frozen: Sequence[Any], blocks: Mapping[Label, Array]) -> tuple[int, ...]:
     rank = blocks[min(blocks)].ndim - 2
-    return jnp.broadcast_shapes(*(array.shape[:rank] for array in (*frozen, *blocks.values())))
+    return jnp.broadcast_shapes(*(array.shape[:rank] for array in (*jax.tree.leaves(frozen), *blocks.values())))
 
 
 def _parameter_gradients(
-    algorithm: Algorithm, frozen: Sequence[Array], blocks: Mapping[Label, Array], wanted: Sequence[Label]
+    algorithm: Algorithm, frozen: Sequence[Any], blocks: Mapping[Label, Array], wanted: Sequence[Label]
 ) -> dict[Label, Array]:
     """Blocks in the parameters' slots, which only a transposition asks for.
 

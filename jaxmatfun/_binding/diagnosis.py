@@ -12,6 +12,7 @@ _OVERFLOW = "the result overflows the dtype"
 _NEGATIVE = "a real matrix has a negative eigenvalue (pass it as complex for the principal branch)"
 _HARD = "or the problem is so ill-conditioned that rounding leaves no digit"
 _LEVELS = "the overlap is not positive definite, n_occupied or beta is out of range"
+_NOT_FAST = 'method="fast" has no result for this matrix. method="auto" has an answer, unless'
 LIKELY_CAUSES = {
     **dict.fromkeys(("expm", "phim", "cosm", "sinm", "coshm", "sinhm"), f"{_OVERFLOW}, {_HARD}"),
     **dict.fromkeys(("tanm", "tanhm"), f"an eigenvalue lies on a pole, {_HARD}"),
@@ -43,6 +44,7 @@ class Diagnosis:
 
     name: str
     rank: int
+    is_fast: bool = False
 
     def __call__(self, result: Array, *inputs: Array) -> list[Array]:
         def is_finite(x: Array) -> Array:
@@ -52,9 +54,6 @@ class Diagnosis:
         checkify.check(
             ~jnp.any(failed & ~sound), f"jaxmatfun {self.name}: the input is not finite. The cause lies upstream"
         )
-        checkify.check(
-            ~jnp.any(failed & sound),
-            f"jaxmatfun {self.name}: the input is finite but outside the domain. "
-            f"Likely cause: {LIKELY_CAUSES[self.name]}",
-        )
+        verdict = _NOT_FAST if self.is_fast else "the input is finite but outside the domain. Likely cause:"
+        checkify.check(~jnp.any(failed & sound), f"jaxmatfun {self.name}: {verdict} {LIKELY_CAUSES[self.name]}")
         return [result]

@@ -7,7 +7,7 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
-from jaxmatfun._binding import placement
+from jaxmatfun._binding import merging, placement
 from jaxmatfun._dense import cpu
 from jaxmatfun._settings import x64_for
 
@@ -27,6 +27,19 @@ def lower_untyped(function: Callable[..., list[Array]], context: Any, operands: 
     function, avals = placement.untyped(function, context.avals_in, context.avals_out)
     with x64_for(avals):
         return mlir.lower_fun(function)(context.replace(avals_in=avals), *operands)
+
+
+def lower_tuned(
+    function: Callable[..., list[Array]], context: Any, operands: Sequence[Any], *, in_chunks_of: Any = None
+) -> Any:
+    """`lower_untyped`, with what makes small matrices fast on one CPU device. `in_chunks_of` is the matrix's type."""
+    # An export may be run by any other release of XLA, and its sizes may be symbols.
+    if not (cpu.lowering.value and on_one_device(context)) or context.module_context.lowering_parameters.for_export:
+        return lower_untyped(function, context, operands)
+    if in_chunks_of is not None:
+        function = cpu.in_chunks(function, in_chunks_of, context.avals_out)
+    with cpu.merging(True):
+        return lower_untyped(merging.merged(function), context, operands)
 
 
 def on_one_device(context: Any) -> bool:

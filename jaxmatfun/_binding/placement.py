@@ -26,11 +26,15 @@ def agree(arrays: Sequence[Array]) -> list[Array]:
     ]
 
 
-def result_type(operands: Sequence[Any], rank: int, like: Any) -> Any:
-    """The type with the operands' `rank` batch axes, broadcast, and then the other axes of `like`."""
-    shape = jnp.broadcast_shapes(*(aval.shape[:rank] for aval in operands)) + like.shape[rank:]
+def result_type(operands: Sequence[Any], batch_shape: tuple[int, ...], like: Any) -> Any:
+    """The type with these batch axes, placed as the operands' are, and then the other axes of `like`."""
+    rank = len(batch_shape)
+    shape = batch_shape + like.shape[rank:]
     placed = next((aval for aval in operands if not aval.sharding.mesh.empty), operands[0])
-    batch = [next((aval.sharding.spec[i] for aval in operands if aval.sharding.spec[i]), None) for i in range(rank)]
+    batch = [
+        next((x.sharding.spec[i] for x in operands if x.sharding.spec[i] and x.shape[i] == shape[i]), None)
+        for i in range(rank)
+    ]
     own = like.sharding.spec[rank:] if isinstance(like, jax.core.ShapedArray) else ()
     sharding = NamedSharding(placed.sharding.mesh, PartitionSpec(*batch, *own))
     return placed.update(shape=shape, dtype=like.dtype, weak_type=False, sharding=sharding)

@@ -20,11 +20,11 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxmatfun._binding import lowering, placement
-from jaxmatfun._binding.algorithm import MATRIX, Algorithm, Label, evaluate, flipped
+from jaxmatfun._binding import eager, lowering, placement
+from jaxmatfun._binding.algorithm import MATRIX, Algorithm, Label, Planned, Planner, evaluate, flipped
 from jaxmatfun._binding.diagnosis import Diagnosis
 from jaxmatfun._binding.pairing import Pairing
-from jaxmatfun._dense import cpu, kernels
+from jaxmatfun._dense import kernels, rare
 from jaxmatfun._rows.table import Index, make_table
 from jaxmatfun._settings import Settings, own_settings, x64_for
 
@@ -54,30 +54,57 @@ class RowCall:
 
     algorithm: Algorithm
     settings: Settings
+    tree: Any  # of the frozen arrays
     given: tuple[Label, ...] = ()
     wanted: tuple[Label, ...] = ()
+    is_hopeful: bool = False  # it leaves rare branches out, and its last result tells if one was needed
 
     def split(self, operands: Sequence[Any]) -> tuple[tuple[Any, ...], dict[Label, Any]]:
         count = len(operands) - len(self.given)
         return tuple(operands[:count]), dict(zip(self.given, operands[count:], strict=True))
 
     def __call__(self, *operands: Array) -> list[Array]:
-        return evaluate(self.algorithm, *self.split(operands), self.wanted)
+        frozen, blocks = self.split(operands)
+        return evaluate(self.algorithm, self.tree.unflatten(frozen), blocks, self.wanted)
+
+    @property
+    def matrix(self) -> int:
+        """A's place among the operands."""
+        return self.tree.num_leaves
+
+    @property
+    def is_from_scratch(self) -> bool:
+        """Whether it multiplies whole rows many times, and each member of a batch alone."""
+        return isinstance(self.algorithm, Planned) or not self.tree.num_leaves
 
 
 @dataclasses.dataclass(frozen=True)
 class FrozenCall:
     """The static side of a bind of `frozen_p`."""
 
-    function: Callable[..., Sequence[Array]]
+    function: Callable[..., Any]
     settings: Settings
+    is_hopeful: bool = False
+    matrix = 0
 
     def __call__(self, *operands: Array) -> list[Array]:
-        return list(self.function(*operands))
+        return jax.tree.leaves(self.function(*operands))
+
+    @property
+    def is_from_scratch(self) -> bool:
+        return isinstance(self.function, Planner)
+
+    def differentiated(self, degrees: Sequence[int]) -> "FrozenCall":
+        """The same, once each operand is known to be differentiated this many more times."""
+        if not isinstance(self.function, Planner):
+            return self
+        return dataclasses.replace(self, function=self.function.differentiated(degrees))
 
 
-def apply(algorithm: Algorithm, a: Array, frozen: Sequence[Array] = (), parameters: Sequence[Array] = ()) -> Array:
+def apply(algorithm: Algorithm, a: Array, frozen: Sequence[Any] = (), parameters: Sequence[Array] = ()) -> Array:
     """f(A), differentiable at any order in A and the parameters. `frozen` must be work on A alone."""
+    if isinstance(algorithm, Planned):
+        frozen = freeze(Planner(algorithm, (0,) * (1 + len(parameters))), a, *parameters, *frozen), *frozen
     return coefficient(algorithm, {(): a}, (), frozen, parameters)
 
 
@@ -85,19 +112,20 @@ def coefficient(
     algorithm: Algorithm,
     path: Mapping[Index, Array],
     index: Index,
-    frozen: Sequence[Array],
+    frozen: Sequence[Any],
     parameters: Sequence[Array],
 ) -> Array:
     """One Taylor coefficient of f(A(x)), from those of A(x)."""
     blocks = {Label(MATRIX, i): block for i, block in path.items()}
     blocks |= {Label(slot, (0,) * len(index)): array for slot, array in enumerate(parameters, start=1)}
-    wanted = Label(MATRIX, index)
-    return _bind(RowCall(algorithm, Settings.current()), frozen, blocks, [wanted])[wanted]
+    wanted, (leaves, tree) = Label(MATRIX, index), jax.tree.flatten(tuple(frozen))
+    return _bind(RowCall(algorithm, Settings.current(), tree), leaves, blocks, [wanted])[wanted]
 
 
-def freeze(function: Callable[..., Sequence[Array]], a: Array, *others: Array) -> list[Array]:
+def freeze(function: Callable[..., Any], a: Array, *others: Array) -> Any:
     """function(a, *others), as a constant to every derivative. The function must take batches itself."""
-    return frozen_p.bind(*placement.agree((a, *others)), call=FrozenCall(function, Settings.current()))
+    operands, call = placement.agree((a, *others)), FrozenCall(function, Settings.current())
+    return jax.tree.structure(_frozen_shapes(call, operands)).unflatten(_bind_call(frozen_p, *operands, call=call))
 
 
 def symmetrise(a: Array) -> Array:
@@ -105,10 +133,10 @@ def symmetrise(a: Array) -> Array:
     return hermitian_p.bind(a)
 
 
-def report(name: str, rank: int, result: Array, *inputs: Array) -> Array:
+def report(name: str, rank: int, result: Array, *inputs: Array, is_fast: bool = False) -> Array:
     """The result, with a message under `checkify` if it is not finite."""
     operands = [result, *(x for x in inputs if jnp.issubdtype(jax.typeof(x).dtype, jnp.inexact))]
-    diagnosis = Diagnosis(name, rank)
+    diagnosis = Diagnosis(name, rank, is_fast)
     with own_settings(), x64_for(operands):
         return report_p.bind(*operands, call_jaxpr=jax.make_jaxpr(diagnosis)(*operands), diagnosis=diagnosis)[0]
 
@@ -142,8 +170,16 @@ def _bind(
     if not wanted:
         return {}
     operands = placement.agree((*frozen, *(blocks[label] for label in given)))
-    results = row_p.bind(*operands, call=dataclasses.replace(call, given=given, wanted=wanted))
+    results = _bind_call(row_p, *operands, call=dataclasses.replace(call, given=given, wanted=wanted))
     return dict(zip(wanted, results, strict=True))
+
+
+def _bind_call(primitive: Primitive, *operands: Array, call: RowCall | FrozenCall) -> list[Array]:
+    if not rare.is_hopeful():
+        return primitive.bind(*operands, call=call)
+    *results, missed = primitive.bind(*operands, call=dataclasses.replace(call, is_hopeful=True))
+    rare.report(missed)
+    return results
 
 
 def _row_jvp(primals: Sequence[Array], tangents: Sequence[Any], *, call: RowCall) -> tuple[list[Array], list[Any]]:
@@ -187,23 +223,41 @@ def _row_types(*avals: Any, call: RowCall) -> list[Any]:
     _, blocks = call.split(avals)
     bases = {label.slot: aval for label, aval in blocks.items() if not any(label.block)}
     rank = bases[MATRIX].ndim - 2
-    return [placement.result_type(avals, rank, bases[label.slot]) for label in call.wanted]
+    batch = jnp.broadcast_shapes(*(aval.shape[:rank] for aval in avals))
+    types = [placement.result_type(avals, batch, bases[label.slot]) for label in call.wanted]
+    return types + _flag_type(avals, call)
 
 
-def _frozen_jvp(primals: Sequence[Array], _: Sequence[Any], *, call: FrozenCall) -> tuple[list[Array], list[Any]]:
-    results = frozen_p.bind(*primals, call=call)
+def _flag_type(avals: Sequence[Any], call: RowCall | FrozenCall) -> list[Any]:
+    flag = jax.ShapeDtypeStruct((*avals[call.matrix].shape[:-2], 1, 1), bool)
+    return [placement.result_type(avals, flag.shape[:-2], flag)] if call.is_hopeful else []
+
+
+def _frozen_jvp(primals: Sequence[Array], tangents: Sequence[Any], *, call: FrozenCall) -> tuple[Any, list[Any]]:
+    # Each transformation that reaches the row's binds passes here too, so a plan learns which order it must cover.
+    results = frozen_p.bind(*primals, call=call.differentiated([not isinstance(t, ad.Zero) for t in tangents]))
     return results, [_zero_tangent(result) for result in results]
 
 
 def _frozen_types(*avals: Any, call: FrozenCall) -> list[Any]:
-    shapes = _frozen_shapes(call, tuple((aval.shape, aval.dtype) for aval in avals))
-    return [placement.result_type(avals, avals[0].ndim - 2, shape) for shape in shapes]
+    rank, shapes = avals[0].ndim - 2, jax.tree.leaves(_frozen_shapes(call, avals))
+    types = [placement.result_type(avals, shape.shape[:rank], shape) for shape in shapes]
+    if isinstance(call.function, Planner):
+        types[0] = placement.result_type(avals, types[0].shape[:rank], avals[0])  # f(A) is placed as A is
+    return types + _flag_type(avals, call)
+
+
+def _frozen_shapes(call: FrozenCall, operands: Sequence[Any]) -> Any:
+    function = call.function
+    if isinstance(function, Planner):
+        function = Planner(function.algorithm, (0,) * len(function.orders))
+    return _shapes(function, call.settings, tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in operands))
 
 
 @functools.lru_cache(maxsize=256)
-def _frozen_shapes(call: FrozenCall, types: tuple[Any, ...]) -> list[Any]:
-    with placement.nowhere(), call.settings.restored():
-        return jax.eval_shape(functools.partial(_run, call), *(jax.ShapeDtypeStruct(*t) for t in types))
+def _shapes(function: Callable[..., Any], settings: Settings, types: tuple[Any, ...]) -> Any:
+    with placement.nowhere(), settings.restored():
+        return jax.eval_shape(lambda *operands: rare.hopefully(lambda: function(*operands))[0], *types)
 
 
 def _zero_tangent(array: Array) -> Any:
@@ -213,7 +267,10 @@ def _zero_tangent(array: Array) -> Any:
 def _run(call: RowCall | FrozenCall, *operands: Array) -> list[Array]:
     # Lowering may happen outside the context that the call was traced in.
     with call.settings.restored():
-        return call(*operands)
+        if not call.is_hopeful:
+            return call(*operands)
+        results, missed = rare.hopefully(lambda: call(*operands))
+        return [*results, jnp.broadcast_to(missed, (*operands[call.matrix].shape[:-2], 1, 1))]
 
 
 def _report_jvp(primals: Sequence[Array], tangents: Sequence[Any], **params: Any) -> tuple[list[Array], list[Any]]:
@@ -221,13 +278,16 @@ def _report_jvp(primals: Sequence[Array], tangents: Sequence[Any], **params: Any
 
 
 def _report_batch(operands: Sequence[Array], axes: Sequence[int | None], *, diagnosis: Diagnosis, **_: Any) -> Any:
-    result = report(diagnosis.name, diagnosis.rank + 1, *_batch_first(operands, axes))
+    result = report(diagnosis.name, diagnosis.rank + 1, *_batch_first(operands, axes), is_fast=diagnosis.is_fast)
     return ([result[0]], [None]) if axes[0] is None else ([result], [0])
 
 
 def _batch(primitive: Primitive, operands: Sequence[Array], axes: Sequence[int | None], *, call: Any) -> Any:
-    results = primitive.bind(*_batch_first(operands, axes), call=call)
-    return results, [0] * len(results)
+    operands = _batch_first(operands, axes)
+    results = primitive.bind(*operands, call=call)
+    # What a plan finds from an unbatched A alone stays unbatched.
+    shared = [len(y) == 1 and any(len(x) != 1 for x in operands) for y in results]
+    return [y[0] if s else y for y, s in zip(results, shared, strict=True)], [None if s else 0 for s in shared]
 
 
 def _batch_first(operands: Sequence[Array], axes: Sequence[int | None]) -> list[Array]:
@@ -239,15 +299,10 @@ def _batch_first(operands: Sequence[Array], axes: Sequence[int | None]) -> list[
 
 
 def _lower(context: Any, *operands: Any, call: RowCall | FrozenCall) -> Any:
-    function: Callable[..., list[Array]] = functools.partial(_run, call)
     # After a factorisation little work is left, and binds gain more from sharing it, which a loop prevents.
-    from_scratch = isinstance(call, RowCall) and len(call.given) == len(operands)
-    if from_scratch and cpu.lowering.value and lowering.on_one_device(context):
-        matrix = context.avals_in[0]
-        elementwise = kernels.is_many_tiny(matrix.shape, kernels.TINY_PRODUCT)
-        function = cpu.in_chunks(function, matrix, context.avals_out, elementwise=elementwise)
+    matrix = context.avals_in[call.matrix] if call.is_from_scratch else None
     with call.settings.restored():
-        return lowering.lower_untyped(function, context, operands)
+        return lowering.lower_tuned(functools.partial(_run, call), context, operands, in_chunks_of=matrix)
 
 
 def _lower_hermitian(context: Any, operand: Any) -> Any:
@@ -259,7 +314,8 @@ def _lower_hermitian(context: Any, operand: Any) -> Any:
 
 
 def _run_compiled(primitive: Primitive) -> Callable[..., Any]:
-    compiled = jax.jit(primitive.bind, static_argnames="call")
+    bind = primitive.bind if primitive is hermitian_p else functools.partial(_bind_call, primitive)
+    compiled = eager.lazily_compiled("call")(bind)
 
     def execute(*operands: Array, **params: Any) -> Any:
         flags = ("nan", jnp.isnan, jax.debug_nans.value), ("inf", jnp.isinf, jax.debug_infs.value)

@@ -1,11 +1,12 @@
 """The eigendecomposition of a Hermitian matrix, and which eigenvalues count as zero."""
 
+import dataclasses
 import math
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmatfun._dense import graded, jacobi, kernels
+from jaxmatfun._dense import graded, jacobi, kernels, rare
 
 # A negative eigenvalue has no other reading than zero, so its tolerance is this much wider.
 _NEGATIVE_TOLERANCE = 8
@@ -28,39 +29,55 @@ def decompose(a: Array) -> tuple[Array, Array]:
 
 def decompose_graded(a: Array) -> tuple[Array, Array]:
     """`decompose`, with the small eigenvalues of a graded semidefinite matrix accurate too."""
-    return decompose_and_test(a)[:2]
+    return Tested()(a)[:2]
 
 
-def decompose_semidefinite(a: Array) -> tuple[Array, Array]:
+@dataclasses.dataclass(frozen=True)
+class Semidefinite:
     """Eigenvalues that count as zero are zero. A clearly negative one makes them all NaN."""
-    values, vectors, _, null = decompose_and_test(a)
-    return jnp.where(null, 0, values) * kernels.nan_unless(kernels.everywhere(null | (values > 0)), a.dtype), vectors
+
+    is_fast: bool = False
+
+    def __call__(self, a: Array) -> tuple[Array, Array]:
+        values, vectors, _, null = Tested(self.is_fast)(a)
+        semidefinite = kernels.everywhere(null | (values > 0))
+        return jnp.where(null, 0, values) * kernels.nan_unless(semidefinite, a.dtype), vectors
 
 
-def decompose_and_test(a: Array) -> tuple[Array, Array, Array, Array]:
-    """`decompose_graded`, whether A is nonsingular beyond doubt, and which eigenvalues count as zero."""
-    values, vectors = decompose(a)
-    level = rounding_level(values)
-    small, null = jnp.abs(values) <= level, (values <= level) & (values >= -_NEGATIVE_TOLERANCE * level)
-    # Jacobi's method is as accurate on a graded matrix, and only leaves its rank in doubt.
-    spread = level if kernels.is_many_tiny(a.shape, jacobi.LARGEST) else _WIDE_SPECTRUM * kernels.largest(values)
-    lowest = kernels.smallest(values)
-    regrade = (lowest <= spread) & (lowest >= -_NEGATIVE_TOLERANCE * level) & graded.is_graded(a)
+@dataclasses.dataclass(frozen=True)
+class Tested:
+    """`decompose_graded`, whether A is nonsingular beyond doubt, and which eigenvalues count as zero.
 
-    def second_look() -> tuple[Array, Array, Array, Array]:
-        # A tiny eigenvalue still stands if neither rounding the entries nor the solver's error can
-        # move it to zero, as in a diagonal matrix.
-        rounding = 2 * jnp.finfo(a.dtype).eps * kernels.quadratic_forms(jnp.abs(a), jnp.abs(vectors))
-        doubt = rounding + 8 * jnp.abs(kernels.quadratic_forms(a, vectors).real - values)
-        found = values, vectors, kernels.everywhere(~small | (jnp.abs(values) > doubt)), null
-        return lax.cond(jnp.any(regrade), regraded, lambda *found: found, *found)
+    If it `is_fast`, it takes no second look: a tiny eigenvalue is in doubt, and those of a graded matrix are NaN.
+    """
 
-    def regraded(*found: Array) -> tuple[Array, ...]:
-        values, vectors, semidefinite = graded.decompose(a)
-        better = values, vectors, kernels.everywhere(values > 0), values == 0
-        return tuple(jnp.where(regrade & semidefinite, new, old) for new, old in zip(better, found, strict=True))
+    is_fast: bool = False
 
-    return lax.cond(jnp.any(small | regrade), second_look, lambda: (values, vectors, jnp.ones(level.shape, bool), null))
+    def __call__(self, a: Array) -> tuple[Array, Array, Array, Array]:
+        values, vectors = decompose(a)
+        level = rounding_level(values)
+        small, null = jnp.abs(values) <= level, (values <= level) & (values >= -_NEGATIVE_TOLERANCE * level)
+        # Jacobi's method is as accurate on a graded matrix, and only leaves its rank in doubt.
+        spread = level if kernels.is_many_tiny(a.shape, jacobi.LARGEST) else _WIDE_SPECTRUM * kernels.largest(values)
+        lowest = kernels.smallest(values)
+        regrade = (lowest <= spread) & (lowest >= -_NEGATIVE_TOLERANCE * level) & graded.is_graded(a)
+        if self.is_fast:
+            return values * kernels.nan_unless(~regrade, a.dtype), vectors, kernels.everywhere(~small), null & ~regrade
+
+        def second_look() -> tuple[Array, Array, Array, Array]:
+            # A tiny eigenvalue still stands if neither rounding the entries nor the solver's error can
+            # move it to zero, as in a diagonal matrix.
+            rounding = 2 * jnp.finfo(a.dtype).eps * kernels.quadratic_forms(jnp.abs(a), jnp.abs(vectors))
+            doubt = rounding + 8 * jnp.abs(kernels.quadratic_forms(a, vectors).real - values)
+            found = values, vectors, kernels.everywhere(~small | (jnp.abs(values) > doubt)), null
+            return lax.cond(jnp.any(regrade), regraded, lambda *found: found, *found)
+
+        def regraded(*found: Array) -> tuple[Array, ...]:
+            values, vectors, semidefinite = graded.decompose(a)
+            better = values, vectors, kernels.everywhere(values > 0), values == 0
+            return tuple(jnp.where(regrade & semidefinite, new, old) for new, old in zip(better, found, strict=True))
+
+        return rare.branch(small | regrade, second_look, (values, vectors, jnp.ones(level.shape, bool), null))
 
 
 def rounding_level(values: Array) -> Array:

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmatfun._dense import cpu, kernels
+from jaxmatfun._dense import cpu, kernels, rare
 
 _TINY_INVERSE = 5
 # Rounding of the entries that moves the determinant by this share of itself could have made it zero.
@@ -44,7 +44,7 @@ def is_invertible(a: Array, a_inverse: Array) -> Array:
         holds = kernels.total(jnp.abs(residual * residual.mT)) < _SINGULAR_SHARE
         return passed | (holds & (_TYPICAL_MARGIN * typical < _SINGULAR_SHARE))
 
-    return lax.cond(jnp.all(passed), lambda: passed, second_look)
+    return rare.branch(~passed, second_look, passed)
 
 
 def _gauss_jordan(a: Array) -> tuple[Array, Array]:

@@ -36,6 +36,9 @@ def is_many_tiny(shape: tuple[int, ...], largest: int) -> bool:
 def matmul(a: Array, b: Array, *, stored: bool = False) -> Array:
     """a @ b. `stored` promises that both are in memory already, as a loop's state is."""
     batch = jnp.broadcast_shapes(a.shape[:-2], b.shape[:-2])
+    terms = math.prod(batch + a.shape[-2:]) * b.shape[-1]
+    if cpu.merging.value and max(*a.shape[-2:], b.shape[-1]) <= cpu.LARGEST_IN_KERNEL and terms < cpu.SMALL_ARRAY:
+        return jnp.sum(a[..., None] * b[..., None, :, :], axis=-2)
     if a.shape[-1] and b.shape[-1] <= TINY_PRODUCT and is_many_tiny(batch + a.shape[-2:], TINY_PRODUCT):
         if not stored:
             a, b = cpu.materialise(a), cpu.materialise(b)

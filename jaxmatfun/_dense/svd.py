@@ -5,7 +5,7 @@ import itertools
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmatfun._dense import jacobi, kernels
+from jaxmatfun._dense import jacobi, kernels, rare
 from jaxmatfun._dense.eigh import rounding_level
 
 
@@ -17,7 +17,7 @@ def decompose(a: Array) -> tuple[Array, Array, Array]:
         found = _by_jacobi(tame)
         # A column that has vanished points nowhere, so LAPACK must complete the basis.
         sound = kernels.smallest(found[1]) > rounding_level(found[1])
-        u, values, v = lax.cond(jnp.all(sound | ~finite), lambda: found, lambda: _by_lapack(tame))
+        u, values, v = rare.branch(finite & ~sound, lambda: _by_lapack(tame), found)
     else:
         u, values, v = _by_lapack(tame)
     return u, jnp.where(values <= rounding_level(values), 0, values) * kernels.nan_unless(finite, a.dtype), v

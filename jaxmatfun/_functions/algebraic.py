@@ -1,6 +1,7 @@
 """Roots, the logarithm, powers and the sign: the functions with a branch cut."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,11 +10,15 @@ from jax.typing import ArrayLike
 
 from jaxmatfun import _checks as checks
 from jaxmatfun._dense import kernels
-from jaxmatfun._dense.eigh import decompose_and_test
-from jaxmatfun._functions.dispatch import Route, as_route_flags, call, evaluate, on_the_support
-from jaxmatfun._general import logarithm, roots, sign
-from jaxmatfun._general.integer_power import IntegerPower
-from jaxmatfun._general.power import Power
+from jaxmatfun._dense.eigh import Tested
+from jaxmatfun._functions.dispatch import Route, as_route_flags, evaluate, on_the_support
+from jaxmatfun._general.branch_cuts import FastWay, Safeguarded, SafeWay
+from jaxmatfun._general.iterations.integer_power import IntegerPower
+from jaxmatfun._general.iterations.logarithm import Logarithm
+from jaxmatfun._general.iterations.power import Power
+from jaxmatfun._general.iterations.roots import Root
+from jaxmatfun._general.iterations.sign import Sign
+from jaxmatfun._general.schur import functions as by_schur
 from jaxmatfun._hermitian import logarithm as hermitian_logarithm
 from jaxmatfun._hermitian import projector
 from jaxmatfun._hermitian import roots as hermitian_roots
@@ -21,8 +26,18 @@ from jaxmatfun._hermitian.eigenbasis import InEigenbasis
 from jaxmatfun._hermitian.power import HermitianPower, scalar_power
 from jaxmatfun._scalar.function import ScalarFunction
 
+_METHODS = ("auto", "fast")
+# The fast and the safe way for a general matrix, and the algorithm for a Hermitian one.
+_WAYS: dict[str, tuple[FastWay, SafeWay, Any]] = {
+    "sqrtm": (Root(inverse=False), by_schur.Root(inverse=False), InEigenbasis(hermitian_roots.semidefinite_root)),
+    "invsqrtm": (Root(inverse=True), by_schur.Root(inverse=True), InEigenbasis(hermitian_roots.inverse_root)),
+    "logm": (Logarithm(), by_schur.Logarithm(), InEigenbasis(hermitian_logarithm.logarithm)),
+    "signm": (Sign(), by_schur.Sign(), InEigenbasis(projector.sign)),
+    "powm": (Power(), by_schur.Power(), HermitianPower()),
+}
 
-def sqrtm(A: ArrayLike, *, hermitian: bool = False) -> Array:
+
+def sqrtm(A: ArrayLike, *, hermitian: bool = False, method: str = "auto") -> Array:
     """The principal square root: the X with X² = A whose eigenvalues lie in the right half-plane.
 
     A may be singular. The function is taken as zero near its zero eigenvalues, which makes derivatives exact along
@@ -31,6 +46,7 @@ def sqrtm(A: ArrayLike, *, hermitian: bool = False) -> Array:
     Args:
         A: Shape (..., n, n).
         hermitian: Take the Hermitian part of A, and work from one eigendecomposition.
+        method: "auto" has a safe way for the matrices that need one. "fast" leaves it out, and gives NaN for those.
 
     Returns:
         An array of A's shape and dtype.
@@ -50,17 +66,17 @@ def sqrtm(A: ArrayLike, *, hermitian: bool = False) -> Array:
     [[0.  0.5]
      [0.  0. ]]
     """
-    on_hermitian = Route(InEigenbasis(hermitian_roots.semidefinite_root), decompose_and_test)
-    return call("sqrtm", A, hermitian, Route(roots.square_root), on_hermitian)
+    return _call("sqrtm", A, hermitian, method)
 
 
-def invsqrtm(A: ArrayLike, *, hermitian: bool = False, semidefinite: bool = False) -> Array:
+def invsqrtm(A: ArrayLike, *, hermitian: bool = False, semidefinite: bool = False, method: str = "auto") -> Array:
     """The inverse of the principal square root.
 
     Args:
         A: Shape (..., n, n).
         hermitian: Take the Hermitian part of A, and work from one eigendecomposition.
         semidefinite: The same, and eigenvalues within rounding of zero map to zero. See `funm`.
+        method: "auto" has a safe way for the matrices that need one. "fast" leaves it out, and gives NaN for those.
 
     Returns:
         An array of A's shape and dtype.
@@ -78,18 +94,18 @@ def invsqrtm(A: ArrayLike, *, hermitian: bool = False, semidefinite: bool = Fals
      [0.25 0.25]]
     """
     if as_route_flags(hermitian, semidefinite)[1]:
-        return _of_semidefinite("invsqrtm", A, lax.rsqrt)
-    on_hermitian = Route(InEigenbasis(hermitian_roots.inverse_root), decompose_and_test)
-    return call("invsqrtm", A, hermitian, Route(roots.inverse_square_root), on_hermitian)
+        return _of_semidefinite("invsqrtm", A, lax.rsqrt, method)
+    return _call("invsqrtm", A, hermitian, method)
 
 
-def logm(A: ArrayLike, *, hermitian: bool = False, semidefinite: bool = False) -> Array:
+def logm(A: ArrayLike, *, hermitian: bool = False, semidefinite: bool = False, method: str = "auto") -> Array:
     """The principal logarithm: the X with exp(X) = A whose eigenvalues have imaginary parts in (−π, π].
 
     Args:
         A: Shape (..., n, n).
         hermitian: Take the Hermitian part of A, and work from one eigendecomposition.
         semidefinite: The same, and eigenvalues within rounding of zero map to zero. See `funm`.
+        method: "auto" has a safe way for the matrices that need one. "fast" leaves it out, and gives NaN for those.
 
     Returns:
         An array of A's shape and dtype.
@@ -107,17 +123,17 @@ def logm(A: ArrayLike, *, hermitian: bool = False, semidefinite: bool = False) -
      [-1.5708  0.    ]]
     """
     if as_route_flags(hermitian, semidefinite)[1]:
-        return _of_semidefinite("logm", A, jnp.log)
-    on_hermitian = Route(InEigenbasis(hermitian_logarithm.logarithm), decompose_and_test)
-    return call("logm", A, hermitian, Route(logarithm.logarithm), on_hermitian)
+        return _of_semidefinite("logm", A, jnp.log, method)
+    return _call("logm", A, hermitian, method)
 
 
-def signm(A: ArrayLike, *, hermitian: bool = False) -> Array:
+def signm(A: ArrayLike, *, hermitian: bool = False, method: str = "auto") -> Array:
     """The matrix sign, A (A²)^(−1/2), which maps each eigenvalue to the sign of its real part.
 
     Args:
         A: Shape (..., n, n).
         hermitian: Take the Hermitian part of A, and work from one eigendecomposition.
+        method: "auto" has a safe way for the matrices that need one. "fast" leaves it out, and gives NaN for those.
 
     Returns:
         An array of A's shape and dtype.
@@ -134,10 +150,12 @@ def signm(A: ArrayLike, *, hermitian: bool = False) -> Array:
     [[ 0.  -0.5]
      [ 0.   1. ]]
     """
-    return call("signm", A, hermitian, Route(sign.sign), Route(InEigenbasis(projector.sign), decompose_and_test))
+    return _call("signm", A, hermitian, method)
 
 
-def powm(A: ArrayLike, p: ArrayLike, *, hermitian: bool = False, semidefinite: bool = False) -> Array:
+def powm(
+    A: ArrayLike, p: ArrayLike, *, hermitian: bool = False, semidefinite: bool = False, method: str = "auto"
+) -> Array:
     """The principal power exp(p log A), differentiable in A and in p.
 
     A whole p works for any matrix, as in `matrix_power`. A positive p treats a singular matrix as `sqrtm` does.
@@ -147,6 +165,7 @@ def powm(A: ArrayLike, p: ArrayLike, *, hermitian: bool = False, semidefinite: b
         p: A number, or an array that broadcasts with A's batch axes. A Python integer is cheapest.
         hermitian: Take the Hermitian part of A, and work from one eigendecomposition.
         semidefinite: The same, and eigenvalues within rounding of zero map to zero. See `funm`.
+        method: "auto" has a safe way for the matrices that need one. "fast" leaves it out, and gives NaN for those.
 
     Returns:
         Shape (..., n, n), with the batch axes broadcast. It is complex if A or p is.
@@ -164,6 +183,7 @@ def powm(A: ArrayLike, p: ArrayLike, *, hermitian: bool = False, semidefinite: b
     [0.0087 0.1044]
     """
     a, (hermitian, semidefinite) = checks.as_matrix(A, "A"), as_route_flags(hermitian, semidefinite)
+    route = _route("powm", hermitian, method)
     if isinstance(p, int | np.integer) and not semidefinite:
         return evaluate(a, name="powm", route=Route(IntegerPower(int(p))), hermitian=hermitian)
     exponent = checks.as_inexact(p, "p")
@@ -173,18 +193,34 @@ def powm(A: ArrayLike, p: ArrayLike, *, hermitian: bool = False, semidefinite: b
     complex_valued = kernels.is_complex(exponent)
     real = jnp.finfo(checks.widen(a).dtype).dtype
     exponent = jnp.asarray(exponent, np.result_type(real, np.complex64) if complex_valued else real)
-    route = Route(HermitianPower(), decompose_and_test) if hermitian else Route(Power())
+    if semidefinite:
+        route = on_the_support(scalar_power(exponent.dtype, real, exponent.dtype), is_fast=route.is_fast)
     return evaluate(
         checks.with_rank(a, len(batch) + 2),
         checks.with_rank(exponent, len(batch))[..., None, None],
         name="powm",
-        route=on_the_support(scalar_power(exponent.dtype, real, exponent.dtype)) if semidefinite else route,
+        route=route,
         hermitian=hermitian,
         complex_valued=complex_valued,
     )
 
 
-def _of_semidefinite(name: str, A: ArrayLike, f: Callable[[Array], Array]) -> Array:
+def _call(name: str, A: ArrayLike, hermitian: Any, method: Any) -> Array:
+    a, hermitian = checks.as_matrix(A, "A"), checks.as_flag(hermitian, "hermitian")
+    return evaluate(a, name=name, route=_route(name, hermitian, method), hermitian=hermitian)
+
+
+def _route(name: str, hermitian: bool, method: Any) -> Route:
+    checks.check_option(method, "method", _METHODS)
+    (fast, safe, on_hermitian), is_fast = _WAYS[name], method == "fast"
+    if hermitian:
+        return Route(on_hermitian, Tested(is_fast), is_fast=is_fast)
+    return Route(Safeguarded(fast, None if is_fast else safe), is_fast=is_fast)
+
+
+def _of_semidefinite(name: str, A: ArrayLike, f: Callable[[Array], Array], method: Any) -> Array:
     a = checks.as_matrix(A, "A")
     scalar = ScalarFunction.of(f, jnp.zeros((), jnp.finfo(checks.widen(a).dtype).dtype))
-    return evaluate(a, name=name, route=on_the_support(scalar), hermitian=True)
+    return evaluate(
+        a, name=name, route=on_the_support(scalar, is_fast=_route(name, True, method).is_fast), hermitian=True
+    )

@@ -15,13 +15,11 @@ from jaxmatfun._binding import primitive
 from jaxmatfun._dense import kernels
 from jaxmatfun._dense.eigh import decompose_graded
 from jaxmatfun._functions.dispatch import Route, as_route_flags, evaluate, on_the_support, with_batch_axes
-from jaxmatfun._general.analytic import METHODS, Analytic, factorise, factorise_where_fast
+from jaxmatfun._general.analytic.function import METHODS, Analytic
 from jaxmatfun._hermitian.daleckii_krein import DaleckiiKrein
 from jaxmatfun._rows.table import Index
 from jaxmatfun._scalar.function import ScalarFunction
 from jaxmatfun._settings import own_settings
-
-_SETUPS = {"auto": factorise_where_fast, "schur": factorise, "contour": None}
 
 
 def funm(
@@ -41,7 +39,7 @@ def funm(
         hermitian: Take the Hermitian part of A. Then f is called on real numbers, and need only be smooth at the
             eigenvalues.
         method: For a general A. "schur" works for any analytic f. "contour" needs f analytic on a disc around the
-            spectrum. "auto" takes the first on a CPU, and elsewhere tries the second first.
+            spectrum. "auto" sums one Taylor series where that keeps its digits, and otherwise takes "schur".
         semidefinite: As `hermitian`, and eigenvalues within rounding of zero are zero, with f taken as zero near
             them. Derivatives are exact along paths of constant rank.
 
@@ -53,7 +51,8 @@ def funm(
         also if f is not analytic there, or not real for a real A. With `semidefinite`, for a negative eigenvalue.
 
     Method:
-        The Daleckiĭ–Kreĭn formula, Davies and Higham's Schur–Parlett method (2003), or Cauchy's integral.
+        The Daleckiĭ–Kreĭn formula. For a general A: a Taylor series, Davies and Higham's Schur–Parlett method (2003),
+        or Cauchy's integral.
 
     A layer that keeps a matrix positive definite, and its derivative in the sharpness, at a repeated eigenvalue:
 
@@ -115,8 +114,7 @@ def _of_scalar(
     else:
         complex_valued = not kernels.is_complex(a) and kernels.is_complex(ScalarFunction.trace(f, real)[0])
         scalar, parameters = _trace_on_complex(f, real)
-        method = "schur" if traced else method
-        route = Route(Analytic(scalar, method), _SETUPS[method])
+        route = Route(Analytic(scalar, method))
     name, shared = "trace_funm" if traced else "funm", with_batch_axes(parameters, a.ndim - 2)
     return evaluate(
         a, *shared, name=name, route=route, hermitian=hermitian, complex_valued=complex_valued, traced=traced

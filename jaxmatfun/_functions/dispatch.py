@@ -1,19 +1,18 @@
 """The steps that all public matrix functions share."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxmatfun import _checks as checks
 from jaxmatfun._binding import primitive
+from jaxmatfun._binding.eager import lazily_compiled
 from jaxmatfun._dense import kernels
-from jaxmatfun._dense.eigh import decompose_semidefinite
+from jaxmatfun._dense.eigh import Semidefinite
 from jaxmatfun._functions.traces import trace_of
 from jaxmatfun._hermitian.daleckii_krein import DaleckiiKrein
 from jaxmatfun._scalar.function import ScalarFunction
@@ -27,15 +26,10 @@ class Route:
     algorithm: Any
     setup: Callable[[Array], Sequence[Array]] | None = None
     real_valued: bool = False  # on every real number, so that a Hermitian matrix has a Hermitian result
+    is_fast: bool = False  # whether the user has left the safe way out
 
 
-def call(name: str, A: Any, hermitian: Any, general: Route, on_hermitian: Route) -> Array:
-    """A function without parameters."""
-    a, hermitian = checks.as_matrix(A, "A"), checks.as_flag(hermitian, "hermitian")
-    return evaluate(a, name=name, route=on_hermitian if hermitian else general, hermitian=hermitian)
-
-
-@functools.partial(jax.jit, static_argnames=("name", "route", "hermitian", "complex_valued", "traced"))
+@lazily_compiled("name", "route", "hermitian", "complex_valued", "traced")
 def evaluate(
     a: Array,
     *parameters: Array,
@@ -59,7 +53,7 @@ def evaluate(
             if traced
             else primitive.apply(route.algorithm, z, frozen, parameters)
         )
-        y = primitive.report(name, a.ndim - 2, y, x, *parameters)
+        y = primitive.report(name, a.ndim - 2, y, x, *parameters, is_fast=route.is_fast)
         if traced:
             return y[..., 0, 0] if complex_valued else y[..., 0, 0].astype(a.dtype)
         if complex_valued:
@@ -80,6 +74,6 @@ def as_route_flags(hermitian: Any, semidefinite: Any) -> tuple[bool, bool]:
     return hermitian or semidefinite, semidefinite
 
 
-def on_the_support(f: ScalarFunction) -> Route:
+def on_the_support(f: ScalarFunction, *, is_fast: bool = False) -> Route:
     """For a semidefinite matrix, with f taken as zero near the eigenvalues that count as zero."""
-    return Route(DaleckiiKrein(f.extended("zero")), decompose_semidefinite, real_valued=not kernels.is_complex(f))
+    return Route(DaleckiiKrein(f.extended("zero")), Semidefinite(is_fast), not kernels.is_complex(f), is_fast)

@@ -1,10 +1,8 @@
 """The exponential and its relatives."""
 
-import functools
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,31 +11,34 @@ from jax.typing import ArrayLike
 from jaxmatfun import _checks as checks
 from jaxmatfun._binding import primitive
 from jaxmatfun._binding.algorithm import Function
+from jaxmatfun._binding.eager import lazily_compiled
 from jaxmatfun._dense.eigh import decompose
-from jaxmatfun._functions.dispatch import Route, call
-from jaxmatfun._general.exponential import exponential
-from jaxmatfun._general.phi import Phi
-from jaxmatfun._general.tangent import hyperbolic_tangent, tangent
-from jaxmatfun._general.trigonometric import Trigonometric
+from jaxmatfun._functions.dispatch import Route, evaluate
+from jaxmatfun._general.squaring.exponential import Exponential
+from jaxmatfun._general.squaring.phi import Phi
+from jaxmatfun._general.squaring.tangent import Tangent
+from jaxmatfun._general.squaring.trigonometric import Trigonometric
 from jaxmatfun._hermitian.daleckii_krein import Elementary
 from jaxmatfun._hermitian.eigenbasis import InEigenbasis
 from jaxmatfun._settings import under_own_settings
 
 _HIGHEST_PHI = 20
 _ALGORITHMS: dict[str, tuple[Function, Elementary]] = {
-    "expm": (exponential, Elementary(jnp.exp)),
+    "expm": (Exponential(), Elementary(jnp.exp)),
     "cosm": (Trigonometric(odd=False, hyperbolic=False), Elementary(jnp.cos)),
     "sinm": (Trigonometric(odd=True, hyperbolic=False), Elementary(jnp.sin)),
     "coshm": (Trigonometric(odd=False, hyperbolic=True), Elementary(jnp.cosh)),
     "sinhm": (Trigonometric(odd=True, hyperbolic=True), Elementary(jnp.sinh)),
-    "tanm": (tangent, Elementary(jnp.tan)),
-    "tanhm": (hyperbolic_tangent, Elementary(jnp.tanh)),
+    "tanm": (Tangent(hyperbolic=False), Elementary(jnp.tan)),
+    "tanhm": (Tangent(hyperbolic=True), Elementary(jnp.tanh)),
 }
 
 
 def _call(name: str, A: ArrayLike, hermitian: bool) -> Array:
+    a, hermitian = checks.as_matrix(A, "A"), checks.as_flag(hermitian, "hermitian")
     general, diagonal = _ALGORITHMS[name]
-    return call(name, A, hermitian, Route(general), Route(InEigenbasis(diagonal), decompose, real_valued=True))
+    route = Route(InEigenbasis(diagonal), decompose, real_valued=True) if hermitian else Route(general)
+    return evaluate(a, name=name, route=route, hermitian=hermitian)
 
 
 def expm(A: ArrayLike, *, hermitian: bool = False) -> Array:
@@ -245,7 +246,7 @@ def phim(A: ArrayLike, k: int | Sequence[int], *, hermitian: bool = False) -> An
     return results if known.ndim else results[0]
 
 
-@functools.partial(jax.jit, static_argnames=("wanted", "hermitian"))
+@lazily_compiled("wanted", "hermitian")
 @under_own_settings
 def _phim(a: Array, *, wanted: tuple[int, ...], hermitian: bool) -> tuple[Array, ...]:
     if a.size == 0:

@@ -4,13 +4,13 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmatfun import _checks as checks
 from jaxmatfun._binding import primitive
+from jaxmatfun._binding.eager import lazily_compiled
 from jaxmatfun._binding.partial_rules import scale_derivatives
 from jaxmatfun._dense import kernels, svd
 from jaxmatfun._functions.dispatch import with_batch_axes
@@ -64,7 +64,7 @@ def polar(A: ArrayLike, side: str = "right", *, special: bool = False) -> tuple[
     return _polar(a, side=side, special=special)
 
 
-@functools.partial(jax.jit, static_argnames=("side", "special"))
+@lazily_compiled("side", "special")
 @under_own_settings
 def _polar(a: Array, *, side: str, special: bool) -> tuple[Array, Array]:
     x = checks.widen(a)
@@ -119,7 +119,7 @@ def singular_funm(A: ArrayLike, f: Callable[[Array], Any]) -> Array:
     )
 
 
-@functools.partial(jax.jit, static_argnames="algorithms")
+@lazily_compiled("algorithms")
 @under_own_settings
 def _singular_funm(a: Array, parameters: list[list[Array]], *, algorithms: tuple[SingularFunction, ...]) -> Array:
     """One algorithm for a real f. For a complex one, its real and its imaginary part."""

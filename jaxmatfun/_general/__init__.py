@@ -1,1 +1,1 @@
-"""Algorithms on rows for general matrices. None of them knows of autodiff."""
+"""Algorithms on rows, by family. `verdict` judges them all, and chooses between a fast and a safe way."""

@@ -16,10 +16,7 @@ from jaxmatfun._binding.algorithm import Parameters
 from jaxmatfun._dense import kernels
 from jaxmatfun._scalar import expansion
 from jaxmatfun._scalar.function import ScalarFunction
-from jaxmatfun._scalar.local_series import LocalSeries, longest_step
-
-# A series has failed at a point if it misses f by this many times the expected error.
-_MISMATCH = 64
+from jaxmatfun._scalar.local_series import MISMATCH, LocalSeries, longest_step
 
 
 class Neighbourhoods(NamedTuple):
@@ -85,4 +82,4 @@ def _misses_f(series: LocalSeries, gaps: Array, noise: Array) -> Array:
     miss = jnp.abs(value - true_value) + jnp.abs(slope * t - true_slope * gaps) / count
     truncation = (jnp.abs(series.term(-2)) + jnp.abs(series.term(-1) * t)) * jnp.abs(t) ** (count - 2)
     rounding = kernels.unit_roundoff(t.dtype) * (noise + noise.mT + size)
-    return jnp.any(miss > _MISMATCH * rounding + 4 * jnp.nan_to_num(truncation, posinf=jnp.inf), axis=0)
+    return jnp.any(miss > MISMATCH * rounding + 4 * jnp.nan_to_num(truncation, posinf=jnp.inf), axis=0)

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxmatfun._binding.algorithm import Parameters
 from jaxmatfun._dense import kernels
-from jaxmatfun._general.integer_power import is_whole, natural_power
+from jaxmatfun._general.iterations.integer_power import is_whole, natural_power
 from jaxmatfun._hermitian.daleckii_krein import on_diagonal_row
 from jaxmatfun._hermitian.eigenbasis import rotate_in, rotate_out
 from jaxmatfun._rows.row import Row, where

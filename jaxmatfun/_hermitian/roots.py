@@ -1,9 +1,9 @@
 """The square root and its inverse on diagonal rows. Y^2 = X divides by sums of roots, never by gaps."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxmatfun._dense import kernels
+from jaxmatfun._dense import kernels, rare
 from jaxmatfun._hermitian.eigenbasis import is_symmetric
 from jaxmatfun._hermitian.projector import projector
 from jaxmatfun._hermitian.two_sided import first_order
@@ -35,7 +35,7 @@ def semidefinite_root(u: Row, _nonsingular: Array, null: Array) -> Row:
         moved = (keep @ u - keep * harmless).shift(harmless).replace(base=jnp.where(null, harmless, u.base))
         return (keep @ root(moved)).filled()
 
-    return lax.cond(jnp.any(null), deflated, lambda: root(u).filled())
+    return rare.branch(null, deflated, root(u).filled())
 
 
 def inverse_root(u: Row, nonsingular: Array, _null: Array) -> Row:

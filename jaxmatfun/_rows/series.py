@@ -55,7 +55,7 @@ class Box:
         )
 
     def constant(self, value: Any) -> Array:
-        return jnp.zeros((self.size, *jnp.shape(value)), jnp.result_type(value)).at[0].set(value)
+        return with_term(jnp.zeros((self.size, *jnp.shape(value)), jnp.result_type(value)), 0, value)
 
     def terms(self, x: Any) -> Array:
         return x.terms if isinstance(x, Series) else self.constant(x)
@@ -86,7 +86,7 @@ class Box:
                 return jnp.sum(jnp.where(_along_first(jnp.all(digits <= digits[s], 1), products), products, 0), 0)
 
             new = rule(s, jnp.sum(digits[s]).astype(real), found, dot)
-            return jax.tree.map(lambda terms, term: terms.at[s].set(term), found, new), None
+            return jax.tree.map(lambda terms, term: with_term(terms, s, term), found, new), None
 
         return lax.scan(find_term, jax.tree.map(self.constant, first), jnp.arange(1, self.size, dtype=np.int32))[0]
 
@@ -96,7 +96,7 @@ class Box:
 
     def integrate(self, rate: Array, first: Array) -> Array:
         """Undo `rate`."""
-        return (rate / jnp.maximum(self.degrees(rate), 1)).at[0].set(first)
+        return with_term(rate / jnp.maximum(self.degrees(rate), 1), 0, first)
 
     def rates(self, x: Array) -> Array:
         """t d/dt for each variable t, along a new first axis."""
@@ -114,15 +114,21 @@ class Box:
 
     def compose(self, coefficients: Array, x: Array, *, over_factorials: bool = False) -> Array:
         """The sum over k ≥ 1 of coefficients[k - 1] (x - x₀)^k, each over k! if asked. No k! is formed to overflow."""
-        change = x.at[0].set(0)
+        change = with_term(x, 0, 0)
         orders = jnp.arange(1, len(coefficients) + 1, dtype=x.dtype) if over_factorials else None
 
         def horner(total: Array, term: tuple[Array, Array | None]) -> tuple[Array, None]:
             coefficient, order = term
-            product = self.multiply(total.at[0].set(coefficient), change)
+            product = self.multiply(with_term(total, 0, coefficient), change)
             return product if order is None else product / order, None
 
         return lax.scan(horner, jnp.zeros_like(x), (coefficients, orders), reverse=True)[0]
+
+
+def with_term(terms: Array, position: Any, term: Any) -> Array:
+    """A choice, which fuses with its neighbours. Under `vmap`, `.at[position].set` is a scatter, which does not."""
+    positions = lax.broadcasted_iota(np.int32, (len(terms), *(1,) * (terms.ndim - 1)), 0)
+    return jnp.where(positions == position, jnp.asarray(term, terms.dtype)[None], terms)
 
 
 def _along_first(vector: Any, like: Array) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmatfun._binding.algorithm import Parameters
-from jaxmatfun._dense import kernels
+from jaxmatfun._dense import kernels, rare
 from jaxmatfun._rows.series import Series
 from jaxmatfun._scalar.function import ScalarFunction
 from jaxmatfun._scalar.local_series import degrees_of, longest_step
@@ -36,7 +36,7 @@ def expand(f: ScalarFunction, points: Array, count: int, order: int, parameters:
     """The terms up to `order` are accurate or NaN. Where f has no value it has none, whatever its formula says."""
     generic = varied_generically(parameters, points.ndim - 2)
     values, noise = f.values_and_noise(points, parameters)
-    (generic_terms, errors), steps = in_range(f, points, count, generic)
+    (generic_terms, errors), steps = in_range(f, points, count, generic, longest_step(points))
     terms = f.taylor(points, steps, count, parameters) if parameters.vary else generic_terms
     if parameters.vary:
         # A derivative in a parameter has its own size, and may cancel down from that nearby.
@@ -68,7 +68,7 @@ def varied_generically(parameters: Parameters, rank: int) -> Parameters:
 
 
 def in_range(
-    f: ScalarFunction, points: Array, count: int, generic: Parameters
+    f: ScalarFunction, points: Array, count: int, generic: Parameters, longest: Array
 ) -> tuple[tuple[Array, Array | None], Array]:
     """The terms with their errors, and the steps, which shrink from the longest until no term overflows."""
     info = jnp.finfo(points.dtype)
@@ -94,7 +94,7 @@ def in_range(
 
     start = (
         (table, table.real if f.may_cancel else None),
-        jnp.broadcast_to(longest_step(points), shape),
+        jnp.broadcast_to(longest, shape),
         jnp.zeros(shape, np.int32),
         0,
     )
@@ -143,7 +143,7 @@ def _mended(
         steps, noise = jnp.where(better, fit.radius, found.steps), jnp.where(better, 4 * fit.level / u, found.noise)
         return Expansion(terms, chosen(generic_terms, found.generic_terms), steps, noise)
 
-    return lax.cond(jnp.any(doubt), mend, lambda: found)
+    return rare.branch(doubt, mend, found)
 
 
 class _Fit(NamedTuple):

@@ -16,7 +16,7 @@ from jaxmatfun._binding import placement
 from jaxmatfun._binding.algorithm import Parameters
 from jaxmatfun._binding.two_way import warn_of_unused_rule
 from jaxmatfun._dense import kernels
-from jaxmatfun._rows.series import Box, Series, value_of
+from jaxmatfun._rows.series import Box, Series, value_of, with_term
 from jaxmatfun._settings import own_settings
 from jaxmatfun._taylor import effects
 from jaxmatfun._taylor.custom_rules import Keyed, trace_with_closures
@@ -31,6 +31,12 @@ from jaxmatfun._tracing.reverse_rules import without_rules
 _MOST_UNROLLED = 26
 # The second run that shows cancellation errs by this many roundings.
 _JITTER = 64
+_ANALYTIC = frozenset(
+    """acos acosh add add_any asin asinh atan atanh broadcast_in_dim closed_call concatenate convert_element_type copy
+    cos cosh div dot_general dynamic_slice eq exp exp2 expm1 integer_pow iota jit log log1p logistic mul ne neg pow
+    reduce_prod reduce_sum reshape rev rsqrt scan select_n sin sinh slice sqrt square squeeze stack sub tan tanh
+    transpose""".split()  # noqa: SIM905
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,6 +50,11 @@ class ScalarFunction:
     # "zero": f is zero near an exact zero. "odd": f(-x) = -f(x), and so too unless f passes through the origin.
     extension: str | None = None
     is_derivative: bool = False  # then its value is a term too, and may cancel
+
+    @property
+    def is_one_formula(self) -> bool:
+        """Whether it is made of analytic operations and guards at single points, so that it has no pieces."""
+        return _ANALYTIC.issuperset(name for step in self.code.program.steps for name in _names(step.name, step.params))
 
     def extended(self, extension: str) -> "ScalarFunction":
         return dataclasses.replace(self, extension=extension)
@@ -176,7 +187,7 @@ class ScalarFunction:
             return [[jnp.zeros((), self.dtype) if y[i] is None else y[i] for i in row] for row in wanted]
 
         def looped(x: Array, step: Array, *values: Any) -> Array:
-            line = Series(box.constant(x).at[inner].set(step)) if count > 1 else x
+            line = Series(with_term(box.constant(x), inner, step)) if count > 1 else x
             widths = [(0, box.size - inner)]
             padded = [
                 Series(jnp.pad(p.terms, widths + [(0, 0)] * (p.terms.ndim - 1))) if isinstance(p, Series) else p
@@ -192,19 +203,20 @@ class ScalarFunction:
         return jnp.moveaxis(_over_points(looped, columns, parameters.values), (-2, -1), (0, 1))
 
 
+def _names(name: str, params: dict[str, Any]) -> list[str]:
+    """Of a step and all within it. A negative power counts as a division."""
+    inner = [n for jaxpr in jaxprs_in_params(params) for e in jaxpr.eqns for n in _names(e.primitive.name, e.params)]
+    return [*inner, "div" if name == "integer_pow" and params["y"] < 0 else name]
+
+
 def _may_cancel(program: Program) -> bool:
     """Whether it divides, takes a root or a logarithm, or tests for equality. One logarithm alone cannot cancel."""
-
-    def names(name: str, params: dict[str, Any]) -> list[str]:
-        inner = [n for jaxpr in jaxprs_in_params(params) for e in jaxpr.eqns for n in names(e.primitive.name, e.params)]
-        return [*inner, "div" if name == "integer_pow" and params["y"] < 0 else name]
-
     constants = set(program.constants)
     for step in program.steps:
         if constants.issuperset(step.inputs):
             constants.update(step.outputs)
     steps = [s for s in program.steps if not constants.issuperset(s.inputs[-1:] if s.name == "div" else s.inputs)]
-    found = collections.Counter(name for step in steps for name in names(step.name, step.params))
+    found = collections.Counter(name for step in steps for name in _names(step.name, step.params))
     return (
         any(found[name] for name in (*ROOTS, "div", "pow", "eq"))
         or found["log"] + found["log1p"] > 1

@@ -11,6 +11,8 @@ from jaxmatfun._dense import kernels
 
 _SHIFT, _DEGREE = 0, 1
 _TAIL_TERMS = 3
+# A series has failed at a point if it misses f by this many times the expected error. A sound one reaches about 8.
+MISMATCH = 64
 # Up to this many terms Horner's rule is unrolled, which fuses it into one pass.
 _MOST_UNROLLED = 24
 

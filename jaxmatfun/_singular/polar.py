@@ -6,10 +6,10 @@ Only sums of singular values divide. For a rotation the smallest carries the det
 import dataclasses
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxmatfun._binding.algorithm import Parameters
-from jaxmatfun._dense import kernels, svd
+from jaxmatfun._dense import kernels, rare, svd
 from jaxmatfun._dense.eigh import rounding_level
 from jaxmatfun._rows.row import Block, Row, is_zero, plus, product
 from jaxmatfun._scalar.function import ScalarFunction
@@ -27,9 +27,7 @@ def decompose(a: Array, *, special: bool) -> tuple[Array, ...]:
         is_last = kernels.index_grid(a.shape[-1])[0] == jnp.argmin(values, axis=-2, keepdims=True)
         signs = jnp.where(is_last & (_determinant(u) * _determinant(v) < 0), -1, 1).astype(values.dtype)
         u, values = u * signs.mT, values * signs
-    arbitrary = lax.cond(
-        jnp.any(left_out), lambda: kernels.matmul(u * left_out.mT, kernels.adjoint(v)), lambda: jnp.zeros_like(a)
-    )
+    arbitrary = rare.branch(left_out, lambda: kernels.matmul(u * left_out.mT, kernels.adjoint(v)), jnp.zeros_like(a))
     return u, values, v, left_out, arbitrary
 
 
@@ -56,7 +54,7 @@ class PartialIsometry(SingularAlgorithm):
                     )
                 )
 
-            arrays = lax.cond(jnp.any(left_out), lambda: _arrays(at_lower_rank()), lambda: _arrays(found))
+            arrays = rare.branch(left_out, lambda: _arrays(at_lower_rank()), _arrays(found))
             found = Parts(*([0 if block is None else block for block in group] for group in arrays))
         heights = jnp.where(left_out, 0, 1 + 0 * values)
         return rotate_out(x, heights, found, u, v)

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmatfun._dense import kernels
-from jaxmatfun._rows.series import Box
+from jaxmatfun._rows.series import Box, with_term
 
 
 def divide(box: Box, a: Array, b: Array) -> Array:
@@ -64,7 +64,7 @@ def any_power(box: Box, x: Array, p: Array, flat_is_constant: bool) -> Array:
 def varying_power(box: Box, x: Array, p: Array) -> Array:
     """At x = 0 the terms vanish as they do in `power`."""
     at_zero = x[0] == 0
-    logarithm = log(box, x.at[0].set(jnp.where(at_zero, 1, x[0])))
+    logarithm = log(box, with_term(x, 0, jnp.where(at_zero, 1, x[0])))
     y = exp(box, box.multiply(p, logarithm), x[0] ** p[0])
     return y * kernels.nan_unless(~at_zero | _vanishing(box, x, p[0]), x.dtype)
 
@@ -108,7 +108,7 @@ UNARY: dict[str, Callable[[Box, Array], Array]] = {
     "exp": exp,
     "expm1": exp,
     "log": log,
-    "log1p": lambda box, x: log(box, x.at[0].add(1)),
+    "log1p": lambda box, x: log(box, with_term(x, 0, x[0] + 1)),
     "square": lambda box, x: box.multiply(x, x),
     "tanh": tanh,
     "logistic": lambda box, x: tanh(box, x / 2) / 2,

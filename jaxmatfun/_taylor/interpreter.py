@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmatfun._binding import primitive, two_way
-from jaxmatfun._rows.series import Box, Series, value_of
+from jaxmatfun._rows.series import Box, Series, value_of, with_term
 from jaxmatfun._taylor import chains, control, effects, recurrences
 from jaxmatfun._taylor.custom_rules import is_same_function
 from jaxmatfun._taylor.jitter import Jitter
@@ -67,10 +67,11 @@ class Interpreter:
     def _expand(self, step: Step, operands: Sequence[Any]) -> Sequence[Any]:
         values = [value_of(x) for x in operands]
         if step.primitive is primitive.frozen_p:
-            return step(*values)
+            degrees = [self.box.degree * isinstance(x, Series) for x in operands]
+            return step.primitive.bind(*values, call=step.params["call"].differentiated(degrees))
         if step.primitive is primitive.report_p:
             (value,) = step(*values)
-            return [Series(operands[0].terms.at[0].set(value)) if isinstance(operands[0], Series) else value]
+            return [Series(with_term(operands[0].terms, 0, value)) if isinstance(operands[0], Series) else value]
         if step.primitive is primitive.row_p:
             return self._matrix_function(step, operands)
         if step.name in control.RULES:
@@ -94,7 +95,7 @@ class Interpreter:
         (value,), terms = step(*values), jitter.terms(terms) if jitter else terms
         if self.jitter and not self.unknowns:
             value = self.jitter.value(step, value)
-        return [Series(terms.astype(value.dtype).at[0].set(value))]
+        return [Series(with_term(terms.astype(value.dtype), 0, value))]
 
     def _from_rule(self, step: Step, operands: Sequence[Any]) -> Sequence[Any]:
         """Any step y = g(x) has a JVP rule, dy = rule(x, dx). What follows depends on what the rule reads."""
@@ -167,7 +168,7 @@ class Interpreter:
 def _merged(results: Sequence[Any], terms: Sequence[Array]) -> list[Any]:
     """The results, with the inexact ones as the first terms of these series."""
     rest = iter(terms)
-    return [Series(next(rest).at[0].set(y)) if is_inexact(jax.typeof(y)) else y for y in results]
+    return [Series(with_term(next(rest), 0, y)) if is_inexact(jax.typeof(y)) else y for y in results]
 
 
 def _same(these: Sequence[Any], those: Sequence[Any]) -> bool:

@@ -30,5 +30,5 @@ def _row_rule(primals: Sequence[Array], series: Sequence[Sequence[Array]], *, ca
 
 
 def _frozen_rule(primals: Sequence[Array], series: Sequence[Sequence[Array]], *, call: Any) -> tuple[list[Array], Any]:
-    results = primitive.frozen_p.bind(*primals, call=call)
+    results = primitive.frozen_p.bind(*primals, call=call.differentiated([len(terms) for terms in series]))
     return results, [[jnp.zeros_like(result)] * len(series[0]) for result in results]

@@ -9,8 +9,8 @@ from jax import Array, lax
 
 from jaxmatfun._binding import primitive
 from jaxmatfun._dense import kernels
-from jaxmatfun._general import iteration
-from jaxmatfun._general.tangent import tanh_on_real_spectrum
+from jaxmatfun._general.iterations.convergence import polish
+from jaxmatfun._general.squaring.tangent import Tangent
 from jaxmatfun._rows.row import Row, where
 from jaxmatfun.quantum._basis import Basis
 from jaxmatfun.quantum._problem import Problem, System
@@ -23,6 +23,7 @@ _SEPARATED = 0.1
 _NOISE_SHARE = 1 / 32
 # The two trial counts lie this far on either side of the wanted one.
 _COUNT_OFFSET = 0.01
+_TANH = Tangent(hyperbolic=True, real_spectrum=True)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,7 +71,7 @@ class SpectralProjection:
         noise = jnp.where(trivial, 0, noise)
         state = x, jnp.full_like(half_width, 0.5), noise + 0 * half_width, jnp.ones(half_width.shape, bool), 0
         x, _, noise, running, _ = lax.while_loop(lambda s: jnp.any(s[3]) & (s[4] < _MOST_STEPS), advance, state)
-        x, converged = iteration.polish(x, _mcweeny, jnp.isfinite(_trace(x.base)) & ~running & (noise < _NOISE_SHARE))
+        x, _, converged = polish(x, _mcweeny, jnp.isfinite(_trace(x.base)) & ~running & (noise < _NOISE_SHARE))
         if self.by_count:
             filled = jnp.round(_trace(x.base))
             converged &= (jnp.abs(system.total(filled) - target) <= 16 * u * capacity) & (
@@ -99,7 +100,7 @@ def fill(anchored: Callable[[Array], Ensemble], count: Array) -> tuple[Ensemble,
 
 def _fermi_dirac(ensemble: Ensemble, shift: Array) -> Array:
     """The implicit recursion X <- X^2 / (X^2 + (I - X)^2), which doubles beta. In I - 2X it doubles tanh's angle."""
-    tangent = primitive.apply(tanh_on_real_spectrum, ensemble.exponent(shift) / 2)
+    tangent = primitive.apply(_TANH, ensemble.exponent(shift) / 2)
     return primitive.symmetrise((kernels.on_diagonal(tangent.shape[-1]) - tangent) / 2)
 
 
@@ -140,7 +141,7 @@ def _find_level(ensemble: Ensemble, count: Array) -> tuple[Array, Array]:
 
     def solve(anchor: Array, target: Array, width: Array, tolerance: Array) -> Array:
         def trace_and_slope(shift: Array) -> tuple[Array, Array]:
-            t = primitive.apply(tanh_on_real_spectrum, ensemble._replace(anchor=anchor).exponent(shift) / 2)
+            t = primitive.apply(_TANH, ensemble._replace(anchor=anchor).exponent(shift) / 2)
             t = ensemble.basis.restricted(t)
             return (capacity - system.total(_trace(t))) / 2 - target, (
                 capacity - system.total(kernels.squared_modulus(t))

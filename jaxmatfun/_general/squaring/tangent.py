@@ -5,14 +5,17 @@ when a halved argument lands on a pole, as half of iπ does. So each step keeps 
 chosen to keep the denominator away from singular. The last has γ = 0.
 """
 
+import dataclasses
+
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmatfun._binding.algorithm import Plan, Variation
 from jaxmatfun._dense import kernels
 from jaxmatfun._dense.inversion import invert
-from jaxmatfun._general import trust
-from jaxmatfun._general.scaling import restore, scale_down
-from jaxmatfun._general.trigonometric import taylor_pair
+from jaxmatfun._general import verdict
+from jaxmatfun._general.squaring.scaling import Scaled, Scaling, measure, scale_down
+from jaxmatfun._general.squaring.trigonometric import taylor_pair
 from jaxmatfun._rows.row import Row, repeat, where
 
 _TILT = 0.45
@@ -20,21 +23,35 @@ _TILT = 0.45
 _CLEAR_GAIN = 4
 
 
-def hyperbolic_tangent(x: Row) -> Row:
-    def evaluate(a: Array, _: Array) -> tuple[Row, Array, Array]:
-        y, doubt = _by_doubling(x.replace(base=a), real_spectrum=False)
-        return y, y.base, doubt
+@dataclasses.dataclass(frozen=True)
+class Tangent:
+    """On a `real_spectrum`, no denominator of the hyperbolic tangent is ever near singular."""
 
-    return trust.confirmed(evaluate, x.base, floor=1, absolute=True)
+    hyperbolic: bool
+    real_spectrum: bool = False
+
+    def plan(self, a: Array, variation: Variation) -> Plan:
+        def evaluate(z: Array) -> verdict.Evaluation:
+            measured = measure(z, variation.order)
+            y, hump = _by_doubling(measured.scaled, real_spectrum=self.real_spectrum)
+            plan = measured.plan(y, jnp.tanh)
+            return verdict.Evaluation(plan, plan.value, measured.is_doubtful(hump))
+
+        z = a if self.hyperbolic else 1j * a
+        plan = evaluate(z).plan if self.real_spectrum else verdict.confirmed(evaluate, z, floor=1, absolute=True)
+        return plan._replace(value=self._turned_back(plan.value, a))
+
+    def __call__(self, x: Row, scaling: Scaling) -> Row:
+        scaled = scale_down(x if self.hyperbolic else x * 1j, scaling)
+        y = scaled.restore(_by_doubling(scaled, real_spectrum=self.real_spectrum)[0])
+        return y.map(lambda block: self._turned_back(block, x.base))
+
+    def _turned_back(self, y: Array, like: Array) -> Array:
+        return y if self.hyperbolic else -1j * y if kernels.is_complex(like) else y.imag
 
 
-def tanh_on_real_spectrum(x: Row) -> Row:
-    """No denominator is ever near singular there."""
-    return _by_doubling(x, real_spectrum=True)[0]
-
-
-def _by_doubling(x: Row, *, real_spectrum: bool) -> tuple[Row, Array]:
-    """The hyperbolic tangent, and whether it is in doubt."""
+def _by_doubling(scaled: Scaled, *, real_spectrum: bool) -> tuple[Row, Array]:
+    """The hyperbolic tangent, and the factor by which its steps may have cancelled."""
 
     def divide_and_double(state: tuple[Row, Row, Array], left: Array) -> tuple[Row, Row, Array]:
         c, s, hump = state
@@ -48,15 +65,9 @@ def _by_doubling(x: Row, *, real_spectrum: bool) -> tuple[Row, Array]:
         hump = jnp.where(left > 1, jnp.maximum(hump, kernels.squared_modulus(kernels.diagonal(w.base))), hump)
         return doubled_c, where(left > 1, 2 * (w - square * tilt), where(left > 0, w, s)), hump
 
-    scaled = scale_down(x)
     c, s = taylor_pair(scaled, 1)
-    _, y, hump = repeat(divide_and_double, (c.shift(1), s, jnp.zeros_like(x.base.real[..., :1])), scaled.halvings + 1)
-    return restore(y, x, scaled, jnp.tanh), scaled.is_doubtful(kernels.largest(hump))
-
-
-def tangent(x: Row) -> Row:
-    y = hyperbolic_tangent(x.map(lambda block: 1j * block))
-    return y.map(lambda block: -1j * block if kernels.is_complex(x) else block.imag)
+    _, y, hump = repeat(divide_and_double, (c.shift(1), s, jnp.zeros_like(s.base.real[..., :1])), scaled.halvings + 1)
+    return y, kernels.largest(hump)
 
 
 def _choose_tilt(c: Array, s: Array, free: Array) -> tuple[Array, Array]:

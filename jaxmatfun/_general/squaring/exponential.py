@@ -1,5 +1,6 @@
 """The exponential, by scaling and squaring."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -9,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmatfun._dense import kernels
-from jaxmatfun._general import trust
-from jaxmatfun._general.scaling import Scaled, restore, scale_down
+from jaxmatfun._binding.algorithm import Plan, Variation
+from jaxmatfun._dense import kernels, rare
+from jaxmatfun._general import verdict
+from jaxmatfun._general.squaring.scaling import Scaled, Scaling, measure, scale_down
 from jaxmatfun._rows.row import LARGE, Row, repeat, where
 
 # c1 to c20 of the five-product scheme of order 21 in Sastre, Ibáñez and Defez, "Boosting the
@@ -26,17 +28,17 @@ COEFFICIENTS = (
 _CHECK_TERMS = 21
 
 
-def exponential(x: Row) -> Row:
-    scaled = scale_down(x)
-    y, hump = _scaled_exponential(scaled)
-    factor = digits_left(y.base, scaled, scaled.is_doubtful(cancellation(hump, y.base)), lambda exp: exp((1,))[0])
-    return restore(y * factor, x, scaled, jnp.exp)
+@dataclasses.dataclass(frozen=True)
+class Exponential:
+    def plan(self, a: Array, variation: Variation) -> Plan:
+        measured = measure(a, variation.order)
+        y, hump = scaled_exponential(measured.scaled)
+        doubt = measured.is_doubtful(cancellation(hump, y.base))
+        return measured.plan(y * digits_left(y.base, measured.scaled, doubt, lambda exp: exp((1,))[0]), jnp.exp)
 
-
-def unchecked_exponential(x: Row) -> Row:
-    """For an X that is known to be of moderate size and near normal."""
-    scaled = scale_down(x)
-    return restore(_scaled_exponential(scaled)[0], x, scaled, jnp.exp)
+    def __call__(self, x: Row, scaling: Scaling) -> Row:
+        scaled = scale_down(x, scaling)
+        return scaled.restore(scaled_exponential(scaled)[0])
 
 
 def digits_left(y: Array, scaled: Scaled, doubt: Array, again: Callable[..., Array], floor: float = 0) -> Array:
@@ -49,17 +51,17 @@ def digits_left(y: Array, scaled: Scaled, doubt: Array, again: Callable[..., Arr
     def exp(sign: Array, multiples: tuple[complex, ...]) -> Array:
         a = scaled.x.base
         z = a * np.array(multiples).astype(jnp.result_type(a, *multiples)).reshape(-1, *(1,) * y.ndim)
-        z = trust.nudged(z, sign, absolute=True)
+        z = verdict.nudged(z, sign, absolute=True)
         divisors = np.arange(_CHECK_TERMS, 0, -1, dtype=a.real.dtype)
         small, _ = lax.scan(lambda y, k: ((z + kernels.matmul(z, y, stored=True)) / k, None), 0 * z, divisors)
         return square_repeatedly(Row.of(small), jnp.where(doubt, scaled.halvings, 0))[0].base
 
     def check() -> Array:
         signs = np.array([1, -1], y.real.dtype)
-        agrees = lax.map(lambda sign: trust.agree(y, again(functools.partial(exp, sign)), floor), signs)
+        agrees = lax.map(lambda sign: verdict.agree(y, again(functools.partial(exp, sign)), floor), signs)
         return kernels.nan_unless(~doubt | jnp.all(agrees, axis=0), y.dtype)
 
-    return lax.cond(jnp.any(doubt), check, lambda: jnp.ones(doubt.shape, y.real.dtype))
+    return rare.branch(doubt, check, jnp.ones(doubt.shape, y.real.dtype))
 
 
 def cancellation(hump: Array, y: Array) -> Array:
@@ -78,7 +80,7 @@ def square_repeatedly(y: Row, counts: Array, *, peeled: bool = False) -> tuple[R
     return y.shift(ones), hump
 
 
-def _scaled_exponential(scaled: Scaled) -> tuple[Row, Array]:
+def scaled_exponential(scaled: Scaled) -> tuple[Row, Array]:
     x = scaled.x
     # A tiny real product costs no more than the sums that would save one.
     is_cheap = kernels.is_many_tiny(x.base.shape, kernels.TINY_PRODUCT) and not kernels.is_complex(x)

@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmatfun._binding.algorithm import Plan, Variation
 from jaxmatfun._dense import kernels
-from jaxmatfun._general import exponential
-from jaxmatfun._general.scaling import NORM_BOUND, NORM_ORDER, restore, scale_down
+from jaxmatfun._general.squaring import exponential
+from jaxmatfun._general.squaring.scaling import NORM_BOUND, NORM_ORDER, Scaled, Scaling, measure, scale_down
 from jaxmatfun._rows.row import Row, repeat, where
 
 _TERMS = 21
@@ -24,10 +25,21 @@ class Phi:
 
     top: int
 
-    def __call__(self, x: Row, wanted: Array) -> Row:
-        scaled = scale_down(x)
+    def plan(self, a: Array, variation: Variation, wanted: Array) -> Plan:
+        measured = measure(a, variation.order)
+        rows, hump = self._all(measured.scaled)
+        doubt = measured.is_doubtful(exponential.cancellation(hump, rows[0].base))
+        factor = exponential.digits_left(rows[0].base, measured.scaled, doubt, lambda exp: exp((1,))[0])
+        return measured.plan(_chosen(rows, wanted) * factor)
+
+    def __call__(self, x: Row, scaling: Scaling, wanted: Array) -> Row:
+        scaled = scale_down(x, scaling)
+        return scaled.restore(_chosen(self._all(scaled)[0], wanted))
+
+    def _all(self, scaled: Scaled) -> tuple[list[Row], Array]:
+        """Each k! φ_k, and the exponential's hump."""
         less_one, rest = _polynomials(scaled.x, scaled.square, scaled.cube, self.top)
-        ones = jnp.ones((*less_one.base.shape[:-1], 1), x.base.real.dtype)
+        ones = jnp.ones((*less_one.base.shape[:-1], 1), less_one.base.real.dtype)
 
         def double(
             state: tuple[tuple[Row, Array, Array], list[Row]], left: Array
@@ -36,10 +48,7 @@ class Phi:
             return exponential.square(state[0], left), _doubled(lambda phi: y @ phi + phi * ones, rest, left)
 
         (y, ones, hump), rest = repeat(double, ((less_one, ones, 0 * ones), rest), scaled.halvings)
-        y = y.shift(ones)
-        doubt = scaled.is_doubtful(exponential.cancellation(hump, y.base))
-        factor = exponential.digits_left(y.base, scaled, doubt, lambda exp: exp((1,))[0])
-        return restore(_chosen([y, *rest], wanted) * factor, x, scaled, None)
+        return [y.shift(ones), *rest], hump
 
     def on_diagonal(self, u: Row, wanted: Array) -> Row:
         """The same for a row with a diagonal base, whose exponential is known at each step."""

@@ -11,9 +11,10 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmatfun._binding.algorithm import Plan, Variation
 from jaxmatfun._dense import kernels
-from jaxmatfun._general.exponential import cancellation, digits_left
-from jaxmatfun._general.scaling import Scaled, restore, scale_down
+from jaxmatfun._general.squaring.exponential import cancellation, digits_left
+from jaxmatfun._general.squaring.scaling import Scaled, Scaling, measure, scale_down
 from jaxmatfun._rows.row import Row, repeat, where
 
 
@@ -22,7 +23,26 @@ class Trigonometric:
     odd: bool
     hyperbolic: bool
 
-    def __call__(self, x: Row) -> Row:
+    def plan(self, a: Array, variation: Variation) -> Plan:
+        measured = measure(a, variation.order)
+        c, s, hump = self._doubled(measured.scaled)
+        y, unit = s if self.odd else c, 1 if self.hyperbolic else 1j
+
+        def from_exponentials(exp: Callable[..., Array]) -> Array:
+            up, down = exp((unit, -unit))
+            return (up - down) / (2 * unit) if self.odd else (up + down) / 2
+
+        scalar = (jnp.sinh if self.odd else jnp.cosh) if self.hyperbolic else (jnp.sin if self.odd else jnp.cos)
+        doubt = measured.is_doubtful(cancellation(hump, jnp.abs(c.base) + jnp.abs(s.base)))
+        return measured.plan(y * digits_left(y.base, measured.scaled, doubt, from_exponentials, floor=1), scalar)
+
+    def __call__(self, x: Row, scaling: Scaling) -> Row:
+        scaled = scale_down(x, scaling)
+        c, s, _ = self._doubled(scaled)
+        return scaled.restore(s if self.odd else c)
+
+    def _doubled(self, scaled: Scaled) -> tuple[Row, Row, Array]:
+        """The cosine, the sine and their hump."""
         sign = 1 if self.hyperbolic else -1
 
         def double_angle(state: tuple[Row, Row, Array], left: Array) -> tuple[Row, Row, Array]:
@@ -32,19 +52,9 @@ class Trigonometric:
             c, s = where(left > 0, 2 * c + c @ c + sign * (s @ s), c), where(left > 0, 2 * s + s @ c + c @ s, s)
             return c, s, jnp.where(left > 0, jnp.maximum(hump, sizes) ** 2, hump)
 
-        scaled = scale_down(x)
-        c, s, hump = repeat(
-            double_angle, (*taylor_pair(scaled, sign), jnp.zeros_like(x.base.real[..., :1])), scaled.halvings
-        )
-        y, unit = s if self.odd else c.shift(1), 1 if self.hyperbolic else 1j
-
-        def from_exponentials(exp: Callable[..., Array]) -> Array:
-            up, down = exp((unit, -unit))
-            return (up - down) / (2 * unit) if self.odd else (up + down) / 2
-
-        scalar = (jnp.sinh if self.odd else jnp.cosh) if self.hyperbolic else (jnp.sin if self.odd else jnp.cos)
-        doubt = scaled.is_doubtful(cancellation(hump, jnp.abs(c.shift(1).base) + jnp.abs(s.base)))
-        return restore(y * digits_left(y.base, scaled, doubt, from_exponentials, floor=1), x, scaled, scalar)
+        start = *taylor_pair(scaled, sign), jnp.zeros_like(scaled.x.base.real[..., :1])
+        c, s, hump = repeat(double_angle, start, scaled.halvings)
+        return c.shift(1), s, hump
 
 
 def taylor_pair(scaled: Scaled, sign: int) -> tuple[Row, Row]:

@@ -15,19 +15,19 @@ from jaxmatfun._rows.table import join
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Rescaling:
+class Directions:
     """Each variable's directions were divided by 2 to its power."""
 
     powers: dict[int, Array]
 
     @staticmethod
-    def of(x: Row, low: Array | int = 0, high: Array | int = 0) -> "Rescaling":
+    def of(x: Row, low: Array | int = 0, high: Array | int = 0) -> "Directions":
         """What brings the directions near the range from 2^low to 2^high. Ordinary ones are left as they are."""
         # The variable of a power series is left alone: its scale may be what keeps its last terms in range.
         variables = [v for v, degree in enumerate(join(x.table.indices)) if degree == 1]
         slack = jnp.finfo(x.dtype).maxexp // (4 * max(len(variables), 1))
         if not isinstance(x.upper, tuple):
-            return Rescaling(_of_stack(x, variables, low - slack, high + slack))
+            return Directions(_of_stack(x, variables, low - slack, high + slack))
         sizes = {i: _size(block) for i, block in zip(x.table.indices, x.upper, strict=True) if not is_zero(block)}
         powers: dict[int, Array] = {}
         for v in variables:
@@ -36,7 +36,7 @@ class Rescaling:
             if own := [size for i, size in left.items() if not any(i[w] for w in variables if w > v)]:
                 top, largest = (_maximum(group, own[0].shape) for group in (own, list(left.values())))
                 powers[v] = _power(top, largest, low - slack, high + slack)
-        return Rescaling(powers)
+        return Directions(powers)
 
     def apply(self, x: Row) -> Row:
         return self._times(x, -1)

@@ -1,12 +1,13 @@
 """Any analytic function, by Cauchy's integral on a circle. It needs only inverses, so it runs anywhere."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmatfun._binding.algorithm import Parameters
+from jaxmatfun._binding.algorithm import Parameters, Plan, Variation
 from jaxmatfun._dense import kernels
-from jaxmatfun._general import trust
 from jaxmatfun._rows.inversion import inverse
 from jaxmatfun._rows.row import Row
 from jaxmatfun._scalar import expansion, shifts
@@ -20,19 +21,34 @@ _TERMS_APART = 6
 _MISMATCH = 32
 
 
-def contour_integral(f: ScalarFunction, x: Row, parameters: Parameters) -> tuple[list[Row], Array]:
-    """Complex rows, one for each shift of the parameters, and whether they are accurate to near rounding.
+class Circle(NamedTuple):
+    centre: Array
+    radius: Array
+    is_free: Array  # whether it is well clear of the spectrum
 
-    They are NaN unless f is analytic on a disc around the spectrum.
-    """
-    is_real = not kernels.is_complex(x)
-    x = x.map(kernels.to_complex).filled()
-    count = (192 if jnp.finfo(x.dtype).bits == 64 else 96) + 16 * x.order
-    turns = np.exp(2j * np.pi * (np.arange(count) + 0.5) / count).astype(x.dtype)[:, None]
-    centre = kernels.trace(x.base) / x.n
-    x = x.shift(-centre)
-    generic = expansion.varied_generically(parameters, centre.ndim - 2)
-    radius, is_free = _choose_radius(f, x, centre, turns, generic)
+
+def plan(f: ScalarFunction, a: Array, variation: Variation) -> Plan:
+    """The value is NaN unless f is analytic on a disc around the spectrum."""
+    centre = kernels.to_complex(kernels.trace(a)) / a.shape[-1]
+    generic = expansion.varied_generically(variation.parameters, a.ndim - 2)
+    x = Row.of(kernels.to_complex(a)).shift(-centre)
+    circle = Circle(centre, *_choose_radius(f, x.base, centre, variation.order, generic))
+    (y,) = rows(f, Row.of(a), Parameters(generic.bases, generic.bases), circle)
+    return Plan(y.base, circle)
+
+
+def _turns(dtype: np.dtype, order: int) -> np.ndarray:
+    """So many nodes that 1 / _CLEARANCE to that power is below rounding."""
+    count = (192 if jnp.finfo(dtype).bits == 64 else 96) + 16 * order
+    return np.exp(2j * np.pi * (np.arange(count) + 0.5) / count).astype(dtype)[:, None]
+
+
+def rows(f: ScalarFunction, x: Row, parameters: Parameters, circle: Circle) -> list[Row]:
+    """One for each shift of the parameters."""
+    is_real, (centre, radius, is_free) = not kernels.is_complex(x), circle
+    x = x.map(kernels.to_complex).filled().shift(-centre)
+    turns = _turns(x.dtype, x.order)
+    count, generic = len(turns), expansion.varied_generically(parameters, centre.ndim - 2)
 
     def samples_for(parameters: Parameters) -> Array:
         nodes = centre + radius * turns
@@ -78,10 +94,8 @@ def contour_integral(f: ScalarFunction, x: Row, parameters: Parameters) -> tuple
         # The nodes are in conjugate pairs, and so must f's values be. With a cut in between they are not.
         asymmetry = count * kernels.largest(jnp.abs(sample[0] - sample[0, ..., ::-1, :].conj()))
         factors = factors * kernels.nan_unless(asymmetry <= kernels.unit_roundoff(x.dtype) ** 0.5 * height, x.dtype)
-    tolerance = trust.TOLERATED_LOSS * 3**x.order * kernels.product_roundoff(x.dtype)
-    accurate = error.map(lambda e, y, factor: e <= tolerance * y * factor, shifts.magnitudes(rows[-1]), factors)
     rows = [row.map(jnp.multiply, factors) for row in rows[: len(parameters.shifts)]]
-    return rows, trust.in_every_block(accurate, factors.base.shape)
+    return [(row.map(jnp.real) if is_real else row).filled() for row in rows]
 
 
 def _fourier_terms(samples: Array, turns: np.ndarray, count: int) -> Array:
@@ -96,12 +110,10 @@ def _powers(turns: np.ndarray, j: int) -> np.ndarray:
     ]
 
 
-def _choose_radius(
-    f: ScalarFunction, x: Row, centre: Array, turns: np.ndarray, generic: Parameters
-) -> tuple[Array, Array]:
+def _choose_radius(f: ScalarFunction, x: Array, centre: Array, order: int, generic: Parameters) -> tuple[Array, Array]:
     """The candidate of least predicted error, NaN if there is none, and whether it is well clear of the spectrum."""
-    real = centre.real.dtype
-    log_norms = _log_norms_of_powers(x.base)
+    real, turns = centre.real.dtype, _turns(x.dtype, 0)
+    log_norms = _log_norms_of_powers(x)
     spectrum = jnp.exp(log_norms[-1])
     scales = [(_CLEARANCE * spectrum, 1.15 ** np.arange(16)), (jnp.abs(centre), 0.6 ** np.arange(1, 13))]
     scales.append((jnp.ones_like(spectrum), 2.0 ** np.arange(6, -22, -1)))
@@ -127,7 +139,7 @@ def _choose_radius(
     powers = 2.0 ** np.arange(_SQUARINGS + 1, dtype=real).reshape(-1, *(1,) * radii.ndim)
     growth = jnp.max(powers * (log_norms - jnp.log(radii)), axis=0).clip(0) - jnp.log1p(-spectrum / radii)
     log_height = jnp.log(jnp.max(height, axis=0) + jnp.finfo(real).tiny)
-    cost = jnp.where(analytic & (radii > 0), log_height + (x.order + 1) * growth - x.order * jnp.log(radii), jnp.inf)
+    cost = jnp.where(analytic & (radii > 0), log_height + (order + 1) * growth - order * jnp.log(radii), jnp.inf)
     best = kernels.smallest(cost)
     radius = kernels.largest(jnp.where(cost == best, radii, 0)) * kernels.nan_unless(jnp.isfinite(best), real)
     return radius, radius > 4 * spectrum

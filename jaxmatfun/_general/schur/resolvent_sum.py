@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmatfun._dense import kernels
-from jaxmatfun._general import schur
+from jaxmatfun._general.schur import basis
 from jaxmatfun._rows.row import Row, repeat, where
 
 # The steps shrink with the angle between the spectrum and the path. Below this one they would be too many.
@@ -32,7 +32,7 @@ def resolvent_sum(x: Row, logarithms: Array, p: Array, wanted: Array) -> tuple[R
 
     def add_node(sums: tuple[Row, Row], left: Array) -> tuple[Row, Row]:
         log_t = (first + left.clip(1) - 1) * step
-        resolvent, is_small = schur.inverse(x.shift(jnp.exp(log_t))), log_t <= 0
+        resolvent, is_small = basis.inverse(x.shift(jnp.exp(log_t))), log_t <= 0
         weight = jnp.where(left > 0, jnp.exp(jnp.where(is_small, p.real + 1, f) * log_t), 0)
         return sums[0] + resolvent * jnp.where(is_small, weight, 0), sums[1] + resolvent * jnp.where(
             is_small, 0, weight

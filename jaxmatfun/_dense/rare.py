@@ -1,0 +1,54 @@
+"""Branches that ordinary input never takes.
+
+Under `jit` each is a conditional for the whole batch. An eager call sees numbers, so it first runs a hopeful program,
+which leaves the branches out and reports whether one was needed. Only then are they traced and compiled.
+"""
+
+import contextvars
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import get_opaque_trace_state
+
+Result = TypeVar("Result")
+
+
+class _Hope(NamedTuple):
+    trace: Any
+    missed: list[Array]
+
+
+_hope: contextvars.ContextVar[_Hope | None] = contextvars.ContextVar("hope", default=None)
+
+
+def branch(needed: Array, mended: Callable[[], Result], ordinary: Result) -> Result:
+    """`mended()` if any member needs it, and otherwise `ordinary`."""
+    if is_hopeful():
+        report(needed)
+        return ordinary
+    return lax.cond(jnp.any(needed), mended, lambda: ordinary)
+
+
+def hopefully(function: Callable[[], Result]) -> tuple[Result, Array]:
+    """The result without the rare branches, and whether one was needed, which voids it."""
+    hope = _Hope(get_opaque_trace_state(), [])
+    token = _hope.set(hope)
+    try:
+        result = function()
+    finally:
+        _hope.reset(token)
+    return result, functools.reduce(jnp.logical_or, hope.missed) if hope.missed else jnp.zeros((), bool)
+
+
+def is_hopeful() -> bool:
+    """Not inside a loop or another transformation, which no flag can leave."""
+    return (hope := _hope.get()) is not None and hope.trace == get_opaque_trace_state()
+
+
+def report(needed: Array) -> None:
+    hope = _hope.get()
+    assert hope is not None
+    hope.missed.append(jnp.any(needed))

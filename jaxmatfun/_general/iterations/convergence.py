@@ -1,0 +1,121 @@
+"""What the quadratically convergent iterations share: when to change steps, and when a whole row has converged."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmatfun._dense import kernels
+from jaxmatfun._general.verdict import TOLERATED_LOSS
+from jaxmatfun._rows.row import Row, repeat, where
+
+# Below this residual, steps that need no inverse converge, and safely so.
+HANDOVER = 0.5
+# From there, seven steps reach double precision. The rest are for a matrix far from normal.
+_MOST_POLISHES = 12
+# A step that leaves more than this share of the residual has met the rounding errors. Others leave under a half.
+_STALLED = 0.7
+
+Polish = Callable[[Row], tuple[Row, Array]]
+
+
+class Steps(NamedTuple):
+    """How many of each kind the value took."""
+
+    newton: Array
+    polish: Array
+
+
+class Iteration(NamedTuple):
+    """Newton steps until some product M of the iterate is near I, and then polishing steps.
+
+    A Newton step gives the new iterate, its M, and the trace of the old M's inverse. A polishing step gives the new
+    iterate, and the norm of the residual that it started from.
+    """
+
+    newton: Callable[[Row], tuple[Row, Array, Array]]
+    polish: Polish
+
+    def converge(self, start: Array, active: Array) -> tuple[Array, Steps, Array]:
+        """The limit, its steps, and whether it was reached. If not, it is NaN and has no steps."""
+        x, newton, arrived = _approach(Row.of(start), self.newton, active)
+        x, polished, converged = polish(x, self.polish, arrived)
+        steps = Steps(jnp.where(converged, newton, 0), jnp.where(converged, polished, 0))
+        return x.base * kernels.nan_unless(converged, x.dtype), steps, converged
+
+    def retrace(self, start: Row, steps: Steps) -> Row:
+        """The same steps on a filled row, and as many more as its order needs."""
+        x = repeat(lambda x, left: where(left > 0, self.newton(x)[0], x), start, steps.newton)
+        counts = jnp.where(steps.polish > 0, steps.polish + (_steps_once_settled(start.order) - 1), 0)
+        return repeat(lambda x, left: where(left > 0, self.polish(x)[0], x), x, counts)
+
+
+class _Approach(NamedTuple):
+    x: Row
+    residual: Array
+    taken: Array
+
+
+def _approach(start: Row, step: Callable[[Row], tuple[Row, Array, Array]], active: Array) -> tuple[Row, Array, Array]:
+    """The last iterate, the number of steps, and whether it arrived.
+
+    With the spectrum far from the excluded axis, one step puts every eigenvalue of M at one or above, and the trace of
+    its inverse is at most n. Its excess over n is the factor by which rounding errors grow, so a large one ends it.
+    """
+    # An eigenvalue at angle δ from that axis takes log2(1/δ) steps. Past about half of the
+    # precision's bits, it may be rounding that chooses the side.
+    limit = jnp.finfo(start.dtype).nmant // 2 + 2
+
+    def is_running(state: _Approach) -> Array:
+        return (state.residual > HANDOVER) & (state.taken < limit)
+
+    def advance(state: _Approach) -> _Approach:
+        running, (new, m, trace) = is_running(state), step(state.x)
+        stable = kernels.nan_unless((state.taken == 0) | (jnp.abs(trace) - new.n < TOLERATED_LOSS), new.dtype)
+        residual = kernels.frobenius_norm(m - kernels.on_diagonal(new.n)) * stable
+        return _Approach(
+            where(running, new, state.x), jnp.where(running, residual, state.residual), state.taken + running
+        )
+
+    first = _Approach(start, kernels.nan_unless(active, start.dtype), jnp.zeros(active.shape, np.int32))
+    x, residual, taken = lax.while_loop(lambda state: jnp.any(is_running(state)), advance, first)
+    return x, taken, residual <= HANDOVER
+
+
+class _Polishing(NamedTuple):
+    x: Row
+    left: Array  # counts down once the base has settled
+    residual: Array
+    taken: Any
+
+
+def polish(start: Row, step: Polish, active: Array) -> tuple[Row, Array, Array]:
+    """The last iterate, the number of steps, and whether every block has converged."""
+    needed = _steps_once_settled(start.order)
+    settled_below = kernels.product_roundoff(start.dtype) ** 0.5
+
+    def is_running(state: _Polishing) -> Array:
+        return (state.left > 0) & (state.taken < _MOST_POLISHES + needed)
+
+    def advance(state: _Polishing) -> _Polishing:
+        running, (new, residual) = is_running(state), step(state.x)
+        settled = (state.left < needed) | (residual <= settled_below) | (residual > _STALLED * state.residual)
+        return _Polishing(
+            where(running, new, state.x), state.left - (running & settled), residual, state.taken + running
+        )
+
+    left = jnp.where(active, np.int32(needed), 0)
+    first = _Polishing(start, left, jnp.full(active.shape, jnp.inf, start.base.real.dtype), jnp.zeros_like(left))
+    x, left, _, taken = lax.while_loop(lambda state: jnp.any(is_running(state)), advance, first)
+    return x, taken, active & (left <= 0)
+
+
+def _steps_once_settled(order: int) -> int:
+    """The value converges before its derivatives: at the identity it starts so.
+
+    Once the base's residual is down to √u, j more steps raise the row's to the power 2^j, whose blocks of order k keep
+    2^j - k factors of the base's. Counting so, and not measuring the blocks, keeps derivatives linear in directions.
+    """
+    return (order + 1).bit_length()

@@ -1,0 +1,81 @@
+"""The logarithm, by square roots until A is near I, and then a series."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmatfun._binding.algorithm import Parameters, Variation
+from jaxmatfun._dense import kernels
+from jaxmatfun._dense.inversion import invert, is_nonsingular
+from jaxmatfun._general import verdict
+from jaxmatfun._general.balancing import Normalised
+from jaxmatfun._general.iterations import near_identity
+from jaxmatfun._general.iterations.convergence import Steps
+from jaxmatfun._general.iterations.roots import iterated_root, retraced_root
+from jaxmatfun._rows.inversion import inverse
+from jaxmatfun._rows.row import Row, repeat, where
+
+# Near I, a normal matrix's departure is below 3. The inverse and the series lose about its square.
+_TRUSTED_DEPARTURE = 30
+
+
+class Roots(NamedTuple):
+    """A / 2^centre is near I after `count` square roots."""
+
+    centre: Array
+    count: Array
+    first: Steps
+    later: Steps  # the most that any other root took, which is far fewer
+
+
+@dataclasses.dataclass(frozen=True)
+class Logarithm:
+    def attempt(self, normal: Normalised, _: Variation) -> verdict.Attempt:
+        found, _ = iterated_logarithm(normal.x.base)
+        return found._replace(value=Row.of(found.value).shift(normal.log_scale).base)
+
+    def rows(self, normal: Normalised, _: Parameters, roots: Roots) -> list[Row]:
+        return [retraced_logarithm(normal.x, roots).shift(normal.log_scale)]
+
+
+def iterated_logarithm(a: Array) -> tuple[verdict.Attempt, Array]:
+    """Of a balanced matrix of moderate size. Also its condition: ‖A‖ ‖A⁻¹‖ / n in the Frobenius norm."""
+    # The eigenvalues are centred on one. A power of two leaves a matrix near I as it is.
+    n, (a_inverse, log_determinant) = a.shape[-1], invert(a)
+    condition = kernels.frobenius_norm(a) * kernels.frobenius_norm(a_inverse) / n
+    nonsingular, finite = is_nonsingular(a, a_inverse), kernels.everywhere(jnp.isfinite(a))
+    mean = jnp.where(nonsingular, log_determinant, 0) / (n * math.log(2))
+    centre = jnp.round(mean).astype(np.int32).clip(jnp.finfo(a.dtype).minexp // 4)
+    a = a * (kernels.power_of_two(-centre, a.dtype) * kernels.nan_unless(nonsingular, a.dtype))
+
+    def take_root(state: tuple[Array, Array, Roots]) -> tuple[Array, Array, Roots]:
+        a, far, roots = state
+        root, steps, trusted = iterated_root(a, wanted=far)
+        a, is_first = jnp.where(far, root * kernels.nan_unless(trusted, a.dtype), a), roots.count == 0
+        first = Steps(*(jnp.where(is_first, new, old) for new, old in zip(steps, roots.first, strict=True)))
+        later = Steps(*(jnp.where(is_first, 0, jnp.maximum(*both)) for both in zip(steps, roots.later, strict=True)))
+        roots = Roots(centre, roots.count + far, first, later)
+        return a, far & near_identity.needs_a_root(a, roots.count), roots
+
+    zero = jnp.zeros_like(centre)
+    start = a, near_identity.needs_a_root(a, 0), Roots(centre, zero, Steps(zero, zero), Steps(zero, zero))
+    a, _, roots = lax.while_loop(lambda state: jnp.any(state[1]), take_root, start)
+    trusted = ~finite | (verdict.departure(a) <= _TRUSTED_DEPARTURE)
+    return verdict.Attempt(_from_last_root(Row.of(a), roots).base, roots, trusted), condition
+
+
+def retraced_logarithm(x: Row, roots: Roots) -> Row:
+    def take_root(x: Row, left: Array) -> Row:
+        counts = (jnp.where(left == roots.count, *both) for both in zip(roots.first, roots.later, strict=True))
+        return where(left > 0, retraced_root(x, Steps(*(jnp.where(left > 0, count, 0) for count in counts))), x)
+
+    return _from_last_root(repeat(take_root, x * kernels.power_of_two(-roots.centre, x.dtype), roots.count), roots)
+
+
+def _from_last_root(x: Row, roots: Roots) -> Row:
+    y = near_identity.logarithm(x, roots.count, inverse) * kernels.power_of_two(roots.count, x.dtype)
+    return y.shift(roots.centre.astype(x.base.real.dtype) * math.log(2))

@@ -1,0 +1,85 @@
+"""A^p = A^k exp((p - k) log A), with k the whole part of p. Differentiable in p."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmatfun._binding.algorithm import Parameters, Variation
+from jaxmatfun._general import verdict
+from jaxmatfun._general.balancing import Normalised
+from jaxmatfun._general.iterations.integer_power import is_whole, natural_power
+from jaxmatfun._general.iterations.logarithm import Roots, iterated_logarithm, retraced_logarithm
+from jaxmatfun._general.squaring.exponential import scaled_exponential
+from jaxmatfun._general.squaring.scaling import Scaling, measure, scale_down
+from jaxmatfun._rows.inversion import checked_inverse
+from jaxmatfun._rows.row import Row, where
+
+
+class _Decisions(NamedTuple):
+    needs_logarithm: Array
+    roots: Roots
+    scaling: Scaling
+
+
+@dataclasses.dataclass(frozen=True)
+class Power:
+    """Its one parameter is the exponent, of shape (..., 1, 1)."""
+
+    def attempt(self, normal: Normalised, variation: Variation) -> verdict.Attempt:
+        (p,), p_varies = variation.parameters.bases, variation.parameters.vary
+        whole, (integral, fraction) = is_whole(p), _whole_part(normal.undivided, p)
+        # Where no exponent needs the logarithm, that of I is quick and cannot fail.
+        needed = jnp.any(~whole, axis=_spread_axes(normal.x.base, p), keepdims=True) | p_varies
+        (log, roots, trusted), condition = iterated_logarithm(where(needed, normal.x, normal.x.identity()).base)
+        measured = measure(Row.of(log).shift(normal.log_scale).base * fraction, variation.order)
+        rest, scaling = measured.plan(scaled_exponential(measured.scaled)[0], jnp.exp)
+        # For p > 1 the two factors' derivatives cancel, by up to the condition number for each order.
+        loss = condition ** jnp.clip(p.real - 1, 0, variation.order)
+        trusted &= ~(loss > verdict.TOLERATED_LOSS * 3.0**variation.order)
+        return verdict.Attempt(
+            where(whole, integral, integral @ Row.of(rest)).base,
+            _Decisions(jnp.broadcast_to(needed, roots.count.shape), roots, scaling),
+            trusted | (whole & (not p_varies)) | ~jnp.isfinite(p),
+        )
+
+    def rows(self, normal: Normalised, parameters: Parameters, decisions: _Decisions) -> list[Row]:
+        (p,) = parameters.bases
+        integral, fraction = _whole_part(normal.undivided, p)
+        x = where(decisions.needs_logarithm, normal.x, normal.x.identity())
+        log = retraced_logarithm(x, decisions.roots).shift(normal.log_scale)
+        scaled = scale_down(log * fraction, decisions.scaling)
+        rows = [where(is_whole(p), integral, integral @ scaled.restore(scaled_exponential(scaled)[0])).filled()]
+        for _ in range(parameters.box.degree):
+            rows.append(rows[-1] @ log)
+        return by_shifts(rows, parameters)
+
+
+def _whole_part(x: Row, p: Array) -> tuple[Row, Array]:
+    """X^k for the whole part k of p, and p - k."""
+    k = jnp.where(jnp.isfinite(p), jnp.trunc(p.real), 0)
+    factor = where(k < 0, lax.cond(jnp.any(k < 0), lambda: checked_inverse(x).filled(), x.filled), x)
+    return natural_power(factor, jnp.abs(k)), p - k
+
+
+def by_shifts(rows: list[Row], parameters: Parameters) -> list[Row]:
+    """The wanted terms of A^p's series in p, from the rows A^p (log A)^j."""
+    terms = _change_of_exponent(rows, parameters) if parameters.vary else {}
+    return [terms[shift] if shift else rows[0] for shift in parameters.shifts]
+
+
+def _change_of_exponent(rows: list[Row], parameters: Parameters) -> dict[int, Row]:
+    """The terms of A^(p + d) - A^p, which is the sum over j > 0 of A^p (log A)^j d^j / j!."""
+    box = parameters.box
+    weights = change = box.terms(parameters.values[0]).at[0].set(0)
+    terms = {shift: rows[1] * change[shift] for shift in parameters.shifts}
+    for j in range(2, box.degree + 1):
+        weights = box.multiply(weights, change) / j
+        terms = {shift: term + rows[j] * weights[shift] for shift, term in terms.items()}
+    return terms
+
+
+def _spread_axes(a: Array, p: Array) -> tuple[int, ...]:
+    """The batch axes along which one matrix meets several exponents."""
+    return tuple(i for i in range(a.ndim - 2) if a.shape[i] == 1 and p.shape[i] != 1)

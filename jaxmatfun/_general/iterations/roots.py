@@ -1,0 +1,74 @@
+"""The square root and its inverse: determinant-scaled Denman–Beavers steps, then Newton–Schulz steps."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmatfun._binding.algorithm import Parameters, Variation
+from jaxmatfun._dense import kernels
+from jaxmatfun._dense.inversion import invert, is_nonsingular
+from jaxmatfun._general.balancing import Normalised
+from jaxmatfun._general.iterations.convergence import Iteration, Steps
+from jaxmatfun._general.verdict import Attempt
+from jaxmatfun._rows.row import Row
+
+# In roundings, times √n. A root near normal leaves about 2.
+_TRUSTED_RESIDUAL = 32
+
+
+@dataclasses.dataclass(frozen=True)
+class Root:
+    inverse: bool
+
+    def attempt(self, normal: Normalised, _: Variation) -> Attempt:
+        found = iterated_root(normal.x.base, inverse=self.inverse)
+        return found._replace(value=found.value * normal.root_of_scale(inverse=self.inverse))
+
+    def rows(self, normal: Normalised, _: Parameters, steps: Steps) -> list[Row]:
+        return [retraced_root(normal.x, steps, inverse=self.inverse) * normal.root_of_scale(inverse=self.inverse)]
+
+
+def iterated_root(a: Array, *, inverse: bool = False, wanted: Array | bool = True) -> Attempt:
+    """Of a balanced matrix of moderate size. What is not wanted takes no steps."""
+    active, x = wanted & kernels.everywhere(jnp.isfinite(a)), Row.of(a)
+    (y, z), steps, converged = _ITERATION.converge(_pair(x, x.identity()).base, active[None])
+    residual = kernels.frobenius_norm(kernels.matmul(y, y) - a) / kernels.frobenius_norm(a)
+    trusted = converged[0] & (residual < _TRUSTED_RESIDUAL * x.n**0.5 * kernels.product_roundoff(x.dtype))
+    return Attempt(z if inverse else y, jax.tree.map(lambda count: count[0], steps), trusted | ~active)
+
+
+def retraced_root(x: Row, steps: Steps, *, inverse: bool = False) -> Row:
+    return _halves(_ITERATION.retrace(_pair(x, x.identity()), steps))[inverse]
+
+
+def _denman_beavers(pair: Row) -> tuple[Row, Array, Array]:
+    inverses, log_determinants = invert(pair.base)
+    scale = jnp.exp(-(log_determinants[:1] + log_determinants[1:]) / (2 * pair.n))
+    swapped = pair.inverse(inverses).map(lambda block: jnp.flip(block, -pair.base.ndim))
+    new = pair * (scale / 2) + swapped * (0.5 / scale)
+    regular = kernels.nan_unless(is_nonsingular(pair.base[:1], inverses[:1]), pair.dtype)
+    return new, kernels.matmul(new.base[1], new.base[0]) * regular, kernels.total(inverses[:1] * inverses[1:].mT)
+
+
+def _newton_schulz(pair: Row) -> tuple[Row, Array]:
+    y, z = _halves(pair)
+    residual = (z @ y).shift(-1)
+    stepped = _pair(y - 0.5 * (y @ residual), z - 0.5 * (residual @ z))
+    return stepped, kernels.frobenius_norm(residual.base)[None]
+
+
+def _pair(y: Row, z: Row) -> Row:
+    """Y, which tends to the root, and Z, to its inverse, along a new first batch axis. One inversion serves both."""
+    return y.map(lambda *both: jnp.stack(both, axis=-y.base.ndim - 1), z)
+
+
+def _halves(pair: Row) -> tuple[Row, Row]:
+    def half(which: int) -> Row:
+        return pair.map(lambda block: lax.index_in_dim(block, which, block.ndim - pair.base.ndim, keepdims=False))
+
+    return half(0), half(1)
+
+
+_ITERATION = Iteration(_denman_beavers, _newton_schulz)

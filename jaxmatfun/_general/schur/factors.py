@@ -1,0 +1,151 @@
+"""A Schur form made fit for a function with a branch cut, and rows in its basis.
+
+The eigenvalues that count as zero are found, and those on the cut. A null space is moved to a harmless eigenvalue,
+so that every later step sees a nonsingular triangular matrix.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmatfun._binding.algorithm import Plan
+from jaxmatfun._dense import kernels, pseudospectrum, structure, triangular
+from jaxmatfun._dense.schur import schur_form
+from jaxmatfun._general import verdict
+from jaxmatfun._general.schur import deflation
+from jaxmatfun._rows.row import Row
+
+# Eigenvalues that differ by less than this share of their size are not separated: Davies and Higham's choice (2003).
+_CLUSTER_WIDTH = 0.1
+
+
+class Factors(NamedTuple):
+    """A = left T right. The flags are columns."""
+
+    t: Array
+    left: Array
+    right: Array | None  # None for the adjoint of a unitary `left`
+    projector: Array | None  # onto T's null space; None for a function that has no value at zero
+    null: Array
+    on_cut: Array
+    level: Array  # the smallest modulus of another eigenvalue, which is where the null space is moved to
+
+    @staticmethod
+    def blank(like: Array, *, singular: bool, unitary: bool = True) -> "Factors":
+        zeros, flags = jnp.zeros_like(kernels.to_complex(like)), jnp.zeros((*like.shape[:-1], 1), bool)
+        level = jnp.zeros_like(like.real[..., :1, :1])
+        return Factors(zeros, zeros, None if unitary else zeros, zeros if singular else None, flags, flags, level)
+
+    def rotate_in(self, x: Row) -> "Triangular":
+        u = x.sandwich_upper(self._right, self.left).replace(base=self.t).filled()
+        if self.projector is None:
+            return Triangular(u, None, self)
+        u, projector = deflation.moved_to(self.level, u, self.null, self.projector)
+        return Triangular(u.filled(), projector, self)
+
+    def rotate_out(self, y: Row, like: Any) -> Row:
+        """Real if `like` is."""
+        y = y.map(lambda block: kernels.sandwich(self.left, block, self._right))
+        return (y if kernels.is_complex(like) else y.map(jnp.real)).filled()
+
+    @property
+    def _right(self) -> Array:
+        return kernels.adjoint(self.left) if self.right is None else self.right
+
+
+class Triangular(NamedTuple):
+    """A nonsingular row with a triangular base, and the row of the projector onto what was its null space."""
+
+    x: Row
+    null_projector: Row | None
+    factors: Factors
+
+    @property
+    def logarithms(self) -> Array:
+        """Eigenvalues on the cut continue the branch from above, to whichever side rounding moved them."""
+        eigenvalues, on_cut = kernels.diagonal(self.x.base), self.factors.on_cut
+        return jnp.log(jnp.where(on_cut, -eigenvalues, eigenvalues)) + on_cut * (1j * jnp.pi)
+
+    def off_null_space(self, y: Row, at_level: Array, diagonal: Array) -> Row:
+        """f(X), less what f is on the null space, with the diagonal that the scalar function gives."""
+        y = y if self.null_projector is None else y - self.null_projector * at_level
+        return y.replace(base=jnp.where(kernels.on_diagonal(y.n), jnp.where(self.factors.null, 0, diagonal), y.base))
+
+
+class OfFactor(NamedTuple):
+    """What a function makes of the triangular matrix."""
+
+    value: Row
+    root: Array  # the first square root that it took
+    decisions: Any
+
+
+def plan_by_schur(
+    a: Array,
+    of_factor: Callable[[Triangular], OfFactor],
+    *,
+    singular: bool,
+    floor: float = 0,
+    basis: Callable[[Factors], Factors] = lambda factors: factors,
+) -> Plan:
+    """Its decisions are the factors and the function's own. `singular` tells whether zero has a result."""
+
+    def evaluate(a: Array) -> verdict.Evaluation:
+        factors, regular = _factorise(a, singular=singular)
+        sizes = jnp.where(factors.null, jnp.inf, jnp.abs(kernels.diagonal(factors.t)))
+        factors = basis(factors._replace(level=jnp.where(kernels.everywhere(factors.null), 1, kernels.smallest(sizes))))
+        y, root, decisions = of_factor(factors.rotate_in(Row.of(a)))
+        # If rounding has split a Jordan block at zero, the root is huge.
+        growth = kernels.unit_roundoff(a.dtype) ** (1 / 3) * kernels.total(kernels.squared_modulus(root))
+        moderate = growth <= a.shape[-1] * jnp.maximum(kernels.frobenius_norm(factors.t), factors.level)
+        valid = (regular | moderate) if singular else regular & kernels.everywhere(~factors.null)
+        valid &= kernels.is_complex(a) | kernels.everywhere(~factors.on_cut)
+        value = factors.rotate_out(y, a).base * kernels.nan_unless(valid, a.dtype)
+        return verdict.Evaluation(Plan(value, (factors, decisions)), value, regular & is_doubtful(a, sizes, value))
+
+    return verdict.confirmed(evaluate, a, floor)
+
+
+def is_doubtful(a: Array, distances: Array, y: Array) -> Array:
+    """For a function that varies on the scale of the eigenvalues' distances from its singularity."""
+    size = jnp.sqrt(verdict.departure(a)) / kernels.smallest(distances)
+    return verdict.is_doubtful(size, y) & kernels.everywhere(jnp.isfinite(y))
+
+
+def _factorise(a: Array, *, singular: bool) -> tuple[Factors, Array]:
+    """The factors but for their level, and whether A is nonsingular but for eigenvalues that are exactly zero."""
+    form = schur_form(a)
+    null, on_cut, regular = pseudospectrum.exclusions(a, form, with_null=singular)
+    t, projector = form.t, None
+
+    def deflated() -> tuple[Array, Array, Array]:
+        t, fewer, vectors = deflation.null_space(form.t, null, form.exact)
+        return t, fewer, deflation.null_projector(t, fewer, vectors)
+
+    if singular:
+        t, null, projector = lax.cond(jnp.any(null), deflated, lambda: (form.t, null, 0 * form.t))
+    return Factors(t, form.q, None, projector, null, on_cut, jnp.ones(())), regular
+
+
+def with_scales_apart(factors: Factors, cancellation: Array) -> Factors:
+    """In a basis that keeps eigenvalues of unlike size apart, if that pays.
+
+    For p > 1 the derivatives of X^p are moderate where those of its factors are huge, at the small eigenvalues.
+    If T couples these to the large ones, the ratio of the two to the power `cancellation` is lost.
+    """
+    t, null = factors.t, factors.null
+    eigenvalues = jnp.where(null, 0, kernels.diagonal(t))
+    sizes, identity = jnp.abs(eigenvalues), kernels.on_diagonal(t.shape[-1])
+    near = jnp.abs(eigenvalues - eigenvalues.mT) <= _CLUSTER_WIDTH * jnp.maximum(sizes, sizes.mT)
+    v, d = triangular.decouple(t, structure.reachable(near))
+    v_inverse = triangular.inverse(v)
+    condition = kernels.largest(jnp.abs(v)) * kernels.largest(jnp.abs(v_inverse))
+    pays = condition**2 < (kernels.largest(sizes) / factors.level) ** cancellation
+    return factors._replace(
+        t=jnp.where(pays, jnp.where(null | null.mT, 0, d), t),
+        left=kernels.matmul(factors.left, jnp.where(pays, v, identity)),
+        right=kernels.matmul(jnp.where(pays, v_inverse, identity), kernels.adjoint(factors.left)),
+        projector=jnp.where(pays, identity & null, 0 if factors.projector is None else factors.projector),
+    )

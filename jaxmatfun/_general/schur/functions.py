@@ -1,0 +1,216 @@
+"""Roots, the logarithm, powers and the sign of a triangular row."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmatfun._binding.algorithm import Parameters, Plan, Variation
+from jaxmatfun._dense import kernels, pseudospectrum, triangular
+from jaxmatfun._dense.schur import schur_form
+from jaxmatfun._general import verdict
+from jaxmatfun._general.balancing import Normalised
+from jaxmatfun._general.iterations import near_identity
+from jaxmatfun._general.iterations.power import by_shifts
+from jaxmatfun._general.schur import basis
+from jaxmatfun._general.schur.factors import (
+    Factors,
+    OfFactor,
+    Triangular,
+    is_doubtful,
+    plan_by_schur,
+    with_scales_apart,
+)
+from jaxmatfun._general.schur.resolvent_sum import resolvent_sum
+from jaxmatfun._general.squaring.exponential import square_repeatedly
+from jaxmatfun._rows.row import Row, product, where
+
+
+@dataclasses.dataclass(frozen=True)
+class Root:
+    """Its own decision is the triangular root."""
+
+    inverse: bool
+
+    def plan(self, normal: Normalised, _: Variation) -> Plan:
+        def of_factor(u: Triangular) -> OfFactor:
+            root = _root_of_base(u.x.base, u.factors.on_cut)
+            return OfFactor(self._from_root(u, root), root, root)
+
+        value, decisions = plan_by_schur(normal.x.base, of_factor, singular=not self.inverse)
+        return Plan(value * normal.root_of_scale(inverse=self.inverse), decisions)
+
+    def blank(self, _: Array, a: Array) -> tuple[Factors, Array]:
+        factors = Factors.blank(a, singular=not self.inverse)
+        return factors, factors.t
+
+    def rows(self, normal: Normalised, _: Parameters, decisions: tuple[Factors, Array]) -> list[Row]:
+        factors, root = decisions
+        y = factors.rotate_out(self._from_root(factors.rotate_in(normal.x), root), normal.x)
+        return [y * normal.root_of_scale(inverse=self.inverse)]
+
+    def _from_root(self, u: Triangular, root: Array) -> Row:
+        y = _root(u.x, root)
+        return (
+            basis.inverse(y) if self.inverse else u.off_null_space(y, jnp.sqrt(u.factors.level), kernels.diagonal(root))
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class Logarithm:
+    """Its own decision is the number of square roots."""
+
+    def plan(self, normal: Normalised, _: Variation) -> Plan:
+        value, decisions = plan_by_schur(normal.x.base, _logarithm, singular=False, floor=1)
+        return Plan(Row.of(value).shift(normal.log_scale).base, decisions)
+
+    def blank(self, _: Array, a: Array) -> tuple[Factors, Array]:
+        factors = Factors.blank(a, singular=False)
+        return factors, factors.level.astype(np.int32)
+
+    def rows(self, normal: Normalised, _: Parameters, decisions: tuple[Factors, Array]) -> list[Row]:
+        factors, roots = decisions
+        return [
+            factors.rotate_out(_logarithm(factors.rotate_in(normal.x), roots).value, normal.x).shift(normal.log_scale)
+        ]
+
+
+@dataclasses.dataclass(frozen=True)
+class Power:
+    """Its own decision is the number of square roots."""
+
+    def plan(self, normal: Normalised, variation: Variation) -> Plan:
+        (p,) = variation.parameters.bases
+
+        def of_factor(u: Triangular) -> OfFactor:
+            log = _scaled_logarithm(u, None)
+            return OfFactor(_powers(u, log, p, 1)[0], log.first_root, log.roots)
+
+        def in_best_basis(factors: Factors) -> Factors:
+            if not variation.order:
+                return factors._replace(right=kernels.adjoint(factors.left))
+            return with_scales_apart(factors, jnp.clip(p.real - 1, 0, variation.order))
+
+        value, decisions = plan_by_schur(normal.x.base, of_factor, singular=True, basis=in_best_basis)
+        return Plan(_undivided([Row.of(value)], p, normal)[0].base, decisions)
+
+    def blank(self, value: Array, _: Array) -> tuple[Factors, Array]:
+        factors = Factors.blank(value, singular=True, unitary=False)
+        return factors, factors.level.astype(np.int32)
+
+    def rows(self, normal: Normalised, parameters: Parameters, decisions: tuple[Factors, Array]) -> list[Row]:
+        (p,), (factors, roots) = parameters.bases, decisions
+        u = factors.rotate_in(normal.x)
+        rows = _powers(u, _scaled_logarithm(u, roots), p, parameters.box.degree + 1)
+        return by_shifts(_undivided([factors.rotate_out(row, normal.x) for row in rows], p, normal), parameters)
+
+
+@dataclasses.dataclass(frozen=True)
+class Sign:
+    """Its decisions are the Schur vectors, and the separation of the two half-planes."""
+
+    def plan(self, normal: Normalised, _: Variation) -> Plan:
+        def evaluate(a: Array) -> verdict.Evaluation:
+            form = schur_form(a)
+            eigenvalues = kernels.diagonal(form.t)
+            signs = jnp.sign(eigenvalues.real)
+            clusters = basis.Clusters.of(form.t, form.q, signs == signs.mT)
+            value = _sign(Row.of(a), clusters).base
+            value = jnp.where(kernels.everywhere(clusters.together), kernels.diagonal_matrix(signs), value)
+            value *= kernels.nan_unless(kernels.everywhere(~pseudospectrum.on_imaginary_axis(a, form)), a.dtype)
+            return verdict.Evaluation(Plan(value, clusters), value, is_doubtful(a, jnp.abs(eigenvalues.real), value))
+
+        return verdict.confirmed(evaluate, normal.x.base)
+
+    def blank(self, _: Array, a: Array) -> basis.Clusters:
+        return basis.Clusters.blank(a)
+
+    def rows(self, normal: Normalised, _: Parameters, clusters: basis.Clusters) -> list[Row]:
+        return [_sign(normal.x, clusters)]
+
+
+def _sign(x: Row, clusters: basis.Clusters) -> Row:
+    parts, signs = clusters.separate(x), jnp.sign(kernels.diagonal(clusters.d).real)
+    return basis.rotate_out(parts.v * signs.mT @ parts.v_inverse, clusters.q, x)
+
+
+def _root_of_base(t: Array, on_cut: Array) -> Array:
+    eigenvalues = kernels.diagonal(t)
+    return triangular.root(t, jnp.sqrt(jnp.where(on_cut, -eigenvalues, eigenvalues)) * jnp.where(on_cut, 1j, 1))
+
+
+def _root(u: Row, base: Array) -> Row:
+    return u.recur(
+        base,
+        term=lambda _x_left, y_left, _x_right, y_right: product(y_left, y_right),
+        finish=lambda x, terms: triangular.sylvester(base, base, x - terms),
+    )
+
+
+class _ScaledLogarithm(NamedTuple):
+    x: Row  # the logarithm over 2^roots, and within the loop the last root
+    roots: Array
+    first_root: Array
+
+
+def _scaled_logarithm(u: Triangular, roots: Array | None) -> _ScaledLogarithm:
+    """With as many roots as are given, or as it takes."""
+    needs_a_root: Callable[[Array, Any], Array] = (
+        near_identity.needs_a_root if roots is None else lambda _, taken: taken < roots
+    )
+
+    def take_root(state: tuple[_ScaledLogarithm, Array]) -> tuple[_ScaledLogarithm, Array]:
+        (x, taken, first), far = state
+        x = where(far, _root(x, _root_of_base(x.base, u.factors.on_cut & (taken == 0))), x)
+        taken = taken + far
+        return _ScaledLogarithm(x, taken, jnp.where(taken == 1, x.base, first)), far & needs_a_root(x.base, taken)
+
+    none = jnp.zeros((*u.x.base.shape[:-2], 1, 1), np.int32)
+    last, _ = lax.while_loop(
+        lambda state: jnp.any(state[1]), take_root, (_ScaledLogarithm(u.x, none, u.x.base), none == 0)
+    )
+    return last._replace(x=near_identity.logarithm(last.x, last.roots, basis.inverse))
+
+
+def _logarithm(u: Triangular, roots: Array | None = None) -> OfFactor:
+    log = _scaled_logarithm(u, roots)
+    y = u.off_null_space(log.x * kernels.power_of_two(log.roots, u.x.dtype), u.factors.level, u.logarithms)
+    return OfFactor(y, log.first_root, log.roots)
+
+
+def _powers(u: Triangular, log: _ScaledLogarithm, p: Array, count: int) -> list[Row]:
+    """X^p (log X)^j for j below `count`."""
+    dtype, order = u.x.dtype, u.x.order
+    extra = (kernels.exponent(jnp.abs(p)) + 1).clip(0) * jnp.isfinite(p)
+    y = near_identity.expm1(log.x * (p * kernels.power_of_two(-extra, dtype)))
+    rows = [square_repeatedly(y, log.roots + extra)[0]]
+    if order > 1:
+        # Squaring the roots cancels by the spread of the eigenvalues for each order above the first.
+        log_spread = kernels.largest(u.logarithms.real) - kernels.smallest(u.logarithms.real)
+        cancels = log_spread * jnp.clip(p.real - 2, 0, order - 1) > math.log(verdict.TOLERATED_LOSS)
+        summed, found = resolvent_sum(u.x, u.logarithms, p, cancels)
+        rows[0] = where(found, summed, rows[0]).replace(base=rows[0].base)
+    for _ in range(1, count):
+        rows.append(rows[-1] @ log.x * kernels.power_of_two(log.roots, dtype))
+    defined = kernels.nan_unless((p.real > 0) | kernels.everywhere(~u.factors.null), dtype)
+
+    def scalar(log: Array, j: int) -> Array:
+        return jnp.exp(p * log) * log**j
+
+    at_level = jnp.log(u.factors.level)
+    return [u.off_null_space(row, scalar(at_level, j), scalar(u.logarithms, j)) * defined for j, row in enumerate(rows)]
+
+
+def _undivided(rows: list[Row], p: Array, normal: Normalised) -> list[Row]:
+    """A^p (log A)^j from the same for A / 4^power."""
+    # In two halves, since the scale's power may be out of range when the result is not.
+    half = normal.root_of_scale() ** p
+    terms = [
+        [row * (math.comb(j, i) * normal.log_scale ** (j - i)) for i, row in enumerate(rows[: j + 1])]
+        for j in range(len(rows))
+    ]
+    return [sum(parts[1:], parts[0]) * half * half for parts in terms]

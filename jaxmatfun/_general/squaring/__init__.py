@@ -1,0 +1,1 @@
+"""The exponential and its relatives: halve A, take a polynomial, and double back."""

@@ -1,0 +1,149 @@
+"""How often to halve A before a Taylor polynomial of order 21 is exact to rounding, derivatives included."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmatfun._binding.algorithm import Plan
+from jaxmatfun._dense import cpu, kernels
+from jaxmatfun._general import verdict
+from jaxmatfun._general.balancing import balance, rebalance, unbalance
+from jaxmatfun._general.directions import Directions
+from jaxmatfun._rows.row import Row
+
+# Up to this order the norm of A's cube is enough, which is far below the cube of its norm.
+CUBE_ORDER = 2
+# Bound on ||A^3||^(1/3) at those orders, by the bits of the real dtype. A term of the second
+# derivative has three runs of A, so up to six factors outside any cube: the tail is at most
+# 21 r^14 8!/22! times the term of degree 8 with those factors.
+CUBE_BOUND = {64: 0.87, 32: 1.3}
+# Bound on ||A|| at order 3, where the tail is r^19/19!. Each further order counts as one more unit of
+# norm. In single precision cancellation sets both bounds, not the tail.
+NORM_BOUND = {64: 1.15, 32: 1.3}
+NORM_ORDER = 3
+# From this size on, the Frobenius norm is so far above the 2-norm that estimating pays.
+_ESTIMATE_FROM = 128
+
+
+class Scaling(NamedTuple):
+    """A is balanced, halved `early` times before its powers are formed, and multiplied by the factor after."""
+
+    balancing: Array
+    early: Array
+    factor: Array
+    halvings: Array  # in all
+
+
+class Scaled(NamedTuple):
+    """The first three powers of a row that is scaled so."""
+
+    x: Row
+    square: Row
+    cube: Row
+    scaling: Scaling
+    directions: Directions
+
+    @property
+    def halvings(self) -> Array:
+        return self.scaling.halvings
+
+    def restore(self, y: Row) -> Row:
+        """Undo all but the halvings."""
+        return self.directions.undo(unbalance(y, self.scaling.balancing))
+
+
+class Measured(NamedTuple):
+    a: Array
+    scaled: Scaled
+    triangular: Array
+    size: Array  # A's mean absolute row sum
+
+    def is_doubtful(self, cancellation: Array) -> Array:
+        """Whether rounding may have left no digit after doubling steps that cancelled by this factor.
+
+        That is so for a huge matrix, and for one far from normal. A triangular one has exact eigenvalues.
+        """
+        u = kernels.product_roundoff(self.a.dtype)
+        doubt = (u * self.size > verdict.DOUBTFUL) | (cancellation > u**-0.25)
+        return doubt & ~self.triangular & jnp.isfinite(self.size)
+
+    def plan(self, y: Row, f: Callable[[Array], Array] | None = None) -> Plan:
+        """From the doubled result. A triangular matrix takes its diagonal from the scalar function."""
+        value = self.scaled.restore(y).base
+        if f is not None:
+            value = jnp.where(self.triangular & kernels.on_diagonal(y.n), f(kernels.diagonal(self.a)), value)
+        return Plan(value, self.scaled.scaling)
+
+
+def measure(a: Array, order: int) -> Measured:
+    """The scaling that covers derivatives up to this order. A's powers are NaN if it is not finite."""
+    info, n = jnp.finfo(a.dtype), a.shape[-1]
+    rows, columns = kernels.index_grid(n)
+    sizes = kernels.magnitude(a)
+    parts = (jnp.where(part, sizes, 0) for part in (rows > columns, rows == columns, rows < columns))
+    below, on, above = kernels.totals(*parts)
+    triangular = (below == 0) | (above == 0)
+
+    # Beyond this size the norm of the cube could overflow, so some halving has to come first.
+    # That would flush the small entries of a badly scaled matrix, unless it is balanced.
+    safe_bits = info.maxexp // 6 - 1
+    huge = below + on + above > 2.0**safe_bits
+    balancing, peak = balance(a, huge)
+    early = (kernels.exponent(peak) + (1 + n.bit_length() - safe_bits)).clip(0)
+    x, square, cube, directions = _powers(Row.of(a), balancing, early)
+
+    # An entry at the end of a chain of q off-diagonal entries behaves like a derivative of order q.
+    # Undoing a balancing can make such an entry the largest.
+    chained = (triangular & (below + above > 0)) | huge
+    order = max(order, CUBE_ORDER)
+    extra = jnp.where(chained, (order + 1) * n - 1 - NORM_ORDER, order - NORM_ORDER).clip(0).astype(info.dtype)
+    margin = extra * kernels.power_of_two(-early, a.dtype) / NORM_BOUND[info.bits]
+    if order == CUBE_ORDER:
+        # 4 (a^3 + b^3) bounds (a + b)^3, and spares a cube root.
+        excess = _norm(cube.base) / CUBE_BOUND[info.bits] ** 3
+        excess = jnp.where(margin > 0, 4 * (excess + margin**3), excess)
+        late = lax.div(kernels.exponent(excess) + 3, np.int32(3))
+    else:
+        excess = _norm(x.base) / NORM_BOUND[info.bits] + margin
+        late = kernels.exponent(excess) + 1
+    finite = jnp.isfinite(excess)
+    late = jnp.where(finite, late.clip(0), 0)
+    h = cpu.materialise(kernels.power_of_two(-late, a.dtype) * kernels.nan_unless(finite, a.dtype))
+    scaling = Scaling(balancing, early, h, jnp.where(finite, early + late, 0).astype(info.dtype))
+    return Measured(a, _halved(x, square, cube, directions, scaling), triangular & finite, (below + on + above) / n)
+
+
+def scale_down(x: Row, scaling: Scaling) -> Scaled:
+    return _halved(*_powers(x, scaling.balancing, scaling.early), scaling)
+
+
+def _powers(x: Row, balancing: Array, early: Array) -> tuple[Row, Row, Row, Directions]:
+    x = rebalance(x, balancing)
+    directions = Directions.of(x, 0, early)
+    x = directions.apply(x) * cpu.materialise(kernels.power_of_two(-early, x.dtype))
+    square = x @ x
+    return x, square, square @ x, directions
+
+
+def _halved(x: Row, square: Row, cube: Row, directions: Directions, scaling: Scaling) -> Scaled:
+    h = scaling.factor
+    return Scaled(x * h, square * (h * h), cube * (h * h * h), scaling, directions)
+
+
+def _norm(a: Array) -> Array:
+    """The Frobenius norm of a small matrix, and an estimate of the 2-norm of a large one."""
+    n = a.shape[-1]
+    frobenius = kernels.frobenius_norm(a)
+    if n < _ESTIMATE_FROM:
+        return frobenius
+    # Six steps of the power method from a fixed generic block. The margin covers its shortfall.
+    unit = a / frobenius
+    block = jnp.asarray(np.random.default_rng(0).standard_normal((n, 2)), a.dtype)
+    for _ in range(3):
+        half = kernels.matmul(unit, block)
+        block = kernels.adjoint(kernels.matmul(kernels.adjoint(half), unit))
+    gain = kernels.frobenius_norm(block) / kernels.frobenius_norm(half)
+    return frobenius * jnp.fmin(1.15 * gain, 1)
