@@ -8,7 +8,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
 from jaxmatfun._binding import merging, placement
-from jaxmatfun._dense import cpu
+from jaxmatfun._dense import cpu, kernels
 from jaxmatfun._settings import x64_for
 
 
@@ -37,7 +37,8 @@ def lower_tuned(
     if not (cpu.lowering.value and on_one_device(context)) or context.module_context.lowering_parameters.for_export:
         return lower_untyped(function, context, operands)
     if in_chunks_of is not None:
-        function = cpu.in_chunks(function, in_chunks_of, context.avals_out)
+        elementwise = kernels.is_many_tiny(in_chunks_of.shape, kernels.TINY_PRODUCT)
+        function = cpu.in_chunks(function, in_chunks_of, context.avals_out, elementwise=elementwise)
     with cpu.merging(True):
         return lower_untyped(merging.merged(function), context, operands)
 

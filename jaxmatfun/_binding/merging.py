@@ -4,8 +4,8 @@ It spends about 25 ms to compile each kernel and 50 ns to launch it, which is ne
 A call with the attribute `xla_cpu_small_call` is compiled as one native function, loops and branches included.
 The attribute is XLA's own. It changes no formula, so a compiler that ignores it is only slower.
 
-What such a function cannot hold stays outside: products and large sums, which XLA hands to a library, LAPACK,
-and every operation that is not listed below.
+What such a function cannot hold stays outside: LAPACK, products, which XLA hands to a library, large arrays, which it
+may hand there too or give threads to, and every operation that is not listed below.
 """
 
 import collections
@@ -23,6 +23,8 @@ from jax.interpreters import partial_eval as pe
 
 from jaxmatfun._dense.cpu import SMALL_ARRAY
 
+ATTRIBUTES = {"inlineable": "false", "xla_cpu_small_call": "true"}
+
 # These read each operand at one place for each entry of the result, so code that XLA has emitted for it is reused.
 _ENTRYWISE = frozenset(
     """abs add add_any and atan2 bitcast_convert_type broadcast_in_dim ceil clamp complex conj convert_element_type
@@ -38,29 +40,123 @@ _REDUCTIONS = frozenset("argmax argmin reduce reduce_and reduce_max reduce_min r
 _CALLS = frozenset(("jit", "closed_call", "custom_jvp_call"))
 _CONTROL = frozenset(("while", "scan", "cond"))
 # Chains of moves make XLA repeat code exponentially, until memory runs out. A kernel ends before it has this many
-# copies of anything. The largest that compile in under a second have a few thousand.
+# copies of anything.
 _MOST_COPIES = 256
+
+# LLVM's time grows faster than a function's length. At 300 equations a rare branch compiles quickest, and half as fast
+# in one piece. Ordinary code takes longer kernels, as each end of one costs it time in every call.
+_LONGEST_IN_A_BRANCH = 300
+_LONGEST = 1000
 
 _kernel_p = core.Primitive("one_kernel")
 
 
 class _Scope(enum.Enum):
     SHARED = enum.auto()  # straight code on large arrays, where XLA must see what a value and its derivatives share
-    ORDINARY = enum.auto()  # large arrays stay outside, where they get threads
-    BRANCH = enum.auto()  # XLA gives no threads to a branch, so only large sums stay outside
+    ORDINARY = enum.auto()
+    BRANCH = enum.auto()
+
+    def inside(self, equation: Any) -> "_Scope":
+        if equation.primitive.name in _CALLS or equation.params.get("branches_platforms"):
+            return self
+        return _Scope.BRANCH if equation.primitive.name == "cond" or self is _Scope.BRANCH else _Scope.ORDINARY
+
+    @property
+    def longest(self) -> int:
+        return _LONGEST_IN_A_BRANCH if self is _Scope.BRANCH else _LONGEST
 
 
 def merged(function: Callable[..., list[Array]]) -> Callable[..., list[Array]]:
     def run(*operands: Array) -> list[Array]:
         closed = _pruned(jax.make_jaxpr(function)(*operands))
         scope = _Scope.ORDINARY if all(x.size < SMALL_ARRAY for x in operands) else _Scope.SHARED
-        return core.jaxpr_as_fun(_rewritten(closed, scope))(*operands)
+        return core.jaxpr_as_fun(_Merger().rewritten(closed, scope))(*operands)
 
     return run
 
 
-def is_one_kernel(closed: Any) -> bool:
-    return _Plan().fits(_opened(closed), _Scope.ORDINARY)
+class _Merger:
+    def __init__(self) -> None:
+        # JAX caches the programs of its own functions, so most are met many times.
+        self._fits = functools.cache(self._is_one_kernel)
+        self._length = functools.cache(lambda e: 1 + sum(self._length(x) for body in _bodies(e) for x in body.eqns))
+
+    def rewritten(self, closed: Any, scope: _Scope) -> Any:
+        jaxpr = _opened(closed)
+        # Index grids and other constants are made anew wherever they are used, so that none is stored.
+        constants: dict[Any, Any] = {}
+        groups = collections.defaultdict(list)
+        for equation, stage in zip(jaxpr.eqns, self._stages(jaxpr, scope), strict=True):
+            is_cheap = stage % 2 == 0 and equation.primitive.name in _ENTRYWISE
+            if is_cheap and all(v in constants for v in _variables(equation.invars)):
+                constants[equation.outvars[0]] = equation
+            else:
+                groups[stage].append(equation)
+
+        last_use = {v: stage for stage in sorted(groups) for e in groups[stage] for v in _variables(e.invars)}
+        last_use |= dict.fromkeys(_variables(jaxpr.outvars), max(groups, default=0) + 1)
+        equations = list(constants.values())
+        for stage, group in sorted(groups.items()):
+            results = [v for equation in group for v in equation.outvars if last_use.get(v, 0) > stage]
+            if stage % 2:
+                equations += [self._with_merged_bodies(equation, scope) for equation in group]
+            elif len(results) == 1 and all(e.primitive.name in _ENTRYWISE for e in group):
+                equations += group  # XLA fuses these by itself
+            else:
+                equations.append(_kernel([*_constants_of(group, constants), *group], results, jaxpr))
+        return _pruned(core.ClosedJaxpr(jaxpr.replace(eqns=equations), closed.consts))
+
+    def _stages(self, jaxpr: Any, scope: _Scope) -> list[int]:
+        """The earliest stage in which each equation can run. Even stages are kernels, and odd ones all else."""
+        stages: list[int] = []
+        made_in: dict[Any, int] = {}
+        lengths: collections.Counter[int] = collections.Counter()
+        # For each variable, the moves that its entrywise code starts from, and how many copies each stands for.
+        sources: dict[Any, dict[Any, int]] = {}
+        for equation in jaxpr.eqns:
+            inputs = [v for v in _variables(equation.invars) if v in made_in]
+            stage, joins = max((made_in[v] for v in inputs), default=0), self._may_join(equation, scope)
+            stage += (stage % 2 == 0) != joins
+            found: dict[Any, int] = {}
+            if joins:
+                found = {move: count for v in inputs if made_in[v] == stage for move, count in sources[v].items()}
+                while sum(found.values()) > _MOST_COPIES or lengths[stage] + self._length(equation) > scope.longest:
+                    stage, found = stage + 2, {}
+                lengths[stage] += self._length(equation)
+                if equation.primitive.name in _REDUCTIONS | _CONTROL:
+                    found = {}
+                elif moves := _moves(equation):
+                    found = {equation: moves * max(sum(found.values()), 1)}
+            stages.append(stage)
+            made_in |= dict.fromkeys(equation.outvars, stage)
+            sources |= dict.fromkeys(equation.outvars, found)
+        return stages
+
+    def _may_join(self, equation: Any, scope: _Scope) -> bool:
+        name = equation.primitive.name
+        if equation.effects or (scope is _Scope.SHARED and name not in ("while", "scan")):
+            return False
+        if any(atom.aval.size >= SMALL_ARRAY for atom in (*equation.invars, *equation.outvars)):
+            return False
+        if name in _CALLS | _CONTROL:
+            inner = scope.inside(equation)
+            return self._length(equation) <= scope.longest and all(
+                self._fits(body, inner) for body in _bodies(equation)
+            )
+        return name in _ENTRYWISE or name in _MOVES or name in _REDUCTIONS
+
+    def _is_one_kernel(self, jaxpr: Any, scope: _Scope) -> bool:
+        return all(self._may_join(equation, scope) for equation in jaxpr.eqns) and not any(self._stages(jaxpr, scope))
+
+    def _with_merged_bodies(self, equation: Any, scope: _Scope) -> Any:
+        def rewritten(value: Any) -> Any:
+            if isinstance(value, tuple) and value and all(hasattr(each, "eqns") for each in value):
+                return tuple(map(rewritten, value))
+            return self.rewritten(value, scope.inside(equation)) if hasattr(value, "eqns") else value
+
+        if equation.primitive.name not in _CONTROL | {"jit"}:
+            return equation
+        return equation.replace(params={name: rewritten(value) for name, value in equation.params.items()})
 
 
 def _opened(closed: Any) -> Any:
@@ -82,134 +178,37 @@ def _bodies(equation: Any) -> list[Any]:
     if platforms := equation.params.get("branches_platforms"):
         chosen = next(i for i, names in enumerate(platforms) if names is None or "cpu" in names)
         return [_opened(equation.params["branches"][chosen])]
-    return [] if equation.primitive.name == "reduce" else list(core.jaxprs_in_params(equation.params))
+    return list(core.jaxprs_in_params(equation.params)) if equation.primitive.name in _CALLS | _CONTROL else []
 
 
-def _inner_scope(equation: Any, scope: _Scope) -> _Scope:
-    if equation.primitive.name in _CALLS or equation.params.get("branches_platforms"):
-        return scope
-    return _Scope.BRANCH if equation.primitive.name == "cond" or scope is _Scope.BRANCH else _Scope.ORDINARY
+def _moves(equation: Any) -> int:
+    return int(equation.primitive.name in _MOVES) + sum(_moves(e) for body in _bodies(equation) for e in body.eqns)
 
 
-class _Plan:
-    """Which equations may be in a kernel, and which kernel each is in."""
-
-    def __init__(self) -> None:
-        # JAX caches the programs of its own functions, so most are met many times.
-        self.fits = functools.cache(self._fits)
-        self.moves = functools.cache(self._moves)
-
-    def may_join(self, equation: Any, scope: _Scope) -> bool:
-        name = equation.primitive.name
-        if equation.effects or (scope is _Scope.SHARED and name not in ("while", "scan")):
-            return False
-        is_small = all(atom.aval.size < SMALL_ARRAY for atom in (*equation.invars, *equation.outvars))
-        if not is_small and (scope is not _Scope.BRANCH or name in _REDUCTIONS):
-            return False
-        if name in _CALLS or name in _CONTROL:
-            return all(self.fits(body, _inner_scope(equation, scope)) for body in _bodies(equation))
-        return name in _ENTRYWISE or name in _MOVES or name in _REDUCTIONS
-
-    def _fits(self, jaxpr: Any, scope: _Scope) -> bool:
-        return all(self.may_join(e, scope) for e in jaxpr.eqns) and not any(self.stages(jaxpr, scope).values())
-
-    def _moves(self, jaxpr: Any) -> int:
-        return sum(self._moves_of(equation) for equation in jaxpr.eqns)
-
-    def _moves_of(self, equation: Any) -> int:
-        name = equation.primitive.name
-        return sum(map(self.moves, _bodies(equation))) if name in _CALLS else int(name in _MOVES)
-
-    def stages(self, jaxpr: Any, scope: _Scope) -> dict[int, int]:
-        """The earliest stage of each equation, by its position. Kernels are the even stages."""
-        stages: dict[int, int] = {}
-        made_in: dict[Any, int] = {}
-        # For each variable, the moves that its entrywise code starts from, and how many copies each stands for.
-        sources: dict[Any, dict[int, int]] = {}
-        for position, equation in enumerate(jaxpr.eqns):
-            inputs = [v for v in _variables(equation.invars) if v in made_in]
-            stage = max((made_in[v] for v in inputs), default=0)
-            stage += (stage % 2 == 0) != self.may_join(equation, scope)
-            found: dict[int, int] = {}
-            if stage % 2 == 0:
-                for v in inputs:
-                    found |= sources[v] if made_in[v] == stage else {}
-                if sum(found.values()) > _MOST_COPIES:
-                    stage, found = stage + 2, {}
-                if equation.primitive.name in _REDUCTIONS or equation.primitive.name in _CONTROL:
-                    found = {}
-                elif moves := self._moves_of(equation):
-                    found = {position: moves * max(sum(found.values()), 1)}
-            stages[position] = stage
-            made_in |= dict.fromkeys(equation.outvars, stage)
-            sources |= dict.fromkeys(equation.outvars, found)
-        return stages
-
-
-def _rewritten(closed: Any, scope: _Scope, plan: _Plan | None = None) -> Any:
-    jaxpr, plan = _opened(closed), plan or _Plan()
-    stages, equations = plan.stages(jaxpr, scope), jaxpr.eqns
-    # Index grids and other constants are made anew wherever they are used, so that none is stored.
-    constants: dict[Any, int] = {}
-    members = collections.defaultdict(list)
-    for position, equation in enumerate(equations):
-        is_free = stages[position] == 0 and not plan._moves_of(equation) and equation.primitive.name in _ENTRYWISE
-        if is_free and all(v in constants for v in _variables(equation.invars)):
-            constants |= dict.fromkeys(equation.outvars, position)
-        else:
-            members[stages[position]].append(equation)
-
-    last_use = {v: stage for stage in sorted(members) for e in members[stage] for v in _variables(e.invars)}
-    last_use |= dict.fromkeys(_variables(jaxpr.outvars), max(members, default=0) + 1)
-    new = [equations[position] for position in constants.values()]
-    for stage, group in sorted(members.items()):
-        if stage % 2:
-            new += [_with_merged_bodies(equation, scope, plan) for equation in group]
-        else:
-            results = [v for equation in group for v in equation.outvars if last_use.get(v, 0) > stage]
-            new += _as_kernel([*_needed(group, constants, equations), *group], results, jaxpr) or group
-    return _pruned(core.ClosedJaxpr(jaxpr.replace(eqns=new), closed.consts))
-
-
-def _needed(group: Sequence[Any], constants: dict[Any, int], equations: Sequence[Any]) -> list[Any]:
-    positions: set[int] = set()
+def _constants_of(group: Sequence[Any], constants: dict[Any, Any]) -> list[Any]:
+    needed: set[Any] = set()
     while group:
-        found = {constants[v] for e in group for v in _variables(e.invars) if v in constants} - positions
-        positions, group = positions | found, [equations[position] for position in found]
-    return [equations[position] for position in sorted(positions)]
+        found = {v for equation in group for v in _variables(equation.invars) if v in constants} - needed
+        needed, group = needed | found, [constants[v] for v in found]
+    return [equation for v, equation in constants.items() if v in needed]
 
 
-def _with_merged_bodies(equation: Any, scope: _Scope, plan: _Plan) -> Any:
-    if equation.primitive.name not in _CONTROL and equation.primitive.name != "jit":
-        return equation
-
-    def rewritten(value: Any) -> Any:
-        if isinstance(value, tuple) and value and all(hasattr(each, "eqns") for each in value):
-            return tuple(map(rewritten, value))
-        return _rewritten(value, _inner_scope(equation, scope), plan) if hasattr(value, "eqns") else value
-
-    return equation.replace(params={name: rewritten(value) for name, value in equation.params.items()})
-
-
-def _as_kernel(equations: list[Any], results: list[Any], parent: Any) -> list[Any]:
-    """None where XLA makes one kernel of them anyway."""
-    if len(results) <= 1 and all(e.primitive.name in _ENTRYWISE for e in equations):
-        return []
+def _kernel(equations: list[Any], results: list[Any], parent: Any) -> Any:
     made = {v for equation in equations for v in equation.outvars}
     operands = list(dict.fromkeys(v for e in equations for v in _variables(e.invars) if v not in made))
-    # XLA in JAX 0.10 aborts on an operand that it has simplified away, and fails on a lone result that it would
-    # give threads to. Handing the operands back prevents both, and copies nothing.
-    outputs = [*results, *operands]
+    # XLA in JAX 0.10 aborts on an operand that it has simplified away, and fails on a lone result that it would give
+    # threads to. Handing the operands back prevents both, and copies nothing.
+    outputs, unused = [*results, *operands], [core.DropVar(v.aval) for v in operands]
     body = parent.replace(constvars=[], invars=operands, outvars=outputs, eqns=equations, effects=core.no_effects)
-    results = [*results, *(core.DropVar(v.aval) for v in operands)]
-    return [core.new_jaxpr_eqn(operands, results, _kernel_p, {"body": core.ClosedJaxpr(body, ())}, core.no_effects)]
+    params = {"body": core.ClosedJaxpr(body, ())}
+    return core.new_jaxpr_eqn(operands, [*results, *unused], _kernel_p, params, core.no_effects)
 
 
 def _lower(context: Any, *operands: Any, body: Any) -> Any:
     # A constant operand would be copied into the kernel, and so be unused after all.
     operands = tuple(stablehlo.OptimizationBarrierOp([operand]).results[0] for operand in operands)
     results = mlir.core_call_lowering(context, *operands, name="kernel", call_jaxpr=body)
-    attributes = {"inlineable": mlir.ir.StringAttr.get("false"), "xla_cpu_small_call": mlir.ir.StringAttr.get("true")}
+    attributes: dict[str, Any] = {name: mlir.ir.StringAttr.get(value) for name, value in ATTRIBUTES.items()}
     results[0].owner.attributes["mhlo.frontend_attributes"] = mlir.ir.DictAttr.get(attributes)
     return results
 

@@ -24,7 +24,7 @@ from jaxmatfun._binding import eager, lowering, placement
 from jaxmatfun._binding.algorithm import MATRIX, Algorithm, Label, Planned, Planner, evaluate, flipped
 from jaxmatfun._binding.diagnosis import Diagnosis
 from jaxmatfun._binding.pairing import Pairing
-from jaxmatfun._dense import kernels, rare
+from jaxmatfun._dense import cpu, kernels, rare
 from jaxmatfun._rows.table import Index, make_table
 from jaxmatfun._settings import Settings, own_settings, x64_for
 
@@ -125,7 +125,9 @@ def coefficient(
 def freeze(function: Callable[..., Any], a: Array, *others: Array) -> Any:
     """function(a, *others), as a constant to every derivative. The function must take batches itself."""
     operands, call = placement.agree((a, *others)), FrozenCall(function, Settings.current())
-    return jax.tree.structure(_frozen_shapes(call, operands)).unflatten(_bind_call(frozen_p, *operands, call=call))
+    return jax.tree.unflatten(
+        jax.tree.structure(_frozen_shapes(call, operands)), _bind_call(frozen_p, *operands, call=call)
+    )
 
 
 def symmetrise(a: Array) -> Array:
@@ -133,10 +135,14 @@ def symmetrise(a: Array) -> Array:
     return hermitian_p.bind(a)
 
 
+# JAX keeps the traces of a function for as long as that very object lives.
+_diagnosis = functools.cache(Diagnosis)
+
+
 def report(name: str, rank: int, result: Array, *inputs: Array, is_fast: bool = False) -> Array:
     """The result, with a message under `checkify` if it is not finite."""
     operands = [result, *(x for x in inputs if jnp.issubdtype(jax.typeof(x).dtype, jnp.inexact))]
-    diagnosis = Diagnosis(name, rank, is_fast)
+    diagnosis = _diagnosis(name, rank, is_fast)
     with own_settings(), x64_for(operands):
         return report_p.bind(*operands, call_jaxpr=jax.make_jaxpr(diagnosis)(*operands), diagnosis=diagnosis)[0]
 
@@ -256,7 +262,8 @@ def _frozen_shapes(call: FrozenCall, operands: Sequence[Any]) -> Any:
 
 @functools.lru_cache(maxsize=256)
 def _shapes(function: Callable[..., Any], settings: Settings, types: tuple[Any, ...]) -> Any:
-    with placement.nowhere(), settings.restored():
+    # No shape depends on the CPU's settings. With them, JAX's own traces from here serve its lowering too.
+    with placement.nowhere(), settings.restored(), cpu.lowering(True), cpu.merging(True):
         return jax.eval_shape(lambda *operands: rare.hopefully(lambda: function(*operands))[0], *types)
 
 

@@ -3,13 +3,16 @@
 import math
 import os
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import jaxpr_as_fun
+
+from jaxmatfun._dense.cpu_layout import with_batch_last
+
+Result = TypeVar("Result")
 
 # As a context of JAX's, it is part of the key of every cached trace.
 lowering = jax.make_user_context(False)
@@ -21,6 +24,9 @@ SMALL_ARRAY = 4096
 _CHUNK_BYTES = 24 * 1024
 # Up to this size a product is faster as a sum inside a kernel than as a call to the library.
 LARGEST_IN_KERNEL = 8
+# With the batch as the innermost axis, a chunk is a whole number of vectors, and a smaller one is faster.
+_LANES = 32
+_BATCH_LAST_BYTES = 6 * 1024
 _LARGEST_MATRIX = 16
 _FEWEST_CHUNKS = 4
 # A chunk runs on one core. With more cores than this, XLA's threads gain more than the cache alone does.
@@ -40,48 +46,56 @@ def materialise(a: Array) -> Array:
     return a / jnp.where(a != a, a, 1)
 
 
+def or_elsewhere(on_cpu: Callable[[], Result], elsewhere: Callable[[], Result]) -> Result:
+    """`lax.platform_dependent`, which does not trace a long branch that is about to be dropped."""
+    found: list[Result] = []
+
+    def first() -> Result:
+        found.append(on_cpu())
+        return found[0]
+
+    def second() -> Result:
+        if not (found and lowering.value):
+            return elsewhere()
+        return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), found[0])
+
+    return lax.platform_dependent(cpu=first, default=second)
+
+
 def stored_adjoint(a: Array) -> Array:
     """For a left factor: a product is several times slower with a transpose folded into it."""
     return materialise(a.mT.conj())
 
 
-def in_chunks(function: Callable[..., list[Array]], matrix: Any, results: Sequence[Any]) -> Callable[..., list[Array]]:
-    """`function`, run on pieces of a batch of small matrices that stay in the cache, or on tiny ones one by one.
+def in_chunks(
+    function: Callable[..., list[Array]], matrix: Any, results: Sequence[Any], *, elementwise: bool
+) -> Callable[..., list[Array]]:
+    """`function`, run on pieces of a batch of small matrices that stay in the cache.
 
-    `matrix` and `results` give only types.
+    `matrix` and `results` give only types. `elementwise` tells that its products are written entry by entry.
     """
-    lengths, shapes = matrix.shape[:-2], [result.shape for result in results]
-    if math.prod(lengths) <= 1 or matrix.shape[-1] > _LARGEST_MATRIX:
+    if math.prod(matrix.shape[:-2]) <= 1 or matrix.shape[-1] > _LARGEST_MATRIX:
         return function
-    if matrix.shape[-1] <= LARGEST_IN_KERNEL:
-        for axis in (axis for axis, length in enumerate(lengths) if length > 1):
-            function = _looped(function, axis, lengths[axis], 1)
-        return function
-    axis = int(np.argmax(lengths))
-    size = max(1, _CHUNK_BYTES // (math.prod(shapes[0]) // lengths[axis] * matrix.dtype.itemsize))
-    pays = lengths[axis] >= _FEWEST_CHUNKS * size and _cores() <= _MOST_CORES
-    return _looped(function, axis, lengths[axis], size) if pays else function
+    axis = int(np.argmax(matrix.shape[:-2]))
+    length = matrix.shape[axis]
+    bytes_per_member = math.prod(results[0].shape) // length * matrix.dtype.itemsize
+    size = _LANES * max(1, _BATCH_LAST_BYTES // (_LANES * bytes_per_member))
+    if elementwise and length >= _FEWEST_CHUNKS * size:
+        function = with_batch_last(function)
+    else:
+        size = max(1, _CHUNK_BYTES // bytes_per_member)
+        if length < _FEWEST_CHUNKS * size or _cores() > _MOST_CORES:
+            return function
 
-
-def _looped(function: Callable[..., list[Array]], axis: int, length: int, size: int) -> Callable[..., list[Array]]:
     def looped(*operands: Array) -> list[Array]:
-        def pieces(start: Any) -> list[Array]:
-            return [
-                x
-                if x.shape[axis] == 1
-                else lax.dynamic_slice_in_dim(x, start, size, axis, allow_negative_indices=False)
-                for x in operands
-            ]
-
         def one_chunk(number: Any, outputs: list[Array]) -> list[Array]:
             # The last chunk overlaps the one before it.
             start = jnp.minimum(number * size, length - size)
-            done = zip(outputs, jaxpr_as_fun(traced)(*pieces(start)), strict=True)
-            return [lax.dynamic_update_slice_in_dim(o, d, start, axis, allow_negative_indices=False) for o, d in done]
+            pieces = (x if x.shape[axis] == 1 else lax.dynamic_slice_in_dim(x, start, size, axis) for x in operands)
+            done = function(*pieces)
+            return [lax.dynamic_update_slice_in_dim(o, d, start, axis) for o, d in zip(outputs, done, strict=True)]
 
-        traced = jax.make_jaxpr(function)(*pieces(0))
-        empty = [jnp.zeros((*y.shape[:axis], length, *y.shape[axis + 1 :]), y.dtype) for y in traced.out_avals]
-        return lax.fori_loop(0, -(-length // size), one_chunk, empty)
+        return lax.fori_loop(0, -(-length // size), one_chunk, [jnp.zeros(r.shape, r.dtype) for r in results])
 
     return looped
 

@@ -16,15 +16,15 @@ _WIDE_SPECTRUM = 1e-3
 
 def decompose(a: Array) -> tuple[Array, Array]:
     """Eigenvalues as a column, in no promised order, and eigenvectors. NaN for a non-finite matrix."""
-    finite = kernels.is_finite(a)
-    tame = jnp.where(finite, a, 0)
-    if kernels.is_many_tiny(a.shape, jacobi.LARGEST):
+    is_tiny = kernels.is_tiny(a.shape, jacobi.LARGEST)
+    tame, scale = kernels.tamed(a, near_one=is_tiny)
+    if is_tiny:
         values, vectors = jacobi.jacobi(tame)
     else:
         # The adjoint is the same matrix, already in LAPACK's column order.
         vectors, values = lax.linalg.eigh(kernels.adjoint(tame), symmetrize_input=False)
         values = values[..., None]
-    return values * kernels.nan_unless(finite, a.dtype), vectors
+    return values * scale, vectors
 
 
 def decompose_graded(a: Array) -> tuple[Array, Array]:
@@ -58,7 +58,7 @@ class Tested:
         level = rounding_level(values)
         small, null = jnp.abs(values) <= level, (values <= level) & (values >= -_NEGATIVE_TOLERANCE * level)
         # Jacobi's method is as accurate on a graded matrix, and only leaves its rank in doubt.
-        spread = level if kernels.is_many_tiny(a.shape, jacobi.LARGEST) else _WIDE_SPECTRUM * kernels.largest(values)
+        spread = level if kernels.is_tiny(a.shape, jacobi.LARGEST) else _WIDE_SPECTRUM * kernels.largest(values)
         lowest = kernels.smallest(values)
         regrade = (lowest <= spread) & (lowest >= -_NEGATIVE_TOLERANCE * level) & graded.is_graded(a)
         if self.is_fast:

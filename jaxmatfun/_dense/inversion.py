@@ -1,5 +1,6 @@
 """Inverses of stacks of matrices."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -14,7 +15,7 @@ _TYPICAL_MARGIN = 4
 
 def invert(a: Array) -> tuple[Array, Array]:
     """The inverse, non-finite where elimination breaks down, and log |det|."""
-    if kernels.is_many_tiny(a.shape, _TINY_INVERSE):
+    if kernels.is_tiny(a.shape, _TINY_INVERSE):
         return _gauss_jordan(a)
     lu, _, permutation = lax.linalg.lu(a)
     permuted = (permutation[..., None] == kernels.index_grid(a.shape[-1])[1]).astype(a.dtype)
@@ -40,7 +41,8 @@ def is_invertible(a: Array, a_inverse: Array) -> Array:
 
     def second_look() -> Array:
         typical = kernels.unit_roundoff(a.dtype) * kernels.frobenius_norm(a * a_inverse.mT)
-        residual = jnp.matmul(a, a_inverse, precision="highest") - kernels.on_diagonal(a.shape[-1])
+        with jax.default_matmul_precision("highest"):
+            residual = kernels.matmul(a, a_inverse) - kernels.on_diagonal(a.shape[-1])
         holds = kernels.total(jnp.abs(residual * residual.mT)) < _SINGULAR_SHARE
         return passed | (holds & (_TYPICAL_MARGIN * typical < _SINGULAR_SHARE))
 

@@ -1,6 +1,5 @@
 """Jacobi's eigenvalue method with each entry as a vector across the batch, for many tiny matrices."""
 
-import functools
 import itertools
 from typing import Any
 
@@ -17,20 +16,17 @@ _State = tuple[dict[tuple[int, int], Array], list[Array]]
 
 
 def jacobi(a: Array) -> tuple[Array, Array]:
-    """Unsorted eigenvalues as a column, and the eigenvectors, of a finite Hermitian matrix."""
+    """Unsorted eigenvalues as a column, and the eigenvectors, of a Hermitian matrix of moderate size."""
     n = a.shape[-1]
     pairs = list(itertools.combinations(range(n), 2))
-    size = kernels.exponent(
-        functools.reduce(jnp.maximum, (jnp.abs(a[..., i, j]) for i in range(n) for j in range(i, n)))
-    )
-    scale = kernels.power_of_two(-size, a.dtype)
-    entries = {(i, i): a[..., i, i].real * scale for i in range(n)} | {(i, j): a[..., i, j] * scale for i, j in pairs}
-    unit = jnp.eye(n, dtype=a.dtype).reshape(n, n, *(1,) * scale.ndim)
-    vectors = [jnp.broadcast_to(column, (n, *scale.shape)) for column in unit]
+    batch = a.shape[:-2]
+    entries = {(i, i): a[..., i, i].real for i in range(n)} | {(i, j): a[..., i, j] for i, j in pairs}
+    unit = jnp.eye(n, dtype=a.dtype).reshape(n, n, *(1,) * len(batch))
+    vectors = [jnp.broadcast_to(column, (n, *batch)) for column in unit]
 
     def unfinished(entries: dict[tuple[int, int], Array]) -> Array:
         flags = [_is_significant(entries[i, j], entries[i, i], entries[j, j]) for i, j in pairs]
-        return sum(flags[1:], flags[0]) if flags else jnp.zeros(scale.shape, bool)
+        return sum(flags[1:], flags[0]) if flags else jnp.zeros(batch, bool)
 
     def sweep(loop: tuple[_State, int]) -> tuple[_State, int]:
         state, count = loop
@@ -41,8 +37,8 @@ def jacobi(a: Array) -> tuple[Array, Array]:
     (entries, vectors), _ = lax.while_loop(
         lambda loop: jnp.any(unfinished(loop[0][0])) & (loop[1] < MOST_SWEEPS), sweep, ((entries, vectors), 0)
     )
-    unscale = kernels.nan_unless(~unfinished(entries), a.dtype) / scale
-    values = jnp.stack([entries[i, i] * unscale for i in range(n)], axis=-1)
+    converged = kernels.nan_unless(~unfinished(entries), a.dtype)
+    values = jnp.stack([entries[i, i] * converged for i in range(n)], axis=-1)
     return values[..., None], jnp.moveaxis(jnp.stack(vectors, axis=-1), 0, -2)
 
 

@@ -33,16 +33,21 @@ def is_many_tiny(shape: tuple[int, ...], largest: int) -> bool:
     return max(shape[-2:]) <= largest and (jax.export.is_symbolic_dim(count) or count >= _MANY)
 
 
+def is_tiny(shape: tuple[int, ...], largest: int) -> bool:
+    """Whether plain code beats LAPACK: across a batch, or as part of one kernel."""
+    return is_many_tiny(shape, largest) or (cpu.merging.value and max(shape[-2:]) <= largest)
+
+
 def matmul(a: Array, b: Array, *, stored: bool = False) -> Array:
     """a @ b. `stored` promises that both are in memory already, as a loop's state is."""
     batch = jnp.broadcast_shapes(a.shape[:-2], b.shape[:-2])
-    terms = math.prod(batch + a.shape[-2:]) * b.shape[-1]
-    if cpu.merging.value and max(*a.shape[-2:], b.shape[-1]) <= cpu.LARGEST_IN_KERNEL and terms < cpu.SMALL_ARRAY:
-        return jnp.sum(a[..., None] * b[..., None, :, :], axis=-2)
     if a.shape[-1] and b.shape[-1] <= TINY_PRODUCT and is_many_tiny(batch + a.shape[-2:], TINY_PRODUCT):
         if not stored:
             a, b = cpu.materialise(a), cpu.materialise(b)
         return functools.reduce(operator.add, (a[..., k : k + 1] * b[..., k : k + 1, :] for k in range(a.shape[-1])))
+    terms = math.prod(batch + a.shape[-2:]) * b.shape[-1]
+    if cpu.merging.value and max(*a.shape[-2:], b.shape[-1]) <= cpu.LARGEST_IN_KERNEL and terms < cpu.SMALL_ARRAY:
+        return jnp.sum(a[..., None] * b[..., None, :, :], axis=-2)
     if (is_complex(a) or is_complex(b)) and min(*a.shape[-2:], b.shape[-1]) >= _SPLIT_COMPLEX:
         return lax.platform_dependent(a, b, cpu=_by_real_products, default=_product)
     return _product(a, b)
@@ -94,7 +99,7 @@ def on_diagonal(n: int) -> Array:
 def diagonal(a: Array) -> Array:
     """The diagonal as a column, shape (..., n, 1)."""
     n = a.shape[-1]
-    if n <= _SMALL:
+    if n <= _SMALL or cpu.merging.value:
         return a.reshape(*a.shape[:-2], n * n)[..., :: n + 1, None]
     # Slower, but a matrix that is split across devices stays so.
     return jnp.sum(jnp.where(on_diagonal(n), a, 0), axis=-1, keepdims=True)
@@ -152,9 +157,18 @@ def frobenius_norm(a: Array) -> Array:
     return jnp.sqrt(total(squared_modulus(a)))
 
 
-def is_finite(a: Array) -> Array:
-    """A sum is the cheapest pass that finds a NaN or an infinity. The weight keeps it from overflowing."""
-    return jnp.isfinite(total(magnitude(a) * (0.25 / (a.shape[-1] * a.shape[-2]))))
+def tamed(a: Array, *, near_one: bool) -> tuple[Array, Array]:
+    """A over a power of two, and that power. A matrix that is not finite gives zero and NaN.
+
+    Some devices' factorisations square the entries, and LAPACK's may not end on a NaN. Unless it must come `near_one`,
+    A only moves to where its squares are well in range, which spares the small entries of a graded matrix.
+    """
+    # A sum is the cheapest pass that finds a NaN or an infinity. The weight keeps it from overflowing.
+    size, info = total(magnitude(a) * (0.25 / (a.shape[-1] * a.shape[-2]))), jnp.finfo(a.dtype)
+    power, slack = exponent(size).clip(info.minexp, info.maxexp - 2), 0 if near_one else info.maxexp // 8
+    power -= power.clip(-slack, slack)
+    scale = power_of_two(power, a.dtype) * nan_unless(jnp.isfinite(size), a.dtype)
+    return jnp.where(jnp.isfinite(size), a * power_of_two(-power, a.dtype), 0), scale
 
 
 def magnitude(a: Array) -> Array:

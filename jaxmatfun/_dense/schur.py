@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmatfun._dense import kernels, structure
+from jaxmatfun._dense import cpu, kernels, structure
 from jaxmatfun._dense.qr_algorithm import qr_algorithm
 
 
@@ -19,13 +19,13 @@ class SchurForm(NamedTuple):
 def schur_form(a: Array) -> SchurForm:
     """T is NaN for a matrix that is not finite. A triangular one, in any order of its indices, is not rounded."""
     finite = kernels.everywhere(jnp.isfinite(a))
-    order, isolated = structure.triangular_order(a)
+    (places, isolated), (rows, columns) = structure.triangular_order(a), kernels.index_grid(a.shape[-1])
+    order = jnp.sum(jnp.where(places.mT == rows, columns, 0), axis=-1, keepdims=True)
+    isolated = jnp.take_along_axis(isolated, order, -2, mode="clip")
     permuted = jnp.take_along_axis(jnp.take_along_axis(a, order, -2, mode="clip"), order.mT, -1, mode="clip")
-    t, q = lax.platform_dependent(
-        jnp.where(finite, permuted, 0), cpu=_by_lapack, default=lambda a: qr_algorithm(kernels.to_complex(a))
-    )
+    tame = jnp.where(finite, permuted, 0)
+    t, q = cpu.or_elsewhere(lambda: _by_lapack(tame), lambda: qr_algorithm(kernels.to_complex(tame)))
     exact = jnp.any(isolated & (q != 0), axis=-2)[..., None]
-    places = jnp.argmax(order == kernels.index_grid(a.shape[-1])[1], axis=-2)[..., None]
     coupled = jnp.where(isolated & kernels.on_diagonal(a.shape[-1]), 1, permuted)
     return SchurForm(
         t * kernels.nan_unless(finite, a.dtype), jnp.take_along_axis(q, places, -2, mode="clip"), exact, coupled

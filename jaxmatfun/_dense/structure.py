@@ -5,7 +5,6 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmatfun._dense import kernels
-from jaxmatfun._settings import matmul_precision
 
 
 def reachable(linked: Array) -> Array:
@@ -13,7 +12,7 @@ def reachable(linked: Array) -> Array:
 
     def double(state: tuple[Array, Array]) -> tuple[Array, Array]:
         paths = state[0].astype(np.float32)
-        longer = jnp.matmul(paths, paths, precision=matmul_precision()) > 0
+        longer = kernels.matmul(paths, paths, stored=True) > 0
         return longer, jnp.any(longer != state[0])
 
     start = linked | kernels.on_diagonal(linked.shape[-1])
@@ -21,15 +20,22 @@ def reachable(linked: Array) -> Array:
 
 
 def triangular_order(a: Array) -> tuple[Array, Array]:
-    """Columns: the order of indices that makes A block upper triangular, and which of them are a block alone.
+    """Columns: each index's place in an order that makes A block upper triangular, and whether it is a block alone.
 
     Within a block the diagonal falls in size, which lets the QR algorithm resolve a graded matrix.
     """
     paths = reachable(a != 0)
     same_block = paths & paths.mT
-    block = jnp.argmax(same_block, axis=-1).astype(np.int32)
+    rows, columns = kernels.index_grid(a.shape[-1])
+    block = jnp.min(jnp.where(same_block, columns, a.shape[-1]), axis=-1, keepdims=True)
     # An index reaches more indices than any in a later block that it reaches.
-    keys = -jnp.sum(paths, axis=-1, dtype=np.int32), block, -jnp.abs(kernels.diagonal(a)[..., 0])
-    indices = lax.broadcasted_iota(np.int32, block.shape, block.ndim - 1)
-    *_, order, isolated = lax.sort((*keys, indices, jnp.sum(same_block, axis=-1) == 1), num_keys=3)
-    return order[..., None], isolated[..., None]
+    reach, sizes = (
+        jnp.sum(paths, axis=-1, keepdims=True, dtype=np.int32),
+        jnp.nan_to_num(kernels.magnitude(kernels.diagonal(a))),
+    )
+    # Counting what comes first is a sort that needs no library.
+    is_first = columns < rows
+    for key in (-sizes, block, -reach):
+        is_first = (key.mT < key) | ((key.mT == key) & is_first)
+    places = jnp.sum(is_first, axis=-1, keepdims=True, dtype=np.int32)
+    return places, jnp.sum(same_block, axis=-1, keepdims=True) == 1

@@ -11,16 +11,16 @@ from jaxmatfun._dense.eigh import rounding_level
 
 def decompose(a: Array) -> tuple[Array, Array, Array]:
     """U, the singular values as a column in no promised order, and V. Those within rounding of zero are zero."""
-    finite = kernels.is_finite(a)
-    tame = jnp.where(finite, a, 0)
-    if kernels.is_many_tiny(a.shape, jacobi.LARGEST):
+    is_tiny = kernels.is_many_tiny(a.shape, jacobi.LARGEST)
+    tame, scale = kernels.tamed(a, near_one=is_tiny)
+    if is_tiny:
         found = _by_jacobi(tame)
         # A column that has vanished points nowhere, so LAPACK must complete the basis.
         sound = kernels.smallest(found[1]) > rounding_level(found[1])
-        u, values, v = rare.branch(finite & ~sound, lambda: _by_lapack(tame), found)
+        u, values, v = rare.branch(jnp.isfinite(scale) & ~sound, lambda: _by_lapack(tame), found)
     else:
         u, values, v = _by_lapack(tame)
-    return u, jnp.where(values <= rounding_level(values), 0, values) * kernels.nan_unless(finite, a.dtype), v
+    return u, jnp.where(values <= rounding_level(values), 0, values) * scale, v
 
 
 def _by_lapack(a: Array) -> tuple[Array, Array, Array]:
@@ -29,11 +29,10 @@ def _by_lapack(a: Array) -> tuple[Array, Array, Array]:
 
 
 def _by_jacobi(a: Array) -> tuple[Array, Array, Array]:
-    """Hestenes's method: rotate pairs of columns until all are orthogonal. The batch is the last axis."""
+    """Hestenes's method: rotate pairs of columns until all are orthogonal. A is of moderate size."""
     m, n = a.shape[-2:]
-    scale = kernels.power_of_two(-kernels.exponent(kernels.largest(jnp.abs(a))), a.dtype)
     # Each column of A is stacked on that of V, as both take the same rotations.
-    stacked = jnp.concatenate([a * scale, jnp.broadcast_to(jnp.eye(n, dtype=a.dtype), (*a.shape[:-2], n, n))], axis=-2)
+    stacked = jnp.concatenate([a, jnp.broadcast_to(jnp.eye(n, dtype=a.dtype), (*a.shape[:-2], n, n))], axis=-2)
     # Of the squared cosine between two columns, before a sweep.
     tolerance = (8 * kernels.unit_roundoff(a.dtype)) ** 2
 
@@ -59,4 +58,4 @@ def _by_jacobi(a: Array) -> tuple[Array, Array, Array]:
     values = jnp.stack([jnp.sqrt(inner(x, x).real) for x in columns], axis=-1)[..., None]
     stacked = jnp.moveaxis(jnp.stack(columns), (0, 1), (-1, -2))
     converged = kernels.nan_unless(unfinished <= tolerance, a.dtype)[..., None, None]
-    return stacked[..., :m, :] / values.mT, values / scale * converged, stacked[..., m:, :]
+    return stacked[..., :m, :] / values.mT, values * converged, stacked[..., m:, :]

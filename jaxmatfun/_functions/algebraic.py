@@ -34,6 +34,7 @@ _WAYS: dict[str, tuple[FastWay, SafeWay, Any]] = {
     "logm": (Logarithm(), by_schur.Logarithm(), InEigenbasis(hermitian_logarithm.logarithm)),
     "signm": (Sign(), by_schur.Sign(), InEigenbasis(projector.sign)),
     "powm": (Power(), by_schur.Power(), HermitianPower()),
+    "powm of a fraction": (Power(is_fraction=True), by_schur.Power(is_fraction=True), HermitianPower()),
 }
 
 
@@ -183,10 +184,13 @@ def powm(
     [0.0087 0.1044]
     """
     a, (hermitian, semidefinite) = checks.as_matrix(A, "A"), as_route_flags(hermitian, semidefinite)
-    route = _route("powm", hermitian, method)
+    checks.check_option(method, "method", _METHODS)
     if isinstance(p, int | np.integer) and not semidefinite:
         return evaluate(a, name="powm", route=Route(IntegerPower(int(p))), hermitian=hermitian)
     exponent = checks.as_inexact(p, "p")
+    # Rounded to single precision, as it may be, it must still be below one.
+    is_fraction = isinstance(p, float) and abs(np.float32(np.clip(p, -1, 1))) < 1
+    route = _route("powm of a fraction" if is_fraction else "powm", hermitian, method)
     batch = checks.common_batch(A=a.shape[:-2], p=exponent.shape)
     if 0 in batch + a.shape[-2:]:
         a = jnp.broadcast_to(a, batch + a.shape[-2:])

@@ -54,14 +54,11 @@ def evaluate(
             else primitive.apply(route.algorithm, z, frozen, parameters)
         )
         y = primitive.report(name, a.ndim - 2, y, x, *parameters, is_fast=route.is_fast)
-        if traced:
-            return y[..., 0, 0] if complex_valued else y[..., 0, 0].astype(a.dtype)
-        if complex_valued:
-            return y
         # This also symmetrises cotangents, which the algorithms rely on.
-        return (
-            primitive.symmetrise(y) if hermitian and (route.real_valued or not kernels.is_complex(y)) else y
-        ).astype(a.dtype)
+        if hermitian and not (traced or complex_valued) and (route.real_valued or not kernels.is_complex(y)):
+            y = primitive.symmetrise(y)
+        y = y[..., 0, 0] if traced else y
+        return y if complex_valued or y.dtype == a.dtype else y.astype(a.dtype)
 
 
 def with_batch_axes(parameters: Sequence[Any], rank: int) -> list[Array]:

@@ -25,16 +25,20 @@ class Directions:
         """What brings the directions near the range from 2^low to 2^high. Ordinary ones are left as they are."""
         # The variable of a power series is left alone: its scale may be what keeps its last terms in range.
         variables = [v for v, degree in enumerate(join(x.table.indices)) if degree == 1]
-        slack = jnp.finfo(x.dtype).maxexp // (4 * max(len(variables), 1))
+        slack = jnp.finfo(x.dtype).maxexp // (4 * max(len(variables), 2))
         if not isinstance(x.upper, tuple):
             return Directions(_of_stack(x, variables, low - slack, high + slack))
         sizes = {i: _size(block) for i, block in zip(x.table.indices, x.upper, strict=True) if not is_zero(block)}
         powers: dict[int, Array] = {}
-        for v in variables:
-            # A mixed block is scaled down by the last of its variables, and scaled up by none beyond the range.
+        # The linear variable comes first and heeds its own block alone, so that XLA can merge its products with those
+        # of a first derivative. If others must make up for it, they lose only what is negligible in a result.
+        variables.sort(key=lambda v: v != x.table.linear)
+        for place, v in enumerate(variables, start=1):
+            # A mixed block is scaled down by the last of its variables, and scaled up by no other beyond the range.
             left = {i: size - sum(p for w, p in powers.items() if i[w]) for i, size in sizes.items() if i[v]}
-            if own := [size for i, size in left.items() if not any(i[w] for w in variables if w > v)]:
-                top, largest = (_maximum(group, own[0].shape) for group in (own, list(left.values())))
+            if own := [size for i, size in left.items() if not any(i[w] for w in variables[place:])]:
+                heeded = own if v == x.table.linear else list(left.values())
+                top, largest = (_maximum(group, own[0].shape) for group in (own, heeded))
                 powers[v] = _power(top, largest, low - slack, high + slack)
         return Directions(powers)
 

@@ -134,7 +134,7 @@ def confirmed(evaluate: Callable[[Array], Evaluation], a: Array, floor: float = 
     def evaluate_once(state: _Confirmation) -> _Confirmation:
         is_repeat, sign = state.count > 0, jnp.asarray(3 - 2 * state.count, a.real.dtype)
         leaves = jaxpr_as_fun(traced)(jnp.where(is_repeat, nudged(a, sign, absolute=absolute), a))
-        found = jax.tree.structure(shapes).unflatten(leaves)
+        found = jax.tree.unflatten(jax.tree.structure(shapes), leaves)
         differs = is_repeat & state.first.doubt & ~agree(state.first.sample, found.sample, floor)
         first = jax.tree.map(lambda old, new: jnp.where(is_repeat, old, new), state.first, found)
         return _Confirmation(first, state.failed | differs, state.count + 1)

@@ -21,6 +21,7 @@ class Table:
     """The blocks above the base that lie on a way from a given block to a wanted one."""
 
     indices: tuple[Index, ...]  # by rising degree
+    linear: int | None = None  # the last variable that every wanted block holds once
 
     @functools.cached_property
     def splits(self) -> tuple[tuple[tuple[int, int], ...], ...]:
@@ -90,7 +91,8 @@ def _make_table(given: frozenset[Index], wanted: frozenset[Index]) -> Table:
         check_block_count(len(reachable))
     goals = [_pack(index) for index in wanted]
     live = [code for code in reachable if code and any(goal - code in reachable for goal in goals)]
-    return Table(tuple(sorted((_unpack(code, len(top)) for code in live), key=lambda i: (sum(i), i))))
+    linear = max((v for v in range(len(top)) if all(index[v] == 1 for index in wanted)), default=None)
+    return Table(tuple(sorted((_unpack(code, len(top)) for code in live), key=lambda i: (sum(i), i))), linear)
 
 
 def _pack(index: Index) -> int:

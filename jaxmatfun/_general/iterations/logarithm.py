@@ -24,10 +24,10 @@ _TRUSTED_DEPARTURE = 30
 
 
 class Roots(NamedTuple):
-    """A / 2^centre is near I after `count` square roots."""
+    """A / 2^centre is near I after `taken` square roots."""
 
     centre: Array
-    count: Array
+    taken: Array
     first: Steps
     later: Steps  # the most that any other root took, which is far fewer
 
@@ -35,7 +35,7 @@ class Roots(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class Logarithm:
     def attempt(self, normal: Normalised, _: Variation) -> verdict.Attempt:
-        found, _ = iterated_logarithm(normal.x.base)
+        found = iterated_logarithm(normal.x.base)[0]
         return found._replace(value=Row.of(found.value).shift(normal.log_scale).base)
 
     def rows(self, normal: Normalised, _: Parameters, roots: Roots) -> list[Row]:
@@ -55,11 +55,11 @@ def iterated_logarithm(a: Array) -> tuple[verdict.Attempt, Array]:
     def take_root(state: tuple[Array, Array, Roots]) -> tuple[Array, Array, Roots]:
         a, far, roots = state
         root, steps, trusted = iterated_root(a, wanted=far)
-        a, is_first = jnp.where(far, root * kernels.nan_unless(trusted, a.dtype), a), roots.count == 0
+        a, is_first = jnp.where(far, root * kernels.nan_unless(trusted, a.dtype), a), roots.taken == 0
         first = Steps(*(jnp.where(is_first, new, old) for new, old in zip(steps, roots.first, strict=True)))
         later = Steps(*(jnp.where(is_first, 0, jnp.maximum(*both)) for both in zip(steps, roots.later, strict=True)))
-        roots = Roots(centre, roots.count + far, first, later)
-        return a, far & near_identity.needs_a_root(a, roots.count), roots
+        roots = Roots(centre, roots.taken + far, first, later)
+        return a, far & near_identity.needs_a_root(a, roots.taken), roots
 
     zero = jnp.zeros_like(centre)
     start = a, near_identity.needs_a_root(a, 0), Roots(centre, zero, Steps(zero, zero), Steps(zero, zero))
@@ -70,12 +70,12 @@ def iterated_logarithm(a: Array) -> tuple[verdict.Attempt, Array]:
 
 def retraced_logarithm(x: Row, roots: Roots) -> Row:
     def take_root(x: Row, left: Array) -> Row:
-        counts = (jnp.where(left == roots.count, *both) for both in zip(roots.first, roots.later, strict=True))
+        counts = (jnp.where(left == roots.taken, *both) for both in zip(roots.first, roots.later, strict=True))
         return where(left > 0, retraced_root(x, Steps(*(jnp.where(left > 0, count, 0) for count in counts))), x)
 
-    return _from_last_root(repeat(take_root, x * kernels.power_of_two(-roots.centre, x.dtype), roots.count), roots)
+    return _from_last_root(repeat(take_root, x * kernels.power_of_two(-roots.centre, x.dtype), roots.taken), roots)
 
 
 def _from_last_root(x: Row, roots: Roots) -> Row:
-    y = near_identity.logarithm(x, roots.count, inverse) * kernels.power_of_two(roots.count, x.dtype)
+    y = near_identity.logarithm(x, roots.taken, inverse) * kernels.power_of_two(roots.taken, x.dtype)
     return y.shift(roots.centre.astype(x.base.real.dtype) * math.log(2))

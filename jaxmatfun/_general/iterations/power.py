@@ -25,11 +25,13 @@ class _Decisions(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Power:
-    """Its one parameter is the exponent, of shape (..., 1, 1)."""
+    """Its one parameter is the exponent, of shape (..., 1, 1). A fraction is known to have no whole part."""
+
+    is_fraction: bool = False
 
     def attempt(self, normal: Normalised, variation: Variation) -> verdict.Attempt:
         (p,), p_varies = variation.parameters.bases, variation.parameters.vary
-        whole, (integral, fraction) = is_whole(p), _whole_part(normal.undivided, p)
+        whole, fraction = is_whole(p), p - _whole_part(p)
         # Where no exponent needs the logarithm, that of I is quick and cannot fail.
         needed = jnp.any(~whole, axis=_spread_axes(normal.x.base, p), keepdims=True) | p_varies
         (log, roots, trusted), condition = iterated_logarithm(where(needed, normal.x, normal.x.identity()).base)
@@ -39,28 +41,33 @@ class Power:
         loss = condition ** jnp.clip(p.real - 1, 0, variation.order)
         trusted &= ~(loss > verdict.TOLERATED_LOSS * 3.0**variation.order)
         return verdict.Attempt(
-            where(whole, integral, integral @ Row.of(rest)).base,
-            _Decisions(jnp.broadcast_to(needed, roots.count.shape), roots, scaling),
+            self._with_whole_part(normal.undivided, p, Row.of(rest)).base,
+            _Decisions(jnp.broadcast_to(needed, roots.taken.shape), roots, scaling),
             trusted | (whole & (not p_varies)) | ~jnp.isfinite(p),
         )
 
     def rows(self, normal: Normalised, parameters: Parameters, decisions: _Decisions) -> list[Row]:
         (p,) = parameters.bases
-        integral, fraction = _whole_part(normal.undivided, p)
         x = where(decisions.needs_logarithm, normal.x, normal.x.identity())
         log = retraced_logarithm(x, decisions.roots).shift(normal.log_scale)
-        scaled = scale_down(log * fraction, decisions.scaling)
-        rows = [where(is_whole(p), integral, integral @ scaled.restore(scaled_exponential(scaled)[0])).filled()]
+        scaled = scale_down(log * (p - _whole_part(p)), decisions.scaling)
+        rows = [self._with_whole_part(normal.undivided, p, scaled.restore(scaled_exponential(scaled)[0])).filled()]
         for _ in range(parameters.box.degree):
             rows.append(rows[-1] @ log)
         return by_shifts(rows, parameters)
 
+    def _with_whole_part(self, x: Row, p: Array, rest: Row) -> Row:
+        """X^k times the rest, which a whole p does not use."""
+        if self.is_fraction:
+            return where(p == 0, x.identity(), rest)
+        k = _whole_part(p)
+        factor = where(k < 0, lax.cond(jnp.any(k < 0), lambda: checked_inverse(x).filled(), x.filled), x)
+        integral = natural_power(factor, jnp.abs(k))
+        return where(is_whole(p), integral, integral @ rest)
 
-def _whole_part(x: Row, p: Array) -> tuple[Row, Array]:
-    """X^k for the whole part k of p, and p - k."""
-    k = jnp.where(jnp.isfinite(p), jnp.trunc(p.real), 0)
-    factor = where(k < 0, lax.cond(jnp.any(k < 0), lambda: checked_inverse(x).filled(), x.filled), x)
-    return natural_power(factor, jnp.abs(k)), p - k
+
+def _whole_part(p: Array) -> Array:
+    return jnp.where(jnp.isfinite(p), jnp.trunc(p.real), 0)
 
 
 def by_shifts(rows: list[Row], parameters: Parameters) -> list[Row]:

@@ -81,7 +81,9 @@ class Logarithm:
 
 @dataclasses.dataclass(frozen=True)
 class Power:
-    """Its own decision is the number of square roots."""
+    """Its own decision is the number of square roots. The derivatives of a fraction, below one, do not cancel."""
+
+    is_fraction: bool = False
 
     def plan(self, normal: Normalised, variation: Variation) -> Plan:
         (p,) = variation.parameters.bases
@@ -91,7 +93,7 @@ class Power:
             return OfFactor(_powers(u, log, p, 1)[0], log.first_root, log.roots)
 
         def in_best_basis(factors: Factors) -> Factors:
-            if not variation.order:
+            if self.is_fraction or not variation.order:
                 return factors._replace(right=kernels.adjoint(factors.left))
             return with_scales_apart(factors, jnp.clip(p.real - 1, 0, variation.order))
 
@@ -105,7 +107,7 @@ class Power:
     def rows(self, normal: Normalised, parameters: Parameters, decisions: tuple[Factors, Array]) -> list[Row]:
         (p,), (factors, roots) = parameters.bases, decisions
         u = factors.rotate_in(normal.x)
-        rows = _powers(u, _scaled_logarithm(u, roots), p, parameters.box.degree + 1)
+        rows = _powers(u, _scaled_logarithm(u, roots), p, parameters.box.degree + 1, may_cancel=not self.is_fraction)
         return by_shifts(_undivided([factors.rotate_out(row, normal.x) for row in rows], p, normal), parameters)
 
 
@@ -182,13 +184,13 @@ def _logarithm(u: Triangular, roots: Array | None = None) -> OfFactor:
     return OfFactor(y, log.first_root, log.roots)
 
 
-def _powers(u: Triangular, log: _ScaledLogarithm, p: Array, count: int) -> list[Row]:
+def _powers(u: Triangular, log: _ScaledLogarithm, p: Array, count: int, *, may_cancel: bool = False) -> list[Row]:
     """X^p (log X)^j for j below `count`."""
     dtype, order = u.x.dtype, u.x.order
     extra = (kernels.exponent(jnp.abs(p)) + 1).clip(0) * jnp.isfinite(p)
     y = near_identity.expm1(log.x * (p * kernels.power_of_two(-extra, dtype)))
     rows = [square_repeatedly(y, log.roots + extra)[0]]
-    if order > 1:
+    if may_cancel and order > 1:
         # Squaring the roots cancels by the spread of the eigenvalues for each order above the first.
         log_spread = kernels.largest(u.logarithms.real) - kernels.smallest(u.logarithms.real)
         cancels = log_spread * jnp.clip(p.real - 2, 0, order - 1) > math.log(verdict.TOLERATED_LOSS)
