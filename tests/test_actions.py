@@ -39,6 +39,11 @@ def lattice_matrix(potential):
     return jax.jacfwd(functools.partial(lattice, potential))(potential).reshape(potential.size, -1)
 
 
+def as_function(a):
+    """A small matrix itself would take the dense exponential."""
+    return lambda x: a @ x
+
+
 def by_eigh(f, a, b):
     values, vectors = np.linalg.eigh(a)
     return vectors @ (f(values) * (vectors.conj().T @ b))
@@ -55,13 +60,16 @@ class TestExponential:
 
     def test_times_in_any_order_and_direction(self, route):
         a, times = hermitian(0, 6, 6), np.array([3j, 0, -150j, 0.1, 150j, 40j, -2, 9 + 9j, 3j, -0.3])
-        for t, result in zip(times, jmf.expm_multiply(a, np.eye(6)[:, :2], times, hermitian=route), strict=True):
+        for t, result in zip(
+            times, jmf.expm_multiply(as_function(a), np.eye(6)[:, :2], times, hermitian=route), strict=True
+        ):
             assert_close(result, by_eigh(lambda x, t=t: np.exp(t * x)[:, None], a, np.eye(6)[:, :2]), 1e-12, label=t)
 
     def test_derivatives_at_zero_at_repeats_and_on_an_eigenvector(self, route):
         run = jax.jit(
             lambda a, b: [
-                nested_jvp(lambda a: jmf.expm_multiply(a, b, hermitian=route), a, *(E, V, W)[:k]) for k in (1, 3)
+                nested_jvp(lambda a: jmf.expm_multiply(as_function(a), b, hermitian=route), a, *(E, V, W)[:k])
+                for k in (1, 3)
             ]
         )
         last = np.eye(4) if route else similar_to(jordan(0, 4))
@@ -93,7 +101,7 @@ class TestExponential:
 
     def test_under_vmap_a_member_past_the_limit_fails_alone(self, route):
         def loss(scale):
-            return jmf.expm_multiply(scale * E, B, 1j, hermitian=route)[0].real
+            return jmf.expm_multiply(as_function(scale * E), B, 1j, hermitian=route)[0].real
 
         scales = np.array([0.1, 400, 1e9, np.nan])
         values, slopes = jax.jit(jax.vmap(jax.value_and_grad(loss)))(scales)
@@ -219,7 +227,10 @@ class TestFunction:
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: jmf.expm_multiply(E, B, 1e3j, hermitian=True, max_products=100), "more than max_products"),
+        (
+            lambda: jmf.expm_multiply(as_function(E), B, 1e3j, hermitian=True, max_products=100),
+            "more than max_products",
+        ),
         (lambda: jmf.expm_multiply(lambda x: (E + 1e-8 * np.eye(4, k=1)) @ x, B, hermitian=True), "not Hermitian"),
         (lambda: jmf.expm_multiply(lambda x: E @ x + 1, B), "not linear"),
         (lambda: jmf.funm_multiply(E, B, jnp.abs, max_products=500), "does not converge"),
@@ -238,7 +249,7 @@ def test_a_failure_is_nan_with_a_message(call, message):
         (lambda: jmf.expm_multiply(np.ones((2, 4, 4)), B), ValueError, "jax.vmap"),
         (lambda: jmf.expm_multiply(lambda x: x[1:], B), ValueError, "keep the shape"),
         (lambda: jmf.expm_multiply(jnp.real, B, 1j), TypeError, "imaginary part"),
-        (lambda: jmf.expm_multiply(scipy.sparse.eye(4), B), TypeError, "from_scipy_sparse"),
+        (lambda: jmf.expm_multiply(lambda x: [x["a"]], {"a": B}), ValueError, "keep the structure"),
         (lambda: jmf.expm_multiply(E, B, E), ValueError, "one axis"),
         (lambda: jmf.expm_multiply(E, B, max_products=0), ValueError, "positive integer"),
         (lambda: jmf.funm_multiply(E, B, jnp.exp, bounds=(2, 1)), ValueError, "lower one first"),

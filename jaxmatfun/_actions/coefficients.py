@@ -1,6 +1,8 @@
 """The series of exp(z x), in Chebyshev polynomials and in powers, and how many of its terms count."""
 
-from typing import Any
+import functools
+import math
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,19 +13,59 @@ from jaxmatfun._dense import kernels
 from jaxmatfun._rows.table import MAX_ORDER
 from jaxmatfun._settings import under_own_settings
 
-CHEBYSHEV_TERMS = 512
+TABLE_TERMS = 512
 POWER_TERMS = 48
 # The largest |z| that those terms cover. For powers it is cancellation, by about exp(|z|) / √(2π|z|), that decides.
-CHEBYSHEV_RADIUS = 360
+TABLE_RADIUS = 360
 POWER_RADIUS = {64: 5, 32: 3}
+# Within 45° of the real axis, Chebyshev's coefficients fall like a Gaussian long before their degree reaches |z|.
+_DAMPED = 0.7
 # Away from the interval's ends, each derivative weighs the last Chebyshev terms by about 4 more.
-_ORDER_WEIGHT = 4.0**MAX_ORDER
+ORDER_WEIGHT = 4.0**MAX_ORDER
+# Debye's expansion has its next term below 1e-17 beyond the table's radius.
+_DEBYE_TERMS = 7
 
 
-def of_chebyshev(z: Array) -> tuple[Array, Array]:
-    """The coefficients of exp(z (x - side)), along a new first axis, and the side: 1 or -1, where it is largest."""
-    side = lax.stop_gradient(jnp.where(z.real < 0, -1, 1).astype(z.real.dtype))
-    return _scaled_bessel(z, side) * _along_first(np.append(1, np.full(CHEBYSHEV_TERMS - 1, 2)), z), side
+class Coefficients(NamedTuple):
+    """Those of a table, shape (terms, ...). Where z is not zero they go on without end, and come from a formula."""
+
+    table: Array
+    z: Array | None = None
+    factor: Array | None = None  # of the formula
+
+    def pair(self, number: Array) -> Array:
+        """Terms 2 number and 2 number + 1."""
+        found = lax.dynamic_slice_in_dim(self.table, 2 * number, 2)
+        found = jnp.where(2 * number < len(self.table), found, 0)
+        if self.z is None or self.factor is None:
+            return found
+        k = _along_first(np.arange(2), self.z) + (2 * number).astype(self.z.real.dtype)
+        is_long, side = self.z != 0, side_of(self.z)
+        terms = _debye(k, jnp.where(is_long, side * self.z, TABLE_RADIUS)) * jnp.where(k % 2, side, 1)
+        return jnp.where(is_long, terms * jnp.where(k > 0, 2, 1) * self.factor, found)
+
+    def times(self, factor: Array) -> "Coefficients":
+        return Coefficients(self.table * factor, self.z, None if self.factor is None else self.factor * factor)
+
+
+def side_of(z: Array) -> Array:
+    """1 or -1: the end of [-1, 1] at which exp(z x) is largest."""
+    return lax.stop_gradient(jnp.where(z.real < 0, -1, 1).astype(z.real.dtype))
+
+
+def is_damped(z: Array) -> Array:
+    return jnp.abs(z.real) >= _DAMPED * jnp.abs(z)
+
+
+def of_chebyshev(z: Array) -> Coefficients:
+    """Of exp(z (x - side)), for a z that is damped or within the table's radius."""
+    is_long = is_damped(z) & (jnp.abs(z) > TABLE_RADIUS)
+    return Coefficients(chebyshev_table(jnp.where(is_long, 0, z)), jnp.where(is_long, z, 0), jnp.ones_like(z))
+
+
+def chebyshev_table(z: Array) -> Array:
+    """The first of those. They are right if the last ones are negligible."""
+    return _scaled_bessel(z, side_of(z)) * _along_first(np.append(1, np.full(TABLE_TERMS - 1, 2)), z)
 
 
 def of_powers(z: Array) -> Array:
@@ -33,9 +75,21 @@ def of_powers(z: Array) -> Array:
     return lax.scan(advance, jnp.ones_like(z), jnp.arange(1, POWER_TERMS + 1, dtype=z.real.dtype))[1]
 
 
-def chebyshev_count(coefficients: Array) -> Array:
-    count = jnp.maximum(_last_above(coefficients, 1 / _ORDER_WEIGHT), _last_above(coefficients, 1) + MAX_ORDER)
-    return jnp.minimum(count + 1, CHEBYSHEV_TERMS)
+def chebyshev_count(c: Coefficients) -> tuple[Array, Array]:
+    """The number of terms for derivatives of every order, and for the value alone."""
+    assert c.z is not None
+    for_value = _last_above(c.table, 1) + 1
+    for_all = jnp.minimum(jnp.maximum(_last_above(c.table, 1 / ORDER_WEIGHT) + 1, for_value + MAX_ORDER), TABLE_TERMS)
+    # The terms from k on add up to under exp(-L) / √(πL), where L is about k² Re(1 / z) / 2.
+    digits = -math.log(kernels.unit_roundoff(c.z.dtype))
+    by_formula = _gaussian_count(c.z, digits + math.log(ORDER_WEIGHT)), _gaussian_count(c.z, digits - 2)
+    return jnp.maximum(for_all, by_formula[0]), jnp.maximum(for_value, by_formula[1])
+
+
+def _gaussian_count(z: Array, exponent: float) -> Array:
+    size = jnp.where(z == 0, 1, jnp.abs(z))
+    count = jnp.sqrt(2 * exponent * size * (size / jnp.abs(z.real))) * (1 + exponent / (8 * size))
+    return jnp.ceil(jnp.max(jnp.where(z == 0, 0, jnp.fmin(count, 2.0**30)))).astype(np.int32)
 
 
 def power_count(coefficients: Array) -> Array:
@@ -57,7 +111,7 @@ def _scaled_bessel(z: Array, side: Array) -> Array:
         divisor = 2 * k + z * above
         return (z / jnp.where(divisor == 0, tiny, divisor),) * 2
 
-    ratios = lax.scan(ratio, jnp.zeros_like(z), jnp.arange(1, CHEBYSHEV_TERMS, dtype=side.dtype), reverse=True)[1]
+    ratios = lax.scan(ratio, jnp.zeros_like(z), jnp.arange(1, TABLE_TERMS, dtype=side.dtype), reverse=True)[1]
     terms = lax.scan(lambda term, r: (term * r, term), jnp.ones_like(z), jnp.concatenate([ratios, 0 * ratios[:1]]))[1]
     # exp(side z) = I_0 + 2 (side I_1 + I_2 + side I_3 + ...)
     return terms / (terms[0] + 2 * (side * jnp.sum(terms[1::2], axis=0) + jnp.sum(terms[2::2], axis=0)))
@@ -69,6 +123,31 @@ def _scaled_bessel_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     terms = _scaled_bessel(*primals)
     below, above = jnp.concatenate([terms[1:2], terms[:-1]]), jnp.concatenate([terms[1:], 0 * terms[:1]])
     return terms, ((below + above) / 2 - primals[1] * terms) * tangents[0]
+
+
+def _debye(k: Array, z: Array) -> Array:
+    """exp(-z) I_k(z) for a large damped z with a positive real part, by Debye's uniform expansion."""
+    q = k / z
+    root = jnp.sqrt(1 + q * q)
+    shift, inverse = q / (1 + root), 1 / (z * root)
+    p_squared, total = (q / root) ** 2, 0 * root
+    for row in reversed(_debye_polynomials()):
+        total = total * inverse + _horner(row, p_squared)
+    return jnp.exp(k * (shift - jnp.log1p(q + q * shift))) * jnp.sqrt(inverse / (2 * np.pi)) * total
+
+
+def _horner(coefficients: list[float], x: Array) -> Any:
+    return coefficients[0] + x * _horner(coefficients[1:], x) if len(coefficients) > 1 else coefficients[0]
+
+
+@functools.cache
+def _debye_polynomials() -> list[list[float]]:
+    """u_j(p) / p^j in powers of p², from u_(j+1) = p² (1 - p²) u_j' / 2 + the integral of (1 - 5p²) u_j / 8."""
+    p, u, rows = np.polynomial.Polynomial([0, 1]), np.polynomial.Polynomial([1]), []
+    for j in range(_DEBYE_TERMS):
+        rows.append(u.coef[j::2].tolist())
+        u = p**2 * (1 - p**2) * u.deriv() / 2 + ((1 - 5 * p**2) * u).integ() / 8
+    return rows
 
 
 def _along_first(vector: np.ndarray, like: Array) -> np.ndarray:

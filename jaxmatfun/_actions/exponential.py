@@ -1,26 +1,112 @@
-"""exp(tA) B in equal steps, each a polynomial in A: Chebyshev's if A is Hermitian, and otherwise Taylor's."""
+"""exp(tA) B in equal steps, each a polynomial in A: Chebyshev's, or Taylor's for a spectrum that fills a disc."""
 
-import functools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmatfun._actions import coefficients, spectrum
-from jaxmatfun._actions.polynomials import Scaled, chebyshev_sum, power_sum
-from jaxmatfun._binding.loops import accumulate, batch_maximum
-from jaxmatfun._dense import kernels
+from jaxmatfun._actions import coefficients, ladder, spectrum
+from jaxmatfun._actions.coefficients import Coefficients
+from jaxmatfun._actions.operators import Operator
+from jaxmatfun._actions.polynomials import MOST_GROWTH, Recurrence, Scaled, chebyshev_sum, general_sum
+from jaxmatfun._binding.loops import accumulate
 from jaxmatfun._rows.table import MAX_ORDER
 
-_LANCZOS_STEPS = 24
+# These leave a margin of a few percent, which is about what more of them would save.
+_FEWEST_LANCZOS_STEPS = 24
 # The margin around the spectrum may let the exponential grow by e to this power in a step, and its errors with it.
 _MOST_EXCESS = 3
-# A Chebyshev term that is this many times the first shows that the bounds were wrong.
-MOST_GROWTH = 100
+# No step takes fewer products than this, which bounds the number of steps.
+_SHORTEST_SERIES = 16
+# A Chebyshev series with the value's terms alone keeps half of the digits up to this order, in single precision too.
+_ORDER_OF_A_CUT_SERIES = 3
 
 
-class _Plan(NamedTuple):
+class _Hermitian(NamedTuple):
+    """The series of one step, and how far it reaches. `_General` has the same methods."""
+
+    x: Scaled
+    margin: Array
+
+    @staticmethod
+    def of(operator: Operator, like: Array, times: Array, max_products: int) -> "_Hermitian":
+        """A damped exponential needs the near end to within a few 1 / t. Lanczos gets there in half of the degree."""
+        most, rate = max(max_products, _FEWEST_LANCZOS_STEPS), jnp.max(jnp.abs(times.real))
+
+        def count(width: Array) -> Array:
+            wanted = spectrum.steps_for(operator, like, _MOST_EXCESS / (rate * width))
+            # Past `most` the series is too long as well, and the answer is NaN at once.
+            return jnp.where(wanted <= most, jnp.maximum(wanted, _FEWEST_LANCZOS_STEPS), _FEWEST_LANCZOS_STEPS)
+
+        low, high, margin = spectrum.lanczos_interval(operator, like, count, most)
+        return _Hermitian(Scaled(operator, (high + low) / 2, (high - low) / 2 + margin), margin)
+
+    def steps_needed(self, times: Array) -> Array:
+        by_table = jnp.where(
+            coefficients.is_damped(times), 0, jnp.abs(times) * self.x.radius / coefficients.TABLE_RADIUS
+        )
+        # The margin's own rounding is not worth a second step.
+        return jnp.maximum(by_table, jnp.abs(times.real) * self.margin / (_MOST_EXCESS + 1))
+
+    def series(self, t: Array) -> Coefficients:
+        near_end = self.x.centre + coefficients.side_of(t) * self.x.radius
+        return coefficients.of_chebyshev(t * self.x.radius).times(jnp.exp(t * near_end))
+
+    def degrees(self, t: Array) -> tuple[Array, Array]:
+        """For every order, and for the value."""
+        return coefficients.chebyshev_count(coefficients.of_chebyshev(t * self.x.radius))
+
+    def step(self, weights: Coefficients, degrees: "_Degrees", b: Array, limit: int) -> tuple[Array, Array]:
+        """The sum, and whether its last term bears out where the spectrum was taken to be."""
+        total, growth = chebyshev_sum(self.x, b, weights, degrees.of_batch, limit)
+        return total, growth <= MOST_GROWTH
+
+
+class _General(NamedTuple):
+    x: Scaled
+    length: Array  # of the longest Chebyshev step; zero for Taylor's series
+    terms: Array  # in such a step
+
+    @staticmethod
+    def of(operator: Operator, like: Array, times: Array, _: int) -> "_General":
+        centre, radius = spectrum.disc(operator, like)
+        longest = times.ravel()[_first(jnp.abs(times.ravel()) == jnp.max(jnp.abs(times)))]
+        in_one_direction = jnp.all(_shares_a_direction(times, longest) | (times == 0))
+        rung = ladder.highest_rung(operator, like, centre, radius, longest, in_one_direction)
+        return _General(Scaled(operator, rung.centre, rung.radius), rung.length, rung.terms)
+
+    def steps_needed(self, times: Array) -> Array:
+        by_powers = coefficients.POWER_RADIUS[jnp.finfo(times.dtype).bits] / self.x.radius
+        return jnp.abs(times) / jnp.where(self.length > 0, self.length, by_powers)
+
+    def series(self, t: Array) -> Coefficients:
+        is_flat, z, side = self.length > 0, t * self.x.radius, coefficients.side_of(t)
+        powers = coefficients.of_powers(jnp.where(is_flat, 0, z))
+        powers = jnp.pad(powers, [(0, coefficients.TABLE_TERMS - len(powers))] + [(0, 0)] * t.ndim)
+        table = jnp.where(is_flat, coefficients.chebyshev_table(z), powers)
+        return Coefficients(table * jnp.exp(t * (self.x.centre + jnp.where(is_flat, side * self.x.radius, 0))))
+
+    def degrees(self, t: Array) -> tuple[Array, Array]:
+        count = jnp.where(
+            self.length > 0, self.terms, coefficients.power_count(coefficients.of_powers(t * self.x.radius))
+        )
+        return count, count
+
+    def step(self, weights: Coefficients, degrees: "_Degrees", b: Array, _: int) -> tuple[Array, Array]:
+        recurrence = Recurrence((self.length > 0).astype(self.length.dtype), degrees.own)
+        total, growth = general_sum(self.x, b, weights.table, degrees.of_batch, recurrence)
+        sizes = jnp.abs(lax.stop_gradient(weights.table))
+        return total, jnp.all(sizes[degrees.own - 1] * growth <= self.x.operator.roundoff * jnp.max(sizes, axis=0))
+
+
+class _Degrees(NamedTuple):
+    own: Array
+    of_batch: Array  # under `vmap`
+
+
+class _Schedule(NamedTuple):
     """Times in one direction of the complex plane share the steps of the longest, which leads them."""
 
     lengths: Array  # of the leader's steps
@@ -30,87 +116,80 @@ class _Plan(NamedTuple):
     rests: Array  # what is left of it there
 
 
-def exponential(operator: Any, b: Array, t: Array, *, hermitian: bool, max_products: int) -> Array:
-    """For t of shape () or (k,). NaN if that takes too many products, or the series was not valid."""
+def exponential(operator: Operator, b: Array, t: Array, *, hermitian: bool, max_products: int) -> tuple[Array, Array]:
+    """For t of shape () or (k,). Also the highest order of derivatives that holds, which is negative for a failure."""
     fixed, like, times = lax.stop_gradient((operator, b, t))
-    if hermitian:
-        low, high, margin = spectrum.lanczos_interval(fixed, like, _LANCZOS_STEPS, _LANCZOS_STEPS)
-        centre, radius = (high + low) / 2, (high - low) / 2 + margin
-        needed = jnp.maximum(
-            jnp.abs(times) * radius / coefficients.CHEBYSHEV_RADIUS, jnp.abs(times.real) * margin / _MOST_EXCESS
-        )
-    else:
-        centre, radius = spectrum.disc(fixed, like)
-        needed = jnp.abs(times) * radius / coefficients.POWER_RADIUS[jnp.finfo(b.dtype).bits]
+    method: Any = (_Hermitian if hermitian else _General).of(fixed, like, times, max_products)
     # A = 0 has derivatives too. The floor keeps their factors of 1 / radius in range.
     longest = jnp.max(jnp.abs(times))
-    radius = jnp.maximum(radius, 2.0 ** -(jnp.finfo(b.dtype).maxexp // (MAX_ORDER + 1)) / jnp.maximum(longest, 1))
-    limit = max_products // 16 + 1
-    needed = jnp.ceil(jnp.clip(jnp.nan_to_num(needed, nan=0), 1, limit + 1)).astype(np.int32)
-    series = functools.partial(_series, hermitian=hermitian)
+    floor = 2.0 ** -(jnp.finfo(b.dtype).maxexp // (MAX_ORDER + 1)) / jnp.maximum(longest, 1)
+    radius = jnp.maximum(method.x.radius, floor)
+    method, limit = method._replace(x=Scaled(operator, method.x.centre, radius)), max_products // _SHORTEST_SERIES + 1
+    needed = jnp.ceil(jnp.clip(jnp.nan_to_num(method.steps_needed(times), nan=0), 1, limit + 1)).astype(np.int32)
     if t.ndim:
-        plan = _plan(t, needed)
-        lengths, steps = jnp.concatenate([plan.lengths, lax.stop_gradient(plan.rests)]), jnp.sum(plan.counts)
+        schedule = _schedule(t, needed)
+        lengths, steps = (
+            jnp.concatenate([schedule.lengths, lax.stop_gradient(schedule.rests)]),
+            jnp.sum(schedule.counts),
+        )
     else:
         lengths, steps = times / needed.astype(radius.dtype), needed
-    x = Scaled(operator, centre, radius)
-    degree = series(x, lengths)[1]
-    affordable = (steps <= jnp.minimum(max_products // degree, limit)) & jnp.isfinite(radius + longest)
-    steps, degree = (batch_maximum(jnp.where(affordable, count, 0)) for count in (steps, degree))
-    total = functools.partial(_checked_sum, hermitian=hermitian)
+    (for_all, for_value), allowed = method.degrees(lengths), max_products // steps
+    affordable = (for_value <= allowed) & (steps <= limit) & jnp.isfinite(radius + longest)
+    degree = jnp.where(affordable, jnp.minimum(for_all, allowed), 0).astype(np.int32)
+    steps, degrees = operator.most(jnp.where(affordable, steps, 0)), _Degrees(degree, operator.most(degree))
+
+    def alarm(holds: Array) -> Array:
+        return jnp.where(holds, 0, 1).astype(radius.dtype)
 
     def to_one_time(_: Array, vector: Array, constants: Any) -> Any:
-        x, weights, degree = constants
-        return total(x, weights, degree, vector)
+        method, weights, degrees = constants
+        found, holds = method.step(weights, degrees, vector, max_products)
+        return found, alarm(holds)
 
     def to_many_times(number: Array, vector: Array, constants: Any) -> Any:
-        x, onward, outputs, degree, b, (first, counts, taken_in) = constants
-        leader = lax.argmax((first <= number) & (number < first + counts), 0, np.int32)
-        chosen = jnp.concatenate([onward[:, leader, None], jnp.where(taken_in == number, outputs, 0)], axis=1)
-        found, alarm = total(x, chosen, degree, jnp.where(number == first[leader], b, vector))
-        return found[0], (found[1:], jnp.where(number < jnp.sum(counts), alarm, 0))
+        method, onward, outputs, degrees, b, (first, counts, taken_in) = constants
+        leader = _first((first <= number) & (number < first + counts))
+        reached = outputs.times((taken_in == number).astype(counts.dtype))
+        weights = jax.tree.map(lambda x, y: jnp.concatenate([x[..., leader, None], y], axis=-1), onward, reached)
+        found, holds = method.step(weights, degrees, jnp.where(number == first[leader], b, vector), max_products)
+        return found[0], (found[1:], alarm(holds | (number >= jnp.sum(counts))))
 
     calm = jnp.zeros((), radius.dtype)
     if t.ndim:
-        constants = x, series(x, plan.lengths)[0], series(x, plan.rests)[0], degree, b, plan[1:4]
-        _, (result, alarms) = accumulate(
-            to_many_times, steps, limit, b, (jnp.zeros_like(b, shape=(len(t), *b.shape)), calm), constants
-        )
+        constants = method, method.series(schedule.lengths), method.series(schedule.rests), degrees, b, schedule[1:4]
+        nothing = jnp.zeros_like(b, shape=(len(t), *b.shape))
+        _, (result, alarms) = accumulate(to_many_times, steps, limit, b, (nothing, calm), constants)
     else:
         # Under `vmap` all take the batch's largest number of steps, each as short as that makes it.
-        weights = series(x, t / jnp.maximum(steps, 1).astype(radius.dtype))[0]
-        result, alarms = accumulate(to_one_time, steps, limit, b, calm, (x, weights, degree))
-    return result * kernels.nan_unless(affordable & (alarms == 0), b.dtype)
+        weights = method.series(t / jnp.maximum(steps, 1).astype(radius.dtype))
+        result, alarms = accumulate(to_one_time, steps, limit, b, calm, (method, weights, degrees))
+    order = jnp.where(for_all <= allowed, jnp.inf, _ORDER_OF_A_CUT_SERIES).astype(radius.dtype)
+    return result, jnp.where(affordable & (alarms == 0), order, -1)
 
 
-def _series(x: Scaled, t: Array, *, hermitian: bool) -> tuple[Array, Array]:
-    """The coefficients of exp(tA) in X, and how many count."""
-    if hermitian:
-        terms, side = coefficients.of_chebyshev(t * x.radius)
-        return terms * jnp.exp(t * (x.centre + side * x.radius)), coefficients.chebyshev_count(terms)
-    terms = coefficients.of_powers(t * x.radius)
-    return terms * jnp.exp(t * x.centre), coefficients.power_count(terms)
+def _shares_a_direction(times: Array, others: Array) -> Array:
+    def direction(t: Array) -> Array:
+        return t / jnp.where(t == 0, 1, jnp.abs(t))
+
+    # Far above the rounding of single precision, and too small an angle to change a step's length.
+    return jnp.abs(direction(times) - direction(others)) < 1e-6
 
 
-def _checked_sum(x: Scaled, weights: Array, degree: Array, b: Array, *, hermitian: bool) -> tuple[Array, Array]:
-    """The sum, and one if its last term shows that the spectrum was misjudged."""
-    total, growth = (chebyshev_sum if hermitian else power_sum)(x, b, weights, degree)
-    sizes = jnp.abs(lax.stop_gradient(weights))
-    settled = jnp.all(sizes[degree - 1] * growth <= kernels.unit_roundoff(b.dtype) * jnp.max(sizes, axis=0))
-    return total, jnp.where(growth <= MOST_GROWTH if hermitian else settled, 0, 1).astype(growth.dtype)
+def _first(flags: Array) -> Array:
+    """Along the last axis, and in int32: JAX lowers an argmax late, when an x64 context may have ended."""
+    return lax.argmax(flags, flags.ndim - 1, np.int32)
 
 
-def _plan(t: Array, needed: Array) -> _Plan:
-    times, places = lax.stop_gradient(t), jnp.arange(len(t), dtype=np.int32)
+def _schedule(t: Array, needed: Array) -> _Schedule:
+    times = lax.stop_gradient(t)
     sizes = jnp.abs(times)
-    directions = times / jnp.where(sizes > 0, sizes, 1)
     # What needs only one step can be reached from the start of any other's first.
-    shares = (jnp.abs(directions[:, None] - directions) < 1e-6) | (needed[:, None] == 1)
+    shares = _shares_a_direction(times[:, None], times) | (needed[:, None] == 1)
     reach = jnp.where(shares, needed + sizes / (1 + 2 * jnp.max(sizes)), -1)
-    # Over flags and into int32: JAX lowers an argmax late, when an x64 context may have ended.
-    leaders = lax.argmax(reach == jnp.max(reach, axis=1, keepdims=True), 1, np.int32)
+    leaders = _first(reach == jnp.max(reach, axis=1, keepdims=True))
     counts = jnp.zeros_like(needed).at[leaders].set(needed[leaders])
     first, lengths = jnp.cumsum(counts) - counts, times / needed.astype(sizes.dtype)
-    whole = jnp.floor(sizes / jnp.where(sizes > 0, jnp.abs(lengths[leaders]), 1)).astype(places.dtype)
+    whole = jnp.floor(sizes / jnp.where(sizes > 0, jnp.abs(lengths[leaders]), 1)).astype(np.int32)
     whole = jnp.where(needed == 1, 0, jnp.minimum(whole, needed[leaders] - 1))
-    return _Plan(lengths, first, counts, first[leaders] + whole, t - whole.astype(sizes.dtype) * lengths[leaders])
+    return _Schedule(lengths, first, counts, first[leaders] + whole, t - whole.astype(sizes.dtype) * lengths[leaders])

@@ -9,147 +9,142 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmatfun._actions import spectrum
-from jaxmatfun._actions.exponential import MOST_GROWTH
-from jaxmatfun._actions.polynomials import Scaled, chebyshev_sum, power_sum
+from jaxmatfun._actions.coefficients import Coefficients
+from jaxmatfun._actions.operators import Operator
+from jaxmatfun._actions.polynomials import MOST_GROWTH, Recurrence, Scaled, chebyshev_sum, general_sum
+from jaxmatfun._actions.resolution import Resolution, Sampler, highest_order
 from jaxmatfun._binding.algorithm import Parameters
-from jaxmatfun._binding.loops import batch_maximum
 from jaxmatfun._binding.partial_rules import scale_derivatives
-from jaxmatfun._binding.two_way import restrict
+from jaxmatfun._binding.two_way import is_inexact
 from jaxmatfun._dense import kernels
 from jaxmatfun._scalar import expansion
 from jaxmatfun._scalar.function import ScalarFunction
 from jaxmatfun._scalar.local_series import LocalSeries, longest_step
 
 _FEWEST_LANCZOS_STEPS = 32
-_MOST_LANCZOS_STEPS = 2048
+# Each round takes this many times the steps of the last, so that all the earlier ones add a third.
+_ROUND = 4
 # The margin around the spectrum may raise f's size by this factor, and its degree to this multiple of the steps.
 _MOST_RISE = 8
 _DEGREE_PER_STEP = 16
+# An end of the interval is moved out by this share of its width, if that raises the degree by a quarter at most.
+# Derivatives then lose a factor of 2 for each order there, and not the degree.
+_ROOM = 0.05
+_MOST_LONGER = 1.25
 # A spectrum on which f needs no more than this degree is short beside f's own scale, or is a single point.
 # Chebyshev coefficients would lose the derivatives there, so f's Taylor series of this length is summed.
 _LOW_DEGREE = {64: 18, 32: 8}
 _TAYLOR_TERMS = {64: 40, 32: 24}
 
 
-class _Resolution(NamedTuple):
-    """A degree that is the limit means that the series does not converge within it."""
-
-    degree: Array
-    height: Array
-    smooth_in_parameters: Array
-
-
 def function_times(
-    operator: Any, b: Array, f: ScalarFunction, parameters: Sequence[Array], bounds: Any, max_products: int
-) -> Array:
-    """NaN if f's series is too long, or the bounds are wrong."""
+    operator: Operator, b: Array, f: ScalarFunction, parameters: Sequence[Array], bounds: Any, max_products: int
+) -> tuple[Array, Array]:
+    """Also the highest order of derivatives in A that holds, which is negative for a failure."""
     fixed, like, frozen = lax.stop_gradient((operator, b, tuple(parameters)))
-    limit = max_products + max_products % 2
+    sampler = Sampler(f, frozen, max_products)
     if bounds is None:
-        low, high, found = _find_bounds(fixed, like, f, frozen, limit)
-        valid = jnp.asarray(True)
+        inside, found = _find_bounds(fixed, like, sampler)
+        valid = jnp.isfinite(inside.margin)
     else:
         low, high = lax.stop_gradient(bounds)
-        inside = spectrum.lanczos_interval(fixed, like, _FEWEST_LANCZOS_STEPS, _FEWEST_LANCZOS_STEPS)
-        slack = 64 * kernels.product_roundoff(b.dtype) * jnp.maximum(jnp.abs(low), jnp.abs(high))
-        valid, found = (
-            (low - slack <= inside.low) & (inside.high <= high + slack),
-            _resolve(f, frozen, low, high, limit),
+        inside = spectrum.lanczos_interval(fixed, like, lambda _: _FEWEST_LANCZOS_STEPS, _FEWEST_LANCZOS_STEPS)
+        slack = spectrum.ROUNDINGS**2 * fixed.roundoff * jnp.maximum(jnp.abs(low), jnp.abs(high))
+        valid, found = (low - slack <= inside.low) & (inside.high <= high + slack), sampler.resolve(low, high)
+        inside = spectrum.Interval(
+            jnp.maximum(low, inside.low - inside.margin), jnp.minimum(high, inside.high + inside.margin), 0 * low
         )
-    centre, radius = (high + low) / 2, (high - low) / 2
-    factor = kernels.nan_unless(found.smooth_in_parameters, b.dtype)
-    parameters = [scale_derivatives(p, factor.astype(p.dtype)) if _is_inexact(p) else p for p in parameters]
-    terms, step, converges = _taylor_terms(f, parameters, centre, radius)
+    terms, short, converges = _taylor_terms(f, _smooth(parameters, found), found)
     is_short = converges & (found.degree <= _LOW_DEGREE[jnp.finfo(b.dtype).bits])
-    valid &= is_short | ((found.degree < limit) & (radius > 0))
+    found = _with_room(sampler, found, inside, valid & ~is_short)
+    centre, radius = (found.high + found.low) / 2, (found.high - found.low) / 2
+    valid &= is_short | ((found.degree <= max_products) & (radius > 0))
 
     def count_where(wanted: Array, count: Any) -> Array:
-        return batch_maximum(jnp.where(wanted, count, 0).astype(np.int32))
+        return operator.most(jnp.where(wanted, count, 0).astype(np.int32))
 
-    scale = jnp.where(is_short, 1, radius)
-    weights = _chebyshev_coefficients(_samples(f, parameters, centre, radius, limit))[:limit]
-    weights = jnp.where(~is_short & (jnp.arange(limit) < found.degree), weights, 0)
     # Each sum gets nothing to work on where the other serves.
-    long, growth = chebyshev_sum(
-        Scaled(operator, centre, scale),
-        jnp.where(is_short, 0, b),
-        weights,
-        count_where(valid & ~is_short, found.degree),
+    weights = sampler._replace(parameters=_smooth(parameters, found)).coefficients(found)
+    weights, x = jnp.where(is_short, 0, weights), Scaled(operator, centre, jnp.where(is_short, 1, radius))
+    count = count_where(valid & ~is_short, found.degree)
+    by_chebyshev, growth = chebyshev_sum(x, jnp.where(is_short, 0, b), Coefficients(weights), count, max_products)
+    count, powers = count_where(is_short, len(terms)), Recurrence(0 * radius, jnp.asarray(len(terms), np.int32))
+    by_taylor, _ = general_sum(
+        Scaled(operator, *short), jnp.where(is_short, b, 0), jnp.where(is_short, terms, 0), count, powers
     )
-    short, _ = power_sum(
-        Scaled(operator, centre, step),
-        jnp.where(is_short, b, 0),
-        jnp.where(is_short, terms, 0),
-        count_where(is_short, len(terms)),
-    )
-    return (long + short) * kernels.nan_unless(valid & (growth <= MOST_GROWTH), b.dtype)
+    order = highest_order(lax.stop_gradient(weights), found, (inside.low - found.low, found.high - inside.high))
+    return by_chebyshev + by_taylor, jnp.where(valid & (growth <= MOST_GROWTH), jnp.where(is_short, jnp.inf, order), -1)
 
 
-def _find_bounds(
-    operator: Any, like: Array, f: ScalarFunction, parameters: Sequence[Array], limit: int
-) -> tuple[Array, Array, _Resolution]:
+def _smooth(parameters: Sequence[Array], found: Resolution) -> list[Array]:
+    """With NaN derivatives if the series cannot follow those of f."""
+    factor = kernels.nan_unless(found.smooth_in_parameters, found.low.dtype)
+    return [scale_derivatives(p, factor.astype(p.dtype)) if is_inexact(p) else p for p in parameters]
+
+
+class _Search(NamedTuple):
+    steps: Array
+    inside: spectrum.Interval
+    found: Resolution
+    is_in_doubt: (
+        Array  # whether any margin will do. The next round tries the Ritz values' own range, and takes no steps
+    )
+    is_done: Array
+
+
+def _find_bounds(operator: Operator, like: Array, sampler: Sampler) -> tuple[spectrum.Interval, Resolution]:
     """More Lanczos steps shrink the margin, until f is tame on it. A root or a logarithm may need many."""
+    most = max(sampler.limit, _FEWEST_LANCZOS_STEPS)
 
-    def attempt(
-        state: tuple[Array, Array, Array, _Resolution, Array],
-    ) -> tuple[Array, Array, Array, _Resolution, Array]:
-        count = 4 * state[0]
-        low, high, margin = spectrum.lanczos_interval(operator, like, count, _MOST_LANCZOS_STEPS)
-        found = _resolve(f, parameters, low - margin, high + margin, limit)
-        inner_height = jnp.max(
-            jnp.abs(_samples(f, parameters, (high + low) / 2, (high - low) / 2, _DEGREE_PER_STEP**2))
+    def attempt(state: _Search) -> _Search:
+        probes = state.is_in_doubt
+        steps = jnp.where(probes, state.steps, _ROUND * state.steps)
+        inside = spectrum.lanczos_interval(operator, like, lambda _: jnp.where(probes, 0, steps), most)
+        low, high, margin = inside = jax.tree.map(lambda old, new: jnp.where(probes, old, new), state.inside, inside)
+        found = sampler.resolve(jnp.where(probes, low, low - margin), jnp.where(probes, high, high + margin))
+        inner_height = jnp.max(jnp.abs(sampler._replace(limit=_DEGREE_PER_STEP**2).samples(low, high)))
+        fails, is_low = found.degree > sampler.limit, found.height <= _MOST_RISE * inner_height
+        is_tame, is_last = ~fails & is_low & (found.degree < _DEGREE_PER_STEP * steps), steps >= most
+        is_done = is_tame | is_last | ~jnp.isfinite(inner_height + margin) | (found.degree <= 1)
+        found = found._replace(degree=jnp.where(is_low | (found.degree <= 1), found.degree, sampler.limit + 1))
+        return _Search(steps, inside, found, fails & ~probes, jnp.where(probes, fails, is_done))
+
+    zero, no = jnp.zeros((), like.real.dtype), jnp.asarray(False)
+    nothing = Resolution(zero, zero, jnp.zeros((), np.int32), zero, zero, no)
+    start = _Search(
+        jnp.asarray(_FEWEST_LANCZOS_STEPS // _ROUND, np.int32), spectrum.Interval(zero, zero, zero), nothing, no, no
+    )
+    last = lax.while_loop(lambda state: ~state.is_done, attempt, start)
+    return last.inside, last.found
+
+
+def _with_room(sampler: Sampler, found: Resolution, inside: spectrum.Interval, wanted: Array) -> Resolution:
+    """Both ends moved away from the spectrum if f allows it, or else one."""
+    room = _ROOM * (found.high - found.low)
+    low, high = jnp.minimum(found.low, inside.low - room), jnp.maximum(found.high, inside.high + room)
+    lows, highs = jnp.stack([low, found.low, low]), jnp.stack([high, high, found.high])
+    longest = jnp.minimum(_MOST_LONGER * found.degree.astype(room.dtype) + 4, sampler.limit)
+
+    def attempt(state: tuple[Resolution, Array]) -> tuple[Resolution, Array]:
+        best, i = state
+        wider = sampler.resolve(lows[i], highs[i])
+        holds = (wider.degree.astype(room.dtype) <= longest) & (wider.height <= 2 * found.height)
+        holds &= wider.smooth_in_parameters | ~found.smooth_in_parameters
+        return jax.tree.map(lambda new, old: jnp.where(holds, new, old), wider, best), jnp.where(
+            holds, len(lows), i + 1
         )
-        tame = (found.degree < jnp.minimum(_DEGREE_PER_STEP * count, limit)) & (
-            found.height <= _MOST_RISE * inner_height
-        )
-        return count, low - margin, high + margin, found, tame | ~jnp.isfinite(inner_height) | (found.degree <= 1)
 
-    zero = jnp.zeros((), like.real.dtype)
-    nothing = _Resolution(jnp.zeros((), np.int32), zero, jnp.asarray(False))
-    start = jnp.asarray(_FEWEST_LANCZOS_STEPS // 4, np.int32), zero, zero, nothing, jnp.asarray(False)
-    return lax.while_loop(lambda state: ~state[4] & (state[0] < _MOST_LANCZOS_STEPS), attempt, start)[1:4]
-
-
-def _resolve(f: ScalarFunction, parameters: Sequence[Array], low: Array, high: Array, limit: int) -> _Resolution:
-    """The degree at which f's coefficients fall to their rounding, and those of its derivative in the parameters."""
-    centre, radius, u = (high + low) / 2, (high - low) / 2, kernels.unit_roundoff(low.dtype)
-    nodes = _nodes(centre, radius, limit)
-    values, noise = (column[:, 0] for column in f.values_and_noise(nodes[:, None], Parameters(tuple(parameters), ())))
-
-    def degree(samples: Array, noise: Array) -> Array:
-        sizes, places = jnp.abs(_chebyshev_coefficients(samples)), jnp.arange(len(nodes), dtype=np.int32)
-        level = 2 * u * jnp.max(noise) + jnp.finfo(low.dtype).tiny
-        last = jnp.max(jnp.where(sizes <= level, 0, places))
-        # The rounding of many samples mostly averages out. So some more coefficients are known, which a
-        # derivative needs, as it weighs the last ones more.
-        return jnp.minimum(
-            jnp.max(jnp.where((sizes <= level / 256) | (places > last + last // 5 + 1), last, places)) + 1, limit
-        )
-
-    own, smooth = degree(values, noise), jnp.asarray(True)
-    if moving := [i for i, p in enumerate(parameters) if _is_inexact(p)]:
-        # x + w log(x) is a line at w = 0, and its derivative in w is not.
-        generic = np.random.default_rng(0).uniform
-        nudges = [
-            (generic(0.5, 1, parameters[i].shape) * jnp.where(parameters[i] == 0, 1, parameters[i])).astype(
-                parameters[i].dtype
-            )
-            for i in moving
-        ]
-        sample = restrict(lambda *ps: [_samples(f, ps, centre, radius, limit)], parameters, moving)
-        (slopes,) = jax.jvp(sample, [parameters[i] for i in moving], nudges)[1]
-        peak = jnp.max(jnp.abs(values))
-        other = degree(
-            slopes, 4 * (noise + jnp.abs(slopes) * jnp.fmax(jnp.max(noise) / jnp.where(peak > 0, peak, 1), 1))
-        )
-        own, smooth = jnp.where(other < limit, jnp.maximum(own, other), own), other < limit
-    return _Resolution(own, jnp.max(jnp.abs(values)), smooth)
+    # The margin of the fewest Lanczos steps is room enough.
+    is_tight = jnp.minimum(inside.low - found.low, found.high - inside.high) < room / 8
+    first = jnp.where(wanted & is_tight & (found.degree <= sampler.limit), 0, len(lows)).astype(np.int32)
+    return lax.while_loop(lambda state: state[1] < len(lows), attempt, (found, first))[0]
 
 
 def _taylor_terms(
-    f: ScalarFunction, parameters: Sequence[Array], centre: Array, radius: Array
-) -> tuple[Array, Array, Array]:
-    """f's terms at the centre, their unit, and whether they are sound and converge well within the radius."""
+    f: ScalarFunction, parameters: Sequence[Array], found: Resolution
+) -> tuple[Array, tuple[Array, Array], Array]:
+    """f's terms at the interval's centre, that centre and their unit, and whether they are sound and cover it."""
+    centre, radius = (found.high + found.low) / 2, (found.high - found.low) / 2
     point, count = centre.reshape(1, 1), _TAYLOR_TERMS[jnp.finfo(centre.dtype).bits]
     frozen = lax.stop_gradient(tuple(parameters))
     (table, errors), steps = expansion.in_range(f, point, count, Parameters(frozen, frozen), longest_step(point))
@@ -160,27 +155,4 @@ def _taylor_terms(
         sound &= jnp.sum(errors[:, :4]) <= 1000 * kernels.unit_roundoff(centre.dtype) * jnp.sum(jnp.abs(table[:, :4]))
     steps = series.fitted_to(converged).steps
     terms = f.taylor(point, steps, count, Parameters(tuple(parameters), tuple(parameters)))
-    return terms.ravel(), steps[0, 0], sound & (radius <= converged[0, 0])
-
-
-def _nodes(centre: Array, radius: Array, limit: int) -> Array:
-    count = 2 ** (limit + limit // 4).bit_length()
-    return centre + radius * jnp.sin(jnp.arange(count - 1, -count, -2, dtype=centre.dtype) * (np.pi / (2 * count)))
-
-
-def _samples(f: ScalarFunction, parameters: Sequence[Array], centre: Array, radius: Array, limit: int) -> Array:
-    return jax.vmap(lambda x: f.code.program.run([*parameters, x])[0])(_nodes(centre, radius, limit))
-
-
-def _chebyshev_coefficients(samples: Array) -> Array:
-    """From the values at Chebyshev's nodes of the first kind, by a cosine transform."""
-    if kernels.is_complex(samples):
-        return lax.complex(_chebyshev_coefficients(samples.real), _chebyshev_coefficients(samples.imag))
-    count, k = len(samples), jnp.arange(len(samples), dtype=samples.dtype)
-    transform = jnp.fft.rfft(jnp.concatenate([samples, samples[::-1]]))[:count]
-    angles = k * (np.pi / (2 * count))
-    return (transform.real * jnp.cos(angles) + transform.imag * jnp.sin(angles)) / jnp.where(k == 0, 2 * count, count)
-
-
-def _is_inexact(x: Array) -> bool:
-    return jnp.issubdtype(x.dtype, jnp.inexact)
+    return terms.ravel(), (centre, steps[0, 0]), sound & (radius <= converged[0, 0])

@@ -7,75 +7,79 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.experimental.sparse import BCOO, BCSR
 
-from jaxmatfun import _checks as checks
-from jaxmatfun._binding import primitive
+from jaxmatfun._actions import sparse
+from jaxmatfun._actions.inputs import Matrix
+from jaxmatfun._binding import placement, primitive
+from jaxmatfun._binding.loops import batch_maximum
 from jaxmatfun._dense import kernels
-from jaxmatfun._settings import matmul_precision, own_settings
-from jaxmatfun._tracing.reverse_rules import in_both_modes
-from jaxmatfun._tracing.traced import Traced, trace
+from jaxmatfun._settings import matmul_precision
+from jaxmatfun._tracing.traced import Traced
+
+# In roundings of the operator. A sum of n terms errs by about √n of them, and cancellation adds to that.
+_TOLERANCE = 100
+# An operator whose sums are off by more than this is not linear. With bfloat16 factors they are off by a tenth of it.
+_COARSEST = 2.0**-5
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Matrix:
-    """As the user gave it: an array, a `BCOO` or a `BCSR`."""
+class Operator:
+    product: Any
+    roundoff: Array  # that of a product, relative to its size. NaN if it is not linear, or not Hermitian as declared
+    # The axes of a `shard_map` over which the problem varies, and those over which the product communicates. Along
+    # these B is one vector in pieces, and along the rest each device has a problem of its own.
+    axes: tuple[Any, ...] = dataclasses.field(metadata={"static": True})
+    pieces: tuple[Any, ...] = dataclasses.field(default=(), metadata={"static": True})
 
-    given: Any
-    is_reusable = True
+    @staticmethod
+    def of(A: Matrix | Traced, b: Array, *, hermitian: bool) -> "Operator":
+        """It works on `placement.local` arrays. Of a matrix, `hermitian` takes the Hermitian part."""
+        # XLA would otherwise fold all that is done to a matrix that is compiled in, which is slow.
+        A = jax.tree.map(lambda x: lax.optimization_barrier(x) if placement.holds_numbers(x) and x.ndim else x, A)
+        roundoff, axes = jnp.asarray(kernels.product_roundoff(b.dtype), b.real.dtype), placement.varying(b)
+        if isinstance(A, Traced):
+            pieces = tuple(axis for axis in A.communicates_over if axis in axes or not placement.is_tracked(axis))
+            operator, like = lax.stop_gradient((Operator(A, roundoff, axes, pieces), placement.local(b, b)))
+            return Operator(A, _measured_roundoff(operator, like, hermitian=hermitian), axes, pieces)
+        a = jax.tree.map(lambda x: placement.varying_with(x, b), A.given)
+        dtype = b.dtype if kernels.is_complex(a) else b.real.dtype
+        if sparse.is_sparse(a):
+            return Operator(sparse.product_of(a, dtype, hermitian=hermitian), roundoff, axes)
+        return Operator(_Dense(primitive.symmetrise(a.astype(dtype)) if hermitian else a.astype(dtype)), roundoff, axes)
 
+    def __call__(self, x: Array) -> Array:
+        y = self.product(placement.retyped(x, self.axes))
+        return placement.placed_like(placement.retyped(y, ()), x)
 
-def as_operator(A: Any, B: Any, *others: Any) -> tuple[Matrix | Traced, Array, Any]:
-    """The operator, B in the dtype that is computed in, and the result's dtype, to which the others contribute."""
-    b = checks.as_inexact(B, "B")
-    is_sparse = isinstance(A, BCOO | BCSR)
-    if callable(A):
-        like = jax.eval_shape(Traced.of(trace(A, b, "A")), b)
-    elif hasattr(A, "tocsr"):
-        raise TypeError("A is a SciPy sparse matrix. Convert it with jax.experimental.sparse.BCSR.from_scipy_sparse.")
-    else:
-        A = A if is_sparse else checks.as_matrix(A, "A")
-        like = checks.as_inexact(A.data, "A") if is_sparse else A
-        _check_shapes(A, b)
-    with own_settings():
-        dtype = jnp.result_type(b.dtype, like.dtype, *others)
-        b = checks.widen(b.astype(dtype))
-    if not callable(A):
-        return Matrix(A), b, dtype
+    def most(self, count: Array) -> Array:
+        """The largest in a batch. Devices agree too, since a gradient's loop may sum over them in each step."""
+        return self._over(self.axes, lax.pmax, batch_maximum(count))
 
-    def checked(x: Array) -> Array:
-        y = jnp.asarray(A(x))
-        if y.shape != x.shape:
-            raise ValueError(f"A must keep the shape of B, {x.shape}, but returned shape {y.shape}.")
-        if kernels.is_complex(x) and not kernels.is_complex(y):
-            raise TypeError(f"A must be linear, but maps {x.dtype} to {y.dtype}. It must keep the imaginary part.")
-        return y.astype(x.dtype)
+    def inner(self, x: Array, y: Array) -> Array:
+        return self._over(self.pieces, lax.psum, jnp.sum(x.conj() * y))
 
-    return Traced.of(in_both_modes(trace(checked, b, "A"))), b, dtype
+    def norm(self, x: Array) -> Array:
+        peak = self._over(self.pieces, lax.pmax, jnp.max(kernels.magnitude(x)))
+        scale = kernels.power_of_two(-kernels.exponent(peak), x.dtype)
+        return jnp.sqrt(self.inner(x * scale, x * scale).real) / scale
 
+    def size(self, like: Array) -> Any:
+        return like.size * (lax.axis_size(self.pieces) if self.pieces else 1)
 
-def prepared(operator: Matrix | Traced, dtype: Any, *, hermitian: bool) -> Any:
-    """Ready to be called. Of a matrix, `hermitian` takes the Hermitian part."""
-    if isinstance(operator, Traced):
-        return operator
-    a = operator.given
-    dtype = dtype if kernels.is_complex(a) else jnp.finfo(dtype).dtype
-    if not isinstance(a, BCOO | BCSR):
-        return _Dense(primitive.symmetrise(a.astype(dtype)) if hermitian else a.astype(dtype))
-    data = a.data.astype(dtype)
-    if isinstance(a, BCOO):
-        return _Entries(data, a.indices[:, 0], a.indices[:, 1], hermitian)
-    return _by_rows(data, a.indices, a.indptr, hermitian)
+    def random(self, like: Array, seed: int) -> Array:
+        """A unit vector, placed as `like` is: a hash of each entry's place. `jax.random` fails in an x64 context."""
+        places = [lax.broadcasted_iota(np.uint32, like.shape, axis) for axis in range(like.ndim)]
+        bits = jnp.asarray(seed + 1, np.uint32)
+        for number in [*(placement.retyped(lax.axis_index(axis), ()) for axis in self.pieces), *places]:
+            bits = bits * np.uint32(0x9E3779B1) + number.astype(np.uint32)
+            for factor in (0x85EBCA6B, 0xC2B2AE35):
+                bits = (bits ^ (bits >> np.uint32(16))) * np.uint32(factor)
+        x = jnp.zeros_like(like) + (bits.astype(like.real.dtype) * 2.0**-31 - 1).astype(like.dtype)
+        return x / jnp.sqrt(self.inner(x, x).real)
 
-
-def _check_shapes(a: Any, b: Array) -> None:
-    if len(a.shape) != 2 or a.shape[0] != a.shape[1] or getattr(a, "n_batch", 0) or getattr(a, "n_dense", 0):
-        raise ValueError(
-            f"A must be one square matrix, with no batch or dense axes, got shape {a.shape}. Use jax.vmap."
-        )
-    if b.ndim not in (1, 2) or b.shape[0] != a.shape[0]:
-        raise ValueError(f"B must have shape ({a.shape[0]},) or ({a.shape[0]}, k) for this A, got shape {b.shape}.")
+    def _over(self, axes: tuple[Any, ...], reduce: Any, number: Array) -> Array:
+        return reduce(placement.retyped(number, axes if self.axes else ()), axes) if axes else number
 
 
 @jax.tree_util.register_dataclass
@@ -86,76 +90,19 @@ class _Dense:
     def __call__(self, x: Array) -> Array:
         if kernels.is_complex(x) and not kernels.is_complex(self.a):
             return lax.complex(self(x.real), self(x.imag))
-        return jnp.matmul(self.a, x, precision=matmul_precision())
+        return jnp.matmul(self.a, x, precision=matmul_precision(), out_sharding=placement.explicit_sharding(x))
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class _Entries:
-    """In any order. Repeats add up, and an index out of range is padding."""
-
-    data: Array
-    rows: Array
-    columns: Array
-    symmetrised: bool = dataclasses.field(metadata={"static": True})
-
-    def __call__(self, x: Array) -> Array:
-        def product(data: Array, rows: Array, columns: Array) -> Array:
-            return jnp.zeros_like(x).at[rows].add(_terms(data, columns, x), mode="drop", wrap_negative_indices=False)
-
-        y = product(self.data, self.rows, self.columns)
-        return (y + product(self.data.conj(), self.columns, self.rows)) / 2 if self.symmetrised else y
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class _Rows:
-    """Rows of like length, as of a stencil or a regular graph, need only gathers. Others take the entries."""
-
-    data: Array  # (width, n)
-    columns: Array
-    is_regular: Array
-    entries: _Entries
-
-    def __call__(self, x: Array) -> Array:
-        def by_gathers(x: Array) -> Array:
-            if len(self.data) > _MOST_UNROLLED:
-                return jnp.sum(_terms(self.data, self.columns, x), axis=0)
-            terms = [_terms(data, columns, x) for data, columns in zip(self.data, self.columns, strict=True)]
-            return sum(terms[1:], terms[0])
-
-        return lax.cond(self.is_regular, by_gathers, self.entries.__call__, x)
-
-
-_MOST_UNROLLED = 32
-
-
-def _terms(data: Array, columns: Array, x: Array) -> Array:
-    taken = x.at[columns].get(mode="fill", fill_value=0, wrap_negative_indices=False)
-    return jnp.expand_dims(data, range(data.ndim, taken.ndim)) * taken
-
-
-def _by_rows(data: Array, columns: Array, starts: Array, hermitian: bool) -> Any:
-    n, count = len(starts) - 1, len(data)
-    rows = jnp.cumsum(jnp.zeros(count, columns.dtype).at[starts[1:]].add(1, mode="drop"), dtype=columns.dtype)
-    entries, width = _Entries(data, rows, columns, hermitian), -(-count // n)
-    if not width or (hermitian and width > _MOST_UNROLLED):
-        return entries
-    places = starts[:-1] + np.arange(width, dtype=starts.dtype)[:, None]
-    used = places < starts[1:]
-    table, targets = (
-        jnp.where(used, data.at[places].get(mode="clip"), 0),
-        jnp.where(used, columns.at[places].get(mode="clip"), n),
-    )
-    is_regular = jnp.all(jnp.diff(starts) <= width)
+def _measured_roundoff(operator: Operator, like: Array, *, hermitian: bool) -> Array:
+    """From random vectors. However coarsely a linear operator rounds, a power of two passes through it exactly."""
+    x, y, scale = operator.random(like, 1), operator.random(like, 2), -(2.0**10)
+    factor = 0.6 + 0.8j if kernels.is_complex(like) else -0.7
+    ax, ay, both, scaled = lax.map(operator, jnp.stack([x, y, x + factor * y, scale * x]))
+    size = operator.norm(ax) + operator.norm(ay)
+    miss = operator.norm(both - ax - factor * ay) / jnp.where(size > 0, size, 1)
+    roundoff = jnp.maximum(operator.roundoff, jnp.where(miss > _TOLERANCE * operator.roundoff, miss, 0))
+    holds = (miss <= _COARSEST) & (operator.norm(scaled / scale - ax) <= _TOLERANCE**2 * operator.roundoff * size)
     if hermitian:
-        # Each entry's mirror image is in the row of its column, if the pattern is symmetric and has no repeats.
-        mirrored, found = jnp.zeros_like(table), jnp.zeros_like(targets)
-        for values, back in zip(table, targets, strict=True):
-            matches = back.at[targets].get(mode="clip") == jnp.arange(n)
-            mirrored, found = mirrored + jnp.where(matches, values.at[targets].get(mode="clip"), 0), found + matches
-        table, is_regular = (
-            jnp.where(used, (table + mirrored.conj()) / 2, 0),
-            is_regular & jnp.all(~used | (found == 1)),
-        )
-    return _Rows(table, targets, is_regular, entries)
+        asymmetry = jnp.abs(operator.inner(x, ay) - operator.inner(ax, y))
+        holds &= asymmetry <= jnp.maximum(_TOLERANCE * operator.roundoff, 8 * roundoff) * size
+    return roundoff * kernels.nan_unless(holds, like.dtype)

@@ -1,17 +1,22 @@
-"""Sums of c_k P_k(X) B, for X = (A - centre) / radius and P_k a power or a Chebyshev polynomial."""
+"""Sums of c_k P_k(X) B, for X = (A - centre) / radius and P_k a Chebyshev polynomial or a power."""
 
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmatfun._actions import spectrum
+from jaxmatfun._actions.coefficients import Coefficients
+from jaxmatfun._actions.operators import Operator
 from jaxmatfun._binding.cotangents import store_cotangent
 from jaxmatfun._binding.loops import accumulate
 
+# With the spectrum between -1 and 1, no Chebyshev term exceeds the first. One that does so by this factor shows that
+# the bounds were wrong. Below it the series still holds, as the degree has room for the derivatives' weight.
+MOST_GROWTH = 100
+
 
 class Scaled(NamedTuple):
-    operator: Any
+    operator: Operator
     centre: Array
     radius: Array
 
@@ -19,46 +24,60 @@ class Scaled(NamedTuple):
         return (self.operator(x) - self.centre * x) * (1 / self.radius)
 
 
-def chebyshev_sum(x: Scaled, b: Array, coefficients: Array, count: Array) -> tuple[Array, Array]:
-    """The sum of the first `count` terms or one more, and the norm of the last T_k(X) B over that of B.
+class Recurrence(NamedTuple):
+    """P_(k+1) = (1 + b) X P_k - b P_(k-1), with b one for Chebyshev's polynomials and zero for powers."""
 
-    The coefficients have shape (an even number of terms, ...), and those axes lead the result's.
+    b: Array
+    last: Array  # the terms stop changing here, since a batch's other members may need more than stay in range
+
+
+def chebyshev_sum(x: Scaled, b: Array, coefficients: Coefficients, count: Array, limit: int) -> tuple[Array, Array]:
+    """For a Hermitian X: the sum of the first `count` terms or one more, and the norm of the last over that of B.
+
+    Other axes of the coefficients lead the result's.
     """
 
     def step(number: Array, pair: tuple[Array, Array], constants: Any) -> Any:
         # Two terms a step, so that each vector keeps its place in memory.
         (x, coefficients), (even, odd) = constants, pair
-        first, second = lax.dynamic_slice_in_dim(coefficients, 2 * number, 2)
         even_next = store_cotangent(2 * x(odd) - even)
-        return (even_next, 2 * x(even_next) - odd), _times(first, even) + _times(second, odd)
+        return (even_next, 2 * x(even_next) - odd), _combined(coefficients.pair(number), pair)
 
     def undo(_: Array, pair: tuple[Array, Array], constants: Any) -> tuple[Array, Array]:
         # The recurrence is as stable backwards as forwards, so a gradient stores nothing.
         odd = 2 * constants[0](pair[0]) - pair[1]
         return 2 * constants[0](odd) - pair[0], odd
 
-    zero = _times(jnp.zeros_like(coefficients[0]), jnp.zeros_like(b))
-    (last, _), total = accumulate(
-        step, (count + 1) // 2, len(coefficients) // 2, (b, x(b)), zero, (x, coefficients), undo
-    )
-    return total, _growth(last, b)
+    zero = _zero_sum(coefficients, b)
+    (last, _), total = accumulate(step, (count + 1) // 2, (limit + 1) // 2, (b, x(b)), zero, (x, coefficients), undo)
+    return total, _growth(x, last, b)
 
 
-def power_sum(x: Scaled, b: Array, coefficients: Array, count: Array) -> tuple[Array, Array]:
-    """The same with powers of X."""
+def general_sum(x: Scaled, b: Array, table: Array, count: Array, recurrence: Recurrence) -> tuple[Array, Array]:
+    """The same for any X. Its terms may grow or shrink, so a gradient cannot undo them, and takes checkpoints."""
 
-    def step(number: Array, power: Array, constants: Any) -> Any:
-        return constants[0](power), _times(constants[1][number], power)
+    def step(number: Array, pair: tuple[Array, Array], constants: Any) -> Any:
+        (x, table, (weight, own_count)), (even, odd) = constants, pair
+        is_running = 2 * number < own_count
+        ahead, back = jnp.where(is_running, 1 + weight, 0), jnp.where(is_running, weight, -1)
+        even_next = store_cotangent(ahead * x(odd) - back * even)
+        terms = jnp.where(is_running, Coefficients(table).pair(number), 0)
+        return (even_next, ahead * x(even_next) - back * odd), _combined(terms, pair)
 
-    zero = _times(jnp.zeros_like(coefficients[0]), jnp.zeros_like(b))
-    last, total = accumulate(step, count, len(coefficients), b, zero, (x, coefficients))
-    return total, _growth(last, b)
+    zero = _zero_sum(Coefficients(table), b)
+    (last, _), total = accumulate(step, (count + 1) // 2, len(table) // 2, (b, x(b)), zero, (x, table, recurrence))
+    return total, _growth(x, last, b)
 
 
-def _growth(last: Array, first: Array) -> Array:
-    size = spectrum.norm(lax.stop_gradient(first))
-    return spectrum.norm(lax.stop_gradient(last)) / jnp.where(size == 0, 1, size)
+def _growth(x: Scaled, last: Array, first: Array) -> Array:
+    size = x.operator.norm(lax.stop_gradient(first))
+    return x.operator.norm(lax.stop_gradient(last)) / jnp.where(size == 0, 1, size)
 
 
-def _times(numbers: Array, vector: Array) -> Array:
-    return numbers.reshape(numbers.shape + (1,) * vector.ndim) * vector
+def _combined(numbers: Array, pair: tuple[Array, Array]) -> Array:
+    first, second = numbers.reshape(numbers.shape + (1,) * pair[0].ndim)
+    return first * pair[0] + second * pair[1]
+
+
+def _zero_sum(coefficients: Coefficients, b: Array) -> Array:
+    return _combined(jnp.zeros_like(coefficients.table[:2]), (jnp.zeros_like(b),) * 2)

@@ -24,9 +24,13 @@ LIKELY_CAUSES = {
     "trace_funm": "f is not finite, real or analytic at an eigenvalue, or a semidefinite A has a negative one",
     "polar": "the singular value decomposition did not converge",
     "singular_funm": "f is not finite at a singular value",
-    "expm_multiply": f"it needs more than max_products, A is not linear or not Hermitian as declared, or {_OVERFLOW}",
+    "expm_multiply": (
+        "it needs more than max_products (raise it, pass hermitian=True if A is, or use expm if A fits in memory), "
+        f"A is not linear or not Hermitian as declared, or {_OVERFLOW}"
+    ),
     "funm_multiply": (
-        "f's series does not converge within max_products, the bounds are wrong, or A is not linear and Hermitian"
+        "f's series does not converge within max_products (raise it, give tight bounds, or keep the spectrum further "
+        "from f's singularity), the bounds are wrong, or A is not linear and Hermitian"
     ),
     "divided_difference": "f is not finite or not smooth at a point",
     "density_matrix": f"there is no gap at the Fermi level (give a finite beta), {_LEVELS}",

@@ -74,18 +74,52 @@ def accumulate(
         carried = jax.tree.leaves((of_state, of_sums))
         return [*(carried[i - 1] for i in moving if i < first_constant), *totals]
 
-    return jax.tree.unflatten(result_tree, two_way.combine(code, pull_back, warn=False)(*leaves))
+    def push_forward(leaves: Sequence[Array], moving: Sequence[int], tangents: list[Array]) -> list[Array]:
+        # A loop of this kind again, so that any derivative of it can be taken in turn.
+        count, state, _, constants = jax.tree.unflatten(tree, leaves)
+        given = dict(zip(moving, tangents, strict=True))
+        varied = [i - first_constant for i in moving if i >= first_constant]
+        with settings.restored():
+            carried = [given[i] if i in given else jnp.zeros_like(leaves[i]) for i in range(1, first_constant)]
+            of_state, of_sums = jax.tree.unflatten(result_tree, carried)
+            both = constants, [given[first_constant + i] for i in varied]
+
+            def moved_step(number: Array, states: Any, both: Any) -> Any:
+                (state, _), (of_state, of_change) = _push(functools.partial(step, number), varied, states, both)
+                return (state, of_state), of_change
+
+            moved_undo = undo and (
+                lambda number, states, both: _push(functools.partial(undo, number), varied, states, both)
+            )
+            (_, of_state), of_sums = accumulate(moved_step, count, limit, (state, of_state), of_sums, both, moved_undo)
+        return jax.tree.leaves((of_state, of_sums))
+
+    return jax.tree.unflatten(result_tree, two_way.combine(code, pull_back, push_forward)(*leaves))
 
 
-def _pull(function: Callable[..., Any], varied: list[int], state: Any, constants: Any, cotangent: Any) -> Any:
-    """The cotangents of the state and of the varied constants, through function(state, constants)."""
+def _restricted(
+    function: Callable[..., Any], varied: list[int], constants: Any
+) -> tuple[Callable[..., Any], list[Array]]:
+    """function(state, constants) as one of the state and the varied constants, and those."""
     leaves, tree = jax.tree.flatten(constants)
 
     def restricted(state: Any, moved: list[Array]) -> Any:
         new = dict(zip(varied, moved, strict=True))
         return function(state, jax.tree.unflatten(tree, [new.get(i, leaf) for i, leaf in enumerate(leaves)]))
 
-    return jax.vjp(restricted, state, [leaves[i] for i in varied])[1](cotangent)
+    return restricted, [leaves[i] for i in varied]
+
+
+def _pull(function: Callable[..., Any], varied: list[int], state: Any, constants: Any, cotangent: Any) -> Any:
+    """The cotangents of the state and of the varied constants."""
+    restricted, moved = _restricted(function, varied, constants)
+    return jax.vjp(restricted, state, moved)[1](cotangent)
+
+
+def _push(function: Callable[..., Any], varied: list[int], states: Any, constants: Any) -> Any:
+    """The result and its tangent. The state and the constants each come with their own."""
+    restricted, moved = _restricted(function, varied, constants[0])
+    return jax.jvp(restricted, (states[0], moved), (states[1], constants[1]))
 
 
 def _by_undoing(

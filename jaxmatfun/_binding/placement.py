@@ -11,19 +11,79 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.extend.core import Primitive
 from jax.extend.mlir import ir
 from jax.extend.mlir.dialects import sdy
+from jax.interpreters import ad, batching, mlir
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
+
+_retype_p = Primitive("retype")
+
+
+def holds_numbers(x: Any) -> bool:
+    """Unlike a reference, a key or a token."""
+    aval = x if isinstance(x, jax.core.ShapedArray) else jax.typeof(x)
+    return isinstance(aval, jax.core.ShapedArray) and not jnp.issubdtype(aval.dtype, jax.dtypes.extended)
+
+
+def varying(tree: Any) -> tuple[Any, ...]:
+    """The axes of a `shard_map` over which any of these arrays or types varies."""
+    avals = [
+        x if isinstance(x, jax.core.ShapedArray) else jax.typeof(x) for x in jax.tree.leaves(tree) if holds_numbers(x)
+    ]
+    return tuple(sorted(frozenset().union(*(aval.manual_axis_type.varying for aval in avals))))
+
+
+def is_tracked(axis: Any) -> bool:
+    """Whether types tell what varies over this axis, as they do unless `check_vma` is off."""
+    return bool(varying(lax.axis_index(axis)))
+
+
+def varying_with(array: Array, others: Any) -> Array:
+    """Made to vary wherever the others do, so that its cotangent is summed where it must be."""
+    missing = tuple(axis for axis in varying(others) if axis not in varying(array))
+    return lax.pcast(array, missing, to="varying") if missing else array
 
 
 def agree(arrays: Sequence[Array]) -> list[Array]:
-    """Make all vary over the same axes of a `shard_map`, so that cotangents are summed where they must be."""
-    varying = [jax.typeof(array).manual_axis_type.varying for array in arrays]
-    everything = frozenset().union(*varying)
-    return [
-        array if axes == everything else lax.pcast(array, tuple(everything - axes), to="varying")
-        for array, axes in zip(arrays, varying, strict=True)
-    ]
+    return [varying_with(array, arrays) for array in arrays] if varying(arrays) else list(arrays)
+
+
+def local(tree: Any, like: Array) -> Any:
+    """Each device's own copy, typed as if there were no `shard_map`. Loops then need not say what varies.
+
+    `retyped` to the axes of `like` ends that.
+    """
+    return jax.tree.map(lambda x: retyped(varying_with(x, like), ()), tree) if varying(like) else tree
+
+
+def retyped(x: Array, axes: tuple[Any, ...]) -> Array:
+    """The same numbers on each device, said to vary over these axes. Unlike `pcast`, its transpose sums nothing."""
+    return x if varying(x) == axes else _retype_p.bind(x, axes=axes, before=varying(x))
+
+
+def placed_like(y: Array, x: Array) -> Array:
+    """With the Explicit sharding of x in its last axes."""
+    own, wanted = jax.typeof(y).sharding, jax.typeof(x).sharding
+    spec = PartitionSpec(*own.spec[: y.ndim - x.ndim], *wanted.spec)
+    return (
+        y
+        if own.spec == spec
+        else jax.sharding.reshard(y, NamedSharding((own if wanted.mesh.empty else wanted).mesh, spec))
+    )
+
+
+def explicit_sharding(x: Array) -> Any:
+    """None without Explicit axes."""
+    sharding = jax.typeof(x).sharding
+    return sharding if sharding.mesh.explicit_axes else None
+
+
+def whole(x: Array, axes: int = 2) -> Array:
+    """With no Explicit sharding in its last axes."""
+    sharding = jax.typeof(x).sharding
+    kept = sharding.spec[: max(x.ndim - axes, 0)]
+    return jax.sharding.reshard(x, sharding.update(spec=PartitionSpec(*kept))) if any(sharding.spec[len(kept) :]) else x
 
 
 def result_type(operands: Sequence[Any], batch_shape: tuple[int, ...], like: Any) -> Any:
@@ -77,3 +137,16 @@ def untyped(
             return jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=specs)(*arrays)
 
     return automatic, avals
+
+
+def _retyped_type(x: Any, *, axes: tuple[Any, ...], before: tuple[Any, ...]) -> Any:
+    mesh = jax.sharding.get_abstract_mesh()
+    sharding = x.sharding if x.sharding.mesh == mesh else NamedSharding(mesh, PartitionSpec())
+    return x.update(manual_axis_type=type(x.manual_axis_type)(varying=frozenset(axes)), sharding=sharding)
+
+
+_retype_p.def_impl(lambda x, **_: x)
+_retype_p.def_abstract_eval(_retyped_type)
+ad.deflinear2(_retype_p, lambda cotangent, _, *, axes, before: [retyped(cotangent, before)])
+batching.primitive_batchers[_retype_p] = lambda operands, dims, **params: (_retype_p.bind(*operands, **params), dims[0])
+mlir.register_lowering(_retype_p, lambda _context, x, **_: [x])

@@ -19,8 +19,9 @@ from jax.interpreters import ad, batching, mlir
 from jaxmatfun._settings import x64_for
 
 Function = Callable[..., list[Array]]
-# (operands, the positions of those that move, the inexact results' cotangents) -> the moving operands' cotangents
-PullBack = Callable[[Sequence[Array], Sequence[int], list[Array]], Sequence[Array]]
+# (operands, the positions of those that move, the inexact results' cotangents) -> the moving operands' cotangents.
+# A forward rule takes those operands' tangents, and gives those results'.
+Rule = Callable[[Sequence[Array], Sequence[int], list[Array]], Sequence[Array]]
 
 two_way_p = Primitive("two_way_derivative")
 # The identity on its first `count` operands, which `vmap` batches if it batches any operand at all.
@@ -40,13 +41,16 @@ def restrict(function: Function, operands: Sequence[Array], moving: Sequence[int
 
     def restricted(*moved: Array) -> list[Array]:
         new = dict(zip(moving, moved, strict=True))
-        return [y for y in function(*(new.get(i, x) for i, x in enumerate(operands))) if _is_inexact(y)]
+        return [y for y in function(*(new.get(i, x) for i, x in enumerate(operands))) if is_inexact(y)]
 
     return restricted
 
 
-def combine(code: Function, pull_back: PullBack, *, warn: bool = True) -> Function:
-    """Without `warn`, the two are known to be the same derivative."""
+def combine(code: Function, pull_back: Rule, push_forward: Rule | None = None) -> Function:
+    """Without a forward rule, forward mode differentiates the code, and warns that this may be another derivative."""
+
+    def by_code(operands: Sequence[Array], moving: Sequence[int], tangents: list[Array]) -> list[Array]:
+        return jax.jvp(restrict(code, operands, moving), [operands[i] for i in moving], tangents)[1]
 
     @jax.custom_jvp
     def function(*operands: Array) -> list[Array]:
@@ -55,17 +59,17 @@ def combine(code: Function, pull_back: PullBack, *, warn: bool = True) -> Functi
         return _alike_p.bind(*results, *operands, count=len(results))
 
     def rule(operands: Sequence[Array], tangents: Sequence[Any]) -> tuple[list[Array], list[Any]]:
-        moving = [i for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero) and _is_inexact(t)]
+        moving = [i for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero) and is_inexact(t)]
         derivative = _Derivative(
             len(operands),
-            warn,
-            lambda xs, ts: jax.jvp(restrict(code, xs, moving), [xs[i] for i in moving], list(ts))[1],
+            push_forward is None,
+            lambda xs, ts: list((push_forward or by_code)(xs, moving, list(ts))),
             lambda xs, cotangents: list(pull_back(xs, moving, cotangents)),
         )
         results = function(*operands)
         slopes = iter(two_way_p.bind(*operands, *(tangents[i] for i in moving), derivative=derivative))
-        zeros = (SymbolicZero(jax.typeof(y).to_tangent_aval()) for y in results if not _is_inexact(y))
-        return results, [next(slopes if _is_inexact(y) else zeros) for y in results]
+        zeros = (SymbolicZero(jax.typeof(y).to_tangent_aval()) for y in results if not is_inexact(y))
+        return results, [next(slopes if is_inexact(y) else zeros) for y in results]
 
     function.defjvp(rule, symbolic_zeros=True)
     return function
@@ -124,7 +128,7 @@ def _batch_size(operands: Sequence[Array], axes: Sequence[int | None]) -> int:
     return next(x.shape[axis] for x, axis in zip(operands, axes, strict=True) if axis is not None)
 
 
-def _is_inexact(x: Any) -> bool:
+def is_inexact(x: Any) -> bool:
     return jnp.issubdtype(jax.typeof(x).dtype, jnp.inexact)
 
 

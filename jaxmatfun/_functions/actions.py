@@ -10,39 +10,48 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxmatfun import _checks as checks
-from jaxmatfun._actions import operators, spectrum
 from jaxmatfun._actions.exponential import exponential
 from jaxmatfun._actions.function import function_times
-from jaxmatfun._binding import primitive
+from jaxmatfun._actions.inputs import Matrix, Problem
+from jaxmatfun._actions.operators import Operator
+from jaxmatfun._binding import placement, primitive
+from jaxmatfun._binding.partial_rules import valid_to
 from jaxmatfun._dense import kernels
+from jaxmatfun._general.squaring.exponential import Exponential
 from jaxmatfun._scalar.function import ScalarFunction
 from jaxmatfun._settings import under_own_settings
-from jaxmatfun._tracing.traced import Traced, jit_if_reusable
+from jaxmatfun._tracing.traced import jit_if_reusable
+
+# Up to this size one dense exponential costs about as much as the shortest series, and nothing more if A is stiff.
+_LARGEST_DENSE = 128
+# Many times cost as many exponentials. Up to this size that is still a few microseconds for each.
+_ALWAYS_DENSE = 32
 
 
-def expm_multiply(
-    A: Any, B: ArrayLike, t: ArrayLike = 1.0, *, hermitian: bool = False, max_products: int = 20_000
-) -> Array:
+def expm_multiply(A: Any, B: Any, t: ArrayLike = 1.0, *, hermitian: bool = False, max_products: int = 20_000) -> Any:
     """exp(tA) B, from products with A alone. The steps and the degree are chosen to reach rounding level.
 
     Derivatives of every order flow to B, to t, to A's entries and to whatever A closes over.
 
     Args:
-        A: An (n, n) array, a `BCOO` or `BCSR` matrix, or a linear function on arrays of B's shape.
-        B: Shape (n,) or (n, k) for a matrix, and any shape for a function.
+        A: An (n, n) array, a sparse matrix of SciPy's or JAX's, a linear function that keeps B's form, or an object
+            whose `mv` is one, such as an operator of Lineax.
+        B: Shape (n,) or (n, k) for a matrix. Any array or pytree for a function.
         t: A real or complex number, or shape (times,). Times in one direction share the products of the longest.
-        hermitian: Use a Chebyshev series, which takes about |t| times half the spectrum's width in products,
-            and fewer for real t. Otherwise it is about 9 |t| ‖A‖. Of a matrix, the Hermitian part is taken.
+        hermitian: Take a matrix's Hermitian part, and trust a function to be Hermitian. With w half the spectrum's
+            width, that takes about 14 √(t w) products for real t, and |t| w for imaginary t. A general A takes from
+            0.3 |t| w, with its spectrum near a line, to 9 |t| w.
         max_products: The most products that the series may take. A gradient's memory grows as its square root.
 
     Returns:
-        B's shape, after a leading axis if t has one. It is complex if A, B or t is.
+        B's form, after a leading axis if t has one. It is complex if A, B or t is.
 
     NaN:
         Past `max_products`, on overflow, and for a function that is not linear, or not Hermitian as declared.
 
     Method:
         Tal-Ezer and Kosloff's Chebyshev propagator (1984), or shifted Taylor steps as in Al-Mohy and Higham (2011).
+        A matrix of up to about 128 rows takes `expm`, however stiff it is.
 
     A particle that hops on a ring of a thousand sites, and its chance to be where it started:
 
@@ -54,53 +63,60 @@ def expm_multiply(
     hermitian, times = checks.as_flag(hermitian, "hermitian"), checks.as_inexact(t, "t")
     if times.ndim > 1:
         raise ValueError(f"t must be a number or have one axis, got shape {times.shape}. For more use jax.vmap.")
+    max_products = checks.as_limit(max_products, "max_products")
     # As a Python number would, t sets the kind of the result and not its precision.
-    A, b, dtype = operators.as_operator(A, B, 1j if kernels.is_complex(times) else 1.0)
+    A, b, dtype, unpack = Problem.of(A, B).settled(times, is_complex=kernels.is_complex(times))
     if b.size == 0 or times.size == 0:
-        return jnp.zeros(times.shape + b.shape, dtype)
+        return unpack(jnp.zeros(times.shape + b.shape, dtype))
     times = times.astype(b.dtype if kernels.is_complex(times) else b.real.dtype)
-    return _expm_multiply(
-        A, b, times, hermitian=hermitian, max_products=checks.as_limit(max_products, "max_products")
-    ).astype(dtype)
+    return unpack(_expm_multiply(A, b, times, hermitian=hermitian, max_products=max_products).astype(dtype))
 
 
 @jit_if_reusable("hermitian", "max_products")
 @under_own_settings
 def _expm_multiply(A: Any, b: Array, t: Array, *, hermitian: bool, max_products: int) -> Array:
-    A = operators.prepared(A, b.dtype, hermitian=hermitian)
-    return _reported(
-        "expm_multiply", exponential(A, b, t, hermitian=hermitian, max_products=max_products), A, b, hermitian, t
-    )
+    operator, n = Operator.of(A, b, hermitian=hermitian), len(b) if isinstance(A, Matrix) else None
+    if n is not None and (n <= _ALWAYS_DENSE or (n <= _LARGEST_DENSE and t.size * n**3 <= 4 * _LARGEST_DENSE**3)):
+        dense = operator.product(placement.varying_with(jnp.eye(n, dtype=jnp.result_type(t, A.given.dtype)), b))
+        y = _dense_exponential(dense * t[..., None, None], b)
+        return primitive.report("expm_multiply", 0, y, b, *jax.tree.leaves(A), t)
+    y, order = exponential(operator, *placement.local((b, t), b), hermitian=hermitian, max_products=max_products)
+    return _reported("expm_multiply", y, order, (A, t), b)
+
+
+def _dense_exponential(a: Array, b: Array) -> Array:
+    columns = b if b.ndim == 2 else b[:, None]
+    y = kernels.matmul(primitive.apply(Exponential(), a), placement.whole(columns))
+    return placement.placed_like(y if b.ndim == 2 else y[..., 0], b)
 
 
 def funm_multiply(
     A: Any,
-    B: ArrayLike,
+    B: Any,
     f: Callable[[Array], Any],
     *,
     bounds: tuple[ArrayLike, ArrayLike] | None = None,
     max_products: int = 20_000,
-) -> Array:
+) -> Any:
     """f(A) B for a Hermitian A and a smooth f, from products with A alone.
 
     Derivatives of every order flow to B, to A's entries and to whatever A or f closes over. The error is at
     rounding level beside the largest |f| between the bounds, times ‖B‖.
 
     Args:
-        A: An (n, n) array, a `BCOO` or `BCSR` matrix, or a linear function on arrays of B's shape. Of a matrix,
-            the Hermitian part is taken.
-        B: Shape (n,) or (n, k) for a matrix, and any shape for a function.
+        A, B: As for `expm_multiply`. Of a matrix, the Hermitian part is taken.
         f: A function of one real number, written in JAX, that is smooth between the bounds.
         bounds: Numbers (low, high) that enclose the spectrum. By default Lanczos steps find them.
         max_products: The highest degree of the series. A singularity of f at a distance d from a spectrum of
             width w needs about 18 w / d, or 18 √(w / d) if it lies beyond one end.
 
     Returns:
-        B's shape. It is complex if A, B or f is.
+        B's form. It is complex if A, B or f is.
 
     NaN:
         If the series does not converge within `max_products`, as for a kink, or the bounds are wrong, or a
-        function is not linear and Hermitian.
+        function is not linear and Hermitian. In derivatives of an order that would keep under half of its digits,
+        beside the largest such derivative of f between the bounds.
 
     Method:
         The Chebyshev series of f, or its Taylor series if the spectrum is short beside f's own scale.
@@ -112,15 +128,14 @@ def funm_multiply(
     [ 1.6776  0.3033 -0.0284]
     """
     checks.check_callable(f, "f", "jnp.sqrt")
-    real = operators.as_operator(A, B)[1].real.dtype
+    problem, max_products = Problem.of(A, B), checks.as_limit(max_products, "max_products")
+    real = jnp.finfo(checks.widen(jnp.zeros((), problem.dtype)).dtype).dtype
     scalar, parameters = ScalarFunction.trace(f, real, warn_of_rules=True)
-    A, b, dtype = operators.as_operator(A, B, 1j if kernels.is_complex(scalar) else 1.0)
     ends = None if bounds is None else _as_bounds(bounds).astype(real)
+    A, b, dtype, unpack = problem.settled(parameters, ends, is_complex=kernels.is_complex(scalar))
     if b.size == 0:
-        return b.astype(dtype)
-    return _funm_multiply(
-        A, b, parameters, ends, f=scalar, max_products=checks.as_limit(max_products, "max_products")
-    ).astype(dtype)
+        return unpack(b.astype(dtype))
+    return unpack(_funm_multiply(A, b, parameters, ends, f=scalar, max_products=max_products).astype(dtype))
 
 
 @jit_if_reusable("f", "max_products")
@@ -128,18 +143,17 @@ def funm_multiply(
 def _funm_multiply(
     A: Any, b: Array, parameters: list[Any], bounds: Array | None, *, f: ScalarFunction, max_products: int
 ) -> Array:
-    A, parameters = operators.prepared(A, b.dtype, hermitian=True), [jnp.asarray(p) for p in parameters]
-    return _reported(
-        "funm_multiply", function_times(A, b, f, parameters, bounds, max_products), A, b, True, *parameters
-    )
+    parameters = [jnp.asarray(p) for p in parameters]
+    own_b, own_parameters, own_bounds = placement.local((b, parameters, bounds), b)
+    y, order = function_times(Operator.of(A, b, hermitian=True), own_b, f, own_parameters, own_bounds, max_products)
+    return _reported("funm_multiply", y, order, A, b, *parameters)
 
 
-def _reported(name: str, result: Array, A: Any, b: Array, hermitian: bool, *others: Array) -> Array:
-    if isinstance(A, Traced):
-        result = result * kernels.nan_unless(
-            spectrum.passes_for(*lax.stop_gradient((A, b)), hermitian=hermitian), b.dtype
-        )
-    return primitive.report(name, 0, result, b, *jax.tree.leaves(A), *others)
+def _reported(name: str, result: Array, order: Array, limited: Any, b: Array, *others: Array) -> Array:
+    """`order` bounds the derivatives in `limited`. A negative one is a failure, which spoils those in all else too."""
+    result, order = (placement.retyped(x, placement.varying(b)) for x in (result, lax.stop_gradient(order)))
+    result *= valid_to(order, limited) * valid_to(jnp.where(order < 0, order, jnp.inf), b, others)
+    return primitive.report(name, 0, result, b, *jax.tree.leaves(limited), *others)
 
 
 def _as_bounds(bounds: Any) -> Array:

@@ -6,8 +6,9 @@ from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
 from jax import Array
-from jax.extend.core import jaxprs_in_params
+from jax.extend.core import Literal, jaxprs_in_params
 
 from jaxmatfun import _checks as checks
 from jaxmatfun._settings import established_primitives
@@ -15,6 +16,7 @@ from jaxmatfun._tracing.fingerprint import opened, structure
 
 MatrixFunction = Callable[[Any], Any]
 Result = TypeVar("Result")
+_NOT_COLLECTIVE = ("axis_index", "pvary", "retype")
 _RULES = ("custom_jvp", "custom_vjp", "call_hi_primitive")
 
 
@@ -34,6 +36,8 @@ class Traced:
 
     @staticmethod
     def of(jaxpr: Any) -> "Traced":
+        if any(map(_hides_arrays, jaxpr.eqns)):
+            jaxpr = jax.make_jaxpr(functools.partial(_inlined, jaxpr))(*jaxpr.in_avals)
         inner = opened(jaxpr)
         bare = inner.replace(constvars=[], invars=[*inner.constvars, *inner.invars])
         return Traced(list(jaxpr.consts), _Code(bare, structure(inner)))
@@ -42,9 +46,50 @@ class Traced:
         return jax.core.eval_jaxpr(self.code.jaxpr, [], *self.constants, a)[0]
 
     @property
+    def communicates_over(self) -> tuple[Any, ...]:
+        """The named axes of its collective operations."""
+        return tuple(sorted(_collective_axes(self.code.jaxpr)))
+
+    @property
     def is_reusable(self) -> bool:
         """Whether a later trace of the same function can compare equal, and `jit` would not change its meaning."""
         return _is_reusable(self.code.jaxpr)
+
+
+def _hides_arrays(equation: Any) -> bool:
+    """A jitted function keeps what it closes over in its code, where our own cache would keep it alive."""
+    inner = equation.params["jaxpr"] if equation.primitive.name == "jit" else None
+    return inner is not None and (any(np.ndim(x) for x in inner.consts) or any(map(_hides_arrays, inner.eqns)))
+
+
+def _inlined(closed: Any, *arguments: Any) -> list[Any]:
+    """Run a jaxpr, and in line the jitted functions in it that hide arrays."""
+    jaxpr = opened(closed)
+    known = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*closed.consts, *arguments), strict=True))
+
+    def read(atoms: Any) -> list[Any]:
+        return [atom.val if isinstance(atom, Literal) else known[atom] for atom in atoms]
+
+    for equation in jaxpr.eqns:
+        primitive, operands = equation.primitive, read(equation.invars)
+        with equation.ctx.manager:
+            if _hides_arrays(equation):
+                results = _inlined(equation.params["jaxpr"], *operands)
+            else:
+                results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
+        known.update(zip(equation.outvars, results if primitive.multiple_results else [results], strict=True))
+    return read(jaxpr.outvars)
+
+
+def _collective_axes(jaxpr: Any) -> set[Any]:
+    found: set[Any] = set()
+    for equation in jaxpr.eqns:
+        if equation.primitive.name not in _NOT_COLLECTIVE:
+            names = equation.params.get("axis_name", equation.params.get("axes", ()))
+            found.update(name for name in (names if isinstance(names, tuple) else (names,)) if isinstance(name, str))
+        if equation.primitive.name != "shard_map":
+            found.update(*map(_collective_axes, jaxprs_in_params(equation.params)))
+    return found
 
 
 def _plain_trace(function: MatrixFunction, a: Array) -> Any:

@@ -1,0 +1,112 @@
+"""Products with a sparse matrix, whatever its format."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.experimental import sparse
+
+from jaxmatfun import _checks as checks
+
+# Up to this many entries in a row, separate gathers fuse into one pass.
+_MOST_UNROLLED = 32
+
+
+def is_sparse(a: Any) -> bool:
+    return isinstance(a, sparse.JAXSparse) or hasattr(a, "tocsr")
+
+
+def in_jax(a: Any) -> Any:
+    """One of JAX's formats. SciPy is not imported, as all of its own turn into rows alike."""
+    if isinstance(a, sparse.JAXSparse):
+        return a
+    rows = a.tocsr()
+    return sparse.BCSR((checks.as_inexact(rows.data, "A"), rows.indices, rows.indptr), shape=rows.shape)
+
+
+def product_of(a: Any, dtype: Any, *, hermitian: bool) -> Any:
+    """A pytree that multiplies by A, or by its Hermitian part."""
+    data = a.data.astype(dtype)
+    if isinstance(a, sparse.BCOO):
+        return _Entries(data, a.indices[:, 0], a.indices[:, 1], hermitian)
+    if isinstance(a, sparse.COO):
+        return _Entries(data, a.row, a.col, hermitian)
+    if isinstance(a, sparse.CSC):
+        return _Entries(data, a.indices, _expanded(a.indptr, len(data)), hermitian)
+    return _by_rows(data, a.indices, a.indptr, hermitian)
+
+
+def _expanded(starts: Array, count: int) -> Array:
+    """For each entry, the row or column that it is in."""
+    return jnp.cumsum(jnp.zeros_like(starts, shape=count).at[starts[1:]].add(1, mode="drop"), dtype=starts.dtype)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _Entries:
+    """In any order. Repeats add up, and an index out of range is padding."""
+
+    data: Array
+    rows: Array
+    columns: Array
+    symmetrised: bool = dataclasses.field(metadata={"static": True})
+
+    def __call__(self, x: Array) -> Array:
+        def product(data: Array, rows: Array, columns: Array) -> Array:
+            return jnp.zeros_like(x).at[rows].add(_terms(data, columns, x), mode="drop", wrap_negative_indices=False)
+
+        y = product(self.data, self.rows, self.columns)
+        return (y + product(self.data.conj(), self.columns, self.rows)) / 2 if self.symmetrised else y
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _Rows:
+    """Rows of like length, as of a stencil or a regular graph, need only gathers. Others take the entries."""
+
+    data: Array  # (width, n)
+    columns: Array
+    is_regular: Array
+    entries: _Entries
+
+    def __call__(self, x: Array) -> Array:
+        def by_gathers(x: Array) -> Array:
+            if len(self.data) > _MOST_UNROLLED:
+                return jnp.sum(_terms(self.data, self.columns, x), axis=0)
+            terms = [_terms(data, columns, x) for data, columns in zip(self.data, self.columns, strict=True)]
+            return sum(terms[1:], terms[0])
+
+        return lax.cond(self.is_regular, by_gathers, self.entries.__call__, x)
+
+
+def _terms(data: Array, columns: Array, x: Array) -> Array:
+    taken = x.at[columns].get(mode="fill", fill_value=0, wrap_negative_indices=False)
+    return jnp.expand_dims(data, range(data.ndim, taken.ndim)) * taken
+
+
+def _by_rows(data: Array, columns: Array, starts: Array, hermitian: bool) -> Any:
+    n, count = len(starts) - 1, len(data)
+    entries, width = _Entries(data, _expanded(starts, count), columns, hermitian), -(-count // n)
+    if not width or (hermitian and width > _MOST_UNROLLED):
+        return entries
+    places = starts[:-1] + np.arange(width, dtype=starts.dtype)[:, None]
+    used = places < starts[1:]
+    table, targets = (
+        jnp.where(used, data.at[places].get(mode="clip"), 0),
+        jnp.where(used, columns.at[places].get(mode="clip"), n),
+    )
+    is_regular = jnp.all(jnp.diff(starts) <= width)
+    if hermitian:
+        # Each entry's mirror image is in the row of its column, if the pattern is symmetric and has no repeats.
+        mirrored, found = jnp.zeros_like(table), jnp.zeros_like(targets)
+        for values, back in zip(table, targets, strict=True):
+            matches = back.at[targets].get(mode="clip") == jnp.arange(n)
+            mirrored, found = mirrored + jnp.where(matches, values.at[targets].get(mode="clip"), 0), found + matches
+        table, is_regular = (
+            jnp.where(used, (table + mirrored.conj()) / 2, 0),
+            is_regular & jnp.all(~used | (found == 1)),
+        )
+    return _Rows(table, targets, is_regular, entries)
