@@ -3,6 +3,7 @@
 import functools
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from tests import reference
@@ -48,6 +49,14 @@ def nested_jvp(function, a, *directions):
     if not directions:
         return function(a)
     return jax.jvp(lambda x: nested_jvp(function, x, *directions[:-1]), (a,), directions[-1:])[1]
+
+
+def with_gradient(function):
+    def both(a):
+        value, pullback = jax.vjp(function, a)
+        return value, *pullback(jnp.cos(value))
+
+    return both
 
 
 @functools.cache

@@ -13,20 +13,12 @@ from jax.experimental import checkify
 import jaxmatfun as jmf
 from jaxmatfun import quantum
 from tests.catalogue import PUBLIC, self_consistent
-from tests.helpers import assert_close, with_spectrum
+from tests.helpers import assert_close, with_gradient, with_spectrum
 
 A = np.stack([with_spectrum([0.4, 0.8, 1.3]), with_spectrum([0.5, 0.7, 1.1], 1)])
 EACH = pytest.mark.parametrize("name", PUBLIC)
 # These report through the F that they are given, and that of the table cannot fail by itself.
 WITHOUT_A_MESSAGE = ("taylor", "frechet", "partial_derivative")
-
-
-def with_gradient(function):
-    def both(a):
-        value, pullback = jax.vjp(function, a)
-        return value, *pullback(jnp.cos(value))
-
-    return both
 
 
 @functools.cache

@@ -18,7 +18,15 @@ from jax.sharding import PartitionSpec as P
 import jaxmatfun as jmf
 from jaxmatfun import quantum
 from tests.catalogue import PUBLIC
-from tests.helpers import assert_close, dense_frechet, hermitian, on_hermitian, with_spectrum
+from tests.helpers import (
+    assert_close,
+    assert_no_result,
+    dense_frechet,
+    hermitian,
+    on_hermitian,
+    with_gradient,
+    with_spectrum,
+)
 
 BATCHED = {
     "expm": (jmf.expm, scipy.linalg.expm, (8, 9, 9)),
@@ -67,19 +75,12 @@ def sharded_and_whole(function, argument, mode):
     """The largest array that is exchanged, once the value and the gradient are found to be those on one device."""
     mesh = mesh_of(AxisType.Explicit if mode == "explicit" else AxisType.Auto)
 
-    def with_gradient(function):
-        def both(x):
-            value, pullback = jax.vjp(function, x)
-            return value, *pullback(jnp.cos(value))
-
-        return jax.jit(both)
-
     with jax.set_mesh(mesh):
         placed = jax.device_put(argument, P("x"))
         inner = jax.shard_map(function, mesh=mesh, in_specs=P("x"), out_specs=P("x"))
-        compiled = with_gradient(inner if mode == "shard_map" else function).lower(placed).compile()
+        compiled = jax.jit(with_gradient(inner if mode == "shard_map" else function)).lower(placed).compile()
         results = compiled(placed)
-    for result, expected in zip(results, with_gradient(function)(argument), strict=True):
+    for result, expected in zip(results, jax.jit(with_gradient(function))(argument), strict=True):
         assert_close(np.asarray(result), np.asarray(expected), 1e-11)
     assert results[1].sharding.shard_shape(argument.shape)[0] == len(argument) // 4
     return max(moved_sizes(compiled.as_text()), default=1)
@@ -100,6 +101,68 @@ def test_sharded_k_points_exchange_numbers_and_no_matrix(beta, mode):
         return quantum.density_matrix(h, n_occupied=6, beta=beta, weights=np.full(8, 1 / 8))
 
     assert sharded_and_whole(density, hermitian(0, 8, 12, 12) / 20 + np.diag(np.repeat([-2.0, 2], 6)), mode) < 12
+
+
+# The other rows run the same code as one of these does.
+DISTINCT = [name for name in PUBLIC if not re.fullmatch("(cosh?m|sinh?m|tanm|invsqrtm) hermitian", name)]
+MESHES = {
+    "auto": (AxisType.Auto, lambda f, mesh: f, P("batch", "rows")),
+    "explicit": (AxisType.Explicit, lambda f, mesh: f, P("batch", "rows")),
+    "vmap over explicit": (AxisType.Explicit, lambda f, mesh: jax.vmap(f), P("batch")),
+    "shard_map": (
+        AxisType.Explicit,
+        lambda f, mesh: jax.shard_map(jax.vmap(f), mesh=mesh, in_specs=P("batch"), out_specs=P("batch")),
+        P("batch"),
+    ),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", DISTINCT)
+def test_every_function_has_one_answer_on_every_mesh(name):
+    a = np.stack([with_spectrum([0.4, 0.8, 1.0, 1.3]), with_spectrum([0.5, 1.1, 2.0, 4.2], 1)])
+    expected = jax.jit(with_gradient(PUBLIC[name]))(a)
+    for label, (kind, wrap, spec) in MESHES.items():
+        with jax.set_mesh(mesh := mesh_of(kind, (2, 2), ("batch", "rows"))):
+            results = jax.jit(with_gradient(wrap(PUBLIC[name], mesh)))(jax.device_put(a, spec))
+        for result, exact in zip(results, expected, strict=True):
+            assert_close(result, exact, 1e-11, floor=1e-2, label=label)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["general", "hermitian", "funm"])
+@pytest.mark.parametrize("mode", ["explicit", "shard_map"])
+def test_actions_on_a_sharded_batch_with_one_shared_vector(name, mode):
+    m, mesh = np.array([[2.0, 1], [1, 3]]), mesh_of(AxisType.Explicit)
+    a, times = np.stack([m, m, np.nan * m, m + 40 * np.eye(2)]), np.array([1, -2, 1, 0.5])
+
+    def action(a, t, b):
+        if name == "funm":
+            return jmf.funm_multiply(lambda x: a @ x, b, lambda x: jnp.exp(t * x))
+        return jmf.expm_multiply(lambda x: a @ x, b, t, hermitian=name == "hermitian")
+
+    function = jax.vmap(action, (0, 0, None))
+    if mode == "shard_map":
+        function = jax.shard_map(function, mesh=mesh, in_specs=(P("x"), P("x"), P()), out_specs=P("x"))
+    with jax.set_mesh(mesh):
+        results = np.asarray(jax.jit(function)(*jax.device_put((a, times), P("x")), np.ones(2)))
+    assert_no_result(results[2])
+    for i in (0, 1, 3):
+        assert_close(results[i], scipy.linalg.expm(times[i] * a[i]).sum(1))
+
+
+def test_inside_shard_map_an_operator_that_communicates_acts_on_one_vector_in_pieces():
+    mesh, b = mesh_of(AxisType.Explicit), np.sin(np.arange(16.0))
+
+    def relax(rate, b):
+        return jmf.expm_multiply(lambda x: rate * (jax.lax.psum(x.sum(), "x") / 16 - x), b, hermitian=True)
+
+    function = jax.shard_map(relax, mesh=mesh, in_specs=(P(), P("x")), out_specs=P("x"))
+    with jax.set_mesh(mesh):
+        loss = jax.jit(jax.value_and_grad(lambda rate, b: jnp.sum(function(rate, b) ** 2)))
+        value, slope = loss(1.0, jax.device_put(b, P("x")))
+    assert_close(value, 16 * (b.mean() ** 2 + b.var() / np.e**2))
+    assert_close(slope, -32 * b.var() / np.e**2)
 
 
 def on_sites(x):

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmatfun._dense import kernels
+from jaxmatfun._dense import flow, kernels
 from jaxmatfun._rows.table import MAX_ORDER
 from jaxmatfun._settings import under_own_settings
 
@@ -72,7 +72,7 @@ def of_powers(z: Array) -> Array:
     def advance(term: Array, k: Array) -> tuple[Array, Array]:
         return term * z / k, term
 
-    return lax.scan(advance, jnp.ones_like(z), jnp.arange(1, POWER_TERMS + 1, dtype=z.real.dtype))[1]
+    return flow.scan(advance, jnp.ones_like(z), jnp.arange(1, POWER_TERMS + 1, dtype=z.real.dtype))[1]
 
 
 def chebyshev_count(c: Coefficients) -> tuple[Array, Array]:
@@ -111,8 +111,8 @@ def _scaled_bessel(z: Array, side: Array) -> Array:
         divisor = 2 * k + z * above
         return (z / jnp.where(divisor == 0, tiny, divisor),) * 2
 
-    ratios = lax.scan(ratio, jnp.zeros_like(z), jnp.arange(1, TABLE_TERMS, dtype=side.dtype), reverse=True)[1]
-    terms = lax.scan(lambda term, r: (term * r, term), jnp.ones_like(z), jnp.concatenate([ratios, 0 * ratios[:1]]))[1]
+    ratios = flow.scan(ratio, jnp.zeros_like(z), jnp.arange(1, TABLE_TERMS, dtype=side.dtype), reverse=True)[1]
+    terms = flow.scan(lambda term, r: (term * r, term), jnp.ones_like(z), jnp.concatenate([ratios, 0 * ratios[:1]]))[1]
     # exp(side z) = I_0 + 2 (side I_1 + I_2 + side I_3 + ...)
     return terms / (terms[0] + 2 * (side * jnp.sum(terms[1::2], axis=0) + jnp.sum(terms[2::2], axis=0)))
 

@@ -158,7 +158,7 @@ def exponential(operator: Operator, b: Array, t: Array, *, hermitian: bool, max_
     calm = jnp.zeros((), radius.dtype)
     if t.ndim:
         constants = method, method.series(schedule.lengths), method.series(schedule.rests), degrees, b, schedule[1:4]
-        nothing = jnp.zeros_like(b, shape=(len(t), *b.shape))
+        nothing = lax.broadcast(jnp.zeros_like(b), t.shape)
         _, (result, alarms) = accumulate(to_many_times, steps, limit, b, (nothing, calm), constants)
     else:
         # Under `vmap` all take the batch's largest number of steps, each as short as that makes it.

@@ -16,7 +16,7 @@ from jaxmatfun._actions.resolution import Resolution, Sampler, highest_order
 from jaxmatfun._binding.algorithm import Parameters
 from jaxmatfun._binding.partial_rules import scale_derivatives
 from jaxmatfun._binding.two_way import is_inexact
-from jaxmatfun._dense import kernels
+from jaxmatfun._dense import flow, kernels
 from jaxmatfun._scalar import expansion
 from jaxmatfun._scalar.function import ScalarFunction
 from jaxmatfun._scalar.local_series import LocalSeries, longest_step
@@ -114,7 +114,7 @@ def _find_bounds(operator: Operator, like: Array, sampler: Sampler) -> tuple[spe
     start = _Search(
         jnp.asarray(_FEWEST_LANCZOS_STEPS // _ROUND, np.int32), spectrum.Interval(zero, zero, zero), nothing, no, no
     )
-    last = lax.while_loop(lambda state: ~state.is_done, attempt, start)
+    last = flow.while_loop(lambda state: ~state.is_done, attempt, start)
     return last.inside, last.found
 
 
@@ -137,7 +137,7 @@ def _with_room(sampler: Sampler, found: Resolution, inside: spectrum.Interval, w
     # The margin of the fewest Lanczos steps is room enough.
     is_tight = jnp.minimum(inside.low - found.low, found.high - inside.high) < room / 8
     first = jnp.where(wanted & is_tight & (found.degree <= sampler.limit), 0, len(lows)).astype(np.int32)
-    return lax.while_loop(lambda state: state[1] < len(lows), attempt, (found, first))[0]
+    return flow.while_loop(lambda state: state[1] < len(lows), attempt, (found, first))[0]
 
 
 def _taylor_terms(

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmatfun._actions.operators import Operator
-from jaxmatfun._dense import kernels
+from jaxmatfun._dense import flow, kernels
 
 # After this many steps of the power method, the margin covers what it falls short by.
 _POWER_STEPS = 24
@@ -74,7 +74,7 @@ def lanczos_interval(operator: Operator, like: Array, count: Callable[[Array], A
 
     start, zeros = operator.random(like, 0), jnp.zeros(most + 1, like.real.dtype)
     first = _Lanczos(0 * start, start, zeros, zeros, jnp.zeros((), np.int32), zeros[0] + jnp.inf, zeros[0] - jnp.inf)
-    last = lax.while_loop(is_open, advance, first)
+    last = flow.while_loop(is_open, advance, first)
     size = jnp.maximum(-last.low, last.high)
     low, high = _extreme_eigenvalues(last.diagonal, last.beside, last.taken, size)
     # An early stop has the exact ends, but takes a margin too: derivatives of T_k are largest at the very ends.
@@ -93,7 +93,7 @@ def disc(operator: Operator, like: Array) -> tuple[Array, Array]:
         gain = operator.norm(image)
         return image / jnp.where(gain > 0, gain, 1), jnp.maximum(gain, state[1])
 
-    gain = lax.fori_loop(0, _POWER_STEPS, advance, (start, 0 * centre.real))[1]
+    gain = flow.fori_loop(0, _POWER_STEPS, advance, (start, 0 * centre.real))[1]
     return centre, _POWER_MARGIN * gain + ROUNDINGS * operator.roundoff * jnp.abs(centre)
 
 
@@ -111,9 +111,9 @@ def _extreme_eigenvalues(diagonal: Array, beside: Array, count: Array, bound: Ar
                 previous > 0, signs * diagonal[k] / scale - shifts - (beside[k] / scale) ** 2 / previous, -1
             )
 
-        definite = lax.fori_loop(np.int32(0), count, pivot, jnp.ones_like(shifts)) > 0
+        definite = flow.fori_loop(np.int32(0), count, pivot, jnp.ones_like(shifts)) > 0
         return low + width * jnp.sum(definite, axis=1, keepdims=True).astype(info.dtype), width
 
     start = jnp.full((2, 1), -2, info.dtype), jnp.asarray(4, info.dtype)
-    lowest = lax.fori_loop(0, info.nmant // 4 + 2, narrow, start)[0][:, 0] * bound
+    lowest = flow.fori_loop(0, info.nmant // 4 + 2, narrow, start)[0][:, 0] * bound
     return lowest[0], jnp.maximum(-lowest[1], lowest[0])

@@ -16,6 +16,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from jaxmatfun._binding import two_way
+from jaxmatfun._dense import flow
 from jaxmatfun._settings import Settings
 
 # step(number, state, constants) -> the next state, and what to add to the sums. Both are pytrees of inexact arrays.
@@ -60,7 +61,7 @@ def accumulate(
             return state, jax.tree.map(jnp.add, carry[1], change)
 
         with settings.restored():
-            return jax.tree.leaves(lax.fori_loop(np.int32(0), count, advance, (state, sums)))
+            return jax.tree.leaves(flow.fori_loop(np.int32(0), count, advance, (state, sums)))
 
     def pull_back(leaves: Sequence[Array], moving: Sequence[int], cotangents: list[Array]) -> list[Array]:
         count, state, _, constants = jax.tree.unflatten(tree, leaves)

@@ -5,8 +5,9 @@ so that no algorithm needs to know about meshes.
 """
 
 import contextlib
+import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,8 @@ from jax.extend.mlir import ir
 from jax.extend.mlir.dialects import sdy
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
+
+Result = TypeVar("Result")
 
 _retype_p = Primitive("retype")
 
@@ -73,6 +76,14 @@ def placed_like(y: Array, x: Array) -> Array:
     )
 
 
+def alike_in_first_axis(arrays: Sequence[Array]) -> list[Array]:
+    shardings = [jax.typeof(x).sharding for x in arrays]
+    if (first := next((sharding for sharding in shardings if sharding.spec[0]), None)) is None:
+        return list(arrays)
+    specs = (PartitionSpec(first.spec[0], *sharding.spec[1:]) for sharding in shardings)
+    return [jax.sharding.reshard(x, first.update(spec=spec)) for x, spec in zip(arrays, specs, strict=True)]
+
+
 def explicit_sharding(x: Array) -> Any:
     """None without Explicit axes."""
     sharding = jax.typeof(x).sharding
@@ -84,6 +95,44 @@ def whole(x: Array, axes: int = 2) -> Array:
     sharding = jax.typeof(x).sharding
     kept = sharding.spec[: max(x.ndim - axes, 0)]
     return jax.sharding.reshard(x, sharding.update(spec=PartitionSpec(*kept))) if any(sharding.spec[len(kept) :]) else x
+
+
+def stack(arrays: Sequence[Array]) -> Array:
+    """`jnp.stack`, also of arrays that `vmap` will place differently. A choice, unlike a join, accepts those."""
+    if not jax.sharding.get_abstract_mesh().explicit_axes:
+        return jnp.stack(arrays)
+    places = jnp.arange(len(arrays)).reshape(-1, *(1,) * arrays[0].ndim)
+    return functools.reduce(jnp.add, (jnp.where(places == i, x, 0) for i, x in enumerate(arrays)))
+
+
+def automatic(function: Callable[..., Result]) -> Callable[..., Result]:
+    """A function in plain JAX, inside which the compiler places everything, as it does inside the primitives.
+
+    Its arguments are pytrees of arrays that all have the same batch axes and then two more. Each axis of a result is
+    placed as the first argument's axis of that number and size is.
+    """
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **options: Any) -> Result:
+        types = [jax.typeof(x) for x in jax.tree.leaves(arguments)]
+        if not any(any(x.sharding.spec) for x in types):
+            return function(*arguments, **options)
+        run, mesh = functools.partial(function, **options), next(x.sharding.mesh for x in types if any(x.sharding.spec))
+        with nowhere():
+            shapes = jax.eval_shape(run, *jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), arguments))
+
+        def placed(shape: Any) -> NamedSharding:
+            spec: list[Any] = []
+            for i, size in enumerate(shape.shape):
+                found = (x.sharding.spec[i] for x in types if i < x.ndim and x.shape[i] == size)
+                spec.append(next((name for name in found if name and name not in spec), None))
+            return NamedSharding(mesh, PartitionSpec(*spec))
+
+        with jax.sharding.use_abstract_mesh(mesh):
+            specs = jax.tree.map(placed, shapes)
+            return jax.sharding.auto_axes(run, axes=mesh.explicit_axes, out_sharding=specs)(*arguments)
+
+    return call
 
 
 def result_type(operands: Sequence[Any], batch_shape: tuple[int, ...], like: Any) -> Any:

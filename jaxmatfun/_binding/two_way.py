@@ -16,6 +16,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from jaxmatfun._binding import placement
 from jaxmatfun._settings import x64_for
 
 Function = Callable[..., list[Array]]
@@ -107,25 +108,26 @@ def _transpose(cotangents: Sequence[Any], *operands: Any, derivative: _Derivativ
 
 
 def _batch(operands: Sequence[Array], axes: Sequence[int | None], *, derivative: _Derivative) -> Any:
-    count, size = derivative.count, _batch_size(operands, axes)
-    tangents = [batching.bdim_at_front(t, axis, size) for t, axis in zip(operands[count:], axes[count:], strict=True)]
-    in_axes = tuple(axes[:count]), 0
+    count, batched = derivative.count, _all_batched(operands, axes)
+    primals = [x if axis is None else y for x, y, axis in zip(operands[:count], batched, axes, strict=False)]
+    tangents, in_axes = batched[count:], (tuple(axis and 0 for axis in axes[:count]), 0)
     forward, backward = jax.vmap(derivative.forward, in_axes), jax.vmap(derivative.backward, in_axes)
     mapped = _Derivative(
         count, derivative.warn, lambda xs, ts: forward(tuple(xs), ts), lambda xs, cs: backward(tuple(xs), cs)
     )
-    results = two_way_p.bind(*operands[:count], *tangents, derivative=mapped)
+    results = two_way_p.bind(*primals, *tangents, derivative=mapped)
     return results, [0] * len(results)
 
 
 def _batch_alike(operands: Sequence[Array], axes: Sequence[int | None], *, count: int) -> Any:
-    size = _batch_size(operands, axes)
-    results = [batching.bdim_at_front(y, axis, size) for y, axis in zip(operands[:count], axes, strict=False)]
-    return _alike_p.bind(*results, *operands[count:], count=count), [0] * count
+    return _alike_p.bind(*_all_batched(operands, axes)[:count], *operands[count:], count=count), [0] * count
 
 
-def _batch_size(operands: Sequence[Array], axes: Sequence[int | None]) -> int:
-    return next(x.shape[axis] for x, axis in zip(operands, axes, strict=True) if axis is not None)
+def _all_batched(operands: Sequence[Array], axes: Sequence[int | None]) -> list[Array]:
+    """Each with the batch as its first axis, which is placed alike in all."""
+    pairs = list(zip(operands, axes, strict=True))
+    size = next(x.shape[axis] for x, axis in pairs if axis is not None)
+    return placement.alike_in_first_axis([batching.bdim_at_front(x, axis, size) for x, axis in pairs])
 
 
 def is_inexact(x: Any) -> bool:

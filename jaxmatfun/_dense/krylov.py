@@ -10,7 +10,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmatfun._dense import kernels
+from jaxmatfun._dense import flow, kernels
 
 Linear = Callable[[Array], Array]
 
@@ -59,13 +59,13 @@ def _conjugate_residuals(unscaled: Linear, right_side: Array, pool: Linear, nois
         scale = reciprocal(norm(image))
         direction, image = direction * scale, image * scale
         step = dot(image, residual)
-        stored = directions.at[count].set(direction), images.at[count].set(image)
+        stored = with_entry(directions, count, direction), with_entry(images, count, image)
         return x + step * direction, residual - step * image, *stored, count + 1
 
     def restart(state: tuple[Array, Array, Array, int]) -> tuple[Array, Array, Array, int]:
         x, residual, running, count = state
-        empty = jnp.zeros_like(b, shape=(_BASIS, *b.shape))
-        new_x, *_ = lax.while_loop(
+        empty = empty_stack(b, _BASIS)
+        new_x, *_ = flow.while_loop(
             lambda s: jnp.any(norm(s[1]) > goal) & (s[4] < _BASIS),
             extend,
             (x, jnp.where(running, residual, 0), empty, empty, 0),
@@ -76,7 +76,7 @@ def _conjugate_residuals(unscaled: Linear, right_side: Array, pool: Linear, nois
         return new_x, new_residual, (after > 4 * goal) & ~stalled, count + 1
 
     start = jnp.zeros_like(b), b, norm(b) > 0, 0
-    x, residual, _, _ = lax.while_loop(lambda s: jnp.any(s[2]) & (s[3] < _MOST_RESTARTS), restart, start)
+    x, residual, _, _ = flow.while_loop(lambda s: jnp.any(s[2]) & (s[3] < _MOST_RESTARTS), restart, start)
     return x * (size * kernels.nan_unless(norm(residual) <= acceptable, b.dtype))
 
 
@@ -87,14 +87,14 @@ def top_eigenvector(operator: Linear, start: Array) -> tuple[Array, Array]:
 
     def extend(state: tuple[Array, Array], j: Array) -> tuple[tuple[Array, Array], Array]:
         basis, vector = state
-        basis = basis.at[j].set(vector)
+        basis = with_entry(basis, j, vector)
         new, weights = _orthogonalise(operator(vector), basis, inner)
         return (basis, new * reciprocal(kernels.frobenius_norm(new))), weights[..., 0, 0]
 
     def restart(state: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
         vector, _, count = state
-        empty = jnp.zeros_like(vector, shape=(length, *vector.shape))
-        (basis, _), projection = lax.scan(extend, (empty, vector), jnp.arange(length))
+        empty = empty_stack(vector, length)
+        (basis, _), projection = flow.scan(extend, (empty, vector), jnp.arange(length))
         lower = jnp.nan_to_num(jnp.moveaxis(projection, (0, 1), (-2, -1)))
         ritz = lax.linalg.eigh(lower, symmetrize_input=False)[0][..., -1]
         best = jnp.sum(jnp.moveaxis(ritz, -1, 0)[..., None, None] * basis, axis=0)
@@ -107,7 +107,16 @@ def top_eigenvector(operator: Linear, start: Array) -> tuple[Array, Array]:
 
     size = kernels.frobenius_norm(start)
     state = start / size, jnp.ones_like(size), 0
-    return lax.while_loop(lambda s: jnp.any(s[1] > u**0.8) & (s[2] < 4 * _MOST_RESTARTS), restart, state)[:2]
+    return flow.while_loop(lambda s: jnp.any(s[1] > u**0.8) & (s[2] < 4 * _MOST_RESTARTS), restart, state)[:2]
+
+
+def empty_stack(like: Array, length: int) -> Array:
+    """Zeros along a new first axis, placed as `like` is."""
+    return lax.broadcast(jnp.zeros_like(like), (length,))
+
+
+def with_entry(stack: Array, place: Array | int, entry: Array) -> Array:
+    return lax.dynamic_update_index_in_dim(stack, entry, place, 0)
 
 
 def reciprocal(x: Array) -> Array:

@@ -12,7 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.typing import ArrayLike
 
 from jaxmatfun import _checks as checks
-from jaxmatfun._binding import primitive
+from jaxmatfun._binding import placement, primitive
 from jaxmatfun._binding.two_way import restrict, warn_of_unused_rule
 from jaxmatfun._dense import kernels, krylov
 from jaxmatfun._settings import under_own_settings
@@ -43,7 +43,7 @@ def cond(F: MatrixFunction, A: ArrayLike) -> Array:
     >>> print(jmf.cond(jmf.expm, [[[3.0]], [[300.0]]]))
     [  3. 300.]
     """
-    a = checks.as_matrix(A, "A")
+    a = placement.whole(checks.as_matrix(A, "A"))
     jaxpr = trace(F, checks.widen(a))
     real = jnp.finfo(a.dtype).dtype
     if a.size == 0:

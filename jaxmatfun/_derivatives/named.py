@@ -11,6 +11,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxmatfun import _checks as checks
+from jaxmatfun._binding import placement
+from jaxmatfun._binding.loops import batch_maximum
 from jaxmatfun._derivatives.paths import Derivatives, as_path, differentiate, variables
 from jaxmatfun._rows.series import Box, Series
 from jaxmatfun._rows.table import MAX_BLOCKS, Index, check_block_count
@@ -162,7 +164,7 @@ def _expand(constants: list[Any], terms: Mapping[Index, Array], code: Keyed, box
     base = terms[box.indices[0]]
 
     def within(wider: Box) -> Array:
-        series = Series(jnp.stack([terms.get(index, jnp.zeros_like(base)) for index in wider.indices]))
+        series = Series(placement.stack([terms.get(index, jnp.zeros_like(base)) for index in wider.indices]))
         found = wider.terms(Interpreter(wider).run(code.program, [*constants, series if wider.size > 1 else base])[0])
         return found if wider is box else found[np.array([wider.indices.index(index) for index in box.indices])]
 
@@ -170,7 +172,8 @@ def _expand(constants: list[Any], terms: Mapping[Index, Array], code: Keyed, box
     if not takes_roots(code.program) or longer.size > MAX_BLOCKS:
         return found
     # If all terms of x vanish, it takes twice as many to show that those of √x do.
-    return lax.cond(jnp.all(jnp.isfinite(found[1:]) | ~jnp.isfinite(found[0])), lambda: found, lambda: within(longer))
+    is_short = jnp.any(~jnp.isfinite(found[1:]) & jnp.isfinite(found[0]))
+    return lax.cond(batch_maximum(is_short), lambda: within(longer), lambda: found)
 
 
 _compiled_expand = jax.jit(_expand, static_argnums=(2, 3))

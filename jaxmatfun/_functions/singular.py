@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmatfun import _checks as checks
-from jaxmatfun._binding import primitive
+from jaxmatfun._binding import placement, primitive
 from jaxmatfun._binding.eager import lazily_compiled
 from jaxmatfun._binding.partial_rules import scale_derivatives
 from jaxmatfun._dense import kernels, svd
@@ -66,6 +66,7 @@ def polar(A: ArrayLike, side: str = "right", *, special: bool = False) -> tuple[
 
 @lazily_compiled("side", "special")
 @under_own_settings
+@placement.automatic
 def _polar(a: Array, *, side: str, special: bool) -> tuple[Array, Array]:
     x = checks.widen(a)
     whole = partial = x

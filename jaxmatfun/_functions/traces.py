@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from jaxmatfun._binding import primitive
+from jaxmatfun._binding import placement, primitive
 from jaxmatfun._binding.algorithm import Family, Parameters
 from jaxmatfun._binding.two_way import restrict
 from jaxmatfun._dense import kernels
@@ -41,10 +41,11 @@ def _trace_of_jvp(algorithm: Any, primals: Any, tangents: Any) -> tuple[Array, A
     slope = jnp.zeros_like(value)
     if not isinstance(change, SymbolicZero):
         derivative = dataclasses.replace(algorithm, f=algorithm.f.derivative(parameters, a.ndim - 2))
-        slope += jnp.sum(_function_of(derivative, a, frozen, parameters) * change.mT, axis=(-2, -1), keepdims=True)
+        gradient = placement.placed_like(_function_of(derivative, a, frozen, parameters).mT, change)
+        slope += jnp.sum(gradient * change, axis=(-2, -1), keepdims=True)
     if moving := [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]:
         by_parameters = restrict(
-            lambda *ps: [kernels.trace(_function_of(algorithm, a, frozen, ps))], parameters, moving
+            lambda *ps: [kernels.trace(placement.whole(_function_of(algorithm, a, frozen, ps)))], parameters, moving
         )
         slope += jax.jvp(by_parameters, [parameters[i] for i in moving], [changes[i] for i in moving])[1][0]
     # Where there is no value there is no derivative, though f' may be finite.

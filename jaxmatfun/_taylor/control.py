@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmatfun._dense import kernels
+from jaxmatfun._dense import flow, kernels
 from jaxmatfun._rows.series import Box, Series, value_of
 from jaxmatfun._taylor.program import Program, Step
 
@@ -41,7 +41,7 @@ def _scan(box: Box, run: Run, step: Step, operands: Sequence[Any]) -> list[Any]:
         return [Series(x.terms.swapaxes(0, 1)) if isinstance(x, Series) else x for x in xs]
 
     options = {name: step.params[name] for name in ("length", "reverse")}
-    carry, ys = lax.scan(body, _lifted(box, carry), swap_axes(operands[first_scanned:]), **options)
+    carry, ys = flow.scan(body, _lifted(box, carry), swap_axes(operands[first_scanned:]), **options)
     return [*carry, *swap_axes(ys)]
 
 
@@ -62,7 +62,7 @@ def _while(box: Box, run: Run, step: Step, operands: Sequence[Any]) -> list[Any]
         active, results = running(carry), _lifted(box, run(body, [*for_body, *carry]))
         return [keep_if_done(new, old) for new, old in zip(results, carry, strict=True)] if active.ndim else results
 
-    return lax.while_loop(lambda carry: jnp.any(running(carry)), advance, _lifted(box, carry))
+    return flow.while_loop(lambda carry: jnp.any(running(carry)), advance, _lifted(box, carry))
 
 
 def _linear_solve(box: Box, run: Run, step: Step, operands: Sequence[Any]) -> list[Any]:
@@ -102,7 +102,7 @@ def _refine(
         ]
         return [Series(x.terms + change) for x, change in zip(xs, jax.vmap(solve)(*residuals), strict=True)]
 
-    return lax.fori_loop(0, box.degree + 1, improve, [Series(jnp.zeros_like(b)) for b in targets])
+    return flow.fori_loop(0, box.degree + 1, improve, [Series(jnp.zeros_like(b)) for b in targets])
 
 
 def _lifted(box: Box, xs: Sequence[Any]) -> list[Any]:

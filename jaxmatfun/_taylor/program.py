@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Literal, Primitive, jaxpr_as_fun
 
+from jaxmatfun._binding import placement
 from jaxmatfun._binding.two_way import restrict
 from jaxmatfun._tracing.fingerprint import fingerprint, opened
 
@@ -35,6 +36,9 @@ class Step:
     effects: frozenset[Any]
 
     def __call__(self, *operands: Any) -> list[Any]:
+        if self.name == "pvary":
+            # A series may vary over devices where the value that was traced did not.
+            return [placement.varying_with(operands[0], self.types)]
         results = self.primitive.bind(*operands, **self.primitive.get_bind_params(self.params))
         return list(results) if self.primitive.multiple_results else [results]
 

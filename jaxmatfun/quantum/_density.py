@@ -8,7 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmatfun import _checks as checks
-from jaxmatfun._binding import primitive
+from jaxmatfun._binding import placement, primitive
 from jaxmatfun._settings import under_own_settings
 from jaxmatfun.quantum import _levels
 from jaxmatfun.quantum._basis import Basis
@@ -185,6 +185,7 @@ def ground_state(H: ArrayLike) -> tuple[Array, Array]:
 
 @functools.partial(jax.jit, static_argnames="method")
 @under_own_settings
+@placement.automatic
 def _density_matrix(problem: Problem, *, method: str) -> Array:
     shape = problem.batch + problem.h.shape[-2:]
     if 0 in shape:
@@ -196,6 +197,7 @@ def _density_matrix(problem: Problem, *, method: str) -> Array:
 
 @jax.jit
 @under_own_settings
+@placement.automatic
 def _chemical_potential(problem: Problem) -> Array:
     if 0 in (*problem.batch, problem.h.shape[-1]):
         return _for_each_system(jnp.asarray(-jnp.inf), problem)
@@ -207,6 +209,7 @@ def _chemical_potential(problem: Problem) -> Array:
 
 @jax.jit
 @under_own_settings
+@placement.automatic
 def _free_energy(problem: Problem) -> Array:
     if 0 in (*problem.batch, problem.h.shape[-1]):
         return _for_each_system(jnp.asarray(0.0), problem)
@@ -217,6 +220,7 @@ def _free_energy(problem: Problem) -> Array:
 
 @jax.jit
 @under_own_settings
+@placement.automatic
 def _ground_state(problem: Problem) -> tuple[Array, Array]:
     real = jnp.finfo(problem.h.dtype).dtype
     if problem.h.size == 0:

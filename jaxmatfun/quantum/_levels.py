@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxmatfun._binding import primitive
 from jaxmatfun._binding.partial_rules import scale_derivatives
-from jaxmatfun._dense import kernels
+from jaxmatfun._dense import flow, kernels
 from jaxmatfun._dense.eigh import decompose, rounding_level
 from jaxmatfun._hermitian.eigenbasis import InEigenbasis
 from jaxmatfun._hermitian.projector import projector
@@ -76,7 +76,7 @@ class Spectrum(NamedTuple):
             return jnp.where(holds(middle), low, middle), jnp.where(holds(middle), middle, high)
 
         low = jnp.zeros_like(count + self.capacity, integer) + np.iinfo(integer).min
-        _, high = lax.fori_loop(0, 8 * integer.itemsize, halve, (low, ~low))
+        _, high = flow.fori_loop(0, 8 * integer.itemsize, halve, (low, ~low))
         found = self.system.smallest(jnp.where((keys >= high) & self.present, self.values, jnp.inf))
         return found + 0 * self.system.largest(self.values)
 

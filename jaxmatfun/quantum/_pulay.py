@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmatfun._dense import kernels, krylov
+from jaxmatfun._dense import flow, kernels, krylov
 from jaxmatfun._dense.inversion import invert
 
 _HISTORY = 8
@@ -103,7 +103,7 @@ def iterate(
         error = jnp.where(by_commutator, product - kernels.adjoint(product), found - state.p)
         age = jnp.where(by_commutator | (not options.by_commutator), state.passes - 1, state.passes - _COMMUTATOR_STEPS)
         slot = jnp.maximum(age, 0) % _HISTORY
-        focks, errors = state.focks.at[slot].set(f), state.errors.at[slot].set(error)
+        focks, errors = krylov.with_entry(state.focks, slot, f), krylov.with_entry(state.errors, slot, error)
         known = (jnp.arange(_HISTORY) <= age).reshape(-1, *(1,) * f.ndim)
         weights = _least_squares(jnp.where(known, error - errors, 0), error, groups)
         p, _ = occupy(f - jnp.sum(jnp.where(known, weights * (f - focks), 0), axis=0))
@@ -123,9 +123,9 @@ def iterate(
             state.passes + 1,
         )
 
-    history, zero = jnp.zeros_like(start, shape=(_HISTORY, *start.shape)), jnp.zeros_like(start.real[..., :1, :1])
+    history, zero = krylov.empty_stack(start, _HISTORY), jnp.zeros_like(start.real[..., :1, :1])
     state = _State(start, start, history, history, zero + jnp.inf, zero, zero > 0, zero == 0, zero, jnp.asarray(0))
-    state = lax.while_loop(lambda s: jnp.any(s.running) & (s.passes < options.max_steps), advance, state)
+    state = flow.while_loop(lambda s: jnp.any(s.running) & (s.passes < options.max_steps), advance, state)
     return Solution(jnp.where(state.converged, state.found, jnp.nan), state.converged, state.steps)
 
 

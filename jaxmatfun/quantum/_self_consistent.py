@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxmatfun import _checks as checks
-from jaxmatfun._binding import primitive
+from jaxmatfun._binding import placement, primitive
 from jaxmatfun._dense import kernels, krylov
 from jaxmatfun._settings import under_own_settings
 from jaxmatfun._tracing.reverse_rules import in_both_modes
@@ -94,7 +94,7 @@ def self_consistent_density(
         raise ValueError(f"tol must be one positive number, or None for rounding level, got {tol!r}.")
     if n_occupied is None:
         raise TypeError("n_occupied must be a number of occupied levels, got None.")
-    start = checks.as_matrix(guess, "guess")
+    start, overlap = _gathered(guess, "guess"), None if overlap is None else _gathered(overlap, "overlap")
     (matrix,) = trace(lambda p: checks.as_matrix(fock(p), "fock(guess)"), start, "fock").out_avals
     if matrix.shape[-1] != start.shape[-1]:
         raise ValueError(f"fock must keep the size of its argument, but maps shape {start.shape} to {matrix.shape}.")
@@ -106,7 +106,7 @@ def self_consistent_density(
     if start.size == 0:
         systems = problem.batch[: len(problem.batch) - problem.system.axes]
         return SelfConsistentResult(start, jnp.ones(systems, bool), jnp.zeros(systems, np.int32))
-    traced = Traced.of(in_both_modes(trace(lambda p: jnp.asarray(fock(p)), start, "fock")))
+    traced = Traced.of(in_both_modes(trace(lambda p: placement.whole(jnp.asarray(fock(p))), start, "fock")))
     return _solve(traced, dataclasses.replace(problem, h=start), tol, max_steps=max_steps)
 
 
@@ -157,6 +157,11 @@ def _iterate(
 def _build(fock: Traced, problem: Problem, basis: Basis, p: Array) -> Array:
     """The Fock matrix in the user's basis, from a density in the orthonormal one."""
     return jnp.broadcast_to(fock(basis.density_out(p).astype(problem.h.dtype)), p.shape).astype(p.dtype)
+
+
+def _gathered(matrix: Any, name: str) -> Any:
+    """Each step factorises, which needs whole matrices."""
+    return placement.whole(checks.as_matrix(matrix, name))
 
 
 def _constant(x: Any) -> Any:

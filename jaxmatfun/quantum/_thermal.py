@@ -16,7 +16,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxmatfun._binding import primitive
 from jaxmatfun._binding.partial_rules import scale_derivatives
-from jaxmatfun._dense import kernels
+from jaxmatfun._dense import flow, kernels
 from jaxmatfun._functions.traces import trace_of
 from jaxmatfun._hermitian.daleckii_krein import DaleckiiKrein
 from jaxmatfun._scalar.function import ScalarFunction
@@ -235,4 +235,4 @@ def _find_shift(spectrum: Spectrum, beta: Array, anchor: Array, count: Array) ->
     lightest = system.smallest(jnp.where(counted, system.weights_like(energies), jnp.inf))
     bound = 2 + jnp.log(spectrum.capacity / jnp.where(rest == 0, lightest, jnp.minimum(jnp.abs(rest), lightest)))
     start = 0 * system.largest(energies + bound), bound / 2
-    return lax.fori_loop(0, jnp.finfo(energies.dtype).nmant + 12, halve, start)[0]
+    return flow.fori_loop(0, jnp.finfo(energies.dtype).nmant + 12, halve, start)[0]

@@ -1,0 +1,33 @@
+"""JAX's loops, for code outside the primitives, which `vmap` may map over an Explicit axis.
+
+That fails on a loop state that belongs to no mesh, as a constant number does.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+from jax import Array, lax
+from jax.sharding import PartitionSpec
+
+State = TypeVar("State")
+
+
+def while_loop(is_open: Callable[[State], Any], advance: Callable[[State], State], start: State) -> State:
+    return lax.while_loop(is_open, lambda state: _on_mesh(advance(state)), _on_mesh(start))
+
+
+def fori_loop(low: Any, high: Any, advance: Callable[[Array, State], State], start: State) -> State:
+    return lax.fori_loop(_on_mesh(low) if isinstance(high, jax.core.Tracer) else low, high, advance, _on_mesh(start))
+
+
+def scan(advance: Callable[[State, Any], tuple[State, Any]], start: State, *xs: Any, **options: Any) -> Any:
+    return lax.scan(advance, _on_mesh(start), *xs, **options)
+
+
+def _on_mesh(state: State) -> State:
+    if not jax.sharding.get_abstract_mesh().explicit_axes:
+        return state
+    return jax.tree.map(
+        lambda x: jax.sharding.reshard(x, PartitionSpec()) if jax.typeof(x).sharding.mesh.empty else x, state
+    )
