@@ -16,7 +16,7 @@ SUITES = {
     "general": (general.speed,),
     "derivatives": (derivatives.speed, derivatives.taylor),
     "quantum": (quantum.speed, quantum.water, quantum.force_constants),
-    "actions": (actions.speed, actions.phi),
+    "actions": (actions.speed, actions.markov_chains, actions.phi),
     "compile": (exponential.compile_time, general.compile_time),
     "scaling": (hermitian.growth, general.gradient_cost, quantum.recursive, floors.scaling),
     "floors": (floors.floors,),

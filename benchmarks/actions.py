@@ -109,6 +109,25 @@ def speed(report: Report) -> None:
         report.row(side**2, 1e9 * Report(1).seconds(slope) / side**2, slope.working_bytes / (16 * side**2))
 
 
+def rate_matrix(states: int) -> scipy.sparse.csr_array:
+    """Each state jumps to four random others. Columns sum to zero."""
+    generator, sources = np.random.default_rng(0), np.repeat(np.arange(states), 4)
+    places = generator.integers(states, size=len(sources)), sources
+    jumps = scipy.sparse.csr_array((generator.random(len(sources)), places), shape=(states, states))
+    return (jumps - scipy.sparse.diags_array(jumps.sum(0))).tocsr()
+
+
+def markov_chains(report: Report) -> None:
+    report.comparison("exp(5Q) p for a sparse rate matrix")
+    for states in (10**4, 10**5, 10**6):
+        q, p = rate_matrix(states), np.random.default_rng(1).random(states)
+        contenders = {
+            OURS: compiled(partial(jmf.expm_multiply, t=5.0), BCSR.from_scipy_sparse(q), p),
+            "SciPy": Contender(partial(scipy.sparse.linalg.expm_multiply, 5 * q, p)),
+        }
+        report.compare(f"{states} states", contenders, contenders["SciPy"].run())
+
+
 def phi(report: Report) -> None:
     report.table("φ₀ to φ₃ together, over expm", "shape", "ratio")
     for shape in ((256, 256), (1024, 4, 4)):

@@ -19,6 +19,7 @@ from jaxmatfun._derivatives.named import frechet, partial_derivative, taylor
 from jaxmatfun._functions.actions import expm_multiply, funm_multiply
 from jaxmatfun._functions.algebraic import invsqrtm, logm, powm, signm, sqrtm
 from jaxmatfun._functions.custom import divided_difference, funm, trace_funm
+from jaxmatfun._functions.equations import gramian, solve_continuous_lyapunov, solve_discrete_lyapunov, solve_sylvester
 from jaxmatfun._functions.exponential import coshm, cosm, expm, phim, sinhm, sinm, tanhm, tanm
 from jaxmatfun._functions.singular import polar, singular_funm
 from jaxmatfun._taylor import jet as _jet
@@ -36,6 +37,7 @@ __all__ = [
     "frechet",
     "funm",
     "funm_multiply",
+    "gramian",
     "invsqrtm",
     "logm",
     "partial_derivative",
@@ -47,6 +49,9 @@ __all__ = [
     "singular_funm",
     "sinhm",
     "sinm",
+    "solve_continuous_lyapunov",
+    "solve_discrete_lyapunov",
+    "solve_sylvester",
     "sqrtm",
     "tanhm",
     "tanm",

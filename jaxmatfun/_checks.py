@@ -13,6 +13,11 @@ from jaxmatfun._settings import own_settings
 
 def as_inexact(value: Any, name: str) -> Array:
     """A real or complex array, with integers and booleans promoted as `jax.numpy` does."""
+    if is_sparse(value):
+        raise TypeError(
+            f"{name} must be a dense array, got {type(value).__name__}. Convert it with .todense() or .toarray(). "
+            "To apply a function of a sparse matrix to vectors, use expm_multiply or funm_multiply."
+        )
     if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "fc" and value.real.itemsize > 8:
         narrow = "complex128" if value.dtype.kind == "c" else "float64"
         raise TypeError(
@@ -25,13 +30,18 @@ def as_inexact(value: Any, name: str) -> Array:
             raise TypeError
         array = value if isinstance(value, Array) else jnp.asarray(value)
     except (TypeError, ValueError) as error:
-        hint = "Convert it with .toarray()." if hasattr(value, "toarray") else "Pass a rectangular array of numbers."
+        hint = "Pass a rectangular array of numbers."
         raise TypeError(f"{name} must be a dense numeric array, got {_describe(value)}. {hint}") from error
     if jnp.issubdtype(array.dtype, jnp.inexact):
         return array
     if not (jnp.issubdtype(array.dtype, jnp.integer) or array.dtype == bool):
         raise TypeError(f"{name} must hold numbers, got dtype {array.dtype}. Pass a real or complex array.")
     return array.astype(jax.dtypes.canonicalize_dtype(np.float64 if array.dtype.itemsize == 8 else np.float32))
+
+
+def is_sparse(value: Any) -> bool:
+    """Of JAX's or of SciPy's, which is not imported."""
+    return hasattr(value, "todense")
 
 
 def as_matrix(value: Any, name: str) -> Array:
@@ -105,11 +115,17 @@ def common_matrices(matrices: dict[str, Any]) -> list[Array]:
                 f"{name} has shape {array.shape} but {first} has shape {reference.shape}. "
                 "The matrices must be of one size."
             )
-    shape = common_batch(**{name: array.shape[:-2] for name, array in arrays.items()}) + reference.shape[-2:]
-    given = [value if hasattr(value, "dtype") else arrays[name] for name, value in matrices.items()]
+    alike = promoted({name: (matrices[name], array) for name, array in arrays.items()})
+    return [jnp.broadcast_to(array, jnp.broadcast_shapes(*(x.shape for x in alike))) for array in alike]
+
+
+def promoted(matrices: dict[str, tuple[Any, Array]]) -> list[Array]:
+    """From each as it was given and as an array: in one dtype, and with as many batch axes, which broadcast."""
+    rank = 2 + len(common_batch(**{name: array.shape[:-2] for name, (_, array) in matrices.items()}))
+    given = [value if hasattr(value, "dtype") else array for value, array in matrices.values()]
     with own_settings():
-        dtype = as_inexact(np.zeros((), jnp.result_type(*given)), first).dtype
-    return [jnp.broadcast_to(array.astype(dtype), shape) for array in arrays.values()]
+        dtype = as_inexact(np.zeros((), jnp.result_type(*given)), next(iter(matrices))).dtype
+    return [with_rank(array.astype(dtype), rank) for _, array in matrices.values()]
 
 
 def with_rank(array: Array, rank: int) -> Array:

@@ -82,7 +82,8 @@ class TestExponential:
             for result, expected in zip(run(a, b), reference.frechet(mpmath.exp, a, E, V, W)[1::2], strict=True):
                 assert_close(result, expected @ b, 2e-13)
 
-    @pytest.mark.parametrize("modes", ["fr", pytest.param("rr", marks=pytest.mark.slow)])
+    @pytest.mark.slow
+    @pytest.mark.parametrize("modes", ["fr", "rr"])
     def test_a_hessian_in_the_operator_the_vector_and_the_times(self, route, modes):
         def loss(v, action):
             return jnp.sum(
@@ -107,21 +108,23 @@ class TestExponential:
         values, slopes = jax.jit(jax.vmap(jax.value_and_grad(loss)))(scales)
         assert_no_result(np.append(values[2:], slopes[2:]))
         for scale, value, slope in zip(scales[:2], values, slopes, strict=False):
-            assert_close(value, by_eigh(lambda x, s=scale: np.cos(s * x), E, B)[0], 1e-11)
-            assert_close(slope, by_eigh(lambda x, s=scale: -x * np.sin(s * x), E, B)[0], 1e-11)
+            expected = reference.frechet(mpmath.cos, scale * E, E)
+            assert_close(value, (expected[0] @ B)[0], 1e-11)
+            assert_close(slope, (expected[1] @ B)[0], 1e-11)
 
     @pytest.mark.parametrize("kind", [BCOO, BCSR])
     def test_sparse_matrices_and_the_gradient_in_their_entries(self, route, kind):
-        ring = np.eye(5) + np.roll(np.eye(5), 1, 0) + np.roll(np.eye(5), -1, 0)
-        arrow = np.maximum(np.eye(5), np.eye(5)[0] + np.eye(5)[0, :, None])
-        arrow[0, 1:3] = arrow[3, 4] = arrow[2, 1] = arrow[3, 2] = 1
+        n = 130  # a smaller matrix takes the dense exponential
+        ring = np.eye(n) + np.roll(np.eye(n), 1, 0) + np.roll(np.eye(n), -1, 0)
+        arrow = np.maximum(np.eye(n), np.eye(n)[0] + np.eye(n)[0, :, None])
+        arrow[3, 4] = arrow[2, 1] = arrow[3, 2] = 1
         arrow[1, 0] = 0
-        b = normal(1, 5, 2)
+        b = normal(1, n, 2)
         run = jax.jit(
             jax.value_and_grad(lambda a: jnp.sum(jmf.expm_multiply(a, b, hermitian=route) ** 2), allow_int=True)
         )
         for pattern in (ring, arrow):
-            a = pattern * normal(0, 5, 5)
+            a = pattern * normal(0, n, n)
             value, gradient = run(kind.fromdense(a))
             expected, dense = jax.value_and_grad(lambda a: jnp.sum((jmf.expm(a, hermitian=route) @ b) ** 2))(a)
             assert_close(value, expected)

@@ -117,11 +117,30 @@ MESHES = {
 }
 
 
+@functools.cache
+def on_one_device(name):
+    """The value, a gradient and a forward derivative."""
+    return jax.jit(lambda a: (*with_gradient(PUBLIC[name])(a), jax.jvp(PUBLIC[name], (a,), (jnp.ones_like(a),))[1]))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", DISTINCT)
+def test_where_the_value_is_nan_so_are_its_derivatives(name):
+    """It is here to share the compiled reference of the next test."""
+    good, failures = with_spectrum([0.4, 0.8, 1.0, 1.3]), 0
+    for bad in (np.where(np.eye(4), np.nan, good), -np.eye(4), 0 * good, 1e30 * np.sign(good)):
+        value, gradient, change = (np.asarray(x)[0] for x in on_one_device(name)(np.stack([bad, good])))
+        failures += np.isnan(value).any()
+        assert not np.isfinite(change[np.isnan(value)]).any()
+        assert not (np.isnan(value).any() and np.isfinite(gradient).all())
+    assert failures
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", DISTINCT)
 def test_every_function_has_one_answer_on_every_mesh(name):
     a = np.stack([with_spectrum([0.4, 0.8, 1.0, 1.3]), with_spectrum([0.5, 1.1, 2.0, 4.2], 1)])
-    expected = jax.jit(with_gradient(PUBLIC[name]))(a)
+    expected = on_one_device(name)(a)[:2]
     for label, (kind, wrap, spec) in MESHES.items():
         with jax.set_mesh(mesh := mesh_of(kind, (2, 2), ("batch", "rows"))):
             results = jax.jit(with_gradient(wrap(PUBLIC[name], mesh)))(jax.device_put(a, spec))

@@ -38,8 +38,8 @@ class Problem(NamedTuple):
     def of(A: Any, B: Any) -> "Problem":
         if hasattr(A, "mv") or callable(A):
             return _of_function(getattr(A, "mv", A), B)
-        A = sparse.in_jax(A) if sparse.is_sparse(A) else checks.as_matrix(A, "A")
-        b, entries = checks.as_inexact(B, "B"), checks.as_inexact(A.data, "A") if sparse.is_sparse(A) else A
+        A = sparse.in_jax(A) if checks.is_sparse(A) else checks.as_matrix(A, "A")
+        b, entries = checks.as_inexact(B, "B"), checks.as_inexact(A.data, "A") if checks.is_sparse(A) else A
         _check_shapes(A, b)
         with own_settings():
             return Problem(Matrix(A), b, jnp.result_type(b.dtype, entries.dtype))

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmatfun import _checks as checks
 from jaxmatfun._actions import sparse
 from jaxmatfun._actions.inputs import Matrix
 from jaxmatfun._binding import placement, primitive
@@ -44,7 +45,7 @@ class Operator:
             return Operator(A, _measured_roundoff(operator, like, hermitian=hermitian), axes, pieces)
         a = jax.tree.map(lambda x: placement.varying_with(x, b), A.given)
         dtype = b.dtype if kernels.is_complex(a) else b.real.dtype
-        if sparse.is_sparse(a):
+        if checks.is_sparse(a):
             return Operator(sparse.product_of(a, dtype, hermitian=hermitian), roundoff, axes)
         return Operator(_Dense(primitive.symmetrise(a.astype(dtype)) if hermitian else a.astype(dtype)), roundoff, axes)
 

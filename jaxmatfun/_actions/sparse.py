@@ -15,10 +15,6 @@ from jaxmatfun import _checks as checks
 _MOST_UNROLLED = 32
 
 
-def is_sparse(a: Any) -> bool:
-    return isinstance(a, sparse.JAXSparse) or hasattr(a, "tocsr")
-
-
 def in_jax(a: Any) -> Any:
     """One of JAX's formats. SciPy is not imported, as all of its own turn into rows alike."""
     if isinstance(a, sparse.JAXSparse):

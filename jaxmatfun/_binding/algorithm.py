@@ -95,6 +95,20 @@ class Planner:
         return plan, kernels.nan_unless(kernels.everywhere(plan.value == plan.value), a.dtype)
 
 
+@dataclasses.dataclass(frozen=True)
+class WithOrder:
+    """Frozen work, function(order, *operands), for code that JAX differentiates. The order is the total in all."""
+
+    function: Callable[..., Any]
+    order: int = 0
+
+    def differentiated(self, degrees: Sequence[int]) -> "WithOrder":
+        return WithOrder(self.function, self.order + max(degrees))
+
+    def __call__(self, *operands: Array) -> Any:
+        return self.function(self.order, *operands)
+
+
 # One that has a true attribute `in_eigenbasis` multiplies few rows.
 Algorithm = Function | Family
 

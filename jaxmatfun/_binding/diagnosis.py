@@ -11,10 +11,11 @@ from jax.experimental import checkify
 _OVERFLOW = "the result overflows the dtype"
 _NEGATIVE = "a real matrix has a negative eigenvalue (pass it as complex for the principal branch)"
 _HARD = "or the problem is so ill-conditioned that rounding leaves no digit"
+_NOT_UNIQUE = f"share an eigenvalue, so that there is no unique solution, {_OVERFLOW}, {_HARD}"
 _LEVELS = "the overlap is not positive definite, n_occupied or beta is out of range"
 _NOT_FAST = 'method="fast" has no result for this matrix. method="auto" has an answer, unless'
 LIKELY_CAUSES = {
-    **dict.fromkeys(("expm", "phim", "cosm", "sinm", "coshm", "sinhm"), f"{_OVERFLOW}, {_HARD}"),
+    **dict.fromkeys(("expm", "phim", "gramian", "cosm", "sinm", "coshm", "sinhm"), f"{_OVERFLOW}, {_HARD}"),
     **dict.fromkeys(("tanm", "tanhm"), f"an eigenvalue lies on a pole, {_HARD}"),
     **dict.fromkeys(("invsqrtm", "logm"), f"the matrix is singular, {_NEGATIVE}, {_HARD}"),
     "sqrtm": f"{_NEGATIVE}, a zero eigenvalue is in a Jordan block, {_HARD}",
@@ -32,6 +33,9 @@ LIKELY_CAUSES = {
         "f's series does not converge within max_products (raise it, give tight bounds, or keep the spectrum further "
         "from f's singularity), the bounds are wrong, or A is not linear and Hermitian"
     ),
+    "solve_sylvester": f"A and -B {_NOT_UNIQUE}",
+    "solve_continuous_lyapunov": f"A and -Aᴴ {_NOT_UNIQUE}",
+    "solve_discrete_lyapunov": f"A and the inverse of Aᴴ {_NOT_UNIQUE}",
     "divided_difference": "f is not finite or not smooth at a point",
     "density_matrix": f"there is no gap at the Fermi level (give a finite beta), {_LEVELS}",
     "chemical_potential": f"n_occupied is not whole at zero temperature, {_LEVELS}",

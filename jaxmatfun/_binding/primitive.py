@@ -21,7 +21,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxmatfun._binding import eager, lowering, placement
-from jaxmatfun._binding.algorithm import MATRIX, Algorithm, Label, Planned, Planner, evaluate, flipped
+from jaxmatfun._binding.algorithm import MATRIX, Algorithm, Label, Planned, Planner, WithOrder, evaluate, flipped
 from jaxmatfun._binding.diagnosis import Diagnosis
 from jaxmatfun._binding.pairing import Pairing
 from jaxmatfun._dense import cpu, kernels, rare
@@ -96,7 +96,7 @@ class FrozenCall:
 
     def differentiated(self, degrees: Sequence[int]) -> "FrozenCall":
         """The same, once each operand is known to be differentiated this many more times."""
-        if not isinstance(self.function, Planner):
+        if not isinstance(self.function, Planner | WithOrder):
             return self
         return dataclasses.replace(self, function=self.function.differentiated(degrees))
 

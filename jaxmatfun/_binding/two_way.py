@@ -25,7 +25,8 @@ Function = Callable[..., list[Array]]
 Rule = Callable[[Sequence[Array], Sequence[int], list[Array]], Sequence[Array]]
 
 two_way_p = Primitive("two_way_derivative")
-# The identity on its first `count` operands, which `vmap` batches if it batches any operand at all.
+# The identity on its first `count` operands, which `vmap` batches if it batches any operand at all. It ends a function's
+# code, and `is_exact` tells that the rules only find that code's own derivative in another way.
 _alike_p = Primitive("batched_alike")
 
 
@@ -57,7 +58,7 @@ def combine(code: Function, pull_back: Rule, push_forward: Rule | None = None) -
     def function(*operands: Array) -> list[Array]:
         # `vmap` batches all tangents of `two_way_p`, and JAX needs each result to be batched as its tangent is.
         results = code(*operands)
-        return _alike_p.bind(*results, *operands, count=len(results))
+        return _alike_p.bind(*results, *operands, count=len(results), is_exact=push_forward is not None)
 
     def rule(operands: Sequence[Array], tangents: Sequence[Any]) -> tuple[list[Array], list[Any]]:
         moving = [i for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero) and is_inexact(t)]
@@ -74,6 +75,11 @@ def combine(code: Function, pull_back: Rule, push_forward: Rule | None = None) -
 
     function.defjvp(rule, symbolic_zeros=True)
     return function
+
+
+def is_own_rule(code: Any) -> bool:
+    """Whether this jaxpr of a `custom_jvp` function may be differentiated in its rule's place."""
+    return any(equation.primitive is _alike_p and equation.params["is_exact"] for equation in code.eqns)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -119,8 +125,10 @@ def _batch(operands: Sequence[Array], axes: Sequence[int | None], *, derivative:
     return results, [0] * len(results)
 
 
-def _batch_alike(operands: Sequence[Array], axes: Sequence[int | None], *, count: int) -> Any:
-    return _alike_p.bind(*_all_batched(operands, axes)[:count], *operands[count:], count=count), [0] * count
+def _batch_alike(operands: Sequence[Array], axes: Sequence[int | None], *, count: int, is_exact: bool) -> Any:
+    return _alike_p.bind(*_all_batched(operands, axes)[:count], *operands[count:], count=count, is_exact=is_exact), [
+        0
+    ] * count
 
 
 def _all_batched(operands: Sequence[Array], axes: Sequence[int | None]) -> list[Array]:
@@ -148,8 +156,8 @@ batching.primitive_batchers[two_way_p] = _batch
 mlir.register_lowering(two_way_p, mlir.lower_fun(_run))
 
 _alike_p.multiple_results = True
-_alike_p.def_impl(lambda *operands, count: operands[:count])
-_alike_p.def_abstract_eval(lambda *avals, count: avals[:count])
-ad.primitive_jvps[_alike_p] = lambda xs, tangents, count: (_alike_p.bind(*xs, count=count), tangents[:count])
+_alike_p.def_impl(lambda *operands, count, **_: operands[:count])
+_alike_p.def_abstract_eval(lambda *avals, count, **_: avals[:count])
+ad.primitive_jvps[_alike_p] = lambda xs, tangents, **params: (_alike_p.bind(*xs, **params), tangents[: params["count"]])
 batching.primitive_batchers[_alike_p] = _batch_alike
-mlir.register_lowering(_alike_p, lambda _context, *operands, count: operands[:count])
+mlir.register_lowering(_alike_p, lambda _context, *operands, count, **_: operands[:count])

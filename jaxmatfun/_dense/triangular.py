@@ -1,4 +1,4 @@
-"""Equations in upper triangular matrices: Sylvester's, the square root, and the decoupling of clusters.
+"""Equations in upper triangular matrices: Sylvester's, Stein's, the square root, and the decoupling of clusters.
 
 Each is solved tile by tile, so that most of its work is in matrix products, and within a tile column by column.
 """
@@ -36,14 +36,14 @@ def inverse(t: Array) -> Array:
 
 def sylvester(s: Array, t: Array, c: Array, skipped: Array | None = None) -> Array:
     """X with S X + X T = C. Skipped entries, whole blocks of block diagonal S and T, are zero."""
-    tiles = _Tiles.of(c)
-    s, t, c = tiles.pad(s, 1), tiles.pad(t, 2j), tiles.pad(c)
-    skipped = None if skipped is None else tiles.pad(skipped)
+    down, across = _Tiles.of(s), _Tiles.of(t)
+    s, t, c = down.pad(s, 1), across.pad(t, 2j), down.pad(c, columns=across)
+    skipped = None if skipped is None else down.pad(skipped)
 
     def solve_tile(i: Any, j: Any, x: Array) -> Array:
-        left, right = tiles.tile(s, i, i), tiles.tile(t, j, j)
-        rest = tiles.tile(c, i, j) - tiles.product(s, x, i, j) - tiles.product(x, t, i, j)
-        skip = None if skipped is None else tiles.tile(skipped, i, j)
+        left, right = down.tile(s, i, i), across.tile(t, j, j)
+        rest = down.tile(c, i, j, across) - down.product(s, x, i, j, across) - down.product(x, t, i, j, across)
+        skip = None if skipped is None else down.tile(skipped, i, j)
 
         def solve_column(k: Array, z: Array) -> Array:
             pivots = kernels.diagonal(left) + _column(kernels.diagonal(right).mT, k)
@@ -52,12 +52,33 @@ def sylvester(s: Array, t: Array, c: Array, skipped: Array | None = None) -> Arr
                 pivots, right_side = jnp.where(_column(skip, k), 1, pivots), jnp.where(_column(skip, k), 0, right_side)
             return _with_column(z, solve(_with_diagonal(left, pivots), right_side), k)
 
-        return tiles.with_tile(x, lax.fori_loop(0, tiles.size, solve_column, jnp.zeros_like(rest)), i, j)
+        return _with_tile(x, lax.fori_loop(0, across.size, solve_column, jnp.zeros_like(rest)), i, j)
 
-    start = jnp.zeros(jnp.broadcast_shapes(s.shape, t.shape, c.shape), c.dtype)
-    if tiles.count == 1:
-        c = jnp.broadcast_to(c, start.shape)
-    return tiles.crop(tiles.sweep(solve_tile, start, upper=False))
+    c = jnp.broadcast_to(c, jnp.broadcast_shapes(*(x.shape[:-2] for x in (s, t, c))) + c.shape[-2:])
+    return down.sweep(solve_tile, jnp.zeros_like(c), across)[..., : down.n, : across.n]
+
+
+def stein(s: Array, t: Array, c: Array) -> Array:
+    """X with X - S X T = C, for S and T of one size and a C with the batch axes of all."""
+    tiles = _Tiles.of(c)
+    s, t, c = map(tiles.pad, (s, t, c))
+
+    def solve_tile(i: Any, j: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        x, sx = state
+        left, right = tiles.tile(s, i, i), tiles.tile(t, j, j)
+        from_below = tiles.product(s, x, i, j) + jnp.zeros_like(tiles.tile(c, i, j))
+        rest = tiles.tile(c, i, j) + tiles.product(sx, t, i, j) + kernels.matmul(from_below, right)
+
+        def solve_column(k: Array, z: Array) -> Array:
+            system = kernels.on_diagonal(tiles.size) - left * _column(kernels.diagonal(right).mT, k)
+            return _with_column(
+                z, solve(system, _column(rest, k) + _times_column(left, _times_column(z, right, k), 0)), k
+            )
+
+        z = lax.fori_loop(0, tiles.size, solve_column, jnp.zeros_like(rest))
+        return _with_tile(x, z, i, j), _with_tile(sx, from_below + kernels.matmul(left, z), i, j)
+
+    return tiles.crop(tiles.sweep(solve_tile, (jnp.zeros_like(c),) * 2, tiles)[0])
 
 
 def root(t: Array, roots: Array) -> Array:
@@ -77,9 +98,9 @@ def root(t: Array, roots: Array) -> Array:
             return _with_column(z, solve(system, jnp.where((i < j) | (rows < k), right_side, 0)), k)
 
         found = lax.fori_loop(0, tiles.size, solve_column, jnp.zeros_like(rest))
-        return tiles.with_tile(y, tiles.tile(y, i, j) + found, i, j)
+        return _with_tile(y, tiles.tile(y, i, j) + found, i, j)
 
-    return tiles.crop(tiles.sweep(solve_tile, tiles.pad(kernels.diagonal_matrix(roots), 1), upper=True))
+    return tiles.crop(tiles.sweep(solve_tile, tiles.pad(kernels.diagonal_matrix(roots), 1), None))
 
 
 def decouple(t: Array, together: Array) -> tuple[Array, Array]:
@@ -103,11 +124,11 @@ def decouple(t: Array, together: Array) -> tuple[Array, Array]:
             return _with_column(z, solve(system, jnp.where((i < j) | (rows < k), right_side, 0)), k)
 
         z = lax.fori_loop(0, tiles.size, solve_column, jnp.zeros_like(rest))
-        v = tiles.with_tile(v, tiles.tile(v, i, j) + jnp.where(of_v, z, 0), i, j)
-        return v, tiles.with_tile(d, tiles.tile(d, i, j) - jnp.where(of_v, 0, z), i, j)
+        v = _with_tile(v, tiles.tile(v, i, j) + jnp.where(of_v, z, 0), i, j)
+        return v, _with_tile(d, tiles.tile(d, i, j) - jnp.where(of_v, 0, z), i, j)
 
     identity = jnp.broadcast_to(kernels.on_diagonal(t.shape[-1]), t.shape)
-    v, d = tiles.sweep(solve_tile, (identity.astype(t.dtype), jnp.where(identity, t, 0)), upper=True)
+    v, d = tiles.sweep(solve_tile, (identity.astype(t.dtype), jnp.where(identity, t, 0)), None)
     return tiles.crop(v), tiles.crop(d)
 
 
@@ -124,44 +145,48 @@ class _Tiles:
         count = -(-a.shape[-1] // _LARGEST_TILE)
         return _Tiles(a.shape[-1], count, -(-a.shape[-1] // count))
 
-    def pad(self, a: Array, diagonal: complex = 0) -> Array:
-        if not (extra := self.count * self.size - self.n):
-            return a
-        padded = jnp.pad(a, [(0, 0)] * (a.ndim - 2) + [(0, extra)] * 2)
-        rows, columns = kernels.index_grid(self.n + extra)
-        return jnp.where((rows == columns) & (rows >= self.n), diagonal, padded) if diagonal else padded
+    def pad(self, a: Array, diagonal: complex = 0, columns: "_Tiles | None" = None) -> Array:
+        extra = [(0, tiles.count * tiles.size - tiles.n) for tiles in (self, columns or self)]
+        padded = jnp.pad(a, [(0, 0)] * (a.ndim - 2) + extra) if any(map(any, extra)) else a
+        rows, places = kernels.index_grid(padded.shape[-1])
+        return jnp.where((rows == places) & (rows >= self.n), diagonal, padded) if diagonal and extra[0][1] else padded
 
     def crop(self, a: Array) -> Array:
         return a[..., : self.n, : self.n]
 
-    def sweep(self, solve_tile: Callable[[Any, Any, State], State], start: State, *, upper: bool) -> State:
-        """Columns of tiles from the left, each from the bottom, or with `upper` from the diagonal."""
-        if self.count == 1:
+    def sweep(self, solve_tile: Callable[[Any, Any, State], State], start: State, columns: "_Tiles | None") -> State:
+        """Columns of tiles from the left, each from the bottom. Without `columns`, the upper triangle alone."""
+        heights = [self.count] * columns.count if columns else range(1, self.count + 1)
+        order = [(i, j) for j, height in enumerate(heights) for i in reversed(range(height))]
+        if len(order) == 1:
             return solve_tile(0, 0, start)
-        order = [(i, j) for j in range(self.count) for i in reversed(range(j + 1 if upper else self.count))]
         return lax.scan(lambda state, at: (solve_tile(at[0], at[1], state), None), start, np.array(order, np.int32))[0]
 
-    def tile(self, a: Array, i: Any, j: Any) -> Array:
-        return self._strip(self._strip(a, i, -2), j, -1)
+    def tile(self, a: Array, i: Any, j: Any, columns: "_Tiles | None" = None) -> Array:
+        return (columns or self)._strip(self._strip(a, i, -2), j, -1)
 
-    def with_tile(self, a: Array, tile: Array, i: Any, j: Any) -> Array:
-        if self.count == 1:
-            return tile
-        return lax.dynamic_update_slice(a, tile, [np.int32(0)] * (a.ndim - 2) + [i * self.size, j * self.size])
-
-    def product(self, a: Array, b: Array, i: Any, j: Any) -> Any:
+    def product(self, a: Array, b: Array, i: Any, j: Any, columns: "_Tiles | None" = None) -> Any:
         """Tile (i, j) of A B, for a tile that is not yet found. With one tile nothing else is known."""
-        return 0 if self.count == 1 else kernels.matmul(self._strip(a, i, -2), self._strip(b, j, -1))
+        columns = columns or self
+        return (
+            0 if self.count == columns.count == 1 else kernels.matmul(self._strip(a, i, -2), columns._strip(b, j, -1))
+        )
 
     def _strip(self, a: Array, i: Any, axis: int) -> Array:
         return a if self.count == 1 else lax.dynamic_slice_in_dim(a, i * self.size, self.size, axis)
+
+
+def _with_tile(a: Array, tile: Array, i: Any, j: Any) -> Array:
+    if a.shape[-2:] == tile.shape[-2:]:
+        return tile
+    return lax.dynamic_update_slice(a, tile, [np.int32(0)] * (a.ndim - 2) + [i * tile.shape[-2], j * tile.shape[-1]])
 
 
 def _column(a: Array, k: Array) -> Array:
     return lax.dynamic_slice_in_dim(a, k, 1, axis=-1, allow_negative_indices=False)
 
 
-def _times_column(a: Array, b: Array, k: Array) -> Array:
+def _times_column(a: Array, b: Array, k: Any) -> Array:
     return jnp.matmul(a, _column(b, k), precision="highest")
 
 

@@ -92,17 +92,23 @@ def is_doubtful(size: Array, y: Array) -> Array:
     return (error > 1) | ~(error * error * absolute <= jnp.abs(signed))
 
 
+def generic(m: int, n: int, dtype: Any) -> Array:
+    """Sines of large, unrelated angles pass for random numbers, and need no table of constants."""
+    rows, columns = kernels.index_grid(m)[0].astype(dtype), kernels.index_grid(n)[1].astype(dtype)
+    return jnp.sin((rows + 1) * (columns + 2) * 12.9898 + rows * 4.1414)
+
+
 def nudged(a: Array, sign: Array, *, absolute: bool) -> Array:
     """A as other roundings might have left it, in a fixed pattern. Zeros stay, and so does a triangular form.
 
     The whole diagonal moves one way, since a result that has underflowed or saturated shows nothing else.
     For a function with an `absolute` scale it moves by the size of its row, which would ruin a graded logarithm.
     """
-    rows, columns = (index.astype(a.real.dtype) for index in kernels.index_grid(a.shape[-1]))
-    # Sines of large, unrelated angles pass for random numbers, and need no table of n² constants.
-    pattern = jnp.sin((rows + 1) * (columns + 2) * 12.9898 + rows * 4.1414)
+    pattern = generic(*a.shape[-2:], a.real.dtype)
     shift = jnp.sqrt(jnp.sum(jnp.abs(a * a.mT), axis=-1, keepdims=True)) if absolute else jnp.abs(a)
-    return a + jnp.where(rows == columns, shift, a * pattern) * (sign * (_NUDGE * kernels.product_roundoff(a.dtype)))
+    return a + jnp.where(kernels.on_diagonal(a.shape[-1]), shift, a * pattern) * (
+        sign * (_NUDGE * kernels.product_roundoff(a.dtype))
+    )
 
 
 def agree(y: Array, other: Array, floor: Array | float = 0) -> Array:
@@ -124,16 +130,17 @@ class _Confirmation(NamedTuple):
     count: Any
 
 
-def confirmed(evaluate: Callable[[Array], Evaluation], a: Array, floor: float = 0, *, absolute: bool = False) -> Plan:
+def confirmed(evaluate: Callable[[Any], Evaluation], a: Any, floor: float = 0, *, absolute: bool = False) -> Plan:
     """A plan whose value is NaN if it is in doubt, and two evaluations with other roundings differ in the first digit.
 
-    All three run the same compiled code.
+    All three run the same compiled code. A may be a pytree of matrices.
     """
     traced, shapes = jax.make_jaxpr(evaluate, return_shape=True)(a)
+    matrices, real = jax.tree.leaves(a), jnp.finfo(shapes.sample.dtype).dtype
 
     def evaluate_once(state: _Confirmation) -> _Confirmation:
-        is_repeat, sign = state.count > 0, jnp.asarray(3 - 2 * state.count, a.real.dtype)
-        leaves = jaxpr_as_fun(traced)(jnp.where(is_repeat, nudged(a, sign, absolute=absolute), a))
+        is_repeat, sign = state.count > 0, jnp.asarray(3 - 2 * state.count, real)
+        leaves = jaxpr_as_fun(traced)(*(jnp.where(is_repeat, nudged(x, sign, absolute=absolute), x) for x in matrices))
         found = jax.tree.unflatten(jax.tree.structure(shapes), leaves)
         differs = is_repeat & state.first.doubt & ~agree(state.first.sample, found.sample, floor)
         first = jax.tree.map(lambda old, new: jnp.where(is_repeat, old, new), state.first, found)
@@ -144,4 +151,4 @@ def confirmed(evaluate: Callable[[Array], Evaluation], a: Array, floor: float = 
 
     blank = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
     first, failed, _ = lax.while_loop(is_open, evaluate_once, _Confirmation(blank, blank.doubt, 0))
-    return first.plan._replace(value=first.plan.value * kernels.nan_unless(~failed, a.dtype))
+    return first.plan._replace(value=first.plan.value * kernels.nan_unless(~failed, real))

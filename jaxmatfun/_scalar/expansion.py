@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmatfun._binding.algorithm import Parameters
-from jaxmatfun._dense import kernels, rare
+from jaxmatfun._dense import flow, kernels, rare
 from jaxmatfun._rows.series import Series
 from jaxmatfun._scalar.function import ScalarFunction
 from jaxmatfun._scalar.local_series import degrees_of, longest_step
@@ -98,7 +98,7 @@ def in_range(
         jnp.zeros(shape, np.int32),
         0,
     )
-    return lax.while_loop(lambda s: (s[3] == 0) | (jnp.any(s[2] > 0) & (s[3] < _MOST_SHRINKS)), attempt, start)[:2]
+    return flow.while_loop(lambda s: (s[3] == 0) | (jnp.any(s[2] > 0) & (s[3] < _MOST_SHRINKS)), attempt, start)[:2]
 
 
 def _mended(

@@ -80,6 +80,8 @@ class Interpreter:
         if code := own_code(step.primitive, step.params):
             two_way.warn_of_unused_rule()
             return self.run(Program.trace(code, *values), operands)
+        if step.has_custom_rule and two_way.is_own_rule(step.params["call_jaxpr"]):
+            return self.run(Program.of(step.params["call_jaxpr"]), operands)
         if step.primitive is two_way.two_way_p:
             return self.run(Program.trace(step.params["derivative"], *values), operands)
         return self._from_recurrence(step, operands) or self._from_rule(step, operands)

@@ -26,7 +26,7 @@ from jaxmatfun._general.schur.factors import (
     with_scales_apart,
 )
 from jaxmatfun._general.schur.resolvent_sum import resolvent_sum
-from jaxmatfun._general.squaring.exponential import square_repeatedly
+from jaxmatfun._general.squaring.iterate import Iterate
 from jaxmatfun._rows.row import Row, product, where
 
 
@@ -189,7 +189,7 @@ def _powers(u: Triangular, log: _ScaledLogarithm, p: Array, count: int, *, may_c
     dtype, order = u.x.dtype, u.x.order
     extra = (kernels.exponent(jnp.abs(p)) + 1).clip(0) * jnp.isfinite(p)
     y = near_identity.expm1(log.x * (p * kernels.power_of_two(-extra, dtype)))
-    rows = [square_repeatedly(y, log.roots + extra)[0]]
+    rows = [Iterate.above_identity(y).squared_repeatedly(log.roots + extra).whole()]
     if may_cancel and order > 1:
         # Squaring the roots cancels by the spread of the eigenvalues for each order above the first.
         log_spread = kernels.largest(u.logarithms.real) - kernels.smallest(u.logarithms.real)

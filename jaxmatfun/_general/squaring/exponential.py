@@ -13,8 +13,9 @@ from jax import Array, lax
 from jaxmatfun._binding.algorithm import Plan, Variation
 from jaxmatfun._dense import kernels, rare
 from jaxmatfun._general import verdict
+from jaxmatfun._general.squaring.iterate import Iterate
 from jaxmatfun._general.squaring.scaling import Scaled, Scaling, measure, scale_down
-from jaxmatfun._rows.row import LARGE, Row, repeat, where
+from jaxmatfun._rows.row import LARGE, Row
 
 # c1 to c20 of the five-product scheme of order 21 in Sastre, Ibáñez and Defez, "Boosting the
 # computation of the matrix exponential" (2019). A test expands it and compares with 1/k!.
@@ -32,13 +33,13 @@ _CHECK_TERMS = 21
 class Exponential:
     def plan(self, a: Array, variation: Variation) -> Plan:
         measured = measure(a, variation.order)
-        y, hump = scaled_exponential(measured.scaled)
-        doubt = measured.is_doubtful(cancellation(hump, y.base))
+        last = scaled_exponential(measured.scaled)
+        y, doubt = last.whole(), measured.shape.is_doubtful(last.cancellation())
         return measured.plan(y * digits_left(y.base, measured.scaled, doubt, lambda exp: exp((1,))[0]), jnp.exp)
 
     def __call__(self, x: Row, scaling: Scaling) -> Row:
         scaled = scale_down(x, scaling)
-        return scaled.restore(scaled_exponential(scaled)[0])
+        return scaled.restore(scaled_exponential(scaled).whole())
 
 
 def digits_left(y: Array, scaled: Scaled, doubt: Array, again: Callable[..., Array], floor: float = 0) -> Array:
@@ -54,7 +55,9 @@ def digits_left(y: Array, scaled: Scaled, doubt: Array, again: Callable[..., Arr
         z = verdict.nudged(z, sign, absolute=True)
         divisors = np.arange(_CHECK_TERMS, 0, -1, dtype=a.real.dtype)
         small, _ = lax.scan(lambda y, k: ((z + kernels.matmul(z, y, stored=True)) / k, None), 0 * z, divisors)
-        return square_repeatedly(Row.of(small), jnp.where(doubt, scaled.halvings, 0))[0].base
+        return (
+            Iterate.above_identity(Row.of(small)).squared_repeatedly(jnp.where(doubt, scaled.halvings, 0)).whole().base
+        )
 
     def check() -> Array:
         signs = np.array([1, -1], y.real.dtype)
@@ -64,29 +67,13 @@ def digits_left(y: Array, scaled: Scaled, doubt: Array, again: Callable[..., Arr
     return rare.branch(doubt, check, jnp.ones(doubt.shape, y.real.dtype))
 
 
-def cancellation(hump: Array, y: Array) -> Array:
-    """`hump` is the most that a diagonal entry of an iterate would have grown to, had it been squared alone.
-
-    For a normal matrix it is below the result's norm. Whatever it has beyond that has cancelled.
-    """
-    return kernels.largest(hump) / (y.shape[-1] * kernels.largest(kernels.magnitude(y)))
-
-
-def square_repeatedly(y: Row, counts: Array, *, peeled: bool = False) -> tuple[Row, Array]:
-    """(I + Y)^(2^counts), and its hump. If the last squaring is `peeled` off the loop, XLA drops unwanted blocks."""
-    ones = jnp.ones((*y.base.shape[:-1], 1), y.base.real.dtype)
-    state = y, ones, 0 * ones
-    y, ones, hump = square(repeat(square, state, counts - 1), counts) if peeled else repeat(square, state, counts)
-    return y.shift(ones), hump
-
-
-def scaled_exponential(scaled: Scaled) -> tuple[Row, Array]:
+def scaled_exponential(scaled: Scaled) -> Iterate:
     x = scaled.x
     # A tiny real product costs no more than the sums that would save one.
     is_cheap = kernels.is_many_tiny(x.base.shape, kernels.TINY_PRODUCT) and not kernels.is_complex(x)
     polynomial = _horner_expm1 if is_cheap else taylor_expm1
     y = polynomial(x, scaled.square, scaled.cube).filled()
-    return square_repeatedly(y, scaled.halvings, peeled=x.order > 0 and x.n >= LARGE)
+    return Iterate.above_identity(y).squared_repeatedly(scaled.halvings, peeled=x.order > 0 and x.n >= LARGE)
 
 
 def taylor_expm1(x: Row, x2: Row, x3: Row) -> Row:
@@ -108,14 +95,3 @@ def _horner_expm1(x: Row, x2: Row, x3: Row) -> Row:
     c = np.array([1 / math.factorial(k) for k in range(1, 22)], x.base.real.dtype).reshape(7, 3)
     start = three_terms(c[-1]).filled()
     return lax.scan(lambda y, c: (x3.times(y, stored=True) + three_terms(c), None), start, c[-2::-1])[0]
-
-
-def square(state: tuple[Row, Array, Array], left: Array) -> tuple[Row, Array, Array]:
-    # The iterate is Y + diag(ones). Adding the ones would round away the slow modes of a stiff
-    # matrix, an error that each squaring doubles. Held apart, a needless squaring costs only time.
-    y, ones, hump = state
-    diagonal = kernels.diagonal(y.base).real
-    hump = jnp.where(left > 0, jnp.maximum(hump, jnp.abs(diagonal + ones)) ** 2, hump)
-    # A diagonal entry that decays takes its one back, and so keeps its relative accuracy.
-    kept = jnp.where(diagonal < -0.3, 0, ones)
-    return where(left > 0, y.times(y, stored=True) + y * (ones + ones.mT), y).shift(ones - kept), kept, hump

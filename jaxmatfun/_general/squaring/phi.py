@@ -13,6 +13,7 @@ from jax import Array, lax
 from jaxmatfun._binding.algorithm import Plan, Variation
 from jaxmatfun._dense import kernels
 from jaxmatfun._general.squaring import exponential
+from jaxmatfun._general.squaring.iterate import Iterate, cancellation
 from jaxmatfun._general.squaring.scaling import NORM_BOUND, NORM_ORDER, Scaled, Scaling, measure, scale_down
 from jaxmatfun._rows.row import Row, repeat, where
 
@@ -28,7 +29,7 @@ class Phi:
     def plan(self, a: Array, variation: Variation, wanted: Array) -> Plan:
         measured = measure(a, variation.order)
         rows, hump = self._all(measured.scaled)
-        doubt = measured.is_doubtful(exponential.cancellation(hump, rows[0].base))
+        doubt = measured.shape.is_doubtful(cancellation(hump, rows[0].base))
         factor = exponential.digits_left(rows[0].base, measured.scaled, doubt, lambda exp: exp((1,))[0])
         return measured.plan(_chosen(rows, wanted) * factor)
 
@@ -39,16 +40,13 @@ class Phi:
     def _all(self, scaled: Scaled) -> tuple[list[Row], Array]:
         """Each k! φ_k, and the exponential's hump."""
         less_one, rest = _polynomials(scaled.x, scaled.square, scaled.cube, self.top)
-        ones = jnp.ones((*less_one.base.shape[:-1], 1), less_one.base.real.dtype)
 
-        def double(
-            state: tuple[tuple[Row, Array, Array], list[Row]], left: Array
-        ) -> tuple[tuple[Row, Array, Array], list[Row]]:
-            (y, ones, _), rest = state
-            return exponential.square(state[0], left), _doubled(lambda phi: y @ phi + phi * ones, rest, left)
+        def double(state: tuple[Iterate, list[Row]], left: Array) -> tuple[Iterate, list[Row]]:
+            e, rest = state
+            return e.squared(left > 0), _doubled(lambda phi: e.y @ phi + phi * e.ones, rest, left)
 
-        (y, ones, hump), rest = repeat(double, ((less_one, ones, 0 * ones), rest), scaled.halvings)
-        return [y.shift(ones), *rest], hump
+        last, rest = repeat(double, (Iterate.above_identity(less_one), rest), scaled.halvings)
+        return [last.whole(), *rest], last.hump
 
     def on_diagonal(self, u: Row, wanted: Array) -> Row:
         """The same for a row with a diagonal base, whose exponential is known at each step."""

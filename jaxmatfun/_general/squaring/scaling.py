@@ -55,49 +55,58 @@ class Scaled(NamedTuple):
         return self.directions.undo(unbalance(y, self.scaling.balancing))
 
 
-class Measured(NamedTuple):
-    a: Array
-    scaled: Scaled
-    triangular: Array
+class Shape(NamedTuple):
     size: Array  # A's mean absolute row sum
+    is_triangular: Array
+    is_diagonal: Array
+
+    @staticmethod
+    def of(a: Array) -> "Shape":
+        (rows, columns), sizes = kernels.index_grid(a.shape[-1]), kernels.magnitude(a)
+        parts = (jnp.where(part, sizes, 0) for part in (rows > columns, rows == columns, rows < columns))
+        below, on, above = kernels.totals(*parts)
+        size = (below + on + above) / a.shape[-1]
+        return Shape(size, ((below == 0) | (above == 0)), below + above == 0)
 
     def is_doubtful(self, cancellation: Array) -> Array:
         """Whether rounding may have left no digit after doubling steps that cancelled by this factor.
 
         That is so for a huge matrix, and for one far from normal. A triangular one has exact eigenvalues.
         """
-        u = kernels.product_roundoff(self.a.dtype)
+        u = kernels.product_roundoff(self.size.dtype)
         doubt = (u * self.size > verdict.DOUBTFUL) | (cancellation > u**-0.25)
-        return doubt & ~self.triangular & jnp.isfinite(self.size)
+        return doubt & ~self.is_triangular & jnp.isfinite(self.size)
+
+
+class Measured(NamedTuple):
+    a: Array
+    scaled: Scaled
+    shape: Shape
 
     def plan(self, y: Row, f: Callable[[Array], Array] | None = None) -> Plan:
         """From the doubled result. A triangular matrix takes its diagonal from the scalar function."""
         value = self.scaled.restore(y).base
         if f is not None:
-            value = jnp.where(self.triangular & kernels.on_diagonal(y.n), f(kernels.diagonal(self.a)), value)
+            value = jnp.where(self.shape.is_triangular & kernels.on_diagonal(y.n), f(kernels.diagonal(self.a)), value)
         return Plan(value, self.scaled.scaling)
 
 
 def measure(a: Array, order: int) -> Measured:
     """The scaling that covers derivatives up to this order. A's powers are NaN if it is not finite."""
     info, n = jnp.finfo(a.dtype), a.shape[-1]
-    rows, columns = kernels.index_grid(n)
-    sizes = kernels.magnitude(a)
-    parts = (jnp.where(part, sizes, 0) for part in (rows > columns, rows == columns, rows < columns))
-    below, on, above = kernels.totals(*parts)
-    triangular = (below == 0) | (above == 0)
+    shape = Shape.of(a)
 
     # Beyond this size the norm of the cube could overflow, so some halving has to come first.
     # That would flush the small entries of a badly scaled matrix, unless it is balanced.
     safe_bits = info.maxexp // 6 - 1
-    huge = below + on + above > 2.0**safe_bits
+    huge = shape.size > 2.0**safe_bits / n
     balancing, peak = balance(a, huge)
     early = (kernels.exponent(peak) + (1 + n.bit_length() - safe_bits)).clip(0)
     x, square, cube, directions = _powers(Row.of(a), balancing, early)
 
     # An entry at the end of a chain of q off-diagonal entries behaves like a derivative of order q.
     # Undoing a balancing can make such an entry the largest.
-    chained = (triangular & (below + above > 0)) | huge
+    chained = (shape.is_triangular & ~shape.is_diagonal) | huge
     order = max(order, CUBE_ORDER)
     extra = jnp.where(chained, (order + 1) * n - 1 - NORM_ORDER, order - NORM_ORDER).clip(0).astype(info.dtype)
     margin = extra * kernels.power_of_two(-early, a.dtype) / NORM_BOUND[info.bits]
@@ -113,7 +122,9 @@ def measure(a: Array, order: int) -> Measured:
     late = jnp.where(finite, late.clip(0), 0)
     h = cpu.materialise(kernels.power_of_two(-late, a.dtype) * kernels.nan_unless(finite, a.dtype))
     scaling = Scaling(balancing, early, h, jnp.where(finite, early + late, 0).astype(info.dtype))
-    return Measured(a, _halved(x, square, cube, directions, scaling), triangular & finite, (below + on + above) / n)
+    return Measured(
+        a, _halved(x, square, cube, directions, scaling), shape._replace(is_triangular=shape.is_triangular & finite)
+    )
 
 
 def scale_down(x: Row, scaling: Scaling) -> Scaled:

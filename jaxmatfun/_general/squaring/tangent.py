@@ -35,7 +35,7 @@ class Tangent:
             measured = measure(z, variation.order)
             y, hump = _by_doubling(measured.scaled, real_spectrum=self.real_spectrum)
             plan = measured.plan(y, jnp.tanh)
-            return verdict.Evaluation(plan, plan.value, measured.is_doubtful(hump))
+            return verdict.Evaluation(plan, plan.value, measured.shape.is_doubtful(hump))
 
         z = a if self.hyperbolic else 1j * a
         plan = evaluate(z).plan if self.real_spectrum else verdict.confirmed(evaluate, z, floor=1, absolute=True)

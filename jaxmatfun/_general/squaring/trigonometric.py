@@ -13,7 +13,8 @@ from jax import Array
 
 from jaxmatfun._binding.algorithm import Plan, Variation
 from jaxmatfun._dense import kernels
-from jaxmatfun._general.squaring.exponential import cancellation, digits_left
+from jaxmatfun._general.squaring.exponential import digits_left
+from jaxmatfun._general.squaring.iterate import cancellation
 from jaxmatfun._general.squaring.scaling import Scaled, Scaling, measure, scale_down
 from jaxmatfun._rows.row import Row, repeat, where
 
@@ -33,7 +34,7 @@ class Trigonometric:
             return (up - down) / (2 * unit) if self.odd else (up + down) / 2
 
         scalar = (jnp.sinh if self.odd else jnp.cosh) if self.hyperbolic else (jnp.sin if self.odd else jnp.cos)
-        doubt = measured.is_doubtful(cancellation(hump, jnp.abs(c.base) + jnp.abs(s.base)))
+        doubt = measured.shape.is_doubtful(cancellation(hump, jnp.abs(c.base) + jnp.abs(s.base)))
         return measured.plan(y * digits_left(y.base, measured.scaled, doubt, from_exponentials, floor=1), scalar)
 
     def __call__(self, x: Row, scaling: Scaling) -> Row:

@@ -1,0 +1,99 @@
+"""W(t), the integral of exp(sA) Q exp(sAᴴ) up to t: a short step by Taylor's series, and W(2t) = W(t) + E W(t) Eᴴ.
+
+JAX differentiates the steps. Van Loan's block form would hold exp(-tAᴴ), which overflows or cancels for a stiff A.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmatfun._binding import placement, primitive
+from jaxmatfun._binding.algorithm import WithOrder
+from jaxmatfun._binding.loops import accumulate, batch_maximum
+from jaxmatfun._dense import flow, kernels, rare
+from jaxmatfun._general import verdict
+from jaxmatfun._general.squaring.iterate import Iterate
+from jaxmatfun._general.squaring.scaling import Shape
+from jaxmatfun._rows.row import Row
+from jaxmatfun._settings import under_own_settings
+
+# A step holds this much of the norm of X -> AX + XAᴴ, and one factor more of a derivative or of a chain of entries.
+_NORM_OF_A_STEP = 0.5
+# The first term that is left out is then 1.5^k / k!, which is below the rounding, by the bits of the dtype.
+_TERMS = {64: 21, 32: 13}
+# A gradient keeps twice the root of this many iterates. It covers t ‖A‖ up to 10^77.
+_MOST_DOUBLINGS = 256
+
+
+def gramian(a: Array, q: Array, t: Array) -> Array:
+    """All have as many batch axes, and t has shape (..., 1, 1)."""
+    counts = primitive.freeze(WithOrder(_count_doublings), a, t)
+    w, cancelled = _integral(q, a, t, counts)
+    return w * primitive.freeze(_digits_left, w, a, q, t, counts, cancelled)
+
+
+def _count_doublings(order: int, a: Array, t: Array) -> Array:
+    """Negative if there are too many."""
+    sizes = kernels.magnitude(a)
+    norm = jnp.maximum(*(kernels.largest(jnp.sum(sizes, axis, keepdims=True)) for axis in (-2, -1)))
+    # An entry that A's own do not link directly is reached through a chain of them, from either side.
+    links = jnp.where(kernels.on_diagonal(a.shape[-1]), jnp.inf, sizes)
+    is_chained = kernels.smallest(links) < kernels.largest(sizes) / verdict.TOLERATED_LOSS**2
+    factors = jnp.where(is_chained, 2 * (a.shape[-1] - 1), 0) + order
+    by_norm = jnp.log2(norm * (2 / _NORM_OF_A_STEP)) + jnp.log2(jnp.abs(t))
+    counts = jnp.ceil(jnp.maximum(by_norm, jnp.log2(factors.astype(norm.dtype))))
+    return jnp.where(counts <= _MOST_DOUBLINGS, counts.clip(0), -1).astype(np.int32)
+
+
+@jax.jit
+@under_own_settings
+@placement.automatic
+def _integral(q: Array, a: Array, t: Array, counts: Array) -> tuple[Array, Array]:
+    """Also the factor by which the squarings have cancelled."""
+    like = placement.varying_with(q, (a, t))
+    q, a, t, counts = placement.local((q, a, t, counts), like)
+    w, cancelled = _doubled(q, a, t, counts)
+    # The value alone is made Hermitian, as a direction need not be.
+    fixed = lax.stop_gradient(w)
+    value = jnp.where(kernels.everywhere(q == kernels.adjoint(q)), fixed / 2 + kernels.adjoint(fixed) / 2, fixed)
+    return placement.retyped(value + (w - fixed), placement.varying(like)), cancelled
+
+
+def _doubled(q: Array, a: Array, t: Array, counts: Array) -> tuple[Array, Array]:
+    h = kernels.times_power_of_two(t, -counts) * kernels.nan_unless(counts >= 0, t.dtype)
+    x, first = a * h, q * h
+
+    def add_term(sums: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], None]:
+        w, y = sums
+        onward = kernels.matmul(x, w) + kernels.matmul(w, kernels.adjoint(x))
+        return (first + onward / (k + 1), (x + kernels.matmul(x, y)) / k), None
+
+    start = jnp.zeros_like(first + 0 * x), jnp.zeros_like(x)
+    w, y = flow.scan(add_term, start, np.arange(_TERMS[jnp.finfo(a.dtype).bits], 0, -1, dtype=t.dtype))[0]
+
+    def double(number: Array, state: tuple[Array, Iterate], waits: Array) -> tuple[tuple[Array, Iterate], tuple[()]]:
+        # A member with fewer steps sits out the first, when nothing is near overflow.
+        (w, iterate), is_running = state, number >= waits
+        e = iterate.whole().base
+        return (
+            jnp.where(is_running, w + kernels.sandwich(e, w, kernels.adjoint(e)), w),
+            iterate.squared(is_running),
+        ), ()
+
+    most, state = batch_maximum(jnp.max(counts)), (w, Iterate.above_identity(Row.of(y)))
+    (w, last), _ = accumulate(double, most, _MOST_DOUBLINGS, state, (), most - counts)
+    return w, lax.stop_gradient(last).cancellation()
+
+
+def _digits_left(w: Array, a: Array, q: Array, t: Array, counts: Array, cancelled: Array) -> Array:
+    """A factor that is NaN where W is not finite, or is in doubt and other roundings give another first digit."""
+    shape, is_finite = Shape.of(a), kernels.everywhere(jnp.isfinite(w))
+    doubt = shape._replace(size=shape.size * jnp.abs(t)).is_doubtful(cancelled) & is_finite
+
+    def agrees(sign: Array) -> Array:
+        return verdict.agree(w, _doubled(q, verdict.nudged(a, sign, absolute=True), t, counts)[0])
+
+    signs = np.array([1, -1], t.dtype)
+    holds = rare.branch(doubt, lambda: is_finite & (~doubt | jnp.all(lax.map(agrees, signs), axis=0)), is_finite)
+    return kernels.nan_unless(holds, w.dtype)
