@@ -16,6 +16,7 @@ TASKS = {
     "Roots, logarithms, powers and the sign": "sqrtm invsqrtm logm powm signm",
     "Your own function": "funm trace_funm divided_difference",
     "Singular values": "polar singular_funm",
+    "Parts of a spectrum": "eigenspace truncated_svd",
     "Matrix equations": "solve_sylvester solve_continuous_lyapunov solve_discrete_lyapunov gramian",
     "Operators too large to store": "expm_multiply funm_multiply",
     "Derivatives by name": "frechet partial_derivative taylor cond",

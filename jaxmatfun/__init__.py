@@ -22,6 +22,7 @@ from jaxmatfun._functions.custom import divided_difference, funm, trace_funm
 from jaxmatfun._functions.equations import gramian, solve_continuous_lyapunov, solve_discrete_lyapunov, solve_sylvester
 from jaxmatfun._functions.exponential import coshm, cosm, expm, phim, sinhm, sinm, tanhm, tanm
 from jaxmatfun._functions.singular import polar, singular_funm
+from jaxmatfun._functions.subspaces import eigenspace, truncated_svd
 from jaxmatfun._taylor import jet as _jet
 
 __version__ = "0.2.0"
@@ -31,6 +32,7 @@ __all__ = [
     "coshm",
     "cosm",
     "divided_difference",
+    "eigenspace",
     "expm",
     "expm_multiply",
     "formulas",
@@ -57,6 +59,7 @@ __all__ = [
     "tanm",
     "taylor",
     "trace_funm",
+    "truncated_svd",
 ]
 
 _jet.register()

@@ -73,6 +73,15 @@ def as_flag(value: Any, name: str) -> bool:
     return bool(value)
 
 
+def as_whole(value: Any, name: str) -> int:
+    try:
+        return operator.index(value)
+    except TypeError:
+        raise TypeError(
+            f"{name} must be an integer, got {_describe(value)}. It sets a shape, so under jax.jit make it static."
+        ) from None
+
+
 def as_limit(value: Any, name: str) -> int:
     if not hasattr(value, "__index__") or concrete(value) is None or operator.index(value) < 1:
         raise ValueError(f"{name} must be a positive integer that is not traced, got {value!r}.")

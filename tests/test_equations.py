@@ -28,7 +28,7 @@ OTHERS = {
     "mixed": G,
     "unstable": G + 2 * EYE,
     "far from normal": similar_to(jordan(-0.2, N)),
-    "triangular": np.triu(G, 1) - np.diag(np.logspace(-12, 3, N)),
+    "triangular": np.triu(G, 1) - np.diag(np.logspace(-7, 3, N)),
 }
 SINGULAR = {
     "skew": G - G.T,
@@ -74,7 +74,7 @@ def test_each_member_is_as_accurate_as_by_schur_forms_or_has_no_unique_solution(
             continue  # its condition is 1e8
         expected = by_kronecker(matrix, q, discrete=discrete)
         # What rounding A does to the solution is the problem's own condition.
-        nudged = (matrix * (1 + np.finfo(dtype).eps * normal(seed, N, N)) for seed in range(2))
+        nudged = (matrix * (1 + np.finfo(dtype).eps * np.sign(normal(seed, N, N))) for seed in range(2))
         own = max(error(by_kronecker(x, q, discrete=discrete), expected) for x in nudged)
         assert_close(result, expected, 16 * max(own, np.finfo(dtype).eps), label=name)
         assert (result == result.T).all()

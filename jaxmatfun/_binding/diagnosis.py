@@ -24,6 +24,11 @@ LIKELY_CAUSES = {
     "funm": "f is not finite, real or analytic at an eigenvalue, or it has a singularity inside the contour",
     "trace_funm": "f is not finite, real or analytic at an eigenvalue, or a semidefinite A has a negative one",
     "polar": "the singular value decomposition did not converge",
+    "eigenspace": (
+        "there is a tie across the cut (move start or stop past the repeated eigenvalue), the overlap is not positive "
+        "definite, or the reference does not reach all of the eigenspace"
+    ),
+    "truncated_svd": "there is a tie across the cut (change k, or pass drop_ties=True)",
     "singular_funm": "f is not finite at a singular value",
     "expm_multiply": (
         "it needs more than max_products (raise it, pass hermitian=True if A is, or use expm if A fits in memory), "

@@ -1,14 +1,18 @@
 """Identities that change derivatives alone, for values whose derivatives exist only in part."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 
-from jaxmatfun._binding.placement import holds_numbers
-from jaxmatfun._binding.two_way import is_inexact
-from jaxmatfun._settings import under_own_settings
+from jaxmatfun._binding import lowering, placement
+from jaxmatfun._binding.two_way import all_batched, is_inexact
+from jaxmatfun._dense import kernels
+from jaxmatfun._settings import own_settings, under_own_settings, x64_for
 
 
 @jax.custom_jvp
@@ -44,18 +48,30 @@ def valid_to(order: Array, *inputs: Any) -> Array:
     A loop that gave up has no derivative in its inputs to spoil, so a NaN beside its result would not be enough.
     """
     parts = [
-        part(x) for x in jax.tree.leaves(inputs) if holds_numbers(x) and is_inexact(x) for part in (jnp.real, jnp.imag)
+        part(x)
+        for x in jax.tree.leaves(inputs)
+        if placement.holds_numbers(x) and is_inexact(x)
+        for part in (jnp.real, jnp.imag)
     ]
-    return _one_to_order(sum((jnp.sum(part).astype(order.dtype) for part in parts), jnp.zeros_like(order)), order)
+    total = sum((jnp.sum(part).astype(order.dtype) for part in parts), jnp.zeros_like(order))
+    return _valid_p.bind(*placement.agree([total, order]))
 
 
-@jax.custom_jvp
-def _one_to_order(x: Array, order: Array) -> Array:
-    return jnp.where(order >= 0, jnp.ones_like(x), jnp.nan)
-
-
-@_one_to_order.defjvp
-@under_own_settings
-def _one_to_order_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _valid_jvp(primals: Sequence[Array], tangents: Sequence[Any]) -> tuple[Array, Array]:
     x, order = primals
-    return _one_to_order(x, order), 0 * _one_to_order(x, order - 1) * tangents[0]
+    with own_settings(), x64_for(primals):
+        return _valid_p.bind(x, order), 0 * _valid_p.bind(x, order - 1) * ad.instantiate_zeros(tangents[0])
+
+
+def _one_or_nan(_: Array, order: Array) -> Array:
+    return kernels.nan_unless(order >= 0, order.dtype)
+
+
+_valid_p = Primitive("valid_to_order")
+_valid_p.def_impl(_one_or_nan)
+_valid_p.def_abstract_eval(lambda _, order: order)
+ad.primitive_jvps[_valid_p] = _valid_jvp
+batching.primitive_batchers[_valid_p] = lambda operands, axes: (_valid_p.bind(*all_batched(operands, axes)), 0)
+mlir.register_lowering(
+    _valid_p, lambda context, *operands: lowering.lower_untyped(lambda *xs: [_one_or_nan(*xs)], context, operands)
+)

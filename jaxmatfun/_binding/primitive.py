@@ -229,8 +229,8 @@ def _row_types(*avals: Any, call: RowCall) -> list[Any]:
     _, blocks = call.split(avals)
     bases = {label.slot: aval for label, aval in blocks.items() if not any(label.block)}
     rank = bases[MATRIX].ndim - 2
-    batch = jnp.broadcast_shapes(*(aval.shape[:rank] for aval in avals))
-    types = [placement.result_type(avals, batch, bases[label.slot]) for label in call.wanted]
+    shape = jnp.broadcast_shapes(*(aval.shape[:rank] for aval in avals))
+    types = [placement.result_type(avals, shape, bases[label.slot]) for label in call.wanted]
     return types + _flag_type(avals, call)
 
 
@@ -289,7 +289,7 @@ def _report_batch(operands: Sequence[Array], axes: Sequence[int | None], *, diag
     return ([result[0]], [None]) if axes[0] is None else ([result], [0])
 
 
-def _batch(primitive: Primitive, operands: Sequence[Array], axes: Sequence[int | None], *, call: Any) -> Any:
+def batch(primitive: Primitive, operands: Sequence[Array], axes: Sequence[int | None], *, call: Any) -> Any:
     operands = _batch_first(operands, axes)
     results = primitive.bind(*operands, call=call)
     # What a plan finds from an unbatched A alone stays unbatched.
@@ -349,7 +349,7 @@ for _primitive, _types, _jvp in ((row_p, _row_types, _row_jvp), (frozen_p, _froz
     _primitive.def_impl(_run_compiled(_primitive))
     _primitive.def_abstract_eval(_types)
     ad.primitive_jvps[_primitive] = _jvp
-    batching.primitive_batchers[_primitive] = functools.partial(_batch, _primitive)
+    batching.primitive_batchers[_primitive] = functools.partial(batch, _primitive)
     lowering.register(_primitive, _lower)
 ad.primitive_transposes[row_p] = _row_transpose
 

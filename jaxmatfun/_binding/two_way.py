@@ -25,8 +25,8 @@ Function = Callable[..., list[Array]]
 Rule = Callable[[Sequence[Array], Sequence[int], list[Array]], Sequence[Array]]
 
 two_way_p = Primitive("two_way_derivative")
-# The identity on its first `count` operands, which `vmap` batches if it batches any operand at all. It ends a function's
-# code, and `is_exact` tells that the rules only find that code's own derivative in another way.
+# The identity on its first `count` operands, which `vmap` batches if it batches any operand at all. It ends a
+# function's code, and `is_exact` tells that the rules only find that code's own derivative in another way.
 _alike_p = Primitive("batched_alike")
 
 
@@ -114,7 +114,7 @@ def _transpose(cotangents: Sequence[Any], *operands: Any, derivative: _Derivativ
 
 
 def _batch(operands: Sequence[Array], axes: Sequence[int | None], *, derivative: _Derivative) -> Any:
-    count, batched = derivative.count, _all_batched(operands, axes)
+    count, batched = derivative.count, all_batched(operands, axes)
     primals = [x if axis is None else y for x, y, axis in zip(operands[:count], batched, axes, strict=False)]
     tangents, in_axes = batched[count:], (tuple(axis and 0 for axis in axes[:count]), 0)
     forward, backward = jax.vmap(derivative.forward, in_axes), jax.vmap(derivative.backward, in_axes)
@@ -126,12 +126,12 @@ def _batch(operands: Sequence[Array], axes: Sequence[int | None], *, derivative:
 
 
 def _batch_alike(operands: Sequence[Array], axes: Sequence[int | None], *, count: int, is_exact: bool) -> Any:
-    return _alike_p.bind(*_all_batched(operands, axes)[:count], *operands[count:], count=count, is_exact=is_exact), [
+    return _alike_p.bind(*all_batched(operands, axes)[:count], *operands[count:], count=count, is_exact=is_exact), [
         0
     ] * count
 
 
-def _all_batched(operands: Sequence[Array], axes: Sequence[int | None]) -> list[Array]:
+def all_batched(operands: Sequence[Array], axes: Sequence[int | None]) -> list[Array]:
     """Each with the batch as its first axis, which is placed alike in all."""
     pairs = list(zip(operands, axes, strict=True))
     size = next(x.shape[axis] for x, axis in pairs if axis is not None)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmatfun._dense import graded, jacobi, kernels, rare
+from jaxmatfun._dense.inversion import SINGULAR_SHARE
 
 # A negative eigenvalue has no other reading than zero, so its tolerance is this much wider.
 _NEGATIVE_TOLERANCE = 8
@@ -14,17 +15,40 @@ _NEGATIVE_TOLERANCE = 8
 _WIDE_SPECTRUM = 1e-3
 
 
-def decompose(a: Array) -> tuple[Array, Array]:
-    """Eigenvalues as a column, in no promised order, and eigenvectors. NaN for a non-finite matrix."""
+def decompose(a: Array, *, in_order: bool = False) -> tuple[Array, Array]:
+    """Eigenvalues as a column, rising if `in_order`, and eigenvectors. NaN for a non-finite matrix."""
     is_tiny = kernels.is_tiny(a.shape, jacobi.LARGEST)
     tame, scale = kernels.tamed(a, near_one=is_tiny)
     if is_tiny:
         values, vectors = jacobi.jacobi(tame)
+        values, vectors = ordered(values, values, vectors) if in_order else (values, vectors)
     else:
         # The adjoint is the same matrix, already in LAPACK's column order.
         vectors, values = lax.linalg.eigh(kernels.adjoint(tame), symmetrize_input=False)
         values = values[..., None]
     return values * scale, vectors
+
+
+def ordered(keys: Array, values: Array, *bases: Array) -> list[Array]:
+    """A short column and the columns of some bases, by rising keys. Counting needs no library, as a sort does."""
+    rows, columns = kernels.index_grid(keys.shape[-2])
+    places = jnp.sum((keys.mT < keys) | ((keys.mT == keys) & (columns < rows)), axis=-1, keepdims=True)
+    permutation = places == columns
+    moved = [jnp.sum(jnp.where(permutation[..., None, :, :], x[..., None], 0), axis=-2) for x in (values.mT, *bases)]
+    return [moved[0].mT, *moved[1:]]
+
+
+def whitener(s: Array) -> Array:
+    """A triangular W with W S Wᴴ = I. NaN unless S is positive definite beyond rounding."""
+    factor = lax.linalg.cholesky(s, symmetrize_input=False)
+    identity = jnp.zeros_like(s) + jnp.eye(s.shape[-1], dtype=s.dtype)
+    w = lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
+    return w * kernels.nan_unless(growth(w, s) * jnp.finfo(s.dtype).eps < SINGULAR_SHARE, s.dtype)
+
+
+def growth(w: Array, s: Array) -> Array:
+    """By how much that change of basis magnifies rounding: the trace of S⁻¹, with S scaled to a unit diagonal."""
+    return lax.stop_gradient(kernels.total(kernels.squared_modulus(w) * kernels.diagonal(s).real.mT))
 
 
 def decompose_graded(a: Array) -> tuple[Array, Array]:

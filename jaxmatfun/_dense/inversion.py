@@ -9,7 +9,7 @@ from jaxmatfun._dense import cpu, kernels, rare
 
 _TINY_INVERSE = 5
 # Rounding of the entries that moves the determinant by this share of itself could have made it zero.
-_SINGULAR_SHARE = 1 / 16
+SINGULAR_SHARE = 1 / 16
 _TYPICAL_MARGIN = 4
 
 
@@ -26,7 +26,7 @@ def invert(a: Array) -> tuple[Array, Array]:
 
 def is_nonsingular(a: Array, a_inverse: Array) -> Array:
     """Whether rounding each entry cannot make A singular. A graded or triangular matrix passes at any scale."""
-    return kernels.unit_roundoff(a.dtype) * kernels.total(jnp.abs(a * a_inverse.mT)) < _SINGULAR_SHARE
+    return kernels.unit_roundoff(a.dtype) * kernels.total(jnp.abs(a * a_inverse.mT)) < SINGULAR_SHARE
 
 
 def is_invertible(a: Array, a_inverse: Array) -> Array:
@@ -43,8 +43,8 @@ def is_invertible(a: Array, a_inverse: Array) -> Array:
         typical = kernels.unit_roundoff(a.dtype) * kernels.frobenius_norm(a * a_inverse.mT)
         with jax.default_matmul_precision("highest"):
             residual = kernels.matmul(a, a_inverse) - kernels.on_diagonal(a.shape[-1])
-        holds = kernels.total(jnp.abs(residual * residual.mT)) < _SINGULAR_SHARE
-        return passed | (holds & (_TYPICAL_MARGIN * typical < _SINGULAR_SHARE))
+        holds = kernels.total(jnp.abs(residual * residual.mT)) < SINGULAR_SHARE
+        return passed | (holds & (_TYPICAL_MARGIN * typical < SINGULAR_SHARE))
 
     return rare.branch(~passed, second_look, passed)
 

@@ -6,15 +6,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmatfun._dense import jacobi, kernels, rare
-from jaxmatfun._dense.eigh import rounding_level
+from jaxmatfun._dense.eigh import ordered, rounding_level
 
 
-def decompose(a: Array) -> tuple[Array, Array, Array]:
-    """U, the singular values as a column in no promised order, and V. Those within rounding of zero are zero."""
+def decompose(a: Array, *, in_order: bool = False) -> tuple[Array, Array, Array]:
+    """U, the singular values as a column, falling if `in_order`, and V. Those within rounding of zero are zero."""
     is_tiny = kernels.is_many_tiny(a.shape, jacobi.LARGEST)
     tame, scale = kernels.tamed(a, near_one=is_tiny)
     if is_tiny:
-        found = _by_jacobi(tame)
+        found = u, values, v = _by_jacobi(tame)
+        if in_order:
+            falling, u, v = ordered(-values, values, u, v)
+            found = u, falling + 0 * values, v
         # A column that has vanished points nowhere, so LAPACK must complete the basis.
         sound = kernels.smallest(found[1]) > rounding_level(found[1])
         u, values, v = rare.branch(jnp.isfinite(scale) & ~sound, lambda: _by_lapack(tame), found)

@@ -28,6 +28,8 @@ from jaxmatfun._settings import under_own_settings
 # A residual is refined to this many roundings of the equation's terms, times the hump. Schur's method leaves about ten.
 # Far from normal, refining further makes the solution worse: it magnifies the rounding of the residual itself.
 _REFINED_RESIDUAL = 4
+# The least at which balancing ends. What it leaves would pass for a hump.
+_SLACK_BITS = 3
 
 
 class Factors(NamedTuple):
@@ -77,7 +79,7 @@ class _Factorise:
 
 
 def _balanced(coefficients: tuple[Array, ...]) -> tuple[list[Side], Array]:
-    columns = [Scales.of(a).balancing for a in coefficients]
+    columns = [Scales.of(a, _SLACK_BITS).balancing for a in coefficients]
     sides = [Side(d, rebalance(Row.of(a), d).base) for a, d in zip(coefficients, columns, strict=True)]
     return sides, jnp.ones((), columns[0].dtype)
 

@@ -16,7 +16,7 @@ _MAX_SWEEPS = 200
 _SLACK_BITS = 8
 
 
-def balance(a: Array, wanted: Array) -> tuple[Array, Array]:
+def balance(a: Array, wanted: Array, slack_bits: int = _SLACK_BITS) -> tuple[Array, Array]:
     """A column d such that a_ij d_j / d_i has rows and columns of like size, and that matrix's largest entry.
 
     Where balancing is not wanted they are one and zero.
@@ -29,7 +29,7 @@ def balance(a: Array, wanted: Array) -> tuple[Array, Array]:
         sizes = jnp.where(wanted, jnp.abs(a) * (d.mT / d), 0)
         rows, columns = jnp.max(sizes, -1, keepdims=True), jnp.max(sizes, -2, keepdims=True).mT
         gap = kernels.exponent(rows) - kernels.exponent(columns)
-        moves = (jnp.minimum(rows, columns) > 0) & (jnp.abs(gap) > _SLACK_BITS) & (sweeps_left > 1)
+        moves = (jnp.minimum(rows, columns) > 0) & (jnp.abs(gap) > slack_bits) & (sweeps_left > 1)
         # All indices move at once, so each goes half of its way.
         step = kernels.power_of_two(jnp.where(moves, lax.div(gap, np.int32(4)), 0), a.dtype)
         moved = jnp.clip(d * step, 1 / limit, limit)
@@ -57,11 +57,11 @@ class Scales(NamedTuple):
     power: Array
 
     @staticmethod
-    def of(a: Array) -> "Scales":
+    def of(a: Array, slack_bits: int = _SLACK_BITS) -> "Scales":
         sizes = jnp.abs(a)
         peak = kernels.largest(sizes)
-        uneven = kernels.smallest(kernels.diagonal(sizes)) < peak / 2**_SLACK_BITS
-        balancing, balanced_peak = balance(a, uneven)
+        uneven = kernels.smallest(kernels.diagonal(sizes)) < peak / 2**slack_bits
+        balancing, balanced_peak = balance(a, uneven, slack_bits)
         peak = jnp.where(uneven, balanced_peak, peak)
         return Scales(balancing, jnp.where(peak > 0, (kernels.exponent(peak) + 1) >> 1, 0))
 

@@ -8,23 +8,24 @@ from jaxmatfun._hermitian.eigenbasis import is_symmetric
 from jaxmatfun._rows.row import Block, Row, product
 
 
+def reciprocal_gaps(points: Array, others: Array, crosses: Array) -> Array:
+    """Between two columns of levels, for the pairs that the cut parts. Elsewhere it is zero."""
+    return jnp.where(crosses, 1 / jnp.where(crosses, points - others.mT, 1), 0)
+
+
 def projector(u: Row, inside: Array) -> Row:
     """Onto the eigenvalues that a boolean column picks.
 
     [X, P] = 0 gives the entries that cross the gap, and P^2 = P gives the others.
     """
     points, p = u.base.real, inside.astype(u.base.real.dtype)
-    crosses = inside != inside.mT
-    reciprocal_gaps = jnp.where(crosses, 1 / jnp.where(crosses, points - points.mT, 1), 0)
-    same_side = 1 - p - p.mT
+    across, same_side = reciprocal_gaps(points, points, inside != inside.mT), 1 - p - p.mT
 
     def term(x_left: Block, p_left: Array, x_right: Block, p_right: Array) -> Array:
         commutator = product(p_left, x_right) - product(x_left, p_right)
-        return reciprocal_gaps * commutator + same_side * kernels.matmul(p_left, p_right)
+        return across * commutator + same_side * kernels.matmul(p_left, p_right)
 
-    return u.recur(
-        p.astype(u.dtype), term, lambda x, terms: (p - p.mT) * reciprocal_gaps * x + terms, mirrored=is_symmetric(u)
-    )
+    return u.recur(p.astype(u.dtype), term, lambda x, terms: (p - p.mT) * across * x + terms, mirrored=is_symmetric(u))
 
 
 def sign(u: Row, nonsingular: Array, _null: Array) -> Row:

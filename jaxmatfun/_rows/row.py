@@ -226,7 +226,7 @@ class Row:
         return self.replace(base=base, upper=tuple(solved))
 
 
-def where(condition: Array, chosen: Row, otherwise: Row) -> Row:
+def where(condition: Array | bool, chosen: Row, otherwise: Row) -> Row:
     """Choose between two rows, matrix by matrix."""
     return chosen.map(lambda a, b: jnp.where(condition, a, b), otherwise)
 

@@ -35,8 +35,12 @@ def decompose(a: Array, *, special: bool) -> tuple[Array, ...]:
 class PartialIsometry(SingularAlgorithm):
     """The isometry without the directions that are left out. Its derivatives are exact at constant rank."""
 
-    def __call__(self, x: Row, u: Array, values: Array, v: Array, left_out: Array) -> Row:
+    def __call__(self, x: Row, u: Array, values: Array, v: Array, left_out: Array | None = None) -> Row:
         parts = rotate_in(x, u, v)
+        if left_out is None:
+            return rotate_out(
+                x, jnp.ones_like(values), _by_blocks(x, parts, values, jnp.zeros(values.shape, bool)), u, v
+            )
         found = _by_blocks(x, parts, values, left_out)
         if x.order > 1:
 

@@ -1,4 +1,4 @@
-"""Power series through branches, loops and linear solves."""
+"""Power series through branches, loops and equations."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmatfun._dense import flow, kernels
-from jaxmatfun._rows.series import Box, Series, value_of
+from jaxmatfun._rows.series import Box, Series, value_of, with_term
 from jaxmatfun._taylor.program import Program, Step
 
 Run = Callable[[Program, Sequence[Any]], list[Any]]
@@ -89,6 +89,23 @@ def _triangular_solve(box: Box, run: Run, step: Step, operands: Sequence[Any]) -
     return _refine(box, lambda xs: run(matvec, [a, *xs]), lambda r: step(value_of(a), r), [b])
 
 
+def _implicit(box: Box, run: Run, step: Step, operands: Sequence[Any]) -> list[Any]:
+    call, values = step.params["call"], [value_of(x) for x in operands]
+    residual, found = Program.trace(call.residual, *values), [box.constant(x) for x in values[: call.count]]
+
+    def change(xs: list[Series]) -> list[Series]:
+        moved = [Series(base + x.terms) for base, x in zip(found, xs, strict=True)]
+        return [Series(with_term(box.terms(y), 0, 0)) for y in run(residual, [*moved, *operands[call.count :]])]
+
+    changes = _refine(box, change, lambda *r: call.solve(values, r), [jnp.zeros_like(x[0]) for x in found])
+    return [Series(with_term(x.terms, 0, base[0])) for x, base in zip(changes, found, strict=True)]
+
+
+def _valid_to_order(box: Box, _run: Run, step: Step, operands: Sequence[Any]) -> list[Any]:
+    terms = box.constant(step(*map(value_of, operands))[0])
+    return [Series(jnp.where(box.degrees(terms) <= value_of(operands[1]), terms, jnp.nan))]
+
+
 def _refine(
     box: Box, matvec: Callable[[list[Any]], list[Any]], solve: Callable[..., list[Array]], right_side: Sequence[Any]
 ) -> list[Any]:
@@ -122,5 +139,7 @@ RULES: dict[str, Callable[[Box, Run, Step, Sequence[Any]], list[Any]]] = {
     "scan": _scan,
     "while": _while,
     "custom_linear_solve": _linear_solve,
+    "implicit_solution": _implicit,
+    "valid_to_order": _valid_to_order,
     "triangular_solve": _triangular_solve,
 }

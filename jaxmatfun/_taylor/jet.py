@@ -7,14 +7,18 @@ import jax.numpy as jnp
 from jax import Array
 from jax.experimental import jet
 
-from jaxmatfun._binding import primitive
+from jaxmatfun._binding import implicit, primitive
+from jaxmatfun._rows.series import Box, Series
 from jaxmatfun._rows.table import Index
+from jaxmatfun._taylor.interpreter import Interpreter
+from jaxmatfun._taylor.program import Program
 
 
 def register() -> None:
     rules: dict[Any, Any] = jet.jet_rules
     rules[primitive.row_p] = _row_rule
     jet.deflinear(primitive.hermitian_p)
+    rules[implicit.implicit_p] = _implicit_rule
     rules[primitive.frozen_p] = _frozen_rule
     rules[primitive.report_p] = lambda primals, series, **params: (
         primitive.report_p.bind(*primals, **params),
@@ -32,3 +36,12 @@ def _row_rule(primals: Sequence[Array], series: Sequence[Sequence[Array]], *, ca
 def _frozen_rule(primals: Sequence[Array], series: Sequence[Sequence[Array]], *, call: Any) -> tuple[list[Array], Any]:
     results = primitive.frozen_p.bind(*primals, call=call.differentiated([len(terms) for terms in series]))
     return results, [[jnp.zeros_like(result)] * len(series[0]) for result in results]
+
+
+def _implicit_rule(
+    primals: Sequence[Array], series: Sequence[Sequence[Array]], *, call: Any
+) -> tuple[list[Array], Any]:
+    program = Program.trace(lambda *operands: implicit.implicit_p.bind(*operands, call=call), *primals)
+    given = [Series(jnp.stack([primal, *terms])) for primal, terms in zip(primals, series, strict=True)]
+    results = Interpreter(Box((len(series[0]) + 1,))).run(program, given)
+    return [y.terms[0] for y in results], [list(y.terms[1:]) for y in results]

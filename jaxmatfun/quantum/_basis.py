@@ -8,7 +8,7 @@ from jax import Array, lax
 from jaxmatfun import _checks as checks
 from jaxmatfun._binding import primitive
 from jaxmatfun._dense import kernels
-from jaxmatfun._dense.eigh import decompose_graded, rounding_level
+from jaxmatfun._dense.eigh import decompose_graded, growth, rounding_level, whitener
 from jaxmatfun._hermitian.daleckii_krein import DaleckiiKrein
 from jaxmatfun._scalar.function import ScalarFunction
 from jaxmatfun.quantum._problem import Problem
@@ -28,17 +28,11 @@ class Basis(NamedTuple):
         if problem.cutoff is not None:
             w = _inverse_root_above(s, lax.stop_gradient(problem.cutoff))
             return Basis(w, s, primitive.symmetrise(kernels.sandwich(w, s, w)))
-        factor = lax.linalg.cholesky(s, symmetrize_input=False)
-        identity = jnp.zeros_like(s) + jnp.eye(s.shape[-1], dtype=s.dtype)
-        basis = Basis(lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True), s)
-        return basis._replace(w=basis.w * kernels.nan_unless(basis.growth * jnp.finfo(s.dtype).eps < 1 / 16, s.dtype))  # type: ignore[operator]
+        return Basis(whitener(s), s)
 
     @property
     def growth(self) -> Array | int:
-        """By how much the change of basis magnifies rounding: the trace of S⁻¹, with S scaled to a unit diagonal."""
-        if self.w is None or self.s is None:
-            return 1
-        return lax.stop_gradient(kernels.total(kernels.squared_modulus(self.w) * kernels.diagonal(self.s).real.mT))
+        return 1 if self.w is None or self.s is None else growth(self.w, self.s)
 
     def operator(self, h: Array) -> Array:
         """W H Wᴴ. What is left out gets a level above all others, which `Spectrum` then ignores."""

@@ -169,7 +169,7 @@ def ground_state(H: ArrayLike) -> tuple[Array, Array]:
         In the vector and in the energy's derivatives, if the lowest level is degenerate.
 
     Method:
-        A column of the projector on the lowest level, whose derivatives divide only by the gaps to that level.
+        As for `eigenspace`, whose derivatives divide only by the gaps to that level.
 
     Second-order perturbation theory for two levels:
 

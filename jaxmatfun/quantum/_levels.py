@@ -7,14 +7,16 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmatfun._binding import primitive
-from jaxmatfun._binding.partial_rules import scale_derivatives
 from jaxmatfun._dense import flow, kernels
 from jaxmatfun._dense.eigh import decompose, rounding_level
 from jaxmatfun._hermitian.eigenbasis import InEigenbasis
 from jaxmatfun._hermitian.projector import projector
 from jaxmatfun._rows.row import Row
+from jaxmatfun._subspaces.window import Window
 from jaxmatfun.quantum._basis import Basis
 from jaxmatfun.quantum._problem import System
+
+_LOWEST = Window(0, 1)
 
 
 class FermiLevel(NamedTuple):
@@ -136,19 +138,16 @@ def is_in_range(count: Array, spectrum: Spectrum) -> Array:
 
 
 def lowest_pair(h: Array) -> tuple[Array, Array]:
-    spectrum = Spectrum.of(h, System(), Basis())
-    energy, p, size = shell(h, spectrum, kernels.smallest(spectrum.values))
-    weights = kernels.diagonal(p).real
+    levels = primitive.freeze(_LOWEST.levels, h)
+    vector, energy = _LOWEST.follow(levels, h)
     # Among components that tie, as by symmetry, rounding must not choose.
-    frozen = lax.stop_gradient(weights)
-    leading = frozen >= (1 - kernels.unit_roundoff(h.dtype) ** 0.5) * kernels.largest(frozen)
+    weights = kernels.squared_modulus(levels.dual)
+    leading = weights >= (1 - kernels.unit_roundoff(h.dtype) ** 0.5) * kernels.largest(weights)
     places = kernels.index_grid(h.shape[-1])[0]
     chosen = places == kernels.smallest(jnp.where(leading, places, h.shape[-1]))
-    column = jnp.sum(jnp.where(chosen.mT, p, 0), axis=-1, keepdims=True)
-    is_single = kernels.nan_unless(size == 1, h.dtype)
-    return scale_derivatives(energy, is_single), column * (
-        is_single / jnp.sqrt(kernels.total(jnp.where(chosen, weights, 0)))
-    )
+    component = kernels.total(jnp.where(chosen, vector, 0))
+    size = jnp.sqrt(kernels.squared_modulus(component))
+    return energy.real, jnp.where(chosen, size, vector * (component.conj() / size)) * levels.one_or_nan
 
 
 def _project(h: Array, spectrum: Spectrum, inside: Array, valid: Array) -> Array:

@@ -1,0 +1,134 @@
+"""Parts of a spectrum, with factors that are smooth where levels repeat."""
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxmatfun import _checks as checks
+from jaxmatfun._binding import primitive
+from jaxmatfun._binding.eager import lazily_compiled
+from jaxmatfun._dense import kernels
+from jaxmatfun._settings import under_own_settings
+from jaxmatfun._subspaces import window as of_window
+from jaxmatfun._subspaces.truncation import truncated
+
+
+def eigenspace(
+    A: ArrayLike,
+    start: int | None,
+    stop: int | None,
+    *,
+    overlap: ArrayLike | None = None,
+    reference: ArrayLike | None = None,
+) -> tuple[Array, Array]:
+    """A Hermitian M and orthonormal columns V with AV = VM, for a run of the eigenvalues of a Hermitian A.
+
+    M is a full matrix, whose eigenvalues are those of the run. Single eigenvectors have no derivative where levels
+    repeat, but M and V do, at every order. So take f(M) in the place of f of each eigenvalue.
+
+    Args:
+        A: Shape (..., n, n). Its Hermitian part is taken.
+        start, stop: A slice of the eigenvalues in rising order, which picks k ≥ 1 of them. The last two are -2, None.
+        overlap: A positive definite S, for AV = SVM with VᴴSV = I.
+        reference: Shape (..., n, k). V is the basis nearest to it. If it spans the states at a point, the series of M
+            is the Schrieffer–Wolff effective Hamiltonian. By default it is a choice of columns of the identity, which
+            stays the same near A but can change between distant matrices.
+
+    Returns:
+        M, of shape (..., k, k), and V, of shape (..., n, k).
+
+    NaN:
+        If an eigenvalue inside equals one outside, to rounding. If the overlap is not positive definite, or the
+        reference does not reach all of the eigenspace.
+
+    Method:
+        One eigendecomposition. Each derivative solves for n × k blocks, and divides only by gaps across the cut.
+
+    The effective Hamiltonian of two equal levels that couple through a third, in its second derivative:
+
+    >>> H = lambda g: jnp.array([[0, 0, g], [0, 0, g], [g, g, 4]])
+    >>> print(jax.hessian(lambda g: jmf.eigenspace(H(g), 0, 2, reference=jnp.eye(3, 2))[0])(0.0))
+    [[-0.5 -0.5]
+     [-0.5 -0.5]]
+    """
+    given = {"A": (A, a := checks.as_matrix(A, "A"))}
+    n, ends = (
+        a.shape[-1],
+        [x if x is None else checks.as_whole(x, name) for x, name in ((start, "start"), (stop, "stop"))],
+    )
+    first, last, _ = slice(*ends).indices(n)
+    if n and first >= last:
+        raise ValueError(
+            f"start={start} and stop={stop} pick none of A's {n} eigenvalues. "
+            f"Give 0 <= start < stop <= {n}, or count from the end with negative numbers."
+        )
+    for name, value, shape in (("overlap", overlap, (n, n)), ("reference", reference, (n, last - first))):
+        if value is not None:
+            given[name] = value, (array := checks.as_rectangular(value, name))
+            if array.shape[-2:] != shape:
+                raise ValueError(f"{name} must end in shape {shape} for this A and window, got shape {array.shape}.")
+    arrays = dict(zip(given, checks.promoted(given), strict=True))
+    return _eigenspace(
+        arrays["A"], arrays.get("overlap"), arrays.get("reference"), window=of_window.Window(first, last)
+    )
+
+
+@lazily_compiled("window")
+@under_own_settings
+def _eigenspace(a: Array, s: Array | None, reference: Array | None, *, window: of_window.Window) -> tuple[Array, Array]:
+    given, k = [x for x in (a, s, reference) if x is not None], window.stop - window.start
+    if any(x.size == 0 for x in given):
+        batch = jnp.broadcast_shapes(*(x.shape[:-2] for x in given))
+        return jnp.zeros((*batch, k, k), a.dtype), jnp.zeros((*batch, a.shape[-1], k), a.dtype)
+    h, s = primitive.symmetrise(checks.widen(a)), None if s is None else primitive.symmetrise(checks.widen(s))
+    m, v = of_window.eigenspace(window, h, s, None if reference is None else checks.widen(reference))
+    return primitive.report("eigenspace", a.ndim - 2, m, *given).astype(a.dtype), v.astype(a.dtype)
+
+
+def truncated_svd(A: ArrayLike, k: int, *, drop_ties: bool = False) -> tuple[Array, Array, Array]:
+    """U, S and Vh whose product is the nearest matrix of rank k to A, with UᴴU = Vh Vhᴴ = I and S Hermitian.
+
+    S is a full matrix, whose eigenvalues are the k largest singular values. So all three factors have derivatives of
+    every order, also where those repeat. If k is above the rank the product is A, S ends in zero rows and columns, and
+    derivatives are exact along paths of constant rank.
+
+    Args:
+        A: Shape (..., m, n), real or complex.
+        k: From 1 to the smaller of m and n.
+        drop_ties: If the cut splits equal singular values, leave them all out. Their part of S is then zero.
+
+    Returns:
+        Shapes (..., m, k), (..., k, k) and (..., k, n). The bases are chosen as `eigenspace` chooses by default.
+
+    NaN:
+        If singular values k and k + 1 are equal to rounding and not zero, unless `drop_ties`.
+
+    Method:
+        One SVD. Each derivative solves for thin blocks, and divides only by gaps across the cut.
+
+    How the approximation of rank two follows an entry, where the two values that are kept are equal:
+
+    >>> product = lambda U, S, Vh: U @ S @ Vh
+    >>> print(jax.grad(lambda A: product(*jmf.truncated_svd(A, 2))[0, 2])(jnp.diag(jnp.array([2.0, 2, 1]))))
+    [[0.     0.     1.3333]
+     [0.     0.     0.    ]
+     [0.6667 0.     0.    ]]
+    """
+    a, k = checks.as_rectangular(A, "A"), checks.as_whole(k, "k")
+    if not min(1, most := min(a.shape[-2:])) <= k <= most:
+        raise ValueError(f"k must lie between {min(1, most)} and {most} for an A of shape {a.shape}, got {k}.")
+    return _truncated_svd(a, k=k, drops_ties=checks.as_flag(drop_ties, "drop_ties"))
+
+
+@lazily_compiled("k", "drops_ties")
+@under_own_settings
+def _truncated_svd(a: Array, *, k: int, drops_ties: bool) -> tuple[Array, Array, Array]:
+    if a.size == 0:
+        return a[..., :k], a[..., :k, :k], a[..., :k, :]
+    x = checks.widen(a)
+    if a.shape[-2] >= a.shape[-1]:
+        u, s, v = truncated(x, k, drops_ties=drops_ties)
+    else:
+        v, s, u = truncated(kernels.adjoint(x), k, drops_ties=drops_ties)
+    s = primitive.report("truncated_svd", a.ndim - 2, s, x)
+    return u.astype(a.dtype), s.astype(a.dtype), kernels.adjoint(v).astype(a.dtype)

@@ -1,0 +1,1 @@
+"""Parts of a spectrum, followed on thin blocks from one factorisation."""

@@ -1,0 +1,76 @@
+"""A basis of a subspace that is smooth also where levels repeat: the nearest to a reference."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmatfun._binding import primitive
+from jaxmatfun._dense import kernels, svd
+from jaxmatfun._dense.eigh import rounding_level
+from jaxmatfun._singular.polar import PartialIsometry
+
+# The first row that has this share of the largest weight is the pivot. Symmetry makes weights tie, or puts them in
+# simple ratios, where rounding would choose. This is no such ratio. A smaller share would cost conditioning.
+_PIVOT_SHARE = 0.7231
+
+
+class Factored(NamedTuple):
+    """The frozen singular value decomposition of a matrix of full rank."""
+
+    u: Array
+    values: Array
+    v: Array
+
+    @staticmethod
+    def of(a: Array, size: Array | float = 1) -> "Factored":
+        """NaN if A's rank is not full beside this size."""
+        u, values, v = svd.decompose(a)
+        is_full = kernels.everywhere(values > rounding_level(jnp.maximum(values, size)))
+        return Factored(u * kernels.nan_unless(is_full, a.dtype), values, v)
+
+    def isometry(self, a: Array) -> Array:
+        """The polar factor of that matrix, with its derivatives."""
+        return primitive.apply(PartialIsometry(), a, self)
+
+
+def drift(basis: Array, image: Array, dual: Array) -> Array:
+    """Constant while a basis stays orthonormal and does not turn. `image` is its product with the metric.
+
+    To first order it changes as its product with the frozen dual basis does.
+    """
+    overlap = kernels.matmul(kernels.adjoint(dual), basis)
+    return (kernels.matmul(kernels.adjoint(basis), image) + overlap - kernels.adjoint(overlap)) / 2
+
+
+class _Pivoting(NamedTuple):
+    weights: Array  # the squared norm of each row, less its part along those that are chosen
+    directions: Array  # an orthonormal basis of the chosen rows, as rows
+    is_chosen: Array
+
+
+def unit_columns(basis: Array, count: Array | int) -> Array:
+    """Columns of the identity: the `count` that a pivoted factorisation of the projector picks, and then others.
+
+    They depend on the span alone, are well conditioned in it, and stay the same nearby. Each group is in order.
+    """
+    (n, k), batch = basis.shape[-2:], basis.shape[:-2]
+
+    def choose(step: Array, state: _Pivoting) -> _Pivoting:
+        place = jnp.argmax(state.weights >= _PIVOT_SHARE * kernels.largest(state.weights), axis=-2, keepdims=True)
+        row = jnp.take_along_axis(basis, place, axis=-2, mode="clip")
+        known = jnp.sum(state.directions.conj() * row, axis=-1, keepdims=True)
+        row -= jnp.sum(known * state.directions, axis=-2, keepdims=True)
+        row *= lax.rsqrt(kernels.total(kernels.squared_modulus(row)))
+        is_new = (kernels.index_grid(n)[0] == place) & (step < count)
+        weights = state.weights - kernels.squared_modulus(kernels.matmul(basis, kernels.adjoint(row)))
+        directions = lax.dynamic_update_slice_in_dim(state.directions, row, step, axis=-2)
+        return _Pivoting(jnp.where(is_new, -1, weights), directions, state.is_chosen | is_new)
+
+    weights = jnp.sum(kernels.squared_modulus(basis), axis=-1, keepdims=True)
+    first = _Pivoting(weights, jnp.zeros((*batch, k, k), basis.dtype), jnp.zeros(weights.shape, bool))
+    is_chosen = lax.fori_loop(np.int32(0), np.int32(k), choose, first).is_chosen
+    rows, columns = kernels.index_grid(n)
+    before = jnp.sum(is_chosen.mT & (columns < rows), axis=-1, keepdims=True, dtype=np.int32)
+    return (jnp.where(is_chosen, before, count + rows - before) == kernels.index_grid(k)[1]).astype(basis.dtype)

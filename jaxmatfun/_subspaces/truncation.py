@@ -1,0 +1,147 @@
+"""The leading singular subspaces of a tall or square matrix: bases with A V = U N and Aᴴ U = V N'.
+
+As for an eigenspace, only rows across the cut divide: by σ_i - σ_j and σ_i + σ_j, and beyond the thin factors by σ_j.
+Fewer than k values may be kept, at low rank or beside a tie. The other columns are zero until the last step.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmatfun._binding import implicit, placement, primitive
+from jaxmatfun._dense import kernels, rare, svd
+from jaxmatfun._dense.eigh import rounding_level
+from jaxmatfun._hermitian.projector import reciprocal_gaps
+from jaxmatfun._settings import under_own_settings
+from jaxmatfun._subspaces.gauge import Factored, drift, unit_columns
+
+# Values at the rounding level count as zero, so up to this many times it a small gap is part of that blur, and no tie.
+_BLUR = 4
+
+
+class _Values(NamedTuple):
+    """Frozen. The singular values fall."""
+
+    u: Array
+    values: Array
+    v: Array
+    is_kept: Array  # a row of length k
+    one_or_nan: Array  # NaN if the cut splits a tie
+
+
+class _Bases(NamedTuple):
+    u: Array
+    v: Array
+    small: Array
+    small_adjoint: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class _Cut:
+    k: int
+    drops_ties: bool
+
+    def __call__(self, a: Array) -> tuple[_Values, Array, Factored]:
+        """Also the reference for V, and V's overlap with it."""
+        u, values, v = svd.decompose(a, in_order=True)
+        level, places = rounding_level(values), kernels.index_grid(self.k)[0]
+        own, following = values[..., : self.k, :], jnp.concatenate([values, 0 * level], axis=-2)[..., 1 : self.k + 1, :]
+        count = kernels.largest(jnp.where(own - following > 2 * level * (following > 0), places + 1, 0))
+        holds = (count == self.k) | self.drops_ties | (own[..., -1:, :] <= _BLUR * level)
+        is_kept = places.mT < count
+        columns = jnp.where(is_kept, unit_columns(jnp.where(is_kept, v[..., : self.k], 0), count), 0)
+        overlap = jnp.where(
+            is_kept & is_kept.mT, kernels.matmul(kernels.adjoint(v[..., : self.k]), columns), places == places.mT
+        )
+        one_or_nan = kernels.nan_unless(holds & (level == level), a.dtype)
+        return _Values(u, values, v, is_kept, one_or_nan), columns, Factored.of(overlap, 0)
+
+
+def truncated(a: Array, k: int, *, drops_ties: bool) -> tuple[Array, Array, Array]:
+    """U, S and V."""
+    frozen, columns, overlap = primitive.freeze(_Cut(k, drops_ties), a)
+    u, s, v = _kept_part(a, frozen, columns, overlap)
+    u, v = (_completed(x, *primitive.freeze(_completion, x, frozen.is_kept)) for x in (u, v))
+    return u * frozen.one_or_nan, s * frozen.one_or_nan, v * frozen.one_or_nan
+
+
+@jax.jit
+@under_own_settings
+@placement.automatic
+def _kept_part(a: Array, frozen: _Values, columns: Array, overlap: Factored) -> tuple[Array, Array, Array]:
+    k, is_kept = columns.shape[-1], frozen.is_kept
+    own, identity = frozen.values[..., :k, :], jnp.broadcast_to(jnp.eye(k, dtype=a.dtype), overlap.v.shape)
+    small = jnp.where(is_kept, kernels.diagonal_matrix(own), 0).astype(a.dtype)
+    start = _Bases(jnp.where(is_kept, frozen.u[..., :k], 0), jnp.where(is_kept, frozen.v[..., :k], 0), small, small)
+    u, v, small, _ = implicit.solution(_equation, _inverse, start, a, frozen)
+    # V turns towards its reference, and U with it and as much more as keeps S Hermitian.
+    turn = overlap.isometry(kernels.matmul(kernels.adjoint(v), columns)) * (is_kept & is_kept.mT)
+    twist = Factored(identity, jnp.where(is_kept.mT, own, 1), identity).isometry(small)
+    left = kernels.matmul(twist, turn)
+    s = primitive.symmetrise(kernels.sandwich(kernels.adjoint(left), small, turn))
+    return kernels.matmul(u, left), s, kernels.matmul(v, turn)
+
+
+def _equation(found: _Bases, a: Array, frozen: _Values) -> _Bases:
+    u, v, small, small_adjoint = found
+    own_u, own_v = (jnp.where(frozen.is_kept, x[..., : u.shape[-1]], 0) for x in (frozen.u, frozen.v))
+    return _Bases(
+        kernels.matmul(a, v) - kernels.matmul(u, small),
+        kernels.matmul(kernels.adjoint(a), u) - kernels.matmul(v, small_adjoint),
+        drift(u, u, own_u),
+        drift(v, v, own_v),
+    )
+
+
+def _inverse(changes: _Bases, frozen: _Values) -> _Bases:
+    """For changes U X and V Y, the two residuals are σ_i Y_ij - X_ij σ_j and σ_i X_ij - Y_ij σ_j, less those of N."""
+    u, values, v, is_kept, _ = frozen
+    n, k = values.shape[-2], is_kept.shape[-1]
+    own, is_inside = values[..., :k, :], is_kept & is_kept.mT
+    crosses = is_kept & (kernels.index_grid(n)[0] >= kernels.total(is_kept.astype(np.int32)))
+    p, q = kernels.matmul(kernels.adjoint(u), changes.u), kernels.matmul(kernels.adjoint(v), changes.v)
+    total = (p + q) * reciprocal_gaps(values, own, crosses) / 2
+    difference = (p - q) * reciprocal_gaps(values, -own, crosses) / 2
+    x, y = (jnp.where(is_inside, inside, 0) for inside in (changes.small, changes.small_adjoint))
+    below = [(0, 0)] * (x.ndim - 2) + [(0, n - k), (0, 0)]
+    of_u, of_v = total - difference + jnp.pad(x, below), total + difference + jnp.pad(y, below)
+    if u.shape[-2] > n:
+        reciprocals = reciprocal_gaps(0 * own[..., :1, :], own, is_kept)
+        change_of_u = kernels.matmul(u, of_u - p * reciprocals) + changes.u * reciprocals
+    else:
+        change_of_u = kernels.matmul(u, of_u)
+    return _Bases(
+        change_of_u,
+        kernels.matmul(v, of_v),
+        jnp.where(is_inside, own * y - x * own.mT - p[..., :k, :], 0),
+        jnp.where(is_inside, own * x - y * own.mT - q[..., :k, :], 0),
+    )
+
+
+def _completion(basis: Array, is_kept: Array) -> tuple[Array, Factored]:
+    """Unit columns in the places that are not kept, and the factors of the basis with those beside it."""
+
+    def find() -> tuple[Array, Factored]:
+        columns = jnp.where(is_kept, 0, unit_columns(basis, kernels.total(is_kept.astype(np.int32))))
+        return columns, Factored.of(_beside(basis, columns))
+
+    k = basis.shape[-1]
+    identity = jnp.broadcast_to(jnp.eye(k, dtype=basis.dtype), (*basis.shape[:-2], k, k))
+    return rare.branch(
+        ~is_kept, find, (jnp.zeros_like(basis), Factored(basis, jnp.ones_like(identity.real[..., :1]), identity))
+    )
+
+
+def _beside(basis: Array, columns: Array) -> Array:
+    return basis + columns - kernels.matmul(basis, kernels.matmul(kernels.adjoint(basis), columns))
+
+
+@jax.jit
+@under_own_settings
+@placement.automatic
+def _completed(basis: Array, columns: Array, factored: Factored) -> Array:
+    return factored.isometry(_beside(basis, columns))

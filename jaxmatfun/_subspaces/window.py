@@ -1,0 +1,130 @@
+"""The eigenspace of a run of eigenvalues: a basis W and a small matrix N with A W = S W N.
+
+In the eigenvectors at the point, a change Z of W changes entry (i, j) of A W - S W N by (λ_i - λ_j) Z_ij, less N's own
+change inside the window. Rows outside thus divide by a gap across the cut. Rows inside follow from keeping W
+orthonormal and unturned, and divide by nothing.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmatfun._binding import implicit, placement, primitive
+from jaxmatfun._dense import eigh, kernels
+from jaxmatfun._hermitian.projector import reciprocal_gaps
+from jaxmatfun._settings import under_own_settings
+from jaxmatfun._subspaces.gauge import Factored, drift, unit_columns
+
+
+class Levels(NamedTuple):
+    """Frozen. The eigenvalues rise."""
+
+    values: Array
+    vectors: Array
+    dual: Array  # S times the window's eigenvectors
+    one_or_nan: Array  # NaN if the cut splits a level
+
+
+@dataclasses.dataclass(frozen=True)
+class Window:
+    start: int
+    stop: int
+
+    def levels(self, a: Array, s: Array | None = None) -> Levels:
+        w = None if s is None else eigh.whitener(s)
+        values, vectors = eigh.decompose(a if w is None else kernels.sandwich(w, a, kernels.adjoint(w)), in_order=True)
+        doubt = eigh.rounding_level(values) + jnp.zeros_like(values)
+        if s is not None and w is not None:
+            # The change of basis magnifies the rounding of the entries.
+            vectors = kernels.matmul(kernels.adjoint(w), vectors)
+            of_a, of_s = (kernels.quadratic_forms(jnp.abs(x), jnp.abs(vectors)) for x in (a, s))
+            doubt += jnp.finfo(a.dtype).eps * (of_a + jnp.abs(values) * of_s)
+        is_apart = kernels.everywhere(values == values)
+        for cut in {self.start, self.stop} - {0, a.shape[-1]}:
+            is_apart &= _at(values - doubt, cut) > _at(values + doubt, cut - 1)
+        own = self._columns(vectors)
+        return Levels(
+            values, vectors, own if s is None else kernels.matmul(s, own), kernels.nan_unless(is_apart, a.dtype)
+        )
+
+    def follow(self, levels: Levels, *pencil: Array) -> tuple[Array, Array]:
+        """W and N, with derivatives in A and any S. Those are NaN if the cut splits a level."""
+        found = (
+            self._columns(levels.vectors),
+            kernels.diagonal_matrix(self._rows(levels.values)).astype(pencil[0].dtype),
+        )
+        return implicit.solution(_equation, _Inverse(self), found, pencil, levels)
+
+    def _columns(self, x: Array) -> Array:
+        return x[..., self.start : self.stop]
+
+    def _rows(self, x: Array) -> Array:
+        return x[..., self.start : self.stop, :]
+
+
+def _at(column: Array, place: int) -> Array:
+    return column[..., place : place + 1, :]
+
+
+def _equation(found: tuple[Array, Array], pencil: tuple[Array, ...], levels: Levels) -> tuple[Array, Array]:
+    (w, small), (a, *s) = found, pencil
+    image = kernels.matmul(s[0], w) if s else w
+    return kernels.matmul(a, w) - kernels.matmul(image, small), drift(w, image, levels.dual)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Inverse:
+    window: Window
+
+    def __call__(self, changes: tuple[Array, Array], levels: Levels) -> tuple[Array, Array]:
+        (residual, inside), window = changes, self.window
+        residual, own = kernels.matmul(kernels.adjoint(levels.vectors), residual), window._rows(levels.values)
+        places = kernels.index_grid(residual.shape[-2])[0]
+        across = residual * reciprocal_gaps(levels.values, own, (places < window.start) | (places >= window.stop))
+        z = jnp.concatenate([across[..., : window.start, :], inside, across[..., window.stop :, :]], axis=-2)
+        small = (own - own.mT) * inside - window._rows(residual)
+        return kernels.matmul(levels.vectors, z * levels.one_or_nan), small * levels.one_or_nan
+
+
+def eigenspace(window: Window, a: Array, s: Array | None, reference: Array | None) -> tuple[Array, Array]:
+    """A and S are Hermitian."""
+    pencil = [a] if s is None else [a, s]
+    levels = primitive.freeze(window.levels, *pencil)
+    basis = levels.vectors[..., window.start : window.stop]
+    if reference is None:
+        columns, overlap = primitive.freeze(_own_reference, basis)
+    else:
+        columns, overlap = _image(reference, s), primitive.freeze(_given_reference, reference, levels.dual, *pencil[1:])
+    v, m = _turned(columns, pencil, levels, overlap, window=window)
+    return m, v
+
+
+def _own_reference(basis: Array) -> tuple[Array, Factored]:
+    columns = unit_columns(basis, basis.shape[-1])
+    return columns, Factored.of(kernels.matmul(kernels.adjoint(basis), columns), 0)
+
+
+def _given_reference(reference: Array, dual: Array, *s: Array) -> Factored:
+    reference, scale = kernels.tamed(reference, near_one=False)
+    size = jnp.sqrt(kernels.total((reference.conj() * (kernels.matmul(s[0], reference) if s else reference)).real))
+    found = Factored.of(kernels.matmul(kernels.adjoint(dual), reference), size / reference.shape[-1] ** 0.5)
+    return found._replace(values=found.values * scale, u=found.u * (scale / scale))
+
+
+@placement.automatic
+def _image(reference: Array, s: Array | None) -> Array:
+    return reference if s is None else kernels.matmul(s, reference)
+
+
+@jax.jit(static_argnames="window")
+@under_own_settings
+@placement.automatic
+def _turned(
+    columns: Array, pencil: list[Array], levels: Levels, overlap: Factored, *, window: Window
+) -> tuple[Array, Array]:
+    w, small = window.follow(levels, *pencil)
+    turn = overlap.isometry(kernels.matmul(kernels.adjoint(w), columns)) * levels.one_or_nan
+    return kernels.matmul(w, turn), primitive.symmetrise(kernels.sandwich(kernels.adjoint(turn), small, turn))
