@@ -101,15 +101,13 @@ def test_forward_over_reverse_over_forward(name):
 
 
 @pytest.mark.parametrize("route", [False, True])
-def test_a_series_past_the_degree_is_right_or_nan(route):
+def test_a_series_of_a_higher_order_than_any_step_s_degree(route):
     def action(s):
         return jmf.expm_multiply(lambda x: s[0, 0] * M @ x, B, hermitian=route)[:, None]
 
     terms = np.asarray(jmf.taylor(action, np.eye(25)[1].reshape(25, 1, 1)))[..., 0]
-    assert np.isfinite(terms[:10]).all()
     for k, term in enumerate(terms):
-        if np.isfinite(term).any():
-            assert_close(term, np.linalg.matrix_power(M, k) @ B / float(mpmath.factorial(k)), 1e-12, label=k)
+        assert_close(term, np.linalg.matrix_power(M, k) @ B / float(mpmath.factorial(k)), 1e-12, label=k)
 
 
 SPARSE = {name: getattr(scipy.sparse, name) for name in ("csr_array", "csc_matrix", "dia_array", "lil_array")}

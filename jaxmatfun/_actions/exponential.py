@@ -11,7 +11,10 @@ from jaxmatfun._actions import coefficients, ladder, spectrum
 from jaxmatfun._actions.coefficients import Coefficients
 from jaxmatfun._actions.operators import Operator
 from jaxmatfun._actions.polynomials import MOST_GROWTH, Recurrence, Scaled, chebyshev_sum, general_sum
+from jaxmatfun._binding import placement, primitive
+from jaxmatfun._binding.algorithm import WithOrder
 from jaxmatfun._binding.loops import accumulate
+from jaxmatfun._binding.partial_rules import summary
 from jaxmatfun._rows.table import MAX_ORDER
 
 # These leave a margin of a few percent, which is about what more of them would save.
@@ -22,6 +25,9 @@ _MOST_EXCESS = 3
 _SHORTEST_SERIES = 16
 # A Chebyshev series with the value's terms alone keeps half of the digits up to this order, in single precision too.
 _ORDER_OF_A_CUT_SERIES = 3
+# A step's degree covers the highest mixed order. A longer power series takes so many steps that a share below rounding,
+# 16^-10 / 10! for each, has more of its factors than that in one of them.
+_STEPS_PER_ORDER = 16
 
 
 class _Hermitian(NamedTuple):
@@ -119,13 +125,16 @@ class _Schedule(NamedTuple):
 def exponential(operator: Operator, b: Array, t: Array, *, hermitian: bool, max_products: int) -> tuple[Array, Array]:
     """For t of shape () or (k,). Also the highest order of derivatives that holds, which is negative for a failure."""
     fixed, like, times = lax.stop_gradient((operator, b, t))
+    fewest = primitive.freeze(WithOrder(_fewest_steps), summary((operator, t), times.real.dtype)[None, None])
+    fewest = placement.retyped(fewest[0, 0], ())
     method: Any = (_Hermitian if hermitian else _General).of(fixed, like, times, max_products)
     # A = 0 has derivatives too. The floor keeps their factors of 1 / radius in range.
     longest = jnp.max(jnp.abs(times))
     floor = 2.0 ** -(jnp.finfo(b.dtype).maxexp // (MAX_ORDER + 1)) / jnp.maximum(longest, 1)
     radius = jnp.maximum(method.x.radius, floor)
     method, limit = method._replace(x=Scaled(operator, method.x.centre, radius)), max_products // _SHORTEST_SERIES + 1
-    needed = jnp.ceil(jnp.clip(jnp.nan_to_num(method.steps_needed(times), nan=0), 1, limit + 1)).astype(np.int32)
+    needed = jnp.maximum(jnp.nan_to_num(method.steps_needed(times), nan=0), fewest)
+    needed = jnp.ceil(jnp.minimum(needed, limit + 1)).astype(np.int32)
     if t.ndim:
         schedule = _schedule(t, needed)
         lengths, steps = (
@@ -166,6 +175,10 @@ def exponential(operator: Operator, b: Array, t: Array, *, hermitian: bool, max_
         result, alarms = accumulate(to_one_time, steps, limit, b, calm, (method, weights, degrees))
     order = jnp.where(for_all <= allowed, jnp.inf, _ORDER_OF_A_CUT_SERIES).astype(radius.dtype)
     return result, jnp.where(affordable & (alarms == 0), order, -1)
+
+
+def _fewest_steps(order: int, like: Array) -> Array:
+    return jnp.full_like(like, 1 if order <= MAX_ORDER else _STEPS_PER_ORDER * order)
 
 
 def _shares_a_direction(times: Array, others: Array) -> Array:

@@ -17,6 +17,7 @@ from jaxmatfun._binding.algorithm import Parameters
 from jaxmatfun._binding.partial_rules import scale_derivatives
 from jaxmatfun._binding.two_way import is_inexact
 from jaxmatfun._dense import flow, kernels
+from jaxmatfun._rows.table import MAX_ORDER
 from jaxmatfun._scalar import expansion
 from jaxmatfun._scalar.function import ScalarFunction
 from jaxmatfun._scalar.local_series import LocalSeries, longest_step
@@ -73,7 +74,9 @@ def function_times(
         Scaled(operator, *short), jnp.where(is_short, b, 0), jnp.where(is_short, terms, 0), count, powers
     )
     order = highest_order(lax.stop_gradient(weights), found, (inside.low - found.low, found.high - inside.high))
-    return by_chebyshev + by_taylor, jnp.where(valid & (growth <= MOST_GROWTH), jnp.where(is_short, jnp.inf, order), -1)
+    return by_chebyshev + by_taylor, jnp.where(
+        valid & (growth <= MOST_GROWTH), jnp.where(is_short, MAX_ORDER, order), -1
+    )
 
 
 def _smooth(parameters: Sequence[Array], found: Resolution) -> list[Array]:

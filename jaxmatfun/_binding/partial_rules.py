@@ -47,14 +47,13 @@ def valid_to(order: Array, *inputs: Any) -> Array:
 
     A loop that gave up has no derivative in its inputs to spoil, so a NaN beside its result would not be enough.
     """
-    parts = [
-        part(x)
-        for x in jax.tree.leaves(inputs)
-        if placement.holds_numbers(x) and is_inexact(x)
-        for part in (jnp.real, jnp.imag)
-    ]
-    total = sum((jnp.sum(part).astype(order.dtype) for part in parts), jnp.zeros_like(order))
-    return _valid_p.bind(*placement.agree([total, order]))
+    return _valid_p.bind(*placement.agree([summary(inputs, order.dtype), order]))
+
+
+def summary(inputs: Any, dtype: Any) -> Array:
+    """One number that is differentiated whenever any of these arrays is. Nothing reads it, so it is never computed."""
+    arrays = [x for x in jax.tree.leaves(inputs) if placement.holds_numbers(x) and is_inexact(x)]
+    return sum((jnp.sum(x.real + x.imag).astype(dtype) for x in arrays), jnp.zeros((), dtype))
 
 
 def _valid_jvp(primals: Sequence[Array], tangents: Sequence[Any]) -> tuple[Array, Array]:

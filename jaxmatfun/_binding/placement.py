@@ -84,6 +84,12 @@ def alike_in_first_axis(arrays: Sequence[Array]) -> list[Array]:
     return [jax.sharding.reshard(x, first.update(spec=spec)) for x, spec in zip(arrays, specs, strict=True)]
 
 
+def with_first_axis(aval: Any, like: Any) -> Any:
+    """This type with the first axis of another one before its own."""
+    spec = PartitionSpec(like.sharding.spec[0], *aval.sharding.spec)
+    return aval.update(shape=(like.shape[0], *aval.shape), sharding=like.sharding.update(spec=spec))
+
+
 def explicit_sharding(x: Array) -> Any:
     """None without Explicit axes."""
     sharding = jax.typeof(x).sharding

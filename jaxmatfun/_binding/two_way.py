@@ -62,13 +62,14 @@ def combine(code: Function, pull_back: Rule, push_forward: Rule | None = None) -
 
     def rule(operands: Sequence[Array], tangents: Sequence[Any]) -> tuple[list[Array], list[Any]]:
         moving = [i for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero) and is_inexact(t)]
+        results = function(*operands)
         derivative = _Derivative(
             len(operands),
+            tuple(jax.typeof(y).to_tangent_aval() for y in results if is_inexact(y)),
             push_forward is None,
             lambda xs, ts: list((push_forward or by_code)(xs, moving, list(ts))),
             lambda xs, cotangents: list(pull_back(xs, moving, cotangents)),
         )
-        results = function(*operands)
         slopes = iter(two_way_p.bind(*operands, *(tangents[i] for i in moving), derivative=derivative))
         zeros = (SymbolicZero(jax.typeof(y).to_tangent_aval()) for y in results if not is_inexact(y))
         return results, [next(slopes if is_inexact(y) else zeros) for y in results]
@@ -87,6 +88,7 @@ class _Derivative:
     """The operands are `count` primals, then tangents. Both maps take the primals and a list."""
 
     count: int
+    types: tuple[Any, ...]  # of the results. Tracing for them would take time exponential in the nesting of loops
     warn: bool
     forward: Callable[[Sequence[Array], Sequence[Array]], list[Array]]
     backward: Callable[[Sequence[Array], list[Array]], list[Array]]
@@ -95,10 +97,6 @@ class _Derivative:
         if self.warn:
             warn_of_unused_rule()
         return self.forward(operands[: self.count], operands[self.count :])
-
-
-def _types(*avals: Any, derivative: _Derivative) -> list[Any]:
-    return jax.make_jaxpr(derivative.forward)(avals[: derivative.count], avals[derivative.count :]).out_avals
 
 
 def _jvp(operands: Sequence[Array], tangents: Sequence[Any], *, derivative: _Derivative) -> Any:
@@ -118,8 +116,9 @@ def _batch(operands: Sequence[Array], axes: Sequence[int | None], *, derivative:
     primals = [x if axis is None else y for x, y, axis in zip(operands[:count], batched, axes, strict=False)]
     tangents, in_axes = batched[count:], (tuple(axis and 0 for axis in axes[:count]), 0)
     forward, backward = jax.vmap(derivative.forward, in_axes), jax.vmap(derivative.backward, in_axes)
+    types = tuple(placement.with_first_axis(aval, jax.typeof(tangents[0])) for aval in derivative.types)
     mapped = _Derivative(
-        count, derivative.warn, lambda xs, ts: forward(tuple(xs), ts), lambda xs, cs: backward(tuple(xs), cs)
+        count, types, derivative.warn, lambda xs, ts: forward(tuple(xs), ts), lambda xs, cs: backward(tuple(xs), cs)
     )
     results = two_way_p.bind(*primals, *tangents, derivative=mapped)
     return results, [0] * len(results)
@@ -149,7 +148,7 @@ def _run(*operands: Array, derivative: _Derivative) -> list[Array]:
 
 two_way_p.multiple_results = True
 two_way_p.def_impl(_run)
-two_way_p.def_abstract_eval(_types)
+two_way_p.def_abstract_eval(lambda *_, derivative: derivative.types)
 ad.primitive_jvps[two_way_p] = _jvp
 ad.primitive_transposes[two_way_p] = _transpose
 batching.primitive_batchers[two_way_p] = _batch

@@ -56,8 +56,7 @@ class Interpreter:
             if not any(isinstance(x, Series) for x in operands):
                 return step(*operands)
             effects.refuse_writes(step)
-            # Frozen work must learn the order, even if it only finds whole numbers.
-            if program.needs_series(step) or step.primitive is primitive.frozen_p:
+            if program.needs_series(step):
                 return self._expand(step, operands)
             results = step(*map(value_of, operands))
             if self.jitter and not self.unknowns:

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import itertools
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Container, Hashable, Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -13,6 +13,7 @@ from jax import Array
 from jax.extend.core import Literal, Primitive, jaxpr_as_fun
 
 from jaxmatfun._binding import placement
+from jaxmatfun._binding.primitive import frozen_p
 from jaxmatfun._binding.two_way import restrict
 from jaxmatfun._tracing.fingerprint import fingerprint, opened
 
@@ -60,6 +61,11 @@ class Step:
         """Equal for steps that give the same values. A custom rule is no part of it."""
         code = Program.of(self.params["call_jaxpr"]).outline if self.has_custom_rule else fingerprint(self.params)
         return self.primitive, code
+
+    def passes_on(self, smooth: Container[int]) -> bool:
+        """Whether its operands' change reaches one of these registers. Frozen work must learn the order in any case."""
+        pairs = zip(self.outputs, self.types, strict=True)
+        return self.primitive is frozen_p or any(i in smooth and is_inexact(aval) for i, aval in pairs)
 
     def slope(self, operands: Sequence[Any], tangents: dict[int, Array]) -> list[Array]:
         """The JVP of the inexact results, for the tangents of some operands, given by position."""
@@ -183,14 +189,14 @@ class Program:
         return Program((*early,), self.constants, (*sorted(read - moving),)), Program((*rest,), {}, self.outputs)
 
     def needs_series(self, step: Step) -> bool:
-        return any(i in self.smooth_registers and is_inexact(y) for i, y in zip(step.outputs, step.types, strict=True))
+        return step.passes_on(self.smooth_registers)
 
     @functools.cached_property
     def smooth_registers(self) -> frozenset[int]:
         """Those whose change reaches a result. Of one that only a comparison reads, the value is enough."""
         smooth = set(self.outputs)
         for step in reversed(self.steps):
-            if any(i in smooth and is_inexact(aval) for i, aval in zip(step.outputs, step.types, strict=True)):
+            if step.passes_on(smooth):
                 smooth.update(step.inputs)
         return frozenset(smooth)
 
