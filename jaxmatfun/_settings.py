@@ -16,6 +16,14 @@ R = TypeVar("R")
 # hide their code from the Taylor interpreter. Each means the same as the one that it is to replace.
 _TRIAL_FLAGS = ("jax_scan3", "jax_custom_jvp3", "jax_remat3")
 
+# The unit roundoff of an input that is narrower than the dtype it is computed in, and otherwise zero.
+input_roundoff = jax.make_user_context(0.0)
+
+
+def rounded_as(array: Any) -> contextlib.AbstractContextManager[Any]:
+    info = jnp.finfo(array.dtype)
+    return input_roundoff(float(info.eps) / 2 if info.bits < 32 else 0.0)
+
 
 @contextlib.contextmanager
 def established_primitives() -> Iterator[None]:
@@ -59,14 +67,20 @@ class Settings:
 
     precision: str
     x64: bool
+    input_roundoff: float
 
     @staticmethod
     def current() -> "Settings":
-        return Settings(matmul_precision(), jax.enable_x64.value)
+        return Settings(matmul_precision(), jax.enable_x64.value, input_roundoff.value)
 
     @contextlib.contextmanager
     def restored(self) -> Iterator[None]:
-        with jax.default_matmul_precision(self.precision), jax.enable_x64(self.x64), own_settings():
+        with (
+            jax.default_matmul_precision(self.precision),
+            jax.enable_x64(self.x64),
+            own_settings(),
+            input_roundoff(self.input_roundoff),
+        ):
             yield
 
 

@@ -9,6 +9,7 @@ import sys
 
 import jax
 import jax.numpy as jnp
+import mpmath
 import numpy as np
 import pytest
 import scipy.linalg
@@ -17,6 +18,7 @@ from jax.sharding import PartitionSpec as P
 
 import jaxmatfun as jmf
 from jaxmatfun import quantum
+from tests import reference
 from tests.catalogue import PUBLIC
 from tests.helpers import (
     assert_close,
@@ -139,7 +141,7 @@ def test_where_the_value_is_nan_so_are_its_derivatives(name):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", DISTINCT)
 def test_every_function_has_one_answer_on_every_mesh(name):
-    a = np.stack([with_spectrum([0.4, 0.8, 1.0, 1.3]), with_spectrum([0.5, 1.1, 2.0, 4.2], 1)])
+    a = np.stack([with_spectrum([0.4, 0.8, 1.0, 1.3]), with_spectrum([0.9, 1.1, 1.4, 1.7], 1)])
     expected = on_one_device(name)(a)[:2]
     for label, (kind, wrap, spec) in MESHES.items():
         with jax.set_mesh(mesh := mesh_of(kind, (2, 2), ("batch", "rows"))):
@@ -167,7 +169,7 @@ def test_actions_on_a_sharded_batch_with_one_shared_vector(name, mode):
         results = np.asarray(jax.jit(function)(*jax.device_put((a, times), P("x")), np.ones(2)))
     assert_no_result(results[2])
     for i in (0, 1, 3):
-        assert_close(results[i], scipy.linalg.expm(times[i] * a[i]).sum(1))
+        assert_close(results[i], reference.frechet(mpmath.exp, times[i] * a[i])[0].sum(1))
 
 
 def test_inside_shard_map_an_operator_that_communicates_acts_on_one_vector_in_pieces():

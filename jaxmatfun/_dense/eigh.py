@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jaxmatfun._dense import graded, jacobi, kernels, rare
 from jaxmatfun._dense.inversion import SINGULAR_SHARE
+from jaxmatfun._settings import input_roundoff
 
 # A negative eigenvalue has no other reading than zero, so its tolerance is this much wider.
 _NEGATIVE_TOLERANCE = 8
@@ -78,6 +79,15 @@ class Tested:
     is_fast: bool = False
 
     def __call__(self, a: Array) -> tuple[Array, Array, Array, Array]:
+        values, vectors, nonsingular, null = self._in_working_precision(a)
+        if input_roundoff.value:
+            # Rounding the entries once moves an eigenvalue by this much at most, and a few times typically by no more.
+            level = input_roundoff.value * kernels.quadratic_forms(jnp.abs(a), jnp.abs(vectors))
+            highest = jnp.minimum(level, input_roundoff.value * kernels.largest(values))
+            null |= (values <= highest) & (values >= -_NEGATIVE_TOLERANCE / 2 * level)
+        return values, vectors, nonsingular, null
+
+    def _in_working_precision(self, a: Array) -> tuple[Array, Array, Array, Array]:
         values, vectors = decompose(a)
         level = rounding_level(values)
         small, null = jnp.abs(values) <= level, (values <= level) & (values >= -_NEGATIVE_TOLERANCE * level)

@@ -14,18 +14,18 @@ State = TypeVar("State")
 
 
 def while_loop(is_open: Callable[[State], Any], advance: Callable[[State], State], start: State) -> State:
-    return lax.while_loop(is_open, lambda state: _on_mesh(advance(state)), _on_mesh(start))
+    return lax.while_loop(is_open, lambda state: on_mesh(advance(state)), on_mesh(start))
 
 
 def fori_loop(low: Any, high: Any, advance: Callable[[Array, State], State], start: State) -> State:
-    return lax.fori_loop(_on_mesh(low) if isinstance(high, jax.core.Tracer) else low, high, advance, _on_mesh(start))
+    return lax.fori_loop(on_mesh(low) if isinstance(high, jax.core.Tracer) else low, high, advance, on_mesh(start))
 
 
 def scan(advance: Callable[[State, Any], tuple[State, Any]], start: State, *xs: Any, **options: Any) -> Any:
-    return lax.scan(advance, _on_mesh(start), *xs, **options)
+    return lax.scan(advance, on_mesh(start), *xs, **options)
 
 
-def _on_mesh(state: State) -> State:
+def on_mesh(state: State) -> State:
     if not jax.sharding.get_abstract_mesh().explicit_axes:
         return state
     return jax.tree.map(

@@ -72,7 +72,9 @@ def _orthogonalised(a: Array) -> tuple[Array, Array]:
         a, busy = state
         x, y = a[..., :half, :], a[..., half:, :]
         xx, yy, xy = (jnp.sum(p.conj() * q, axis=-1, keepdims=True) for p, q in ((x, x), (y, y), (x, y)))
-        turns = jnp.abs(xy) > tolerance * jnp.sqrt(xx.real) * jnp.sqrt(yy.real)
+        # Beside the norms, a short row could keep a part of a long one that swamps its share of a graded direction.
+        terms = jnp.sum(jnp.abs(x) * jnp.abs(y), axis=-1, keepdims=True)
+        turns = jnp.abs(xy) > tolerance * jnp.maximum(terms, jnp.minimum(xx.real, yy.real))
         size = jnp.where(turns, jnp.abs(xy), 1)
         ratio = (yy - xx).real / (2 * size)
         tangent = jnp.where(turns, jnp.copysign(1, ratio) / (jnp.abs(ratio) + jnp.hypot(1, ratio)), 0)

@@ -9,6 +9,7 @@ from jax import Array, lax
 from jaxmatfun._dense import kernels, triangular
 from jaxmatfun._dense.inversion import invert, is_invertible
 from jaxmatfun._dense.schur import SchurForm
+from jaxmatfun._settings import input_roundoff
 
 # Rounding A and finding its Schur form amount to a change of this many roundings.
 _ROUNDINGS = 16
@@ -56,6 +57,10 @@ def exclusions(a: Array, form: SchurForm, *, with_null: bool) -> Exclusions:
         )
     on_cut = by_cut & (found | is_real)
     # A real matrix has no other reading of a negative eigenvalue at rounding level.
+    if input_roundoff.value:
+        whole += jnp.where(
+            form.exact, 0, _ROUNDINGS / 4 * input_roundoff.value * kernels.quadratic_forms(jnp.abs(a), jnp.abs(form.q))
+        )
     null = (
         (small & found) | (eigenvalues == 0) | (on_cut & (sizes <= whole) & (with_null and not kernels.is_complex(a)))
     )

@@ -4,15 +4,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmatfun._dense import kernels
+from jaxmatfun._dense import cpu, kernels
 
 
 def reachable(linked: Array) -> Array:
     """Whether a path of links leads from i to j. Each squaring doubles the length of the paths that are known."""
 
     def double(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        paths = state[0].astype(np.float32)
-        longer = kernels.matmul(paths, paths, stored=True) > 0
+        if linked.shape[-1] <= cpu.LARGEST_IN_KERNEL:
+            longer = jnp.any(state[0][..., None] & state[0][..., None, :, :], axis=-2)
+        else:
+            longer = kernels.matmul(*[state[0].astype(np.float32)] * 2) > 0
         return longer, jnp.any(longer != state[0])
 
     start = linked | kernels.on_diagonal(linked.shape[-1])

@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmatfun._binding import placement, primitive
-from jaxmatfun._dense import kernels, rare
+from jaxmatfun._dense import flow, kernels, rare
 from jaxmatfun._dense.inversion import invert
 from jaxmatfun._equations import by_schur, doubling
 from jaxmatfun._equations.factors import Equation, Side, left_side, typical_size
@@ -52,7 +52,8 @@ def solution(a: Array, b: Array | None, c: Array, *, is_continuous: bool) -> Arr
 @placement.automatic
 def _solution(c: Array, a: Array, b: Array | None, factors: Factors) -> Array:
     c = jnp.broadcast_to(c, jnp.broadcast_shapes(c.shape[:-2], factors.scale.shape[:-2]) + c.shape[-2:])
-    c, (leaves, tree) = placement.varying_with(c, factors), jax.tree.flatten(factors)
+    c, a, b = jax.tree.map(lambda x: placement.varying_with(flow.on_mesh(x), (c, factors)), (c, a, b))
+    leaves, tree = jax.tree.flatten(flow.on_mesh(factors))
     is_continuous = factors.equation.is_continuous
     x = lax.custom_linear_solve(
         lambda x: left_side(a, kernels.adjoint(a) if b is None else b, x, is_continuous=is_continuous),

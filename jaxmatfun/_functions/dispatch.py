@@ -16,7 +16,7 @@ from jaxmatfun._dense.eigh import Semidefinite
 from jaxmatfun._functions.traces import trace_of
 from jaxmatfun._hermitian.daleckii_krein import DaleckiiKrein
 from jaxmatfun._scalar.function import ScalarFunction
-from jaxmatfun._settings import own_settings
+from jaxmatfun._settings import own_settings, rounded_as
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,7 +40,7 @@ def evaluate(
     traced: bool = False,
 ) -> Array:
     """The parameters start with as many batch axes as `a`. If `traced`, the result is the trace."""
-    with own_settings():
+    with own_settings(), rounded_as(a):
         x = checks.widen(a)
         if x.size == 0:
             empty = kernels.to_complex(x) if complex_valued else a

@@ -45,6 +45,7 @@ def expm(A: ArrayLike, *, hermitian: bool = False) -> Array:
     """The matrix exponential, I + A + A²/2! + ...
 
     Stiff and badly scaled matrices need no preparation, and a triangular one keeps its tiny entries accurate.
+    So does one with no negative entry off the diagonal, such as a rate matrix, unless `hermitian` is set.
 
     Args:
         A: Shape (..., n, n).
@@ -251,7 +252,7 @@ def phim(A: ArrayLike, k: int | Sequence[int], *, hermitian: bool = False) -> An
 def _phim(a: Array, *, wanted: tuple[int, ...], hermitian: bool) -> tuple[Array, ...]:
     if a.size == 0:
         return (a,) * len(wanted)
-    x, phi = checks.widen(a)[None], Phi(max(wanted))
+    x, phi = checks.widen(a)[None], Phi(max(wanted), 0 in wanted)
     which = np.array(wanted, np.int32).reshape(-1, *(1,) * a.ndim)
     if hermitian:
         x = primitive.symmetrise(x)

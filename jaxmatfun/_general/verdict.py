@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.extend.core import jaxpr_as_fun
 
@@ -98,7 +99,7 @@ def generic(m: int, n: int, dtype: Any) -> Array:
     return jnp.sin((rows + 1) * (columns + 2) * 12.9898 + rows * 4.1414)
 
 
-def nudged(a: Array, sign: Array, *, absolute: bool) -> Array:
+def nudged(a: Array, sign: Array | np.ndarray, *, absolute: bool) -> Array:
     """A as other roundings might have left it, in a fixed pattern. Zeros stay, and so does a triangular form.
 
     The whole diagonal moves one way, since a result that has underflowed or saturated shows nothing else.
@@ -111,11 +112,11 @@ def nudged(a: Array, sign: Array, *, absolute: bool) -> Array:
     )
 
 
-def agree(y: Array, other: Array, floor: Array | float = 0) -> Array:
+def agree(y: Array, other: Array, floor: Array | float = 0, share: float = _AGREEMENT) -> Array:
     """Whether two evaluations share their first digit. `floor` is the size below which Y counts as zero."""
     info = jnp.finfo(y.dtype)
     size = jnp.maximum(kernels.largest(jnp.abs(y)), floor)
-    return kernels.largest(jnp.abs(y - other)) <= _AGREEMENT * size + info.tiny / info.eps
+    return kernels.largest(jnp.abs(y - other)) <= share * size + info.tiny / info.eps
 
 
 class Evaluation(NamedTuple):

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxmatfun._binding.algorithm import Parameters
 from jaxmatfun._dense import kernels
-from jaxmatfun._hermitian import recurrence, two_sided
+from jaxmatfun._hermitian import kinks, recurrence, two_sided
 from jaxmatfun._hermitian.eigenbasis import rotate_in, rotate_out
 from jaxmatfun._rows.row import Row
 from jaxmatfun._scalar import expansion
@@ -60,4 +60,7 @@ def on_diagonal_row(
     if u.order > two_sided.HIGHEST_ORDER:
         return recurrence.on_diagonal_row(f, u, points, parameters)
     terms = expansion.expand(f, points, two_sided.term_count(u.order, points.dtype), u.order, parameters)
-    return two_sided.on_diagonal_row(u, points, terms, self_adjoint=hermitian_blocks and not kernels.is_complex(f))
+    rows = two_sided.on_diagonal_row(u, points, terms, self_adjoint=hermitian_blocks and not kernels.is_complex(f))
+    if u.order == 1 or f.is_one_formula:
+        return rows
+    return [kinks.spoilt_where_lost(y, points, terms.generic_terms[0], terms.steps, u.order) for y in rows]

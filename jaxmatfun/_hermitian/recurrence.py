@@ -17,6 +17,7 @@ from jax import Array, lax
 
 from jaxmatfun._binding.algorithm import Parameters
 from jaxmatfun._dense import kernels
+from jaxmatfun._hermitian import kinks
 from jaxmatfun._hermitian.nearness import Neighbourhoods, find_neighbourhoods
 from jaxmatfun._rows.row import Block, Row, is_zero, product
 from jaxmatfun._scalar import shifts
@@ -30,6 +31,15 @@ UNCHECKED_ORDER = 4
 def on_diagonal_row(f: ScalarFunction, u: Row, points: Array, parameters: Parameters) -> list[Row]:
     """For each shift of the parameters, f of a row whose base is diag(points)."""
     found = find_neighbourhoods(f, points, parameters, u.order)
+    rows = _checked_rows(u, points, found, parameters)
+    if f.is_one_formula:
+        return rows
+    return [
+        kinks.spoilt_where_lost(y, points, found.generic_terms[0], found.series.steps, UNCHECKED_ORDER) for y in rows
+    ]
+
+
+def _checked_rows(u: Row, points: Array, found: Neighbourhoods, parameters: Parameters) -> list[Row]:
     evaluate = functools.partial(_recurrence, u, points, found)
     if u.order <= UNCHECKED_ORDER:
         return shifts.for_each(evaluate, found.series.terms)

@@ -85,12 +85,9 @@ def in_range(
         for k in reversed(range(count)):
             first_bad = jnp.where(functools.reduce(jnp.logical_and, map(jnp.isfinite, table[:, k])), first_bad, k)
         headroom = info.maxexp - kernels.exponent(functools.reduce(jnp.maximum, jnp.abs(table[:, 0]))).clip(0)
-        return (
-            (table, errors),
-            steps,
-            jnp.where(first_bad > 0, 1 + 2 * headroom // (3 * first_bad.clip(1)), 0),
-            tries + 1,
-        )
+        shrink = jnp.where(first_bad > 0, 1 + 2 * headroom // (3 * first_bad.clip(1)), 0)
+        # At a branch point no step helps, and one that has underflowed would make f look constant.
+        return (table, errors), steps, jnp.minimum(shrink, kernels.exponent(steps) - info.minexp), tries + 1
 
     start = (
         (table, table.real if f.may_cancel else None),

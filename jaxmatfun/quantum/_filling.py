@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmatfun._binding.partial_rules import first_order_only, scale_derivatives
+from jaxmatfun._binding.partial_rules import first_order_only
 from jaxmatfun._dense import kernels
-from jaxmatfun.quantum import _levels, _recursive, _thermal
+from jaxmatfun.quantum import _dilute, _levels, _recursive, _thermal
 from jaxmatfun.quantum._basis import Basis
 from jaxmatfun.quantum._levels import Spectrum
 from jaxmatfun.quantum._problem import Problem
@@ -43,9 +43,7 @@ class Filling:
         at_edge, identity = is_empty | is_full, kernels.on_diagonal(self.h.shape[-1])
         particles = jnp.where(is_full, self._capacity() - count, count)
         if self.spectrum is None:
-            # Its absolute accuracy does not show how the first particle spreads.
-            spread = jnp.where(at_edge, scale_derivatives(0 * particles, kernels.nan_unless(~at_edge, count.dtype)), 1)
-            return method.density(*self.ensemble()) * spread + is_full * identity
+            return self._by_recursion(count)
         # With no particle, P grows as the count times the Gibbs state, which a tiny count shows. With no hole,
         # so does I - P for -H. Higher derivatives in the count are not known from that.
         tiny, sign = kernels.unit_roundoff(count.dtype) ** 2, jnp.where(is_full, -1, 1).astype(count.dtype)
@@ -56,6 +54,18 @@ class Filling:
             at_edge, lax.stop_gradient(particles), 0
         )
         return p * jnp.where(at_edge, sign * share / tiny, 1) + is_full * identity
+
+    def _by_recursion(self, count: Array) -> Array:
+        """Its absolute accuracy does not show how a particle spreads where particles and holes are dilute."""
+        (is_empty, is_full), (ensemble, shift) = self.edges(), self.ensemble()
+        p = _recursive.BY_RECURSION.density(ensemble, shift) * jnp.where(is_empty | is_full, 0 * shift, 1)
+        p += is_full * kernels.on_diagonal(self.h.shape[-1])
+        if not self.problem.system.filling_may_vary:
+            return p
+        spread, is_dilute = _dilute.spread(ensemble, lax.stop_gradient(shift), count, (is_empty, is_full))
+        added = count - self.problem.system.total(lax.stop_gradient(kernels.trace(self.basis.restricted(p).real)))
+        added = first_order_only(added, kernels.nan_unless(~is_dilute, count.dtype)) - lax.stop_gradient(added)
+        return p + jnp.where(is_dilute, added, 0) * spread
 
     def chemical_potential(self) -> Array:
         """Finite also where no level or all are filled, and then of no meaning."""

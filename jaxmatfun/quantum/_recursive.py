@@ -119,8 +119,14 @@ def _response(ensemble: Ensemble, shift: Array, _count: Array) -> Array:
 
 
 def _stiffness(ensemble: Ensemble, shift: Array) -> Array:
+    """Zero where the response to the count comes from Gibbs states."""
+    return jnp.where(is_dilute(ensemble, shift), 0, 1 / _variance(ensemble, shift)[1])
+
+
+def is_dilute(ensemble: Ensemble, shift: Array) -> Array:
+    """Gibbs states err by the occupations, and the recursion by rounding over them. They meet at half of the digits."""
     _, trace, felt = _variance(ensemble, shift)
-    return jnp.where(felt, 1 / trace, jnp.inf)
+    return ~felt | (trace < kernels.product_roundoff(trace.dtype) ** 0.5)
 
 
 BY_RECURSION = Method(_fermi_dirac, _response, _stiffness)

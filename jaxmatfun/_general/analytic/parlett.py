@@ -141,6 +141,11 @@ def _applies(f: ScalarFunction, points: Array, fixed: Parameters, real: bool) ->
         jnp.abs(along[1]) + f.values_and_noise(points, fixed)[1]
     )
     analytic = jnp.abs(1j * along[1] - across[1]) <= tolerance
+    if f.may_cancel:
+        # A formula can have no slope where f does, as cos √z at zero. Samples around the point then decide.
+        has_no_slope = jnp.isfinite(along[0]) & ~jnp.isfinite(along[1])
+        analytic |= has_no_slope
+        tolerance = jnp.where(has_no_slope, math.sqrt(kernels.unit_roundoff(step.dtype)) * jnp.abs(along[0]), tolerance)
     return kernels.everywhere(analytic & (jnp.abs(mirrored[0] - along[0].conj()) <= tolerance) if real else analytic)
 
 

@@ -20,7 +20,9 @@ class IntegerPower:
         for bit in bin(abs(self.exponent))[3:]:
             result = result @ result
             result = result @ factor if bit == "1" else result
-        return result
+        # The derivative of order p and those above it do not read A.
+        is_sound = kernels.everywhere(x.base == x.base)
+        return result.map_upper(lambda block: block * kernels.nan_unless(is_sound, x.dtype))
 
 
 def is_whole(p: Array) -> Array:

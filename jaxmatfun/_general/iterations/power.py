@@ -36,7 +36,7 @@ class Power:
         needed = jnp.any(~whole, axis=_spread_axes(normal.x.base, p), keepdims=True) | p_varies
         (log, roots, trusted), condition = iterated_logarithm(where(needed, normal.x, normal.x.identity()).base)
         measured = measure(Row.of(log).shift(normal.log_scale).base * fraction, variation.order)
-        rest, scaling = measured.plan(scaled_exponential(measured.scaled)[0], jnp.exp)
+        rest, scaling = measured.plan(scaled_exponential(measured.scaled).whole(), jnp.exp)
         # For p > 1 the two factors' derivatives cancel, by up to the condition number for each order.
         loss = condition ** jnp.clip(p.real - 1, 0, variation.order)
         trusted &= ~(loss > verdict.TOLERATED_LOSS * 3.0**variation.order)
@@ -51,7 +51,7 @@ class Power:
         x = where(decisions.needs_logarithm, normal.x, normal.x.identity())
         log = retraced_logarithm(x, decisions.roots).shift(normal.log_scale)
         scaled = scale_down(log * (p - _whole_part(p)), decisions.scaling)
-        rows = [self._with_whole_part(normal.undivided, p, scaled.restore(scaled_exponential(scaled)[0])).filled()]
+        rows = [self._with_whole_part(normal.undivided, p, scaled.restore(scaled_exponential(scaled).whole())).filled()]
         for _ in range(parameters.box.degree):
             rows.append(rows[-1] @ log)
         return by_shifts(rows, parameters)

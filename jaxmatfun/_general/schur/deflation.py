@@ -5,6 +5,7 @@ from jax import Array, lax
 
 from jaxmatfun._dense import kernels, pseudospectrum, triangular
 from jaxmatfun._rows.row import Block, Row, product
+from jaxmatfun._settings import input_roundoff
 
 
 def null_space(t: Array, null: Array, exact: Array) -> tuple[Array, Array, Array]:
@@ -29,6 +30,7 @@ def null_space(t: Array, null: Array, exact: Array) -> tuple[Array, Array, Array
     # Dropping a coupling c changes a root by less than rounding would, which is c^(3/4) / level^(1/4).
     # Past c = level^(1/2) that leaves under two digits.
     tolerance = jnp.where(exact & exact.mT, 16, kernels.unit_roundoff(t.dtype) ** -0.5)
+    tolerance += jnp.where(exact & exact.mT, 0, input_roundoff.value / kernels.unit_roundoff(t.dtype))
     sound = kernels.everywhere(jnp.abs(residual) <= tolerance * level * kernels.largest(jnp.abs(vectors)))
     return (t - residual) * kernels.nan_unless(sound, t.dtype), null, vectors
 

@@ -2,9 +2,11 @@
 
 import dataclasses
 import math
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -28,6 +30,10 @@ from jaxmatfun._general.schur.factors import (
 from jaxmatfun._general.schur.resolvent_sum import resolvent_sum
 from jaxmatfun._general.squaring.iterate import Iterate
 from jaxmatfun._rows.row import Row, product, where
+from jaxmatfun._scalar import shifts
+
+# Exact in single precision, and near enough for the plan's square roots to serve.
+_NEAR_ONE = 1 + 45 / 1024
 
 
 @dataclasses.dataclass(frozen=True)
@@ -106,9 +112,28 @@ class Power:
 
     def rows(self, normal: Normalised, parameters: Parameters, decisions: tuple[Factors, Array]) -> list[Row]:
         (p,), (factors, roots) = parameters.bases, decisions
-        u = factors.rotate_in(normal.x)
-        rows = _powers(u, _scaled_logarithm(u, roots), p, parameters.box.degree + 1, may_cancel=not self.is_fraction)
-        return by_shifts(_undivided([factors.rotate_out(row, normal.x) for row in rows], p, normal), parameters)
+
+        def scaled_by(c: Array | float) -> list[Row]:
+            u = factors._replace(t=factors.t * c, level=factors.level * c).rotate_in(normal.x * c)
+            rows = _powers(
+                u, _scaled_logarithm(u, roots), p, parameters.box.degree + 1, fineness=None if self.is_fraction else c
+            )
+            return [factors.rotate_out(row, normal.x) for row in rows]
+
+        rows = scaled_by(1.0) if self.is_fraction else _where_they_agree(scaled_by, normal.x, p, factors.level)
+        return by_shifts(_undivided(rows, p, normal), parameters)
+
+
+def _where_they_agree(scaled_by: Callable[[Array], list[Row]], x: Row, p: Array, level: Array) -> list[Row]:
+    """Above p = 1, derivatives cancel at eigenvalues far below A's size. A factor near one changes every later error."""
+    both = lax.map(scaled_by, np.array([1, _NEAR_ONE], x.base.real.dtype))
+    rows, others = (jax.tree.map(operator.itemgetter(i), both) for i in range(2))
+    may_cancel = (p.real > 1) & (level * verdict.TOLERATED_LOSS < 1)
+    error = shifts.magnitudes(rows[0] - others[0] * _NEAR_ONE**-p) * may_cancel.astype(level.dtype)
+    # A block that vanishes is judged beside the directions' largest entries, and not their norms.
+    height, length = kernels.largest(jnp.abs(rows[0].base)), 2 * math.sqrt(x.n) * kernels.largest(jnp.abs(x.base))
+    valid = shifts.validity(error, rows[0], x, height, length)
+    return [row.map(jnp.multiply, valid) for row in rows]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -184,17 +209,19 @@ def _logarithm(u: Triangular, roots: Array | None = None) -> OfFactor:
     return OfFactor(y, log.first_root, log.roots)
 
 
-def _powers(u: Triangular, log: _ScaledLogarithm, p: Array, count: int, *, may_cancel: bool = False) -> list[Row]:
-    """X^p (log X)^j for j below `count`."""
+def _powers(
+    u: Triangular, log: _ScaledLogarithm, p: Array, count: int, *, fineness: Array | float | None = None
+) -> list[Row]:
+    """X^p (log X)^j for j below `count`. Without the `fineness` of a resolvent sum, it is known not to need one."""
     dtype, order = u.x.dtype, u.x.order
     extra = (kernels.exponent(jnp.abs(p)) + 1).clip(0) * jnp.isfinite(p)
     y = near_identity.expm1(log.x * (p * kernels.power_of_two(-extra, dtype)))
     rows = [Iterate.above_identity(y).squared_repeatedly(log.roots + extra).whole()]
-    if may_cancel and order > 1:
+    if fineness is not None and order > 1:
         # Squaring the roots cancels by the spread of the eigenvalues for each order above the first.
         log_spread = kernels.largest(u.logarithms.real) - kernels.smallest(u.logarithms.real)
         cancels = log_spread * jnp.clip(p.real - 2, 0, order - 1) > math.log(verdict.TOLERATED_LOSS)
-        summed, found = resolvent_sum(u.x, u.logarithms, p, cancels)
+        summed, found = resolvent_sum(u.x, u.logarithms, p, cancels, fineness)
         rows[0] = where(found, summed, rows[0]).replace(base=rows[0].base)
     for _ in range(1, count):
         rows.append(rows[-1] @ log.x * kernels.power_of_two(log.roots, dtype))

@@ -18,15 +18,18 @@ from jaxmatfun._rows.row import Row, repeat, where
 _SMALLEST_ANGLE = 0.1
 
 
-def resolvent_sum(x: Row, logarithms: Array, p: Array, wanted: Array) -> tuple[Row, Array]:
-    """X^p for a filled row with a triangular base and these eigenvalues' logarithms, and where it was found."""
+def resolvent_sum(x: Row, logarithms: Array, p: Array, wanted: Array, fineness: Array | float) -> tuple[Row, Array]:
+    """X^p for a filled row with a triangular base and these eigenvalues' logarithms, and where it was found.
+
+    The nodes lie closer than they must by the factor `fineness`.
+    """
     digits = -math.log(kernels.unit_roundoff(x.dtype))
     low, high = kernels.smallest(logarithms.imag), kernels.largest(logarithms.imag)
     angle, k, f = jnp.pi - (high - low) / 2, jnp.floor(p.real), p.real % 1
     found = wanted & (angle > _SMALLEST_ANGLE) & (f > 0) & (p.imag == 0) & kernels.everywhere(jnp.isfinite(x.base))
     # The spectrum is turned and scaled to lie around the positive axis, within the unit circle.
     centre = lax.complex(kernels.largest(logarithms.real), (high + low) / 2)
-    x, step = x * jnp.exp(-centre), 2 * jnp.pi * angle / (digits + 6 + 3 * x.order)
+    x, step = x * jnp.exp(-centre), 2 * jnp.pi * angle / (digits + 6 + 3 * x.order) / fineness
     first = jnp.floor((kernels.smallest(logarithms.real) - centre.real - digits / 3) / step)
     last = jnp.ceil((digits + jnp.log(kernels.frobenius_norm(x.base))) / step)
 

@@ -1,9 +1,7 @@
 """The exponential, by scaling and squaring."""
 
 import dataclasses
-import functools
 import math
-from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -11,8 +9,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmatfun._binding.algorithm import Plan, Variation
-from jaxmatfun._dense import kernels, rare
-from jaxmatfun._general import verdict
+from jaxmatfun._dense import kernels
+from jaxmatfun._general.squaring import doubt
 from jaxmatfun._general.squaring.iterate import Iterate
 from jaxmatfun._general.squaring.scaling import Scaled, Scaling, measure, scale_down
 from jaxmatfun._rows.row import LARGE, Row
@@ -26,45 +24,22 @@ COEFFICIENTS = (
     -5.394098846866402e-02, 3.112216227982407e-01, 9.343851261938047e00, 6.865706355662834e-01,
     3.233370163085380e00, -5.726379787260966e00, -1.413550099309667e-02, -1.638413114712016e-01,
 )  # fmt: skip
-_CHECK_TERMS = 21
 
 
 @dataclasses.dataclass(frozen=True)
 class Exponential:
+    """Its decisions are the scaling, and how many squarings are taken as steps."""
+
     def plan(self, a: Array, variation: Variation) -> Plan:
         measured = measure(a, variation.order)
         last = scaled_exponential(measured.scaled)
-        y, doubt = last.whole(), measured.shape.is_doubtful(last.cancellation())
-        return measured.plan(y * digits_left(y.base, measured.scaled, doubt, lambda exp: exp((1,))[0]), jnp.exp)
+        value, scaling = measured.plan(last.whole(), jnp.exp)
+        value, replaced = doubt.judged(measured, value, last.cancellation())
+        return Plan(value, (scaling, replaced))
 
-    def __call__(self, x: Row, scaling: Scaling) -> Row:
-        scaled = scale_down(x, scaling)
-        return scaled.restore(scaled_exponential(scaled).whole())
-
-
-def digits_left(y: Array, scaled: Scaled, doubt: Array, again: Callable[..., Array], floor: float = 0) -> Array:
-    """A factor that is NaN where Y is in doubt and other roundings give another first digit.
-
-    again(exp) builds Y from exp(cs), which stacks exp(c A) for those c. This has a small program of its own: in a
-    loop around the main one, XLA could no longer merge the products that a value and its derivatives share.
-    """
-
-    def exp(sign: Array, multiples: tuple[complex, ...]) -> Array:
-        a = scaled.x.base
-        z = a * np.array(multiples).astype(jnp.result_type(a, *multiples)).reshape(-1, *(1,) * y.ndim)
-        z = verdict.nudged(z, sign, absolute=True)
-        divisors = np.arange(_CHECK_TERMS, 0, -1, dtype=a.real.dtype)
-        small, _ = lax.scan(lambda y, k: ((z + kernels.matmul(z, y, stored=True)) / k, None), 0 * z, divisors)
-        return (
-            Iterate.above_identity(Row.of(small)).squared_repeatedly(jnp.where(doubt, scaled.halvings, 0)).whole().base
-        )
-
-    def check() -> Array:
-        signs = np.array([1, -1], y.real.dtype)
-        agrees = lax.map(lambda sign: verdict.agree(y, again(functools.partial(exp, sign)), floor), signs)
-        return kernels.nan_unless(~doubt | jnp.all(agrees, axis=0), y.dtype)
-
-    return rare.branch(doubt, check, jnp.ones(doubt.shape, y.real.dtype))
+    def __call__(self, x: Row, decisions: tuple[Scaling, Array]) -> Row:
+        scaled = scale_down(x, decisions[0])
+        return doubt.follow(x, *decisions, scaled.restore(scaled_exponential(scaled).whole()))
 
 
 def scaled_exponential(scaled: Scaled) -> Iterate:

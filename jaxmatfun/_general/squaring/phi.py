@@ -12,12 +12,20 @@ from jax import Array, lax
 
 from jaxmatfun._binding.algorithm import Plan, Variation
 from jaxmatfun._dense import kernels
-from jaxmatfun._general.squaring import exponential
+from jaxmatfun._general import verdict
+from jaxmatfun._general.squaring import doubt
 from jaxmatfun._general.squaring.iterate import Iterate, cancellation
-from jaxmatfun._general.squaring.scaling import NORM_BOUND, NORM_ORDER, Scaled, Scaling, measure, scale_down
+from jaxmatfun._general.squaring.scaling import (
+    DEGREE,
+    NORM_BOUND,
+    NORM_ORDER,
+    Measured,
+    Scaled,
+    Scaling,
+    measure,
+    scale_down,
+)
 from jaxmatfun._rows.row import Row, repeat, where
-
-_TERMS = 21
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,17 +33,29 @@ class Phi:
     """Finds all of φ_0 to φ_top. Its frozen array holds the wanted k, along a batch axis of its own."""
 
     top: int
+    has_exponential: bool  # whether φ_0 is wanted
 
     def plan(self, a: Array, variation: Variation, wanted: Array) -> Plan:
-        measured = measure(a, variation.order)
-        rows, hump = self._all(measured.scaled)
-        doubt = measured.shape.is_doubtful(cancellation(hump, rows[0].base))
-        factor = exponential.digits_left(rows[0].base, measured.scaled, doubt, lambda exp: exp((1,))[0])
-        return measured.plan(_chosen(rows, wanted) * factor)
+        def evaluate(a: Array) -> verdict.Evaluation:
+            measured = measure(a, variation.order)
+            rows, hump = self._all(measured.scaled)
+            value, scaling = measured.plan(_chosen(rows, wanted))
+            # The exponential may have decayed below its errors where the others have not.
+            cancelled = cancellation(hump, _chosen(rows, wanted).base)
+            is_doubtful = measured.shape.is_doubtful(cancelled) & (wanted > 0)
+            own = measured.shape, measured.plan(rows[0]).value, cancellation(hump, rows[0].base)
+            return verdict.Evaluation(Plan(value, (scaling, *own)), value, is_doubtful)
 
-    def __call__(self, x: Row, scaling: Scaling, wanted: Array) -> Row:
-        scaled = scale_down(x, scaling)
-        return scaled.restore(_chosen(self._all(scaled)[0], wanted))
+        value, (scaling, shape, exp, cancelled) = verdict.confirmed(evaluate, a, absolute=True)
+        if not self.has_exponential:
+            return Plan(value, (scaling, None))
+        exp, replaced = doubt.judged(Measured(a, scale_down(Row.of(a), scaling), shape), exp, cancelled)
+        return Plan(jnp.where(wanted == 0, exp, value), (scaling, replaced))
+
+    def __call__(self, x: Row, decisions: tuple[Scaling, Array], wanted: Array) -> Row:
+        scaled = scale_down(x, decisions[0])
+        exp, *rest = map(scaled.restore, self._all(scaled)[0])
+        return _chosen([doubt.follow(x, *decisions, exp) if self.has_exponential else exp, *rest], wanted)
 
     def _all(self, scaled: Scaled) -> tuple[list[Row], Array]:
         """Each k! φ_k, and the exponential's hump."""
@@ -72,7 +92,7 @@ def _polynomials(x: Row, x2: Row, x3: Row, top: int) -> tuple[Row, list[Row]]:
         return (c[2] * x2 + c[1] * x).shift(c[0])
 
     top = max(top, 1)
-    c = np.array([1 / math.perm(top + j, j) for j in range(_TERMS)], x.base.real.dtype).reshape(-1, 3)
+    c = np.array([1 / math.perm(top + j, j) for j in range(DEGREE)], x.base.real.dtype).reshape(-1, 3)
     start = (three_terms(c[-1]) + 0 * x3).filled()
     rows = [lax.scan(lambda y, c: (x3.times(y, stored=True) + three_terms(c), None), start, c[-2::-1])[0]]
     for k in range(top, 1, -1):

@@ -1,5 +1,6 @@
 """How often to halve A before a Taylor polynomial of order 21 is exact to rounding, derivatives included."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ from jaxmatfun._general.balancing import balance, rebalance, unbalance
 from jaxmatfun._general.directions import Directions
 from jaxmatfun._rows.row import Row
 
+DEGREE = 21
 # Up to this order the norm of A's cube is enough, which is far below the cube of its norm.
 CUBE_ORDER = 2
 # Bound on ||A^3||^(1/3) at those orders, by the bits of the real dtype. A term of the second
@@ -73,9 +75,12 @@ class Shape(NamedTuple):
 
         That is so for a huge matrix, and for one far from normal. A triangular one has exact eigenvalues.
         """
-        u = kernels.product_roundoff(self.size.dtype)
-        doubt = (u * self.size > verdict.DOUBTFUL) | (cancellation > u**-0.25)
+        doubt = (kernels.product_roundoff(self.size.dtype) * self.size > verdict.DOUBTFUL) | self.cancels(cancellation)
         return doubt & ~self.is_triangular & jnp.isfinite(self.size)
+
+    def cancels(self, cancellation: Array) -> Array:
+        """An error is magnified by about the square of that factor as it is made, and again later."""
+        return cancellation > kernels.product_roundoff(self.size.dtype) ** -0.25
 
 
 class Measured(NamedTuple):
@@ -106,7 +111,11 @@ def measure(a: Array, order: int) -> Measured:
 
     # An entry at the end of a chain of q off-diagonal entries behaves like a derivative of order q.
     # Undoing a balancing can make such an entry the largest.
-    chained = (shape.is_triangular & ~shape.is_diagonal) | huge
+    chained = (
+        (shape.is_triangular & ~shape.is_diagonal)
+        | huge
+        | _has_distant_states(x.base, square.base, cube.base, shape.size)
+    )
     order = max(order, CUBE_ORDER)
     extra = jnp.where(chained, (order + 1) * n - 1 - NORM_ORDER, order - NORM_ORDER).clip(0).astype(info.dtype)
     margin = extra * kernels.power_of_two(-early, a.dtype) / NORM_BOUND[info.bits]
@@ -125,6 +134,26 @@ def measure(a: Array, order: int) -> Measured:
     return Measured(
         a, _halved(x, square, cube, directions, scaling), shape._replace(is_triangular=shape.is_triangular & finite)
     )
+
+
+def _has_distant_states(a: Array, square: Array, cube: Array, size: Array) -> Array:
+    """Whether no entry off the diagonal is negative, and one of the exponential's hangs on a long chain of them.
+
+    Nothing then cancels, so each entry can have its relative accuracy. It has without further halving if three factors
+    make it far larger than the polynomial's own error, or if no further factor reaches it.
+    """
+    if a.shape[-1] <= NORM_ORDER + 1:
+        return jnp.zeros((), bool)
+    one, two, three = map(kernels.magnitude, (a, square, cube))
+    # The halved matrix has a norm of about one at most, and its first missing term ten roundings of this.
+    norm = jnp.maximum(size, kernels.largest(one))
+    least = jnp.minimum(2 * norm, 1) ** DEGREE / float(math.factorial(DEGREE) * 10 * kernels.unit_roundoff(a.dtype))
+    unit = 1 / jnp.maximum(norm, 1)
+    reach = unit * (one + unit * (two + unit * three))
+    flags = (a.real < 0) | (a.imag != 0), (reach > 0) & (reach < least), reach == 0, (one + two == 0) & (reach > 0)
+    beside = ~kernels.on_diagonal(a.shape[-1])
+    negative, faint, unreached, growing = kernels.totals(*((flag & beside).astype(np.int32) for flag in flags))
+    return (negative == 0) & ((faint > 0) | ((unreached > 0) & (growing > 0)))
 
 
 def scale_down(x: Row, scaling: Scaling) -> Scaled:

@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxmatfun._binding.algorithm import Plan, Variation
 from jaxmatfun._dense import kernels
-from jaxmatfun._general.squaring.exponential import digits_left
+from jaxmatfun._general.squaring.doubt import digits_left
 from jaxmatfun._general.squaring.iterate import cancellation
 from jaxmatfun._general.squaring.scaling import Scaled, Scaling, measure, scale_down
 from jaxmatfun._rows.row import Row, repeat, where

@@ -1,0 +1,99 @@
+"""An exponential that is in doubt: other roundings show its error, and single steps can take the last squarings' place.
+
+Far from normal, a squaring cancels, and the later ones magnify that error beyond the problem's condition. Multiplying
+by one short step many times does not. All this has a small program of its own: in a loop around the main one, XLA could
+no longer merge the products that a value and its derivatives share.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmatfun._dense import kernels, rare
+from jaxmatfun._general import verdict
+from jaxmatfun._general.squaring.iterate import Iterate
+from jaxmatfun._general.squaring.scaling import DEGREE, Measured, Scaled, Scaling, scale_down
+from jaxmatfun._rows.row import Row, repeat, where
+
+# This many squarings become a thousand steps. Those before them cover too short a time to cancel much.
+_MOST_REPLACED = 10
+
+
+class _Round(NamedTuple):
+    value: Array
+    replaced: Array  # the squarings that it took as steps
+    holds: Array
+    is_open: Array
+
+
+def judged(measured: Measured, value: Array, cancellation: Array) -> tuple[Array, Array]:
+    """The value, which is NaN if other roundings give another first digit, and how many squarings became steps."""
+    doubt, scaled = measured.shape.is_doubtful(cancellation), measured.scaled
+    signs = np.array([0, 1, -1], value.real.dtype).reshape(3, *(1,) * value.ndim)
+
+    def advance(last: _Round) -> _Round:
+        x = Row.of(verdict.nudged(scaled.x.base, signs, absolute=True))
+        counts = (jnp.where(last.is_open, count, 0) for count in (scaled.halvings, last.replaced))
+        found = scaled.restore(_plainly(x, *counts)).base
+        own = jnp.where(last.is_open & (last.replaced > 0), found[0], last.value)
+        holds = jnp.where(last.is_open, jnp.all(verdict.agree(own, found[1:]), axis=0), last.holds)
+        # Steps cost a hundred times as much, so they are for a result that has lost half of its digits to cancellation.
+        is_close = verdict.agree(own, found[1:], share=kernels.product_roundoff(value.dtype) ** 0.5)
+        is_open = (
+            last.is_open & (last.replaced == 0) & ~jnp.all(is_close, axis=0) & measured.shape.cancels(cancellation)
+        )
+        is_open &= scaled.halvings > 0
+        return _Round(
+            own, jnp.where(is_open, jnp.minimum(scaled.halvings, _MOST_REPLACED), last.replaced), holds, is_open
+        )
+
+    def check() -> tuple[Array, Array]:
+        last = lax.while_loop(lambda last: jnp.any(last.is_open), advance, _Round(value, none, ~doubt, doubt))
+        return last.value * kernels.nan_unless(last.holds, value.dtype), jnp.where(last.holds, last.replaced, 0)
+
+    none = jnp.zeros_like(scaled.halvings)
+    return rare.branch(doubt, check, (value, none))
+
+
+def follow(x: Row, scaling: Scaling, replaced: Array, squared: Row) -> Row:
+    """The row of exp(X): `squared`, but for the members that took steps."""
+
+    def by_steps() -> Row:
+        scaled = scale_down(x, scaling)
+        found = _plainly(scaled.x.filled(), jnp.where(replaced > 0, scaled.halvings, 0), replaced)
+        return where(replaced > 0, scaled.restore(found), squared).shaped_like(squared)
+
+    return rare.branch(replaced > 0, by_steps, squared)
+
+
+def digits_left(y: Array, scaled: Scaled, doubt: Array, again: Callable[..., Array], floor: float = 0) -> Array:
+    """A factor that is NaN where Y is in doubt and other roundings give another first digit.
+
+    again(exp) builds Y from exp(cs), which stacks exp(c A) for those c.
+    """
+
+    def agrees(sign: Array) -> Array:
+        def exp(multiples: tuple[complex, ...]) -> Array:
+            a = scaled.x.base
+            z = a * np.array(multiples).astype(jnp.result_type(a, *multiples)).reshape(-1, *(1,) * y.ndim)
+            return _plainly(Row.of(verdict.nudged(z, sign, absolute=True)), jnp.where(doubt, scaled.halvings, 0)).base
+
+        return verdict.agree(y, again(exp), floor)
+
+    def check() -> Array:
+        return kernels.nan_unless(~doubt | jnp.all(lax.map(agrees, np.array([1, -1], y.real.dtype)), axis=0), y.dtype)
+
+    return rare.branch(doubt, check, jnp.ones(doubt.shape, y.real.dtype))
+
+
+def _plainly(x: Row, halvings: Array, replaced: Array | None = None) -> Row:
+    """exp(2^halvings X) for a filled row, by Horner's rule."""
+    divisors = np.arange(DEGREE, 0, -1, dtype=x.base.real.dtype)
+    small, _ = lax.scan(lambda y, k: ((x + x.times(y, stored=True)) * (1 / k), None), 0 * x, divisors)
+    step = Iterate.above_identity(small).squared_repeatedly(halvings - (0 if replaced is None else replaced)).whole()
+    if replaced is None:
+        return step
+    return repeat(lambda y, left: where(left > 0, step.times(y, stored=True), y), step, 2**replaced - 1)
