@@ -85,5 +85,13 @@ class Settings:
 
 
 def matmul_precision() -> str:
-    """Accelerators round float32 factors by default, which only the user may ask for."""
-    return jax.default_matmul_precision.value or "highest"
+    """Accelerators round float32 factors by default, which only the user may ask for.
+
+    It is the coarsest of JAX's three levels that keeps the bits asked for. Those, unlike its presets, work on every
+    device and in every dtype, keep the range, and leave double precision alone.
+    """
+    asked = jax.default_matmul_precision.value or "highest"
+    if asked in ("default", "fastest", "bfloat16", "BF16_BF16_BF16", "BF16_BF16_F32") or asked.startswith("ANY_F8"):
+        return "bfloat16"
+    is_coarse = asked in ("high", "bfloat16_3x", "tensorfloat32", "TF32_TF32_F32", "F16_F16_F16", "F16_F16_F32")
+    return "tensorfloat32" if is_coarse else "highest"

@@ -42,6 +42,12 @@ PUBLIC = MATRIX_FUNCTIONS | {
     f"{name} hermitian": functools.partial(f, hermitian=True) for name, f in MATRIX_FUNCTIONS.items()
 }
 PUBLIC |= {
+    "expm times": lambda a: jnp.sum(jmf.expm(a, t=[0.5, 0, 3, -1, 2]), axis=0),
+    "expm times hermitian": lambda a: jmf.expm(a, t=[0.5, -1], hermitian=True)[1],
+    "invsqrtm products": functools.partial(jmf.invsqrtm, hermitian=True, method="products"),
+    "powm products": functools.partial(jmf.powm, p=-0.25, hermitian=True, method="products"),
+    "polar products": lambda a: jmf.polar(a[..., :2], method="products")[0],
+    "polar rough": lambda a: jmf.polar(a, method="products", tol=0.3)[0],
     "funm contour": functools.partial(jmf.funm, f=jnp.sin, method="contour"),
     "trace_funm": functools.partial(jmf.trace_funm, f=jnp.sin),
     "trace_funm semidefinite": functools.partial(jmf.trace_funm, f=jnp.log, semidefinite=True),

@@ -9,6 +9,7 @@ LAYERS += [
     "_singular",
     "_subspaces",
     "_equations",
+    "_products",
     "_actions",
     "_functions",
     "_derivatives",

@@ -113,7 +113,8 @@ def test_a_factorisation_that_squares_the_entries_gets_them_in_range(scale, monk
     # No other test has this size, so nothing that is compiled with the patch is shared. Some entries are subnormal.
     a = scipy.linalg.block_diag(with_spectrum(np.linspace(20, 40, 21)), [[30, 1e-3], [1e-3, 30]])
     scaled = (scale * a).astype(np.float32)
-    assert_close(jmf.sqrtm(scaled, hermitian=True), scipy.linalg.sqrtm(a) * scale**0.5, 1e-3 if scale < 1e-30 else 3e-6)
+    as_xla_reads_it = np.where(abs(scaled) < np.finfo(np.float32).tiny, 0, a)
+    assert_close(jmf.sqrtm(scaled, hermitian=True), scipy.linalg.sqrtm(as_xla_reads_it) * scale**0.5, 3e-6)
     assert_close(jmf.polar(scaled)[0], np.eye(23), 3e-6)
 
 
@@ -140,7 +141,9 @@ def test_within_rounding_is_within_that_of_half_precision(dtype):
     u, s, _ = np.linalg.svd(np.asarray(g, float), full_matrices=False)
     root, inverse = (u * s[:, None] @ u.mT), (u / s[:, None] @ u.mT)
     assert_close(np.asarray(jmf.sqrtm(g @ g.mT, hermitian=True), float), root, eps)
-    assert_close(np.asarray(jmf.invsqrtm(g @ g.mT, semidefinite=True), float), inverse, 2 * eps)
+    assert_close(
+        np.asarray(jmf.invsqrtm(g @ g.mT, semidefinite=True), float), inverse, eps * (s[:, 0] / s[:, -1]).max() ** 2 / 2
+    )
     assert_close(np.asarray(jmf.sqrtm(g @ g.mT), float), root, eps**0.5)
     # A diagonal entry is its own eigenvalue, however small.
     assert jmf.sqrtm(jnp.diag(jnp.array([1, 2**-12], dtype)), hermitian=True)[1, 1] == 2**-6

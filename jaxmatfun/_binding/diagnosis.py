@@ -18,12 +18,12 @@ LIKELY_CAUSES = {
     **dict.fromkeys(("expm", "phim", "gramian", "cosm", "sinm", "coshm", "sinhm"), f"{_OVERFLOW}, {_HARD}"),
     **dict.fromkeys(("tanm", "tanhm"), f"an eigenvalue lies on a pole, {_HARD}"),
     **dict.fromkeys(("invsqrtm", "logm"), f"the matrix is singular, {_NEGATIVE}, {_HARD}"),
-    "sqrtm": f"{_NEGATIVE}, a zero eigenvalue is in a Jordan block, {_HARD}",
+    "sqrtm": f'{_NEGATIVE}, a zero eigenvalue is in a Jordan block or meets "products", {_HARD}',
     "powm": f"{_NEGATIVE}, the matrix is singular and p is negative, {_OVERFLOW}, {_HARD}",
     "signm": f"an eigenvalue is zero or imaginary, {_HARD}",
     "funm": "f is not finite, real or analytic at an eigenvalue, or it has a singularity inside the contour",
     "trace_funm": "f is not finite, real or analytic at an eigenvalue, or a semidefinite A has a negative one",
-    "polar": "the singular value decomposition did not converge",
+    "polar": 'the rank is not full, which method="products" needs, or the singular value decomposition did not converge',
     "eigenspace": (
         "there is a tie across the cut (move start or stop past the repeated eigenvalue), the overlap is not positive "
         "definite, or the reference does not reach all of the eigenspace"

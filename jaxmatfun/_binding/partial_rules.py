@@ -50,6 +50,11 @@ def valid_to(order: Array, *inputs: Any) -> Array:
     return _valid_p.bind(*placement.agree([summary(inputs, order.dtype), order]))
 
 
+def each_valid_to(order: Array, a: Array) -> Array:
+    """The same for each matrix of a batch, with its own order of shape (..., 1, 1)."""
+    return _valid_p.bind(*placement.agree(jnp.broadcast_arrays(kernels.total(a.real + a.imag), order)))
+
+
 def summary(inputs: Any, dtype: Any) -> Array:
     """One number that is differentiated whenever any of these arrays is. Nothing reads it, so it is never computed."""
     arrays = [x for x in jax.tree.leaves(inputs) if placement.holds_numbers(x) and is_inexact(x)]

@@ -249,7 +249,12 @@ def _frozen_types(*avals: Any, call: FrozenCall) -> list[Any]:
     rank, shapes = avals[0].ndim - 2, jax.tree.leaves(_frozen_shapes(call, avals))
     types = [placement.result_type(avals, shape.shape[:rank], shape) for shape in shapes]
     if isinstance(call.function, Planner):
-        types[0] = placement.result_type(avals, types[0].shape[:rank], avals[0])  # f(A) is placed as A is
+        # f(A) is placed as A is, and so is any matrix that its derivatives need.
+        is_matrix = [shape.shape[rank:] == avals[0].shape[rank:] for shape in shapes]
+        types = [
+            placement.result_type(avals, x.shape[:rank], avals[0].update(dtype=x.dtype)) if like_a else x
+            for x, like_a in zip(types, is_matrix, strict=True)
+        ]
     return types + _flag_type(avals, call)
 
 
@@ -316,8 +321,12 @@ def _lower_hermitian(context: Any, operand: Any) -> Any:
     (aval,) = context.avals_in
     (mirrored,) = lowering.lower_untyped(lambda a: [kernels.adjoint(a)], context, [operand])
     both = operand, mirrored if lowering.on_one_device(context) else placement.unsuggestive(mirrored)
-    # Halving first cannot overflow.
-    return lowering.lower_untyped(lambda a, b: [0.5 * a + 0.5 * b], context.replace(avals_in=[aval, aval]), both)
+
+    def mean(a: Array, b: Array) -> list[Array]:
+        # Halving first cannot overflow, but would flush the smallest numbers.
+        return [jnp.where(a == b, a, 0.5 * a + 0.5 * b)]
+
+    return lowering.lower_untyped(mean, context.replace(avals_in=[aval, aval]), both)
 
 
 def _run_compiled(primitive: Primitive) -> Callable[..., Any]:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -116,4 +117,9 @@ class Tested:
 
 def rounding_level(values: Array) -> Array:
     """How far rounding in A and in the solver moves an eigenvalue."""
-    return (4 + math.sqrt(values.shape[-2])) * float(jnp.finfo(values.dtype).eps) * kernels.largest(jnp.abs(values))
+    return rounding_share(values.shape[-2], values.dtype) * kernels.largest(jnp.abs(values))
+
+
+def rounding_share(n: int, dtype: Any) -> float:
+    """The same over the largest eigenvalue."""
+    return (4 + math.sqrt(n)) * float(jnp.finfo(dtype).eps)

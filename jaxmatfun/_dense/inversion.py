@@ -1,5 +1,7 @@
 """Inverses of stacks of matrices."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,6 +24,14 @@ def invert(a: Array) -> tuple[Array, Array]:
     half = lax.linalg.triangular_solve(lu, permuted, left_side=True, lower=True, unit_diagonal=True)
     inverse = lax.linalg.triangular_solve(lu, half, left_side=True, lower=False)
     return inverse, kernels.total(jnp.log(jnp.abs(kernels.diagonal(lu))))
+
+
+def invert_by_products(a: Array) -> Array:
+    """For eigenvalues from about 1 to 2, by Newton's steps. Each squares a residual that starts at 0.4 or less."""
+    steps = math.ceil(math.log2(math.log(kernels.unit_roundoff(a.dtype)) / math.log(0.4)))
+    # The first step, from 2/3 I, takes no product.
+    start = kernels.on_diagonal(a.shape[-1]) * np.array(4 / 3, a.dtype) - 4 / 9 * a
+    return lax.fori_loop(1, steps, lambda _, x: 2 * x - kernels.sandwich(x, a, x), start)
 
 
 def is_nonsingular(a: Array, a_inverse: Array) -> Array:

@@ -23,8 +23,7 @@ _SMALL = 16
 # From this size on, four real products take about half the time of XLA's complex one on the CPU.
 _SPLIT_COMPLEX = 48
 # The bits of a float32 factor that count, by the precisions that round it. Accelerators' defaults do.
-_FACTOR_BITS = {"bfloat16": 8, "fastest": 8, "default": 8, "tensorfloat32": 11, "bfloat16_3x": 11, "high": 11}
-_FACTOR_BITS |= {"BF16_BF16_F32": 8, "TF32_TF32_F32": 11, "BF16_BF16_F32_X3": 16, "TF32_TF32_F32_X3": 21}
+_FACTOR_BITS = {"bfloat16": 8, "tensorfloat32": 11}
 
 
 def is_many_tiny(shape: tuple[int, ...], largest: int) -> bool:
@@ -34,8 +33,8 @@ def is_many_tiny(shape: tuple[int, ...], largest: int) -> bool:
 
 
 def is_tiny(shape: tuple[int, ...], largest: int) -> bool:
-    """Whether plain code beats LAPACK: across a batch, or as part of one kernel."""
-    return is_many_tiny(shape, largest) or (cpu.merging.value and max(shape[-2:]) <= largest)
+    """Whether plain code beats LAPACK: across a batch, or as part of one kernel. Accelerators' libraries take batches."""
+    return (cpu.lowering.value and is_many_tiny(shape, largest)) or (cpu.merging.value and max(shape[-2:]) <= largest)
 
 
 def matmul(a: Array, b: Array, *, stored: bool = False) -> Array:

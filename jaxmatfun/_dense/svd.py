@@ -5,13 +5,15 @@ import itertools
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmatfun._dense import jacobi, kernels, rare
+from jaxmatfun._dense import cpu, jacobi, kernels, rare
 from jaxmatfun._dense.eigh import ordered, rounding_level
+
+_LARGEST_BATCHED = 32
 
 
 def decompose(a: Array, *, in_order: bool = False) -> tuple[Array, Array, Array]:
     """U, the singular values as a column, falling if `in_order`, and V. Those within rounding of zero are zero."""
-    is_tiny = kernels.is_many_tiny(a.shape, jacobi.LARGEST)
+    is_tiny = cpu.lowering.value and kernels.is_many_tiny(a.shape, jacobi.LARGEST)
     tame, scale = kernels.tamed(a, near_one=is_tiny)
     if is_tiny:
         found = u, values, v = _by_jacobi(tame)
@@ -27,7 +29,17 @@ def decompose(a: Array, *, in_order: bool = False) -> tuple[Array, Array, Array]
 
 
 def _by_lapack(a: Array) -> tuple[Array, Array, Array]:
-    u, values, v_adjoint = lax.linalg.svd(a, full_matrices=False)
+    def directly() -> tuple[Array, Array, Array]:
+        return tuple(lax.linalg.svd(a, full_matrices=False))
+
+    def of_triangle() -> tuple[Array, Array, Array]:
+        # With 32 columns or fewer, CUDA's routine would build all of U.
+        q, r = lax.linalg.qr(a, full_matrices=False)
+        u, values, v_adjoint = lax.linalg.svd(r)
+        return kernels.matmul(q, u), values, v_adjoint
+
+    is_slender = a.shape[-1] <= _LARGEST_BATCHED < a.shape[-2]
+    u, values, v_adjoint = lax.platform_dependent(cpu=directly, default=of_triangle) if is_slender else directly()
     return u, values[..., None], kernels.adjoint(v_adjoint)
 
 

@@ -1,6 +1,6 @@
 """The safe way: Bartels and Stewart's, on the Schur forms of the coefficients."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,8 +16,14 @@ from jaxmatfun._general import verdict
 _ROUNDINGS = 2
 
 
-def blank(equation: Equation) -> list[tuple[Array, Array]]:
-    return [(jnp.zeros_like(kernels.to_complex(side.matrix)),) * 2 for side in equation if side is not None]
+class Forms(NamedTuple):
+    factors: list[tuple[Array, Array]]  # T and Q for each coefficient
+    is_nearly_normal: Array  # whether the eigenvalues explain the size of a solution
+
+    @staticmethod
+    def blank(equation: Equation) -> "Forms":
+        zeros = [(jnp.zeros_like(kernels.to_complex(side.matrix)),) * 2 for side in equation if side is not None]
+        return Forms(zeros, jnp.zeros(equation.size().shape, bool))
 
 
 def with_forms(equation: Equation, forms: list[tuple[Array, Array]]) -> Equation:
@@ -26,7 +32,7 @@ def with_forms(equation: Equation, forms: list[tuple[Array, Array]]) -> Equation
 
 
 def plan(equation: Equation) -> Plan:
-    """Its decisions are the Schur forms. Its value is one, or NaN if rounding could make the equation singular."""
+    """Its decisions are the `Forms`. Its value is one, or NaN if rounding could make the equation singular."""
     u = kernels.unit_roundoff(equation.left.matrix.dtype)
     probe = verdict.generic(equation.left.matrix.shape[-1], equation.right.matrix.shape[-1], equation.size().dtype)
 
@@ -39,16 +45,18 @@ def plan(equation: Equation) -> Plan:
         ]
         first, second = values[0], (values[1] if equation.own_right else values[0].conj()).mT
         if equation.is_continuous:
-            is_apart = jnp.abs(first + second) > doubts[0] + doubts[-1].mT
+            pivots, blur = jnp.abs(first + second), doubts[0] + doubts[-1].mT
         else:
-            is_apart = jnp.abs(1 - first * second) > doubts[0] * jnp.abs(second) + jnp.abs(first) * doubts[-1].mT
+            pivots, blur = jnp.abs(1 - first * second), doubts[0] * jnp.abs(second) + jnp.abs(first) * doubts[-1].mT
         # Defective eigenvalues move much further than that. A solution then shows how near to singular it is.
         found = [(form.t, form.q) for form in forms]
         sample = solve(with_forms(equation, found), probe.astype(matrices[0].dtype))
-        doubt = u * equation.size() * kernels.largest(jnp.abs(sample)) > verdict.DOUBTFUL
-        return verdict.Evaluation(
-            Plan(kernels.nan_unless(kernels.everywhere(is_apart), probe.dtype), found), sample, doubt
+        gain, one_or_nan = (
+            kernels.largest(jnp.abs(sample)),
+            kernels.nan_unless(kernels.everywhere(pivots > blur), probe.dtype),
         )
+        decisions = Forms(found, gain * kernels.smallest(pivots) < verdict.TOLERATED_LOSS)
+        return verdict.Evaluation(Plan(one_or_nan, decisions), sample, u * equation.size() * gain > verdict.DOUBTFUL)
 
     return verdict.confirmed(evaluate, [side.matrix for side in equation if side is not None], absolute=True)
 

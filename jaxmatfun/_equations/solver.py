@@ -36,7 +36,7 @@ class Factors(NamedTuple):
     equation: Equation
     scale: Array  # which both coefficients were multiplied by; NaN if there is no unique solution
     steps: Array
-    hump: Array
+    goal: Array  # for the residual
     trusted: Array  # whether a member takes the fast way
 
 
@@ -75,8 +75,12 @@ class _Factorise:
         steps, hump, trusted = doubling.count_steps(equation)
         finite = functools.reduce(jnp.logical_and, (kernels.everywhere(jnp.isfinite(a)) for a in coefficients))
         attempt = verdict.Attempt(kernels.nan_unless(finite, scale.dtype), None, trusted | ~finite)
-        one_or_nan, choice = verdict.decide(attempt, lambda: by_schur.plan(equation), by_schur.blank(equation))
-        return Factors(by_schur.with_forms(equation, choice.safe), scale * one_or_nan, steps, hump, choice.trusted)
+        one_or_nan, choice = verdict.decide(attempt, lambda: by_schur.plan(equation), by_schur.Forms.blank(equation))
+        hump = jnp.where(trusted, hump, jnp.where(choice.safe.is_nearly_normal, 1, np.inf))
+        goal = jnp.minimum(_REFINED_RESIDUAL * hump, verdict.TOLERATED_LOSS)
+        return Factors(
+            by_schur.with_forms(equation, choice.safe.factors), scale * one_or_nan, steps, goal, choice.trusted
+        )
 
 
 def _balanced(coefficients: tuple[Array, ...]) -> tuple[list[Side], Array]:
@@ -105,13 +109,12 @@ class _Solve:
     is_transposed: bool
 
     def __call__(self, c: Array, *leaves: Array) -> Array:
-        equation, scale, steps, hump, trusted = jax.tree.unflatten(self.tree, leaves)
+        equation, scale, steps, goal, trusted = jax.tree.unflatten(self.tree, leaves)
         equation = equation.transposed() if self.is_transposed else equation
         tame, size = kernels.tamed(c, near_one=False)
         balancing = equation.left.balancing / equation.right.balancing.mT
         tame = tame / balancing * jnp.where(scale < 0, -1, 1).astype(scale.dtype)
         wanted = jnp.isfinite(size * (0 * scale + 1))
-        goal = jnp.where(trusted, jnp.minimum(_REFINED_RESIDUAL * hump, verdict.TOLERATED_LOSS), verdict.TOLERATED_LOSS)
         fast = _refined(equation, functools.partial(doubling.solve, equation, steps), tame, goal, wanted & trusted)
 
         def safely() -> Array:

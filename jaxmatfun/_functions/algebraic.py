@@ -24,9 +24,11 @@ from jaxmatfun._hermitian import projector
 from jaxmatfun._hermitian import roots as hermitian_roots
 from jaxmatfun._hermitian.eigenbasis import InEigenbasis
 from jaxmatfun._hermitian.power import HermitianPower, scalar_power
+from jaxmatfun._products import functions as by_products
+from jaxmatfun._products.power import power_by_products
 from jaxmatfun._scalar.function import ScalarFunction
 
-_METHODS = ("auto", "fast")
+_METHODS = ("auto", "fast", "products")
 # The fast and the safe way for a general matrix, and the algorithm for a Hermitian one.
 _WAYS: dict[str, tuple[FastWay, SafeWay, Any]] = {
     "sqrtm": (Root(inverse=False), by_schur.Root(inverse=False), InEigenbasis(hermitian_roots.semidefinite_root)),
@@ -35,6 +37,12 @@ _WAYS: dict[str, tuple[FastWay, SafeWay, Any]] = {
     "signm": (Sign(), by_schur.Sign(), InEigenbasis(projector.sign)),
     "powm": (Power(), by_schur.Power(), HermitianPower()),
     "powm of a fraction": (Power(is_fraction=True), by_schur.Power(is_fraction=True), HermitianPower()),
+}
+_BY_PRODUCTS = {
+    "sqrtm": by_products.Root(inverse=False),
+    "invsqrtm": by_products.Root(inverse=True),
+    "logm": by_products.Logarithm(),
+    "signm": by_products.Isometry(),
 }
 
 
@@ -48,6 +56,7 @@ def sqrtm(A: ArrayLike, *, hermitian: bool = False, method: str = "auto") -> Arr
         A: Shape (..., n, n).
         hermitian: Take the Hermitian part of A, and work from one eigendecomposition.
         method: "auto" has a safe way for the matrices that need one. "fast" leaves it out, and gives NaN for those.
+            "products" takes no factorisation. It is for a Hermitian A, and gives NaN for a singular one.
 
     Returns:
         An array of A's shape and dtype.
@@ -78,6 +87,7 @@ def invsqrtm(A: ArrayLike, *, hermitian: bool = False, semidefinite: bool = Fals
         hermitian: Take the Hermitian part of A, and work from one eigendecomposition.
         semidefinite: The same, and eigenvalues within rounding of zero map to zero. See `funm`.
         method: "auto" has a safe way for the matrices that need one. "fast" leaves it out, and gives NaN for those.
+            "products" takes no factorisation. It is for a Hermitian A, and gives NaN for a singular one.
 
     Returns:
         An array of A's shape and dtype.
@@ -107,6 +117,7 @@ def logm(A: ArrayLike, *, hermitian: bool = False, semidefinite: bool = False, m
         hermitian: Take the Hermitian part of A, and work from one eigendecomposition.
         semidefinite: The same, and eigenvalues within rounding of zero map to zero. See `funm`.
         method: "auto" has a safe way for the matrices that need one. "fast" leaves it out, and gives NaN for those.
+            "products" takes no factorisation. It is for a Hermitian A, and gives NaN for a singular one.
 
     Returns:
         An array of A's shape and dtype.
@@ -135,6 +146,7 @@ def signm(A: ArrayLike, *, hermitian: bool = False, method: str = "auto") -> Arr
         A: Shape (..., n, n).
         hermitian: Take the Hermitian part of A, and work from one eigendecomposition.
         method: "auto" has a safe way for the matrices that need one. "fast" leaves it out, and gives NaN for those.
+            "products" takes no factorisation. It is for a Hermitian A, and gives NaN for a singular one.
 
     Returns:
         An array of A's shape and dtype.
@@ -167,6 +179,7 @@ def powm(
         hermitian: Take the Hermitian part of A, and work from one eigendecomposition.
         semidefinite: The same, and eigenvalues within rounding of zero map to zero. See `funm`.
         method: "auto" has a safe way for the matrices that need one. "fast" leaves it out, and gives NaN for those.
+            "products" takes no factorisation. It is for a positive definite A, or a whole p ≥ 0.
 
     Returns:
         Shape (..., n, n), with the batch axes broadcast. It is complex if A or p is.
@@ -184,24 +197,27 @@ def powm(
     [0.0087 0.1044]
     """
     a, (hermitian, semidefinite) = checks.as_matrix(A, "A"), as_route_flags(hermitian, semidefinite)
-    checks.check_option(method, "method", _METHODS)
-    if isinstance(p, int | np.integer) and not semidefinite:
+    _check_method(method, hermitian)
+    if isinstance(p, int | np.integer) and not semidefinite and not (method == "products" and p < 0):
         return evaluate(a, name="powm", route=Route(IntegerPower(int(p))), hermitian=hermitian)
     exponent = checks.as_inexact(p, "p")
     # Rounded to single precision, as it may be, it must still be below one.
     is_fraction = isinstance(p, float) and abs(np.float32(np.clip(p, -1, 1))) < 1
-    route = _route("powm of a fraction" if is_fraction else "powm", hermitian, method)
     batch = checks.common_batch(A=a.shape[:-2], p=exponent.shape)
     if 0 in batch + a.shape[-2:]:
         a = jnp.broadcast_to(a, batch + a.shape[-2:])
     complex_valued = kernels.is_complex(exponent)
     real = jnp.finfo(checks.widen(a).dtype).dtype
     exponent = jnp.asarray(exponent, np.result_type(real, np.complex64) if complex_valued else real)
+    a, exponent = checks.with_rank(a, len(batch) + 2), checks.with_rank(exponent, len(batch))[..., None, None]
+    if method == "products" and a.size:
+        return power_by_products(a, exponent)
+    route = _route("powm of a fraction" if is_fraction else "powm", hermitian, "fast" if method == "fast" else "auto")
     if semidefinite:
         route = on_the_support(scalar_power(exponent.dtype, real, exponent.dtype), is_fast=route.is_fast)
     return evaluate(
-        checks.with_rank(a, len(batch) + 2),
-        checks.with_rank(exponent, len(batch))[..., None, None],
+        a,
+        exponent,
         name="powm",
         route=route,
         hermitian=hermitian,
@@ -214,8 +230,16 @@ def _call(name: str, A: ArrayLike, hermitian: Any, method: Any) -> Array:
     return evaluate(a, name=name, route=_route(name, hermitian, method), hermitian=hermitian)
 
 
-def _route(name: str, hermitian: bool, method: Any) -> Route:
+def _check_method(method: Any, hermitian: bool) -> None:
     checks.check_option(method, "method", _METHODS)
+    if method == "products" and not hermitian:
+        raise ValueError('method="products" is for a Hermitian A. Pass hermitian=True, or choose "auto" or "fast".')
+
+
+def _route(name: str, hermitian: bool, method: Any) -> Route:
+    _check_method(method, hermitian)
+    if method == "products":
+        return Route(_BY_PRODUCTS[name], real_valued=True)
     (fast, safe, on_hermitian), is_fast = _WAYS[name], method == "fast"
     if hermitian:
         return Route(on_hermitian, Tested(is_fast), is_fast=is_fast)
@@ -223,6 +247,8 @@ def _route(name: str, hermitian: bool, method: Any) -> Route:
 
 
 def _of_semidefinite(name: str, A: ArrayLike, f: Callable[[Array], Array], method: Any) -> Array:
+    if method == "products":
+        return _call(name, A, True, method)
     a = checks.as_matrix(A, "A")
     scalar = ScalarFunction.of(f, jnp.zeros((), jnp.finfo(checks.widen(a).dtype).dtype))
     return evaluate(

@@ -12,12 +12,15 @@ from jaxmatfun import _checks as checks
 from jaxmatfun._binding import primitive
 from jaxmatfun._binding.algorithm import Function
 from jaxmatfun._binding.eager import lazily_compiled
+from jaxmatfun._dense import kernels
 from jaxmatfun._dense.eigh import decompose
 from jaxmatfun._functions.dispatch import Route, evaluate
+from jaxmatfun._general.squaring import times as general_times
 from jaxmatfun._general.squaring.exponential import Exponential
 from jaxmatfun._general.squaring.phi import Phi
 from jaxmatfun._general.squaring.tangent import Tangent
 from jaxmatfun._general.squaring.trigonometric import Trigonometric
+from jaxmatfun._hermitian import times as hermitian_times
 from jaxmatfun._hermitian.daleckii_krein import Elementary
 from jaxmatfun._hermitian.eigenbasis import InEigenbasis
 from jaxmatfun._settings import under_own_settings
@@ -41,7 +44,7 @@ def _call(name: str, A: ArrayLike, hermitian: bool) -> Array:
     return evaluate(a, name=name, route=route, hermitian=hermitian)
 
 
-def expm(A: ArrayLike, *, hermitian: bool = False) -> Array:
+def expm(A: ArrayLike, *, t: ArrayLike | None = None, hermitian: bool = False) -> Array:
     """The matrix exponential, I + A + A²/2! + ...
 
     Stiff and badly scaled matrices need no preparation, and a triangular one keeps its tiny entries accurate.
@@ -49,10 +52,11 @@ def expm(A: ArrayLike, *, hermitian: bool = False) -> Array:
 
     Args:
         A: Shape (..., n, n).
+        t: Real or complex times of any shape, for exp(tA) at each. They share most of the work, and have derivatives.
         hermitian: Take the Hermitian part of A, and work from one eigendecomposition.
 
     Returns:
-        An array of A's shape and dtype.
+        An array of A's shape and dtype, after the axes of t. It is complex if t is.
 
     NaN:
         If no digit is left, as for a skew matrix of norm 1/ε. On overflow the result is not finite either.
@@ -66,7 +70,34 @@ def expm(A: ArrayLike, *, hermitian: bool = False) -> Array:
     >>> print(jnp.array(jax.value_and_grad(daughter)(1.0)))
     [0.3679 0.1839]
     """
-    return _call("expm", A, hermitian)
+    if t is None:
+        return _call("expm", A, hermitian)
+    a, times = checks.as_matrix(A, "A"), checks.as_inexact(t, "t")
+    return _at_times(a, times, hermitian=checks.as_flag(hermitian, "hermitian"))
+
+
+@lazily_compiled("hermitian")
+@under_own_settings
+def _at_times(a: Array, times: Array, *, hermitian: bool) -> Array:
+    # As a Python number would, t sets the kind of the result and not its precision.
+    x = checks.widen(a)
+    dtype = kernels.to_complex(x).dtype if kernels.is_complex(times) else a.dtype
+    if a.size == 0 or times.size == 0:
+        return jnp.zeros(times.shape + a.shape, dtype)
+    t = checks.with_rank(
+        times.astype(dtype if kernels.is_complex(times) else x.real.dtype).reshape(-1, 1, 1), a.ndim + 1
+    )
+    x = (primitive.symmetrise(x) if hermitian else x)[..., None, :, :]
+    if hermitian:
+        y = hermitian_times.at_times(x, t)
+    else:
+        y = (
+            general_times.at_times(x, t)
+            if times.size > general_times.FEW_TIMES
+            else primitive.apply(Exponential(), x * t)
+        )
+    y = primitive.report("expm", a.ndim - 1, y, x, t)
+    return jnp.moveaxis(y, -3, 0).reshape(times.shape + a.shape).astype(dtype)
 
 
 def cosm(A: ArrayLike, *, hermitian: bool = False) -> Array:

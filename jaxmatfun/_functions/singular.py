@@ -4,7 +4,9 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -14,6 +16,8 @@ from jaxmatfun._binding.eager import lazily_compiled
 from jaxmatfun._binding.partial_rules import scale_derivatives
 from jaxmatfun._dense import kernels, svd
 from jaxmatfun._functions.dispatch import with_batch_axes
+from jaxmatfun._products.functions import Isometry
+from jaxmatfun._products.iteration import roughly_polar
 from jaxmatfun._scalar.function import ScalarFunction
 from jaxmatfun._settings import under_own_settings
 from jaxmatfun._singular import polar as isometry
@@ -22,7 +26,9 @@ from jaxmatfun._singular.dilation import SingularFunction
 _POLAR_SETUPS = {special: functools.partial(isometry.decompose, special=special) for special in (False, True)}
 
 
-def polar(A: ArrayLike, side: str = "right", *, special: bool = False) -> tuple[Array, Array]:
+def polar(
+    A: ArrayLike, side: str = "right", *, special: bool = False, method: str = "auto", tol: float | None = None
+) -> tuple[Array, Array]:
     """The polar decomposition A = U P, or A = P U, with U an isometry and P Hermitian and semidefinite.
 
     U is the isometry nearest to A. Its derivatives are exact at repeated singular values, as every rotation has.
@@ -32,6 +38,10 @@ def polar(A: ArrayLike, side: str = "right", *, special: bool = False) -> tuple[
         side: "right" for A = U P, or "left" for A = P U.
         special: For a real square A, make U the nearest rotation, with determinant one. If det A < 0, then P has
             one negative eigenvalue. U is differentiable also if one singular value is zero, as for planar points.
+        method: "auto" takes one SVD. "products" takes no factorisation, and gives NaN for a rank-deficient A.
+        tol: With "products", a number between 0 and 1 that fixes the steps in advance, for a matrix of any rank.
+            Singular values of at least `tol` times the largest then come within `tol` of one, and the others stay
+            between 0 and 1 + `tol`. There is no loop and no branch, and derivatives are those of that polynomial.
 
     Returns:
         U, of A's shape, and P, of shape (..., n, n) on the right or (..., m, m) on the left.
@@ -43,6 +53,7 @@ def polar(A: ArrayLike, side: str = "right", *, special: bool = False) -> tuple[
 
     Method:
         One SVD, then a Sylvester equation for each derivative (Higham, Functions of Matrices, 2008, chapter 8).
+        The products are the polynomials of Amsel, Persson, Musco and Gower (2025).
 
     The rotation that best maps one set of points to another, and its response to a point:
 
@@ -61,7 +72,16 @@ def polar(A: ArrayLike, side: str = "right", *, special: bool = False) -> tuple[
         raise ValueError(
             f"special=True gives a rotation, and needs a real square A, got {a.dtype} of shape {a.shape}. Leave it out."
         )
-    return _polar(a, side=side, special=special)
+    checks.check_option(method, "method", ("auto", "products"))
+    if method == "auto":
+        if tol is not None:
+            raise ValueError(f'tol={tol!r} fixes the steps of method="products". Pass that method, or leave tol out.')
+        return _polar(a, side=side, special=special)
+    if special:
+        raise ValueError('special=True needs the determinant, which method="products" does not find. Use "auto".')
+    if tol is not None and (checks.concrete(tol) is None or np.ndim(tol) or not 0 < tol < 1):
+        raise ValueError(f"tol must be one number between 0 and 1 that is not traced, got {tol!r}.")
+    return _polar_by_products(a, side=side, tolerance=None if tol is None else float(tol))
 
 
 @lazily_compiled("side", "special")
@@ -76,8 +96,24 @@ def _polar(a: Array, *, side: str, special: bool) -> tuple[Array, Array]:
         partial = primitive.apply(isometry.PartialIsometry(), tall, [*frozen, left_out])
         whole = scale_derivatives(partial, kernels.nan_unless(kernels.everywhere(~left_out), x.dtype)) + arbitrary
         whole, partial = primitive.report("polar", x.ndim - 2, back(whole), x), back(partial)
-    p = kernels.matmul(kernels.adjoint(partial), x) if side == "right" else kernels.matmul(x, kernels.adjoint(partial))
-    return whole.astype(a.dtype), (primitive.symmetrise(p) if p.size else p).astype(a.dtype)
+    return whole.astype(a.dtype), _stretch(x, partial, side).astype(a.dtype)
+
+
+@jax.jit(static_argnames=("side", "tolerance"))
+@under_own_settings
+@placement.automatic
+def _polar_by_products(a: Array, *, side: str, tolerance: float | None) -> tuple[Array, Array]:
+    u = x = checks.widen(a)
+    if x.size:
+        tall, back = _as_tall(x)
+        u = back(primitive.apply(Isometry(), tall) if tolerance is None else roughly_polar(tall, tolerance))
+        u = primitive.report("polar", x.ndim - 2, u, x)
+    return u.astype(a.dtype), _stretch(x, u, side).astype(a.dtype)
+
+
+def _stretch(x: Array, u: Array, side: str) -> Array:
+    p = kernels.matmul(kernels.adjoint(u), x) if side == "right" else kernels.matmul(x, kernels.adjoint(u))
+    return primitive.symmetrise(p) if p.size else p
 
 
 def singular_funm(A: ArrayLike, f: Callable[[Array], Any]) -> Array:

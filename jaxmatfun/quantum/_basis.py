@@ -10,6 +10,7 @@ from jaxmatfun._binding import primitive
 from jaxmatfun._dense import kernels
 from jaxmatfun._dense.eigh import decompose_graded, growth, rounding_level, whitener
 from jaxmatfun._hermitian.daleckii_krein import DaleckiiKrein
+from jaxmatfun._products.functions import Root
 from jaxmatfun._scalar.function import ScalarFunction
 from jaxmatfun.quantum._problem import Problem
 
@@ -20,7 +21,7 @@ class Basis(NamedTuple):
     kept: Array | None = None  # the projector W S Wᴴ, if there is a cutoff
 
     @staticmethod
-    def of(problem: Problem) -> "Basis":
+    def of(problem: Problem, *, by_products: bool = False) -> "Basis":
         """NaN unless S, or what the cutoff keeps of it, is positive definite beyond rounding."""
         if problem.overlap is None:
             return Basis()
@@ -28,7 +29,12 @@ class Basis(NamedTuple):
         if problem.cutoff is not None:
             w = _inverse_root_above(s, lax.stop_gradient(problem.cutoff))
             return Basis(w, s, primitive.symmetrise(kernels.sandwich(w, s, w)))
-        return Basis(whitener(s), s)
+        if not by_products:
+            return Basis(whitener(s), s)
+        # With a unit diagonal, the scales of the basis functions cost no digits.
+        scales = lax.rsqrt(lax.stop_gradient(kernels.diagonal(s).real))
+        root = primitive.apply(Root(inverse=True), primitive.symmetrise(s * scales * scales.mT))
+        return Basis(primitive.symmetrise(root) * scales.mT, s)
 
     @property
     def growth(self) -> Array | int:

@@ -44,7 +44,7 @@ def density_matrix(
             temperature.
         beta: The inverse temperature β, shaped as `mu`. None is zero temperature, where P is a projector.
         overlap: The positive definite S, of shape (..., n, n). None is the identity.
-        method: "eigh", or "recursive", which uses no diagonalisation, and at zero temperature only products.
+        method: "eigh", or "recursive", which takes products alone, unless there is an `overlap_cutoff`.
         weights: In the shape of H's last batch axes. Those members, such as k-points or spins, share one μ.
         overlap_cutoff: Eigenvectors of the overlap with eigenvalues below this are left out of the basis.
 
@@ -190,7 +190,7 @@ def _density_matrix(problem: Problem, *, method: str) -> Array:
     shape = problem.batch + problem.h.shape[-2:]
     if 0 in shape:
         return jnp.zeros(shape, problem.h.dtype)
-    basis = Basis.of(problem)
+    basis = Basis.of(problem, by_products=method == "recursive")
     p = basis.density_out(Filling.of(problem, basis, diagonalise=method == "eigh").density())
     return _reported("density_matrix", p, problem).astype(problem.h.dtype)
 

@@ -72,13 +72,16 @@ class Spectrum(NamedTuple):
         def holds(key: Array) -> Array:
             return self.held(keys <= key) > count if strictly_more else self.held(keys <= key) >= count
 
-        def halve(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-            low, high = state
-            middle = (low >> 1) + (high >> 1) + (low & high & 1)
-            return jnp.where(holds(middle), low, middle), jnp.where(holds(middle), middle, high)
+        def search(width: int) -> Array:
+            low = jnp.zeros_like(count + self.capacity, integer) + np.iinfo(integer).min
+            sections = np.arange(1, 2**width, dtype=integer).reshape(-1, *(1,) * low.ndim)
 
-        low = jnp.zeros_like(count + self.capacity, integer) + np.iinfo(integer).min
-        _, high = flow.fori_loop(0, 8 * integer.itemsize, halve, (low, ~low))
+            def narrow(low: Array, place: Array) -> tuple[Array, None]:
+                return low + (jnp.sum(~holds(low + (sections << place) - 1), axis=0, dtype=integer) << place), None
+
+            return flow.scan(narrow, low, np.arange(0, 8 * integer.itemsize, width, dtype=integer)[::-1])[0]
+
+        high = flow.in_sections(search)
         found = self.system.smallest(jnp.where((keys >= high) & self.present, self.values, jnp.inf))
         return found + 0 * self.system.largest(self.values)
 

@@ -226,13 +226,22 @@ def _find_shift(spectrum: Spectrum, beta: Array, anchor: Array, count: Array) ->
             peak + jnp.log(system.total(jnp.where(logs > -jnp.inf, jnp.exp(logs - peak), 0))), jnp.log(extra.clip(0))
         )
 
-    def halve(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        shift, width = state
-        too_many = log_total(shift - energies, ~is_low, -rest) > log_total(energies - shift, is_low, rest)
-        return jnp.where(too_many, shift - width, shift + width), width / 2
-
     # At this distance from the anchor, all levels together cannot make up the smallest share that matters.
     lightest = system.smallest(jnp.where(counted, system.weights_like(energies), jnp.inf))
     bound = 2 + jnp.log(spectrum.capacity / jnp.where(rest == 0, lightest, jnp.minimum(jnp.abs(rest), lightest)))
-    start = 0 * system.largest(energies + bound), bound / 2
-    return flow.fori_loop(0, jnp.finfo(energies.dtype).nmant + 12, halve, start)[0]
+
+    def search(bits: int) -> Array:
+        sections = (np.arange(1, 2**bits) / 2**bits * 2 - 1).astype(bound.dtype).reshape(-1, *(1,) * energies.ndim)
+
+        def narrow(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            shift, width = state
+            trials = shift + width * sections
+            too_many = log_total(trials - energies, ~is_low, -rest) > log_total(energies - trials, is_low, rest)
+            return shift + width * jnp.sum(
+                jnp.where(too_many, -1, 1).astype(width.dtype), axis=0
+            ) / 2**bits, width / 2**bits
+
+        rounds = -(-(jnp.finfo(energies.dtype).nmant + 12) // bits)
+        return flow.fori_loop(0, rounds, narrow, (0 * system.largest(energies + bound), bound))[0]
+
+    return flow.in_sections(search)

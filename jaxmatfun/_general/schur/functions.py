@@ -125,7 +125,7 @@ class Power:
 
 
 def _where_they_agree(scaled_by: Callable[[Array], list[Row]], x: Row, p: Array, level: Array) -> list[Row]:
-    """Above p = 1, derivatives cancel at eigenvalues far below A's size. A factor near one changes every later error."""
+    """Above p = 1, derivatives cancel at tiny eigenvalues. A factor near one changes every later error."""
     both = lax.map(scaled_by, np.array([1, _NEAR_ONE], x.base.real.dtype))
     rows, others = (jax.tree.map(operator.itemgetter(i), both) for i in range(2))
     may_cancel = (p.real > 1) & (level * verdict.TOLERATED_LOSS < 1)

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxmatfun._dense import kernels, rare
 from jaxmatfun._general import verdict
 from jaxmatfun._general.squaring.iterate import Iterate
-from jaxmatfun._general.squaring.scaling import DEGREE, Measured, Scaled, Scaling, scale_down
+from jaxmatfun._general.squaring.scaling import DEGREE, Scaled, Scaling, Shape, scale_down
 from jaxmatfun._rows.row import Row, repeat, where
 
 # This many squarings become a thousand steps. Those before them cover too short a time to cancel much.
@@ -29,32 +29,30 @@ class _Round(NamedTuple):
     is_open: Array
 
 
-def judged(measured: Measured, value: Array, cancellation: Array) -> tuple[Array, Array]:
+def judged(shape: Shape, value: Array, cancellation: Array, halved: Callable[[], Scaled]) -> tuple[Array, Array]:
     """The value, which is NaN if other roundings give another first digit, and how many squarings became steps."""
-    doubt, scaled = measured.shape.is_doubtful(cancellation), measured.scaled
+    doubt = shape.is_doubtful(cancellation)
     signs = np.array([0, 1, -1], value.real.dtype).reshape(3, *(1,) * value.ndim)
 
     def advance(last: _Round) -> _Round:
+        scaled = halved()
+        halvings = scaled.halvings.astype(np.int32)
         x = Row.of(verdict.nudged(scaled.x.base, signs, absolute=True))
-        counts = (jnp.where(last.is_open, count, 0) for count in (scaled.halvings, last.replaced))
+        counts = (jnp.where(last.is_open, count, 0) for count in (halvings, last.replaced))
         found = scaled.restore(_plainly(x, *counts)).base
         own = jnp.where(last.is_open & (last.replaced > 0), found[0], last.value)
         holds = jnp.where(last.is_open, jnp.all(verdict.agree(own, found[1:]), axis=0), last.holds)
         # Steps cost a hundred times as much, so they are for a result that has lost half of its digits to cancellation.
         is_close = verdict.agree(own, found[1:], share=kernels.product_roundoff(value.dtype) ** 0.5)
-        is_open = (
-            last.is_open & (last.replaced == 0) & ~jnp.all(is_close, axis=0) & measured.shape.cancels(cancellation)
-        )
-        is_open &= scaled.halvings > 0
-        return _Round(
-            own, jnp.where(is_open, jnp.minimum(scaled.halvings, _MOST_REPLACED), last.replaced), holds, is_open
-        )
+        is_open = last.is_open & (last.replaced == 0) & ~jnp.all(is_close, axis=0) & shape.cancels(cancellation)
+        is_open &= halvings > 0
+        return _Round(own, jnp.where(is_open, jnp.minimum(halvings, _MOST_REPLACED), last.replaced), holds, is_open)
 
     def check() -> tuple[Array, Array]:
         last = lax.while_loop(lambda last: jnp.any(last.is_open), advance, _Round(value, none, ~doubt, doubt))
         return last.value * kernels.nan_unless(last.holds, value.dtype), jnp.where(last.holds, last.replaced, 0)
 
-    none = jnp.zeros_like(scaled.halvings)
+    none = jnp.zeros(doubt.shape, np.int32)
     return rare.branch(doubt, check, (value, none))
 
 
@@ -94,6 +92,9 @@ def _plainly(x: Row, halvings: Array, replaced: Array | None = None) -> Row:
     divisors = np.arange(DEGREE, 0, -1, dtype=x.base.real.dtype)
     small, _ = lax.scan(lambda y, k: ((x + x.times(y, stored=True)) * (1 / k), None), 0 * x, divisors)
     step = Iterate.above_identity(small).squared_repeatedly(halvings - (0 if replaced is None else replaced)).whole()
-    if replaced is None:
-        return step
-    return repeat(lambda y, left: where(left > 0, step.times(y, stored=True), y), step, 2**replaced - 1)
+    return step if replaced is None else stepped(step, replaced)
+
+
+def stepped(step: Row, replaced: Array) -> Row:
+    """What so many squarings would give."""
+    return repeat(lambda y, left: where(left > 0, step.times(y, stored=True), y), step, (1 << replaced) - 1)

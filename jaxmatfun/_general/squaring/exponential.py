@@ -34,7 +34,7 @@ class Exponential:
         measured = measure(a, variation.order)
         last = scaled_exponential(measured.scaled)
         value, scaling = measured.plan(last.whole(), jnp.exp)
-        value, replaced = doubt.judged(measured, value, last.cancellation())
+        value, replaced = doubt.judged(measured.shape, value, last.cancellation(), lambda: measured.scaled)
         return Plan(value, (scaling, replaced))
 
     def __call__(self, x: Row, decisions: tuple[Scaling, Array]) -> Row:

@@ -43,8 +43,8 @@ class Iterate(NamedTuple):
         square = where(is_wanted, y.times(y, stored=True) + y * (ones + ones.mT), y)
         return self._with(square, jnp.where(is_wanted, jnp.maximum(hump, size) ** 2, hump))
 
-    def times(self, factor_less_one: Row, is_wanted: Array | bool = True) -> "Iterate":
-        return self._with(where(is_wanted, self.y + factor_less_one @ self.whole(), self.y), self.hump)
+    def times(self, factor_less_one: Row) -> "Iterate":
+        return self._with(self.y + factor_less_one @ self.whole(), self.hump)
 
     def squared_repeatedly(self, counts: Array, *, peeled: bool = False) -> "Iterate":
         """If the last squaring is `peeled` off the loop, XLA drops the blocks that are not wanted."""

@@ -19,7 +19,6 @@ from jaxmatfun._general.squaring.scaling import (
     DEGREE,
     NORM_BOUND,
     NORM_ORDER,
-    Measured,
     Scaled,
     Scaling,
     measure,
@@ -49,7 +48,7 @@ class Phi:
         value, (scaling, shape, exp, cancelled) = verdict.confirmed(evaluate, a, absolute=True)
         if not self.has_exponential:
             return Plan(value, (scaling, None))
-        exp, replaced = doubt.judged(Measured(a, scale_down(Row.of(a), scaling), shape), exp, cancelled)
+        exp, replaced = doubt.judged(shape, exp, cancelled, lambda: scale_down(Row.of(a), scaling))
         return Plan(jnp.where(wanted == 0, exp, value), (scaling, replaced))
 
     def __call__(self, x: Row, decisions: tuple[Scaling, Array], wanted: Array) -> Row:

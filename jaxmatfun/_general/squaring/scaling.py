@@ -75,7 +75,9 @@ class Shape(NamedTuple):
 
         That is so for a huge matrix, and for one far from normal. A triangular one has exact eigenvalues.
         """
-        doubt = (kernels.product_roundoff(self.size.dtype) * self.size > verdict.DOUBTFUL) | self.cancels(cancellation)
+        # Coarse products would be above that share at any size.
+        u = kernels.product_roundoff(self.size.dtype)
+        doubt = (u * self.size > max(verdict.DOUBTFUL, math.sqrt(u))) | self.cancels(cancellation)
         return doubt & ~self.is_triangular & jnp.isfinite(self.size)
 
     def cancels(self, cancellation: Array) -> Array:
@@ -87,6 +89,7 @@ class Measured(NamedTuple):
     a: Array
     scaled: Scaled
     shape: Shape
+    pieces: Array  # the factors that the order and any chain of entries call for, however small A is
 
     def plan(self, y: Row, f: Callable[[Array], Array] | None = None) -> Plan:
         """From the doubled result. A triangular matrix takes its diagonal from the scalar function."""
@@ -132,7 +135,10 @@ def measure(a: Array, order: int) -> Measured:
     h = cpu.materialise(kernels.power_of_two(-late, a.dtype) * kernels.nan_unless(finite, a.dtype))
     scaling = Scaling(balancing, early, h, jnp.where(finite, early + late, 0).astype(info.dtype))
     return Measured(
-        a, _halved(x, square, cube, directions, scaling), shape._replace(is_triangular=shape.is_triangular & finite)
+        a,
+        _halved(x, square, cube, directions, scaling),
+        shape._replace(is_triangular=shape.is_triangular & finite),
+        extra / NORM_BOUND[info.bits],
     )
 
 

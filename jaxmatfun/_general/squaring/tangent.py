@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxmatfun._binding.algorithm import Plan, Variation
 from jaxmatfun._dense import kernels
-from jaxmatfun._dense.inversion import invert
+from jaxmatfun._dense.inversion import invert, invert_by_products
 from jaxmatfun._general import verdict
 from jaxmatfun._general.squaring.scaling import Scaled, Scaling, measure, scale_down
 from jaxmatfun._general.squaring.trigonometric import taylor_pair
@@ -25,7 +25,7 @@ _CLEAR_GAIN = 4
 
 @dataclasses.dataclass(frozen=True)
 class Tangent:
-    """On a `real_spectrum`, no denominator of the hyperbolic tangent is ever near singular."""
+    """On a `real_spectrum`, the hyperbolic tangent's denominators lie between I and 2I, and products invert them."""
 
     hyperbolic: bool
     real_spectrum: bool = False
@@ -56,7 +56,7 @@ def _by_doubling(scaled: Scaled, *, real_spectrum: bool) -> tuple[Row, Array]:
     def divide_and_double(state: tuple[Row, Row, Array], left: Array) -> tuple[Row, Row, Array]:
         c, s, hump = state
         tilt, denominator_inverse = (
-            (0.0, invert(c.base)[0]) if real_spectrum else _choose_tilt(c.base, s.base, left > 1)
+            (0.0, invert_by_products(c.base)) if real_spectrum else _choose_tilt(c.base, s.base, left > 1)
         )
         w = s @ (c + s * tilt).inverse(denominator_inverse)
         square = w @ w

@@ -1,0 +1,61 @@
+"""exp(tA) at many times, from one eigendecomposition. The times run along the third axis from the end."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmatfun._binding import implicit, placement, primitive
+from jaxmatfun._binding.algorithm import Parameters
+from jaxmatfun._dense import kernels
+from jaxmatfun._dense.eigh import decompose
+from jaxmatfun._hermitian.daleckii_krein import DaleckiiKrein
+from jaxmatfun._hermitian.two_sided import first_order
+from jaxmatfun._rows.row import Row
+from jaxmatfun._scalar.function import ScalarFunction
+from jaxmatfun._settings import under_own_settings
+
+
+def at_times(a: Array, t: Array) -> Array:
+    return _in_eigenbasis(a, t, *primitive.freeze(decompose, a))
+
+
+@jax.jit
+@under_own_settings
+@placement.automatic
+def _in_eigenbasis(a: Array, t: Array, values: Array, vectors: Array) -> Array:
+    """A is rotated outside the primitive, so that reverse mode sums over the times first."""
+    points = jax.lax.stop_gradient(t) * values
+    inner = primitive.apply(_OfDiagonal(), t * kernels.sandwich(kernels.adjoint(vectors), a, vectors), [points])
+    # The value takes one product, as it is diagonal. Only its derivatives take the two that define it.
+    value = kernels.matmul(vectors * jnp.exp(points).mT, kernels.adjoint(vectors))
+    return implicit.solution(_equation, _identity, (value,), inner, vectors)[0]
+
+
+def _equation(found: tuple[Array], inner: Array, vectors: Array) -> tuple[Array]:
+    return (found[0] - kernels.sandwich(vectors, inner, kernels.adjoint(vectors)),)
+
+
+def _identity(change: tuple[Array], _: Array) -> tuple[Array]:
+    return change
+
+
+@dataclasses.dataclass(frozen=True)
+class _OfDiagonal:
+    """The exponential at a diagonal matrix with these entries, which may be complex."""
+
+    in_eigenbasis = True
+
+    def __call__(self, x: Row, points: Array) -> Row:
+        if x.order > 1:
+            kernel = DaleckiiKrein(ScalarFunction.of(jnp.exp, jnp.zeros((), points.dtype)))
+            return kernel.expand(x, Parameters((), ()), points)[0]
+        # There is a Loewner matrix for each time, which makes its closed form worth having.
+        values, gaps = jnp.exp(points), points.mT - points
+        rises = gaps.real > 0
+        falls = jnp.where(rises, -gaps, gaps)
+        quotients = jnp.where(rises, values.mT, values) * jnp.where(
+            gaps == 0, 1, jnp.expm1(falls) / jnp.where(gaps == 0, 1, falls)
+        )
+        return first_order(x, kernels.diagonal_matrix(values), quotients)

@@ -1,0 +1,1 @@
+"""Matrix products alone, with no factorisation, so that one large matrix can stay sharded."""
