@@ -5,19 +5,41 @@ import pathlib
 
 import jax
 
-from benchmarks import accuracy, actions, derivatives, exponential, floors, general, grid, hermitian, pages, quantum
+from benchmarks import (
+    accuracy,
+    actions,
+    derivatives,
+    equations,
+    exponential,
+    first_call,
+    floors,
+    general,
+    grid,
+    hermitian,
+    pages,
+    products,
+    quantum,
+    small,
+    subspaces,
+    times,
+)
 from benchmarks.harness import Report
 
 SUITES = {
     "accuracy": (accuracy.accuracy,),
     "grid": (grid.grid,),
-    "exponential": (exponential.speed, exponential.in_a_scan),
+    "exponential": (exponential.speed,),
     "hermitian": (hermitian.clusters, hermitian.network),
+    "small": (small.in_a_scan, small.eager),
+    "times": (times.speed,),
     "general": (general.speed,),
+    "products": (products.speed,),
+    "subspaces": (subspaces.speed,),
+    "equations": (equations.speed,),
     "derivatives": (derivatives.speed, derivatives.taylor),
     "quantum": (quantum.speed, quantum.water, quantum.force_constants),
     "actions": (actions.speed, actions.markov_chains, actions.phi),
-    "compile": (exponential.compile_time, general.compile_time),
+    "compile": (first_call.first_calls, exponential.compile_time),
     "scaling": (hermitian.growth, general.gradient_cost, quantum.recursive, floors.scaling),
     "floors": (floors.floors,),
 }

@@ -1,7 +1,6 @@
 """expm beside JAX, PyTorch and SciPy."""
 
 from functools import partial
-from typing import Any
 
 import jax
 import numpy as np
@@ -10,7 +9,7 @@ import torch
 
 import jaxmatfun as jmf
 from benchmarks import tasks
-from benchmarks.harness import OURS, Contender, Report, compiled, label, normal
+from benchmarks.harness import OURS, Contender, Report, label, normal
 
 SHAPES = (64, 64), (512, 512), (1024, 16, 16), (4096, 4, 4)
 
@@ -28,21 +27,6 @@ def speed(report: Report) -> None:
     for shape in SHAPES:
         for task in tasks.TASKS:
             _compare(report, task, shape)
-
-
-def in_a_scan(report: Report) -> None:
-    report.comparison("expm of one complex 4×4 matrix in each of 500 steps of a scan")
-    a = normal(0, (500, 4, 4), 0.1, "complex128")
-    a = a - a.conj().mT
-
-    def propagate(expm: Any, a: jax.Array) -> jax.Array:
-        return jax.lax.scan(lambda y, step: (expm(step) @ y, None), np.eye(4, dtype=complex), a)[0]
-
-    contenders = {
-        OURS: compiled(partial(propagate, jmf.expm), a),
-        "JAX": compiled(partial(propagate, jax.scipy.linalg.expm), a),
-    }
-    report.compare("value", contenders, np.linalg.multi_dot(list(scipy.linalg.expm(a[::-1]))))
 
 
 def compile_time(report: Report) -> None:

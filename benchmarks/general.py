@@ -8,7 +8,6 @@ import numpy as np
 import scipy.linalg
 
 import jaxmatfun as jmf
-from benchmarks import tasks
 from benchmarks.harness import OURS, Contender, Report, compiled, label, normal
 
 SHAPES = (512, 512), (1024, 4, 4)
@@ -36,7 +35,7 @@ def speed(report: Report) -> None:
             }
             report.compare(f"{label(shape)} {name}", contenders, exact[name])
     a = scipy.linalg.expm(exponent((256, 256)))
-    for method in ("schur", "contour"):
+    for method in ("auto", "schur", "contour"):
         contenders = {
             OURS: compiled(partial(jmf.funm, f=jnp.cos, method=method), a),
             "SciPy": Contender(lambda: scipy.linalg.funm(a, np.cos, disp=False)[0]),
@@ -59,13 +58,3 @@ def gradient_cost(report: Report) -> None:
             both = compiled(jax.value_and_grad(lambda a, w, f=function: jnp.sum((f(a) - w) ** 2)), a, w)
             seconds = report.time({"value": compiled(function, a), "both": both})
             report.row(f"{label(shape)} {name}", seconds["both"] / seconds["value"])
-
-
-def compile_time(report: Report) -> None:
-    report.table("Compile time at 64×64, over that of JAX's expm", "function", "order 0", "order 1", "order 2")
-    a = scipy.linalg.expm(exponent((64, 64)))
-    functions = {name: getattr(jmf, name) for name in ("sqrtm", "invsqrtm", "logm", "signm", "tanm", "tanhm")}
-    functions |= {"powm": partial(jmf.powm, p=0.3), "funm": partial(jmf.funm, f=jnp.cos)}
-    units = [tasks.compile_seconds(jax.scipy.linalg.expm, a, order) for order in range(3)]
-    for name, function in functions.items():
-        report.row(name, *(tasks.compile_seconds(function, a, order) / unit for order, unit in enumerate(units)))

@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 OURS = "jaxmatfun"
@@ -72,6 +73,11 @@ class Report:
         )
         return seconds
 
+    def ratio(self, ours: Contender, *peers: Contender) -> float:
+        """The fastest peer's time over ours."""
+        own, *others = self.time({str(i): contender for i, contender in enumerate((ours, *peers))}).values()
+        return min(others) / own
+
     def seconds(self, contender: Contender) -> float:
         return self.time({OURS: contender})[OURS]
 
@@ -96,6 +102,15 @@ def compiled(function: Callable[..., Any], *arguments: Any) -> Contender:
     return Contender(
         lambda: jax.block_until_ready(executable(*on_device)), seconds, memory.temp_size_in_bytes, executable
     )
+
+
+def with_derivatives(function: Callable[[Any], Any], x: Any, orders: int) -> list[Contender]:
+    """The value, and then the gradient and a Hessian-vector product of the sum of its entries' cubes."""
+
+    def gradient(x: Any) -> Any:
+        return jax.grad(lambda x: jnp.sum(function(x) ** 3).real)(x)
+
+    return [compiled(job, x) for job in (function, gradient, lambda x: jax.jvp(gradient, (x,), (x * x,))[1])[:orders]]
 
 
 def relative_error(result: Any, reference: Any) -> float:

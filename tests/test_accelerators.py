@@ -6,10 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
 from jax import lax
 
 import jaxmatfun as jmf
 from jaxmatfun._dense.qr_algorithm import qr_algorithm
+from jaxmatfun._general.squaring.scaling import Shape
 from tests import reference
 from tests.catalogue import PUBLIC
 from tests.helpers import assert_close, error, jordan, normal, similar_to
@@ -35,6 +37,8 @@ def test_it_lowers_for_accelerators_with_no_cpu_call_and_at_the_highest_precisio
     text = lowered(PUBLIC[name], ("cuda", "rocm", "tpu"))
     assert not re.search("lapack|callback", text)
     assert precisions(text) <= {"HIGHEST, HIGHEST"}
+    # The input is float32, and x64 is on. A Python number is a constant that is converted.
+    assert not re.search(r"stablehlo\.(?!constant|convert).*f64", text)
 
 
 def test_the_cpu_gets_its_schur_fallback():
@@ -56,6 +60,35 @@ def test_the_user_s_precision_is_respected(name):
             return PUBLIC[name](a)
 
     assert precisions(lowered(function, ("cuda",))) == {"HIGH, HIGH"}
+
+
+@pytest.mark.parametrize(
+    ("asked", "level"),
+    [("default", "DEFAULT"), ("ANY_F8_ANY_F8_F32", "DEFAULT"), ("F16_F16_F16", "HIGH"), ("F64_F64_F64", "HIGHEST")],
+)
+def test_every_kind_of_precision_works_and_leaves_double_precision_alone(asked, level):
+    a = normal(0, 9, 9, dtype=complex)
+    with jax.default_matmul_precision(asked):
+        assert precisions(lowered(jmf.expm, ("cuda",))) == {f"{level}, {level}"}
+        assert_close(jmf.expm(a), scipy.linalg.expm(a))
+
+
+def test_coarse_products_put_no_ordinary_exponential_in_doubt():
+    with jax.default_matmul_precision("bfloat16"):
+        assert not Shape.of(normal(0, 96, 96, dtype=np.float32) / 96**0.5).is_doubtful(jnp.ones(()))
+
+
+def test_an_accelerator_takes_its_library_for_tiny_matrices_and_no_full_u_for_slender_ones():
+    def for_cuda(function, *shape):
+        return (
+            jax.jit(function)
+            .trace(jax.ShapeDtypeStruct(shape, np.float32))
+            .lower(lowering_platforms=("cuda",))
+            .as_text()
+        )
+
+    assert "syev" in for_cuda(PUBLIC["expm hermitian"], 64, 3, 3)
+    assert "1000x1000" not in for_cuda(jmf.polar, 1000, 8)
 
 
 @pytest.mark.parametrize("name", ["sqrtm", "funm"])

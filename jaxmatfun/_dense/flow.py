@@ -11,7 +11,6 @@ from jax import Array, lax
 from jax.sharding import PartitionSpec
 
 State = TypeVar("State")
-_BITS_AT_ONCE = 8
 
 
 def while_loop(is_open: Callable[[State], Any], advance: Callable[[State], State], start: State) -> State:
@@ -24,11 +23,6 @@ def fori_loop(low: Any, high: Any, advance: Callable[[Array, State], State], sta
 
 def scan(advance: Callable[[State, Any], tuple[State, Any]], start: State, *xs: Any, **options: Any) -> Any:
     return lax.scan(advance, on_mesh(start), *xs, **options)
-
-
-def in_sections(search: Callable[[int], State]) -> State:
-    """search(bits), which finds that many bits in each round. An accelerator tests many points for the cost of one."""
-    return lax.platform_dependent(cpu=lambda: search(1), default=lambda: search(_BITS_AT_ONCE))
 
 
 def on_mesh(state: State) -> State:

@@ -33,7 +33,7 @@ def is_many_tiny(shape: tuple[int, ...], largest: int) -> bool:
 
 
 def is_tiny(shape: tuple[int, ...], largest: int) -> bool:
-    """Whether plain code beats LAPACK: across a batch, or as part of one kernel. Accelerators' libraries take batches."""
+    """Whether plain code beats LAPACK: across a batch, or as part of one kernel. Other libraries take batches."""
     return (cpu.lowering.value and is_many_tiny(shape, largest)) or (cpu.merging.value and max(shape[-2:]) <= largest)
 
 
@@ -217,4 +217,4 @@ def times_power_of_two(a: Array, power: Array) -> Array:
 
 def nan_unless(valid: Array, dtype: Any) -> Array:
     """A factor that is one where a result is valid and spoils it elsewhere."""
-    return jnp.where(valid, 1, jnp.nan).astype(jnp.finfo(dtype).dtype)
+    return jnp.where(valid, *np.array([1, np.nan], jnp.finfo(dtype).dtype))

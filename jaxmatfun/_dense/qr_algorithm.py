@@ -111,7 +111,8 @@ def _sweep(stacked: Array, first: Array, last: Array, shift: Array) -> Array:
         pair = jnp.concatenate([cosine * left + sine.conj() * right, cosine * right - sine * left], axis=-1)
         return lax.dynamic_update_slice_in_dim(stacked, pair, k, axis=-1)
 
-    return lax.fori_loop(jnp.min(jnp.where(last > 0, first, n)), jnp.max(last), rotate, stacked)
+    # Twice as many steps as the blocks need on average, but the host waits for none of them.
+    return lax.fori_loop(0, n - 1, rotate, stacked)
 
 
 def _phase(z: Array) -> Array:

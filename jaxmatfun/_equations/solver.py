@@ -76,7 +76,7 @@ class _Factorise:
         finite = functools.reduce(jnp.logical_and, (kernels.everywhere(jnp.isfinite(a)) for a in coefficients))
         attempt = verdict.Attempt(kernels.nan_unless(finite, scale.dtype), None, trusted | ~finite)
         one_or_nan, choice = verdict.decide(attempt, lambda: by_schur.plan(equation), by_schur.Forms.blank(equation))
-        hump = jnp.where(trusted, hump, jnp.where(choice.safe.is_nearly_normal, 1, np.inf))
+        hump = jnp.where(trusted, hump, jnp.where(choice.safe.is_nearly_normal, jnp.ones_like(hump), np.inf))
         goal = jnp.minimum(_REFINED_RESIDUAL * hump, verdict.TOLERATED_LOSS)
         return Factors(
             by_schur.with_forms(equation, choice.safe.factors), scale * one_or_nan, steps, goal, choice.trusted

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmatfun._dense import kernels
+from jaxmatfun._dense import kernels, waits
 from jaxmatfun._rows.table import Index, Table
 
 # An array, or the integer 0 for a block that is known to vanish.
@@ -231,13 +231,14 @@ def where(condition: Array | bool, chosen: Row, otherwise: Row) -> Row:
     return chosen.map(lambda a, b: jnp.where(condition, a, b), otherwise)
 
 
-def repeat(step: Callable[[State, Array], State], start: State, counts: Array) -> State:
+def repeat(step: Callable[[State, Array], State], start: State, counts: Array, usual: int = 0) -> State:
     """Run step(state, steps left) as often as the batch needs. It must keep a matrix that has none left."""
     most = jnp.max(counts)
-    return lax.while_loop(
+    return waits.while_loop(
         lambda loop: loop[0] < most,
         lambda loop: (loop[0] + 1, step(loop[1], counts - loop[0])),
         (jnp.zeros_like(most), start),
+        usual,
     )[1]
 
 

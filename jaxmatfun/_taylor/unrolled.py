@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmatfun._dense import kernels
 from jaxmatfun._rows.series import Box
 from jaxmatfun._rows.table import Index, subtract
 from jaxmatfun._taylor import control, effects, special
@@ -189,7 +190,7 @@ class Unrolled:
                 return None
             flat = functools.reduce(operator.and_, (x[i] == 0 for i in _below(index)[1:] if x[i] is not None))
             vanishes = (flat & (jnp.real(p) > 0)) | (sum(index) < jnp.real(p))
-            return self._shaken(total / jnp.where(at_zero, jnp.where(vanishes, 1, jnp.nan), x.first))
+            return self._shaken(total / jnp.where(at_zero, kernels.nan_unless(vanishes, x.first.dtype), x.first))
 
         return term
 

@@ -3,6 +3,9 @@
 Those on each side of mu then form a Gibbs state. An exponential finds it to relative accuracy, with no diagonalisation.
 """
 
+import math
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -14,8 +17,14 @@ from jaxmatfun.quantum import _recursive
 from jaxmatfun.quantum._thermal import Ensemble
 
 
-def spread(ensemble: Ensemble, shift: Array, count: Array, edges: tuple[Array, Array]) -> tuple[Array, Array]:
-    """The density's derivative in the count, and where that is what it is. `edges` are the empty and the full."""
+class Spread(NamedTuple):
+    derivative: Array  # of the density in the count, where particles and holes are dilute
+    is_dilute: Array
+    in_range: Array
+
+
+def spread(ensemble: Ensemble, shift: Array, count: Array, edges: tuple[Array, Array]) -> Spread:
+    """`edges` are the empty and the full."""
     (is_empty, is_full), system, u = edges, ensemble.system, kernels.product_roundoff(count.dtype)
     p, identity = _recursive.BY_RECURSION.density(ensemble, shift), kernels.on_diagonal(ensemble.h.shape[-1])
     square = kernels.matmul(p, p)
@@ -34,9 +43,12 @@ def spread(ensemble: Ensemble, shift: Array, count: Array, edges: tuple[Array, A
     excess = lax.stop_gradient(count - system.total(jnp.round(kernels.trace(sides[1].real))))
     excess = jnp.where(jnp.abs(excess) <= 16 * u * lax.stop_gradient(count) * (system.weights is not None), 0, excess)
     log_ratio = jnp.sum(jnp.log(sums) - lowest, axis=0) - 2 * jnp.log(jnp.where(excess == 0, 1, jnp.abs(excess)))
-    lead = jnp.sign(excess) * lax.rsqrt(1 + 4 * jnp.exp(jnp.minimum(log_ratio, -2 * jnp.log(u))))
+    lead = jnp.sign(excess) * lax.rsqrt(1 + 4 * jnp.exp(jnp.minimum(log_ratio, -2 * math.log(u))))
     lead = jnp.where(is_empty, 1, jnp.where(is_full, -1, lead))
-    return primitive.symmetrise(jnp.sum(jnp.stack([1 + lead, 1 - lead]) / 2 * states / sums, axis=0)), is_dilute
+    found = primitive.symmetrise(jnp.sum(jnp.stack([1 + lead, 1 - lead]) / 2 * states / sums, axis=0))
+    # Deeper in a gap, mu's own derivative overflows, and no count can be told from a whole one that follows this.
+    in_range = is_empty | is_full | (excess != 0) | (jnp.mean(lowest, axis=0) < math.log(jnp.finfo(count.dtype).max))
+    return Spread(found, is_dilute, in_range)
 
 
 def _about_lowest(k: Array) -> Array:

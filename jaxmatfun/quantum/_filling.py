@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmatfun._binding.partial_rules import first_order_only
+from jaxmatfun._binding.partial_rules import first_order_only, scale_derivatives
 from jaxmatfun._dense import kernels
 from jaxmatfun.quantum import _dilute, _levels, _recursive, _thermal
 from jaxmatfun.quantum._basis import Basis
@@ -62,8 +62,9 @@ class Filling:
         p += is_full * kernels.on_diagonal(self.h.shape[-1])
         if not self.problem.system.filling_may_vary:
             return p
-        spread, is_dilute = _dilute.spread(ensemble, lax.stop_gradient(shift), count, (is_empty, is_full))
+        spread, is_dilute, in_range = _dilute.spread(ensemble, lax.stop_gradient(shift), count, (is_empty, is_full))
         added = count - self.problem.system.total(lax.stop_gradient(kernels.trace(self.basis.restricted(p).real)))
+        added = scale_derivatives(added, kernels.nan_unless(in_range, count.dtype))
         added = first_order_only(added, kernels.nan_unless(~is_dilute, count.dtype)) - lax.stop_gradient(added)
         return p + jnp.where(is_dilute, added, 0) * spread
 

@@ -68,7 +68,7 @@ def _free_energy_jvp(primals: Sequence[Filling], tangents: Sequence[Any]) -> tup
 def edge_offset(filling: Filling) -> Array:
     """What makes the chemical potential -inf with no level filled, and inf with all."""
     is_empty, is_full = filling.edges()
-    return jnp.where(is_empty, -jnp.inf, jnp.where(is_full, jnp.inf, 0)).astype(filling.h.real.dtype)
+    return jnp.where(is_empty, -jnp.inf, jnp.where(is_full, jnp.inf, jnp.zeros((), filling.h.real.dtype)))
 
 
 def _entropy(filling: Filling) -> Array:

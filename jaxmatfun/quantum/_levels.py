@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmatfun._binding import primitive
-from jaxmatfun._dense import flow, kernels
+from jaxmatfun._dense import flow, kernels, waits
 from jaxmatfun._dense.eigh import decompose, rounding_level
 from jaxmatfun._hermitian.eigenbasis import InEigenbasis
 from jaxmatfun._hermitian.projector import projector
@@ -81,7 +81,7 @@ class Spectrum(NamedTuple):
 
             return flow.scan(narrow, low, np.arange(0, 8 * integer.itemsize, width, dtype=integer)[::-1])[0]
 
-        high = flow.in_sections(search)
+        high = waits.in_sections(search)
         found = self.system.smallest(jnp.where((keys >= high) & self.present, self.values, jnp.inf))
         return found + 0 * self.system.largest(self.values)
 

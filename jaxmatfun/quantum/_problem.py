@@ -79,6 +79,7 @@ def as_problem(
     matrices = {name: checks.as_matrix(x, name) for name, x in operators.items()}
     dtype, n = checks.common_matrices(operators)[0].dtype, matrices["H"].shape[-1]
     given = {"mu": mu, "n_occupied": n_occupied, "beta": beta, "overlap_cutoff": overlap_cutoff, "weights": weights}
+    real = np.float64 if jnp.finfo(dtype).bits == 64 else np.float32
     numbers = {name: checks.as_inexact(x, name) for name, x in given.items() if x is not None}
     known = {name: value for name in numbers if (value := checks.concrete(given[name])) is not None}
     for name, x in numbers.items():
@@ -98,12 +99,11 @@ def as_problem(
     members = () if weights is None else _members(numbers["weights"], checks.common_batch(**shapes))
     # A number for each system lacks the members' axes.
     numbers = {
-        name: x if name == "weights" else x.reshape(x.shape + (1,) * len(members)) for name, x in numbers.items()
+        name: x.astype(real).reshape(x.shape + (1,) * len(members) * (name != "weights")) for name, x in numbers.items()
     }
     rank = len(checks.common_batch(**shapes, **{name: x.shape for name, x in numbers.items()}))
-    real = np.float64 if jnp.finfo(dtype).bits == 64 else np.float32
     arrays = {name: checks.with_rank(x.astype(dtype), rank + 2) for name, x in matrices.items()}
-    arrays |= {name: checks.with_rank(x.astype(real), rank)[..., None, None] for name, x in numbers.items()}
+    arrays |= {name: checks.with_rank(x, rank)[..., None, None] for name, x in numbers.items()}
     may_vary = n_occupied is not None and any(
         name not in known for name in ("n_occupied", "weights") if name in numbers
     )

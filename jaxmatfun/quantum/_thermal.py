@@ -5,6 +5,7 @@ anchor is constant to derivatives. This keeps the digits of mu when cold, and st
 """
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -16,7 +17,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxmatfun._binding import primitive
 from jaxmatfun._binding.partial_rules import scale_derivatives
-from jaxmatfun._dense import flow, kernels
+from jaxmatfun._dense import flow, kernels, waits
 from jaxmatfun._functions.traces import trace_of
 from jaxmatfun._hermitian.daleckii_krein import DaleckiiKrein
 from jaxmatfun._scalar.function import ScalarFunction
@@ -101,9 +102,9 @@ def _is_deep_in_a_gap(ensemble: Ensemble, shift: Array) -> Array:
     return two_sided & (system.smallest(jnp.abs(z)) > _negligible(z.dtype))
 
 
-def _negligible(dtype: Any) -> Array:
+def _negligible(dtype: Any) -> float:
     """The z from which an occupation is below rounding."""
-    return 4 - jnp.log(kernels.unit_roundoff(dtype))
+    return 4 - math.log(kernels.unit_roundoff(dtype))
 
 
 def entropy(ensemble: Ensemble, shift: Array) -> Array:
@@ -241,7 +242,8 @@ def _find_shift(spectrum: Spectrum, beta: Array, anchor: Array, count: Array) ->
                 jnp.where(too_many, -1, 1).astype(width.dtype), axis=0
             ) / 2**bits, width / 2**bits
 
-        rounds = -(-(jnp.finfo(energies.dtype).nmant + 12) // bits)
+        # The bound is below 2^10, so this ends within a rounding of the shift or of one.
+        rounds = -(-(jnp.finfo(energies.dtype).nmant + 9) // bits)
         return flow.fori_loop(0, rounds, narrow, (0 * system.largest(energies + bound), bound))[0]
 
-    return flow.in_sections(search)
+    return waits.in_sections(search)

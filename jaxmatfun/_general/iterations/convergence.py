@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxmatfun._dense import kernels
+from jaxmatfun._dense import kernels, waits
 from jaxmatfun._general.verdict import TOLERATED_LOSS
 from jaxmatfun._rows.row import Row, repeat, where
 
@@ -17,6 +17,8 @@ HANDOVER = 0.5
 _MOST_POLISHES = 12
 # A step that leaves more than this share of the residual has met the rounding errors. Others leave under a half.
 _STALLED = 0.7
+# For eigenvalues that span a factor of ten, in single precision.
+_USUAL_NEWTON_STEPS, _USUAL_POLISHES = 2, 4
 
 Polish = Callable[[Row], tuple[Row, Array]]
 
@@ -47,9 +49,9 @@ class Iteration(NamedTuple):
 
     def retrace(self, start: Row, steps: Steps) -> Row:
         """The same steps on a filled row, and as many more as its order needs."""
-        x = repeat(lambda x, left: where(left > 0, self.newton(x)[0], x), start, steps.newton)
+        x = repeat(lambda x, left: where(left > 0, self.newton(x)[0], x), start, steps.newton, _USUAL_NEWTON_STEPS)
         counts = jnp.where(steps.polish > 0, steps.polish + (_steps_once_settled(start.order) - 1), 0)
-        return repeat(lambda x, left: where(left > 0, self.polish(x)[0], x), x, counts)
+        return repeat(lambda x, left: where(left > 0, self.polish(x)[0], x), x, counts, _USUAL_POLISHES)
 
 
 class _Approach(NamedTuple):
@@ -80,7 +82,7 @@ def _approach(start: Row, step: Callable[[Row], tuple[Row, Array, Array]], activ
         )
 
     first = _Approach(start, kernels.nan_unless(active, start.dtype), jnp.zeros(active.shape, np.int32))
-    x, residual, taken = lax.while_loop(lambda state: jnp.any(is_running(state)), advance, first)
+    x, residual, taken = waits.while_loop(lambda state: jnp.any(is_running(state)), advance, first, _USUAL_NEWTON_STEPS)
     return x, taken, residual <= HANDOVER
 
 
@@ -108,7 +110,7 @@ def polish(start: Row, step: Polish, active: Array) -> tuple[Row, Array, Array]:
 
     left = jnp.where(active, np.int32(needed), 0)
     first = _Polishing(start, left, jnp.full(active.shape, jnp.inf, start.base.real.dtype), jnp.zeros_like(left))
-    x, left, _, taken = lax.while_loop(lambda state: jnp.any(is_running(state)), advance, first)
+    x, left, _, taken = waits.while_loop(lambda state: jnp.any(is_running(state)), advance, first, _USUAL_POLISHES)
     return x, taken, active & (left <= 0)
 
 

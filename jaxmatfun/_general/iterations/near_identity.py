@@ -6,13 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmatfun._dense import kernels
+from jaxmatfun._dense import kernels, waits
 from jaxmatfun._rows.row import Row
 
 # Roots are taken until ||(A - I)^8||^(1/8) is below this. The series then gains a factor of 3 a term or more.
 _RADIUS = 0.7
 _MOST_ROOTS = 64
 _MOST_TERMS = 200
+_USUAL_TERMS = 7
 
 
 def needs_a_root(a: Array, taken: Array | int) -> Array:
@@ -50,4 +51,4 @@ def _series(
 
     state = first, first, jnp.asarray(2, first.base.real.dtype), jnp.asarray(True)
     most = _MOST_TERMS + 2 * first.order
-    return lax.while_loop(lambda s: (s[3] | (s[2] <= first.order)) & (s[2] < most), add_term, state)[0]
+    return waits.while_loop(lambda s: (s[3] | (s[2] <= first.order)) & (s[2] < most), add_term, state, _USUAL_TERMS)[0]

@@ -24,6 +24,8 @@ COEFFICIENTS = (
     -5.394098846866402e-02, 3.112216227982407e-01, 9.343851261938047e00, 6.865706355662834e-01,
     3.233370163085380e00, -5.726379787260966e00, -1.413550099309667e-02, -1.638413114712016e-01,
 )  # fmt: skip
+# For a norm of up to about 4.
+_USUAL_SQUARINGS = 2
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,7 +50,9 @@ def scaled_exponential(scaled: Scaled) -> Iterate:
     is_cheap = kernels.is_many_tiny(x.base.shape, kernels.TINY_PRODUCT) and not kernels.is_complex(x)
     polynomial = _horner_expm1 if is_cheap else taylor_expm1
     y = polynomial(x, scaled.square, scaled.cube).filled()
-    return Iterate.above_identity(y).squared_repeatedly(scaled.halvings, peeled=x.order > 0 and x.n >= LARGE)
+    return Iterate.above_identity(y).squared_repeatedly(
+        scaled.halvings, peeled=x.order > 0 and x.n >= LARGE, usual=_USUAL_SQUARINGS
+    )
 
 
 def taylor_expm1(x: Row, x2: Row, x3: Row) -> Row:

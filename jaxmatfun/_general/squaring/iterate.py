@@ -46,9 +46,9 @@ class Iterate(NamedTuple):
     def times(self, factor_less_one: Row) -> "Iterate":
         return self._with(self.y + factor_less_one @ self.whole(), self.hump)
 
-    def squared_repeatedly(self, counts: Array, *, peeled: bool = False) -> "Iterate":
+    def squared_repeatedly(self, counts: Array, *, peeled: bool = False, usual: int = 0) -> "Iterate":
         """If the last squaring is `peeled` off the loop, XLA drops the blocks that are not wanted."""
-        last = repeat(lambda iterate, left: iterate.squared(left > 0), self, counts - 1 if peeled else counts)
+        last = repeat(lambda iterate, left: iterate.squared(left > 0), self, counts - 1 if peeled else counts, usual)
         return last.squared(counts > 0) if peeled else last
 
     def cancellation(self) -> Array:
