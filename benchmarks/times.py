@@ -16,8 +16,8 @@ def speed(report: Report) -> None:
         "gradient",
         "Hermitian value",
         "Hermitian gradient",
-        note="The peer's time over ours: `expm` of each tQ, or with `hermitian=True` autodiff through one `eigh`. Q is a "
-        "symmetric rate matrix with one jump in each unit of time, and the times lie between 0 and 5.",
+        note="The peer's time over ours: `expm` of each tQ, or with `hermitian=True` autodiff through one `eigh`. "
+        "Q is a symmetric rate matrix with one jump in each unit of time, and the times lie between 0 and 5.",
     )
     for n, count in ((16, 100), (16, 500), (64, 100), (64, 500)):
         _row(report, n, np.random.default_rng(0).uniform(0, 5, count))

@@ -170,3 +170,12 @@ def test_a_matrix_that_is_closed_over_is_hidden_from_constant_folding():
     a = scipy.sparse.csr_array(LAPLACIAN / N**2)
     text = jax.jit(lambda b: nested_jvp(lambda b: jmf.expm_multiply(a, b), b, b)).lower(BUMP).as_text()
     assert text.count("optimization_barrier") >= 3
+
+
+@pytest.mark.parametrize("kind", [scipy.sparse.csr_array, scipy.sparse.coo_array, np.asarray])
+def test_rate_matrices_far_from_normal_and_with_rows_of_any_length(kind):
+    births = np.diag(np.full(N - 1, 30.0), -1) + np.diag(np.arange(1.0, N), 1)
+    scattered = np.abs(normal(0, N, N)) * (normal(1, N, N) > 2)
+    for jumps, t in ((births, 30), (scattered, 3), (-scattered, -3), (scattered, -0.5)):
+        q = jumps - np.diag(jumps.sum(0))
+        assert_close(jmf.expm_multiply(kind(q), BUMP, float(t)), scipy.linalg.expm(t * q) @ BUMP, 3e-12)

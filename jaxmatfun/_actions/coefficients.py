@@ -14,10 +14,11 @@ from jaxmatfun._rows.table import MAX_ORDER
 from jaxmatfun._settings import under_own_settings
 
 TABLE_TERMS = 512
-POWER_TERMS = 48
 # The largest |z| that those terms cover. For powers it is cancellation, by about exp(|z|) / √(2π|z|), that decides.
 TABLE_RADIUS = 360
 POWER_RADIUS = {64: 5, 32: 3}
+# Where nothing cancels it is the table's length, or in single precision the range.
+ONE_SIGNED_RADIUS = {64: 300, 32: 60}
 # Within 45° of the real axis, Chebyshev's coefficients fall like a Gaussian long before their degree reaches |z|.
 _DAMPED = 0.7
 # Away from the interval's ends, each derivative weighs the last Chebyshev terms by about 4 more.
@@ -72,7 +73,7 @@ def of_powers(z: Array) -> Array:
     def advance(term: Array, k: Array) -> tuple[Array, Array]:
         return term * z / k, term
 
-    return flow.scan(advance, jnp.ones_like(z), jnp.arange(1, POWER_TERMS + 1, dtype=z.real.dtype))[1]
+    return flow.scan(advance, jnp.ones_like(z), jnp.arange(1, TABLE_TERMS + 1, dtype=z.real.dtype))[1]
 
 
 def chebyshev_count(c: Coefficients) -> tuple[Array, Array]:
@@ -92,9 +93,10 @@ def _gaussian_count(z: Array, exponent: float) -> Array:
     return jnp.ceil(jnp.max(jnp.where(z == 0, 0, jnp.fmin(count, 2.0**30)))).astype(np.int32)
 
 
-def power_count(coefficients: Array) -> Array:
+def power_count(coefficients: Array, may_cancel: Array) -> Array:
     """A derivative of order j has the value's terms, j places later."""
-    return jnp.minimum(_last_above(coefficients, 1) + MAX_ORDER + 1, POWER_TERMS)
+    shares = coefficients / jnp.where(may_cancel, 1, jnp.max(jnp.abs(coefficients), axis=0))
+    return jnp.minimum(_last_above(shares, 1) + MAX_ORDER + 1, TABLE_TERMS)
 
 
 def _last_above(coefficients: Array, share: float) -> Array:

@@ -25,6 +25,8 @@ _MOST_EXCESS = 3
 _SHORTEST_SERIES = 16
 # A Chebyshev series with the value's terms alone keeps half of the digits up to this order, in single precision too.
 _ORDER_OF_A_CUT_SERIES = 3
+# What Taylor's series takes for each unit of t times the radius, at its longest step.
+_TERMS_PER_RADIUS, _ONE_SIGNED_TERMS_PER_RADIUS = 9, 1.6
 # A step's degree covers the highest mixed order. A longer power series takes so many steps that a share below rounding,
 # 16^-10 / 10! for each, has more of its factors than that in one of them.
 _STEPS_PER_ORDER = 16
@@ -57,8 +59,8 @@ class _Hermitian(NamedTuple):
         return jnp.maximum(by_table, jnp.abs(times.real) * self.margin / (_MOST_EXCESS + 1))
 
     def series(self, t: Array) -> Coefficients:
-        near_end = self.x.centre + coefficients.side_of(t) * self.x.radius
-        return coefficients.of_chebyshev(t * self.x.radius).times(jnp.exp(t * near_end))
+        z = t * self.x.radius
+        return coefficients.of_chebyshev(z).times(_at_end(self.x, t, z, coefficients.side_of(t)))
 
     def degrees(self, t: Array) -> tuple[Array, Array]:
         """For every order, and for the value."""
@@ -74,30 +76,37 @@ class _General(NamedTuple):
     x: Scaled
     length: Array  # of the longest Chebyshev step; zero for Taylor's series
     terms: Array  # in such a step
+    may_cancel: Array  # whether Taylor's series can. If not, it is the method of uniformisation
 
     @staticmethod
     def of(operator: Operator, like: Array, times: Array, _: int) -> "_General":
-        centre, radius = spectrum.disc(operator, like)
         longest = times.ravel()[_first(jnp.abs(times.ravel()) == jnp.max(jnp.abs(times)))]
         in_one_direction = jnp.all(_shares_a_direction(times, longest) | (times == 0))
-        rung = ladder.highest_rung(operator, like, centre, radius, longest, in_one_direction)
-        return _General(Scaled(operator, rung.centre, rung.radius), rung.length, rung.terms)
+        lowest, norm = spectrum.one_signed_disc(operator, like, longest)
+        norm, bits = jnp.where(in_one_direction, norm, jnp.inf), jnp.finfo(times.dtype).bits
+        # One such step costs less than finding a better one does.
+        looks_further = ~(norm * jnp.abs(longest) <= coefficients.ONE_SIGNED_RADIUS[bits])
+        centre, radius = spectrum.disc(operator, like, looks_further)
+        rung = ladder.highest_rung(operator, like, centre, radius, longest, in_one_direction & looks_further)
+        pace = jnp.where(rung.length > 0, rung.terms.astype(radius.dtype) / rung.length, _TERMS_PER_RADIUS * radius)
+        may_cancel = looks_further & ~(_ONE_SIGNED_TERMS_PER_RADIUS * norm < pace)
+        x = Scaled(operator, jnp.where(may_cancel, rung.centre, lowest), jnp.where(may_cancel, rung.radius, norm))
+        return _General(x, jnp.where(may_cancel, rung.length, 0), rung.terms, may_cancel)
 
     def steps_needed(self, times: Array) -> Array:
-        by_powers = coefficients.POWER_RADIUS[jnp.finfo(times.dtype).bits] / self.x.radius
-        return jnp.abs(times) / jnp.where(self.length > 0, self.length, by_powers)
+        bits = jnp.finfo(times.dtype).bits
+        reach = jnp.where(self.may_cancel, coefficients.POWER_RADIUS[bits], coefficients.ONE_SIGNED_RADIUS[bits])
+        return jnp.abs(times) / jnp.where(self.length > 0, self.length, reach / self.x.radius)
 
     def series(self, t: Array) -> Coefficients:
         is_flat, z, side = self.length > 0, t * self.x.radius, coefficients.side_of(t)
-        powers = coefficients.of_powers(jnp.where(is_flat, 0, z))
-        powers = jnp.pad(powers, [(0, coefficients.TABLE_TERMS - len(powers))] + [(0, 0)] * t.ndim)
-        table = jnp.where(is_flat, coefficients.chebyshev_table(z), powers)
-        return Coefficients(table * jnp.exp(t * (self.x.centre + jnp.where(is_flat, side * self.x.radius, 0))))
+        chebyshev = coefficients.chebyshev_table(jnp.where(is_flat, z, 0))
+        table = jnp.where(is_flat, chebyshev, coefficients.of_powers(jnp.where(is_flat, 0, z)))
+        return Coefficients(table * _at_end(self.x, t, z, jnp.where(is_flat, side, 0)))
 
     def degrees(self, t: Array) -> tuple[Array, Array]:
-        count = jnp.where(
-            self.length > 0, self.terms, coefficients.power_count(coefficients.of_powers(t * self.x.radius))
-        )
+        of_powers = coefficients.power_count(coefficients.of_powers(t * self.x.radius), self.may_cancel)
+        count = jnp.where(self.length > 0, self.terms, of_powers)
         return count, count
 
     def step(self, weights: Coefficients, degrees: "_Degrees", b: Array, _: int) -> tuple[Array, Array]:
@@ -105,6 +114,13 @@ class _General(NamedTuple):
         total, growth = general_sum(self.x, b, weights.table, degrees.of_batch, recurrence)
         sizes = jnp.abs(lax.stop_gradient(weights.table))
         return total, jnp.all(sizes[degrees.own - 1] * growth <= self.x.operator.roundoff * jnp.max(sizes, axis=0))
+
+
+def _at_end(x: Scaled, t: Array, z: Array, side: Array) -> Array:
+    """exp(t (centre + side radius)). A long phase must undo that of the coefficients' own z, rounding and all."""
+    if not jnp.iscomplexobj(t):
+        return jnp.exp(t * (x.centre + side * x.radius))
+    return jnp.exp(t * x.centre + side * z.real) * jnp.exp(1j * side * z.imag)
 
 
 class _Degrees(NamedTuple):

@@ -91,7 +91,7 @@ def highest_rung(operator: Operator, like: Array, centre: Array, radius: Array, 
         return _Climb(best, near, length, slowest, wildest, ceiling, jnp.where(goes_on, state.tries_left - 1, 0))
 
     nothing = Rung(centre, radius, 0 * radius, jnp.zeros((), np.int32))
-    pays = wanted & (jnp.abs(t) * radius > 2 * _FIRST_STEP) & jnp.isfinite(radius * jnp.abs(t))
+    pays = wanted & (jnp.abs(t) * radius > _RISE * _FIRST_STEP) & jnp.isfinite(radius * jnp.abs(t))
     tries = jnp.where(pays, np.int32(_MOST_TRIES), 0)
     start = _Climb(
         nothing, radius, _FIRST_STEP / radius, unit(jnp.ones_like(like)), 0 * random, radius * jnp.inf, tries

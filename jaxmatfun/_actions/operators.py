@@ -93,6 +93,10 @@ class _Dense:
             return lax.complex(self(x.real), self(x.imag))
         return jnp.matmul(self.a, x, precision=matmul_precision(), out_sharding=placement.explicit_sharding(x))
 
+    def sums(self, n: int) -> sparse.Sums:
+        beside = jnp.where(kernels.on_diagonal(n), 0, self.a)
+        return sparse.Sums(jnp.sum(self.a - beside, axis=1), jnp.sum(self.a, axis=1), jnp.sum(self.a, axis=0), beside)
+
 
 def _measured_roundoff(operator: Operator, like: Array, *, hermitian: bool) -> Array:
     """From random vectors. However coarsely a linear operator rounds, a power of two passes through it exactly."""

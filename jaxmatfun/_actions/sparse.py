@@ -1,7 +1,7 @@
 """Products with a sparse matrix, whatever its format."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,8 @@ from jaxmatfun import _checks as checks
 
 # Up to this many entries in a row, separate gathers fuse into one pass.
 _MOST_UNROLLED = 32
+# Rows of random length have about a sixth of their entries beyond the mean. There is room for one in this many.
+_SHARE_BEYOND = 5
 
 
 def in_jax(a: Any) -> Any:
@@ -40,6 +42,15 @@ def _expanded(starts: Array, count: int) -> Array:
     return jnp.cumsum(jnp.zeros_like(starts, shape=count).at[starts[1:]].add(1, mode="drop"), dtype=starts.dtype)
 
 
+class Sums(NamedTuple):
+    """What Gershgorin's discs need of a matrix whose entries off the diagonal have one sign."""
+
+    diagonal: Array
+    of_rows: Array
+    of_columns: Array
+    off_diagonal: Array  # those entries, in any shape
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class _Entries:
@@ -57,15 +68,27 @@ class _Entries:
         y = product(self.data, self.rows, self.columns)
         return (y + product(self.data.conj(), self.columns, self.rows)) / 2 if self.symmetrised else y
 
+    def sums(self, n: int) -> Sums:
+        def summed(data: Array, places: Array) -> Array:
+            return jnp.zeros(n, data.dtype).at[places].add(data, mode="drop", wrap_negative_indices=False)
+
+        data, is_diagonal = jnp.where(jnp.maximum(self.rows, self.columns) < n, self.data, 0), self.rows == self.columns
+        diagonal = summed(jnp.where(is_diagonal, data, 0), self.rows)
+        return Sums(diagonal, summed(data, self.rows), summed(data, self.columns), jnp.where(is_diagonal, 0, data))
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class _Rows:
-    """Rows of like length, as of a stencil or a regular graph, need only gathers. Others take the entries."""
+    """Rows of like length, as of a stencil or a regular graph, need only gathers, which are three times as fast.
+
+    If few entries lie beyond the mean length, they alone are scattered. Otherwise all are.
+    """
 
     data: Array  # (width, n)
     columns: Array
-    is_regular: Array
+    way: Array  # the number of the one to take
+    beyond: _Entries
     entries: _Entries
 
     def __call__(self, x: Array) -> Array:
@@ -75,7 +98,10 @@ class _Rows:
             terms = [_terms(data, columns, x) for data, columns in zip(self.data, self.columns, strict=True)]
             return sum(terms[1:], terms[0])
 
-        return lax.cond(self.is_regular, by_gathers, self.entries.__call__, x)
+        return lax.switch(self.way, [by_gathers, lambda x: by_gathers(x) + self.beyond(x), self.entries.__call__], x)
+
+    def sums(self, n: int) -> Sums:
+        return self.entries.sums(n)
 
 
 def _terms(data: Array, columns: Array, x: Array) -> Array:
@@ -105,4 +131,9 @@ def _by_rows(data: Array, columns: Array, starts: Array, hermitian: bool) -> Any
             jnp.where(used, (table + mirrored.conj()) / 2, 0),
             is_regular & jnp.all(~used | (found == 1)),
         )
-    return _Rows(table, targets, is_regular, entries)
+    ends, room = jnp.cumsum((jnp.diff(starts) - width).clip(0)), 0 if hermitian else count // _SHARE_BEYOND
+    rows = _expanded(firsts := jnp.concatenate([0 * ends[:1], ends]), room)
+    places = (starts + width - firsts)[rows] + jnp.arange(room, dtype=starts.dtype)
+    beyond = _Entries(data.at[places].get(mode="clip"), rows, columns.at[places].get(mode="clip"), symmetrised=False)
+    way = jnp.where(is_regular, 0, jnp.where((ends[-1] <= room) & (not hermitian), 1, 2))
+    return _Rows(table, targets, way, beyond, entries)

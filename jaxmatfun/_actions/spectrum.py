@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmatfun._actions.operators import Operator
+from jaxmatfun._binding import placement
 from jaxmatfun._dense import flow, kernels
 
 # After this many steps of the power method, the margin covers what it falls short by.
@@ -83,7 +84,7 @@ def lanczos_interval(operator: Operator, like: Array, count: Callable[[Array], A
     return Interval(low, high, share * (high - low) + ROUNDINGS * operator.roundoff * jnp.maximum(-low, high))
 
 
-def disc(operator: Operator, like: Array) -> tuple[Array, Array]:
+def disc(operator: Operator, like: Array, is_wanted: Array) -> tuple[Array, Array]:
     """The mean eigenvalue, and about the most that the operator less that mean stretches a vector."""
     start = operator.random(like, 0)
     centre = operator.inner(start, operator(start))
@@ -93,8 +94,24 @@ def disc(operator: Operator, like: Array) -> tuple[Array, Array]:
         gain = operator.norm(image)
         return image / jnp.where(gain > 0, gain, 1), jnp.maximum(gain, state[1])
 
-    gain = flow.fori_loop(0, _POWER_STEPS, advance, (start, 0 * centre.real))[1]
+    gain = flow.fori_loop(0, operator.most(jnp.where(is_wanted, _POWER_STEPS, 0)), advance, (start, 0 * centre.real))[1]
     return centre, _POWER_MARGIN * gain + ROUNDINGS * operator.roundoff * jnp.abs(centre)
+
+
+def one_signed_disc(operator: Operator, like: Array, t: Array) -> tuple[Array, Array]:
+    """A centre that leaves no negative entry in t (A - centre), as for a rate matrix, and a norm of what is left.
+
+    The norm is infinite if there is no such centre, or A's entries are not known.
+    """
+    if kernels.is_complex(like) or not hasattr(operator.product, "sums"):
+        return jnp.zeros((), like.dtype), jnp.full((), jnp.inf, like.real.dtype)
+    sums, sign = operator.product.sums(len(like)), jnp.where(t < 0, -1, jnp.ones_like(t))
+    lowest = jnp.min(sign * sums.diagonal)
+    norm = jnp.minimum(jnp.max(sign * sums.of_rows), jnp.max(sign * sums.of_columns)) - lowest
+    norm = jnp.where(
+        jnp.all(sign * sums.off_diagonal >= 0), norm + ROUNDINGS * operator.roundoff * jnp.abs(lowest), jnp.inf
+    )
+    return placement.retyped(sign * lowest, ()), placement.retyped(norm, ())
 
 
 def _extreme_eigenvalues(diagonal: Array, beside: Array, count: Array, bound: Array) -> tuple[Array, Array]:

@@ -109,8 +109,12 @@ class WithOrder:
         return self.function(self.order, *operands)
 
 
-# One that has a true attribute `in_eigenbasis` multiplies few rows.
 Algorithm = Function | Family
+
+
+def multiplies_few(algorithm: Any) -> bool:
+    """Few rows, as after a factorisation. An algorithm says so with an attribute."""
+    return getattr(algorithm, "multiplies_few_rows", False)
 
 
 def flipped(algorithm: Algorithm, block: Array) -> Array:
@@ -141,7 +145,7 @@ def _run(
     box = Box(tuple(degree + 1 for degree in join([origin, *make_table(moving, _below(wanted, moving)).indices])))
     rests = {t: [rest for s in wanted if min(rest := subtract(s, t), default=0) >= 0] for t in box.indices}
     table = make_table(matrix, [rest for group in rests.values() for rest in group])
-    row = Row.from_blocks(table, base, matrix, batch, looped=not getattr(algorithm, "in_eigenbasis", False))
+    row = Row.from_blocks(table, base, matrix, batch, looped=not multiplies_few(algorithm))
     shifts = [t for t, group in rests.items() if any(map(table.holds, group))]
     rows = _rows(algorithm, row, _parameters(blocks, box, shifts), *frozen)
 

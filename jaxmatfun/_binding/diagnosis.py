@@ -18,7 +18,7 @@ LIKELY_CAUSES = {
     **dict.fromkeys(("expm", "phim", "gramian", "cosm", "sinm", "coshm", "sinhm"), f"{_OVERFLOW}, {_HARD}"),
     **dict.fromkeys(("tanm", "tanhm"), f"an eigenvalue lies on a pole, {_HARD}"),
     **dict.fromkeys(("invsqrtm", "logm"), f"the matrix is singular, {_NEGATIVE}, {_HARD}"),
-    "sqrtm": f'{_NEGATIVE}, a zero eigenvalue is defective or method is "products", {_HARD}',
+    "sqrtm": f"{_NEGATIVE}, zero is an eigenvalue that this method cannot take, {_HARD}",
     "powm": f"{_NEGATIVE}, the matrix is singular and p is negative, {_OVERFLOW}, {_HARD}",
     "signm": f"an eigenvalue is zero or imaginary, {_HARD}",
     "funm": "f is not finite, real or analytic at an eigenvalue, or it has a singularity inside the contour",

@@ -21,7 +21,17 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxmatfun._binding import eager, lowering, placement
-from jaxmatfun._binding.algorithm import MATRIX, Algorithm, Label, Planned, Planner, WithOrder, evaluate, flipped
+from jaxmatfun._binding.algorithm import (
+    MATRIX,
+    Algorithm,
+    Label,
+    Planned,
+    Planner,
+    WithOrder,
+    evaluate,
+    flipped,
+    multiplies_few,
+)
 from jaxmatfun._binding.diagnosis import Diagnosis
 from jaxmatfun._binding.pairing import Pairing
 from jaxmatfun._dense import cpu, kernels, rare
@@ -75,7 +85,7 @@ class RowCall:
     @property
     def is_from_scratch(self) -> bool:
         """Whether it multiplies whole rows many times, and each member of a batch alone."""
-        return isinstance(self.algorithm, Planned) or not self.tree.num_leaves
+        return (isinstance(self.algorithm, Planned) or not self.tree.num_leaves) and not multiplies_few(self.algorithm)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -92,7 +102,7 @@ class FrozenCall:
 
     @property
     def is_from_scratch(self) -> bool:
-        return isinstance(self.function, Planner)
+        return isinstance(self.function, Planner) and not multiplies_few(self.function.algorithm)
 
     def differentiated(self, degrees: Sequence[int]) -> "FrozenCall":
         """The same, once each operand is known to be differentiated this many more times."""

@@ -20,7 +20,7 @@ class DaleckiiKrein:
     """Without eigenvectors, A is diagonal already, and may be complex. With them, a real f needs Hermitian blocks."""
 
     f: ScalarFunction
-    in_eigenbasis = True
+    multiplies_few_rows = True
 
     def expand(self, x: Row, parameters: Parameters, values: Array, vectors: Array | None = None) -> list[Row]:
         if vectors is None:

@@ -34,7 +34,7 @@ class InEigenbasis:
     """Makes an algorithm of one that works on rows with a diagonal base."""
 
     diagonal: Callable[..., Row]
-    in_eigenbasis = True
+    multiplies_few_rows = True
 
     def __call__(self, x: Row, values: Array, vectors: Array, *facts: Any) -> Row:
         return rotate_out(self.diagonal(rotate_in(x, values, vectors), *facts), vectors)

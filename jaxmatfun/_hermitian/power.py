@@ -19,7 +19,7 @@ from jaxmatfun._scalar.function import ScalarFunction
 class HermitianPower:
     """Its one parameter is the exponent, of shape (..., 1, 1)."""
 
-    in_eigenbasis = True
+    multiplies_few_rows = True
 
     def expand(
         self, x: Row, parameters: Parameters, values: Array, vectors: Array, nonsingular: Array, null: Array

@@ -45,7 +45,7 @@ def _identity(change: tuple[Array], _: Array) -> tuple[Array]:
 class _OfDiagonal:
     """The exponential at a diagonal matrix with these entries, which may be complex."""
 
-    in_eigenbasis = True
+    multiplies_few_rows = True
 
     def __call__(self, x: Row, points: Array) -> Row:
         if x.order > 1:

@@ -51,7 +51,7 @@ class Isometry:
             of_p.append(_hermitian_part(c - kernels.matmul(turn, p)))
         return x.replace(base=w, upper=tuple(of_w) if isinstance(x.upper, tuple) else jnp.stack(of_w))
 
-    in_eigenbasis = True  # it multiplies few rows, and keeps their blocks apart
+    multiplies_few_rows = True
 
 
 @dataclasses.dataclass(frozen=True)

@@ -28,6 +28,7 @@ _ALWAYS_SEPARATE = 3
 _SEPARATE_IF_IT_PAYS = 7
 # From this size on, a loop's copies and unwanted products cost more than compiling does.
 LARGE = 128
+_NO_BLOCKS = Table(())
 
 
 def is_zero(block: Block) -> bool:
@@ -57,7 +58,7 @@ class Row:
     @staticmethod
     def of(a: Array) -> "Row":
         """A matrix with no derivatives."""
-        return Row(a, (), Table(()))
+        return Row(a, (), _NO_BLOCKS)
 
     @staticmethod
     def from_blocks(

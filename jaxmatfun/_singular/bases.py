@@ -22,7 +22,7 @@ class SingularAlgorithm:
     conjugates its blocks, where that of a matrix function transposes them.
     """
 
-    in_eigenbasis = True
+    multiplies_few_rows = True
 
     @staticmethod
     def flip(block: Array) -> Array:

@@ -43,8 +43,10 @@ class Iterate(NamedTuple):
         square = where(is_wanted, y.times(y, stored=True) + y * (ones + ones.mT), y)
         return self._with(square, jnp.where(is_wanted, jnp.maximum(hump, size) ** 2, hump))
 
-    def times(self, factor_less_one: Row) -> "Iterate":
-        return self._with(self.y + factor_less_one @ self.whole(), self.hump)
+    def times(self, other: "Iterate") -> "Iterate":
+        """The product with another power of the same matrix. It has no hump of its own."""
+        y, ones = self.y @ other.whole() + other.y * self.ones, self.ones * other.ones
+        return Iterate(y, ones, self.hump)._with(y, self.hump)
 
     def squared_repeatedly(self, counts: Array, *, peeled: bool = False, usual: int = 0) -> "Iterate":
         """If the last squaring is `peeled` off the loop, XLA drops the blocks that are not wanted."""

@@ -9,6 +9,8 @@ Here the times run along the third axis from the end, along which A has length o
 
 import dataclasses
 import functools
+import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -18,7 +20,7 @@ from jax import Array, lax
 
 from jaxmatfun._binding import placement, primitive
 from jaxmatfun._binding.algorithm import Plan, Variation, WithOrder
-from jaxmatfun._dense import flow, kernels
+from jaxmatfun._dense import kernels
 from jaxmatfun._general.squaring import doubt
 from jaxmatfun._general.squaring.iterate import Iterate
 from jaxmatfun._general.squaring.scaling import DEGREE, Scaled, Scaling, Shape, measure, scale_down
@@ -89,27 +91,39 @@ def _from_table(a: Array, t: Array, split: _Split) -> tuple[Array, Array, Array,
     x = a * split.step
     rests = kernels.times_power_of_two(t, -split.squarings) / split.step - split.anchors.astype(t.real.dtype)
 
-    def next_term(terms: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-        return (kernels.matmul(terms[0], x) / k, terms[1] * rests), terms
+    factorials = np.array([float(math.factorial(k)) for k in range(1, DEGREE + 1)], a.real.dtype)
+    terms = _powers(x, kernels.matmul, DEGREE, -3) / factorials[:, None, None]
+    weights = _powers(rests, jnp.multiply, DEGREE, -1)[..., 0, :]
+    less_one = kernels.matmul(weights, terms.reshape(*x.shape[:-3], DEGREE, -1))
+    less_one = less_one.reshape(*rests.shape[:-2], *a.shape[-2:])
 
-    terms, weights = flow.scan(next_term, (x, rests), np.arange(2, DEGREE + 2, dtype=a.real.dtype))[1]
-    flat = jnp.moveaxis(terms[..., 0, :, :].reshape(DEGREE, *x.shape[:-3], -1), 0, -2)
-    less_one = kernels.matmul(jnp.moveaxis(weights[..., 0, 0], 0, -1), flat).reshape(*rests.shape[:-2], *a.shape[-2:])
-    one_step = Row.of(jnp.sum(terms, axis=0))
-
-    def next_entry(entry: Iterate, _: None) -> tuple[Iterate, tuple[Array, Array]]:
-        return entry.times(one_step), (entry.y.base, entry.ones)
-
-    first = Iterate.above_identity(Row.of(jnp.zeros_like(x)))
-    table, table_of_ones = (
-        jnp.moveaxis(stack[..., 0, :, :], 0, -3)
-        for stack in flow.scan(next_entry, first, length=_table_length(t) + 1)[1]
-    )
+    # Entry 2^j is the square of entry 2^(j - 1), and takes those before it to the ones that follow.
+    stride = Iterate.above_identity(Row.of(jnp.sum(terms, axis=-3, keepdims=True)))
+    entries = Iterate.above_identity(Row.of(jnp.zeros_like(x)))
+    while entries.ones.shape[-3] < _table_length(t):
+        entries, stride = _joined(entries, entries.times(stride)), stride.squared()
+    entries = _joined(entries, stride)
+    table, table_of_ones = entries.y.base, entries.ones
     pick = functools.partial(jnp.take_along_axis, axis=-3, mode="clip")
     y, ones = pick(table, split.anchors), pick(table_of_ones, split.anchors)
     hump = pick(kernels.squared_modulus(kernels.diagonal(table) + table_of_ones), split.anchors // 2)
     y += kernels.matmul(less_one, Row.of(y).shift(ones).base)
     return lax.stop_gradient(a), y, *lax.stop_gradient((ones, hump))
+
+
+def _powers(x: Array, multiply: Callable[[Array, Array], Array], count: int, axis: int) -> Array:
+    """The first ones, along an axis in which x has length one. Each product doubles their number."""
+    while (known := x.shape[axis]) < count:
+        first, last = (
+            lax.slice_in_dim(x, *ends, axis=x.ndim + axis)
+            for ends in ((0, min(known, count - known)), (known - 1, known))
+        )
+        x = jnp.concatenate([x, multiply(first, last)], axis)
+    return x
+
+
+def _joined(first: Iterate, second: Iterate) -> Iterate:
+    return jax.tree.map(lambda *both: jnp.concatenate(both, axis=-3), first, second)
 
 
 @placement.automatic
@@ -120,6 +134,8 @@ def _unbalanced(y: Array, d: Array) -> Array:
 @dataclasses.dataclass(frozen=True)
 class _Squarings:
     """A power of Y + diag(ones). Its decision is how many of the squarings are taken as steps."""
+
+    multiplies_few_rows = True
 
     def plan(self, y: Array, _: Variation, ones: Array, hump: Array, a: Array, t: Array, *counts: Array) -> Plan:
         anchors, squarings = counts
