@@ -9,6 +9,8 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import jax.numpy as jnp
 
+from jaxmatfun import _private
+
 P = ParamSpec("P")
 R = TypeVar("R")
 
@@ -30,9 +32,7 @@ def established_primitives() -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         for flag in _TRIAL_FLAGS:
             if jax.config.values.get(flag):
-                # These flags have no public context manager, and `update` would affect other threads.
-                holder: Any = jax.config._value_holders[flag]
-                stack.enter_context(holder(False))
+                stack.enter_context(_private.flag_context(flag, False))
         yield
 
 

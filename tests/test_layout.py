@@ -3,7 +3,18 @@ import re
 
 import jaxmatfun
 
-LAYERS = ["_settings", "_checks", "_dense", "_rows", "_binding", "_tracing", "_taylor", "_scalar", "_general"]
+LAYERS = [
+    "_private",
+    "_settings",
+    "_checks",
+    "_dense",
+    "_rows",
+    "_binding",
+    "_tracing",
+    "_taylor",
+    "_scalar",
+    "_general",
+]
 LAYERS += [
     "_hermitian",
     "_singular",
@@ -29,3 +40,18 @@ def test_imports_point_down_the_layers():
 def test_only_the_binding_uses_jax_s_interpreters_and_nothing_its_private_modules():
     assert {path.parent.name for path, text in SOURCES.items() if "jax.interpreters" in text} == {"_binding"}
     assert not any("jax._src" in text for text in SOURCES.values())
+
+
+def test_every_named_number_has_a_reason():
+    """A comment stands on its line, or above it or the numbers that it goes with."""
+    for path, text in SOURCES.items():
+        for block in re.findall(r"(?:^(?:#|_?[A-Z][A-Z_, ]+ = [-\d{]).*\n)+", text, re.MULTILINE):
+            first = block.splitlines()[0]
+            assert "#" in first or not re.search(r"= (-?\d|{(64|32):)", first), (path, first)
+
+
+def test_private_names_of_jax_are_in_one_module():
+    assert not any(re.search(r"\b(jax|config|mlir)\._|\._trace\b", text) for text in SOURCES.values())
+    assert not any(
+        re.search("jvp_jaxpr_fun|manual_axis_type|subfuns|jet_rules\\b[^(]", text) for text in SOURCES.values()
+    )

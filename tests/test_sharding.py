@@ -245,6 +245,34 @@ def test_one_large_matrix_stays_sharded(function, kind):
         assert_close(result, exact)
 
 
+MEMORY = """
+import functools, jax, jax.numpy as jnp, numpy as np, jaxmatfun as jmf
+hermitian = {"hermitian": True, "method": "products"}
+functions = [
+    lambda a: jmf.polar(a, method="products")[0],
+    functools.partial(jmf.invsqrtm, **hermitian),
+    functools.partial(jmf.powm, p=-0.25, **hermitian),
+    lambda a: jmf.quantum.density_matrix(a, n_occupied=9, beta=2.0, overlap=a, method="recursive"),
+]
+mesh = jax.make_mesh((4, 4), ("x", "y"), axis_types=(jax.sharding.AxisType.Auto,) * 2)
+for function in functions:
+    gradient = jax.jit(jax.grad(lambda a: jnp.sum(function(a) ** 3)))
+    alone, shared = (
+        gradient.lower(jax.ShapeDtypeStruct((512, 512), np.float32, sharding=sharding)).compile().memory_analysis()
+        for sharding in (None, jax.NamedSharding(mesh, jax.P("x", "y")))
+    )
+    print(shared.temp_size_in_bytes / alone.temp_size_in_bytes)
+"""
+
+
+@pytest.mark.slow
+def test_on_sixteen_devices_a_gradient_by_products_holds_under_a_third_on_each():
+    flags = os.environ["XLA_FLAGS"].replace("device_count=4", "device_count=16")
+    shares = subprocess.check_output([sys.executable, "-c", MEMORY], env=os.environ | {"XLA_FLAGS": flags}).split()
+    assert len(shares) == 4
+    assert max(map(float, shares)) < 1 / 3, shares
+
+
 WORKER = """
 import sys
 import jax, numpy as np, scipy.linalg
@@ -262,6 +290,13 @@ for hermitian in (False, True):
     assert shard.data.shape == (2, 3, 3)
     expected = scipy.linalg.expm((a + a.mT) / 2 if hermitian else a.mT)[shard.index]
     assert abs(shard.data - expected).max() < 1e-12 * abs(expected).max()
+
+s = np.eye(32) + 0.5 * np.cos(np.subtract.outer(*[np.arange(32)] * 2))
+placed = jax.make_array_from_callback(s.shape, sharding, lambda index: s[index])
+loss = lambda s: (jmf.sqrtm(s, hermitian=True, method="products") * np.eye(32)).sum()
+(shard,) = jax.jit(jax.grad(loss))(placed).addressable_shards
+assert shard.data.shape == (16, 32)
+assert abs(shard.data - np.linalg.inv(2 * scipy.linalg.sqrtm(s))[shard.index]).max() < 1e-13
 
 b = np.sin(np.arange(16.0))
 placed = jax.make_array_from_callback(b.shape, sharding, lambda index: b[index])

@@ -1,6 +1,7 @@
 """A user's function means what it means in JAX: its rules, its effects, and what it closes over."""
 
 import functools
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -97,8 +98,9 @@ class TestForwardRules:
             return derivative(k, *primals), (slope if factor == 1 else factor * slope) * tangents[0]
 
         derivative.defjvp(rule)
-        a = jordan(0.5, 4)
+        a, limit = jordan(0.5, 4), sys.getrecursionlimit()
         assert_close(jmf.funm(a, functools.partial(derivative, 0)), a @ scipy.linalg.expm(a))
+        assert sys.getrecursionlimit() == limit
 
     @pytest.mark.slow
     def test_sinc_on_the_general_route_at_and_near_zero(self):

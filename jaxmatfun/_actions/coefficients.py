@@ -13,6 +13,7 @@ from jaxmatfun._dense import flow, kernels
 from jaxmatfun._rows.table import MAX_ORDER
 from jaxmatfun._settings import under_own_settings
 
+# A longer table allows longer steps, but every call and every time pays for each term.
 TABLE_TERMS = 512
 # The largest |z| that those terms cover. For powers it is cancellation, by about exp(|z|) / √(2π|z|), that decides.
 TABLE_RADIUS = 360

@@ -22,6 +22,7 @@ from jaxmatfun._scalar import expansion
 from jaxmatfun._scalar.function import ScalarFunction
 from jaxmatfun._scalar.local_series import LocalSeries, longest_step
 
+# These leave a margin of about 2% of the width. Fewer would often reach a singularity, and cost a second round.
 _FEWEST_LANCZOS_STEPS = 32
 # Each round takes this many times the steps of the last, so that all the earlier ones add a third.
 _ROUND = 4

@@ -1,4 +1,4 @@
-"""Products with a sparse matrix, whatever its format."""
+"""Products with a sparse matrix, whatever its format. JAX's module for them is experimental, and is imported late."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.experimental import sparse
 
 from jaxmatfun import _checks as checks
 
@@ -19,6 +18,8 @@ _SHARE_BEYOND = 5
 
 def in_jax(a: Any) -> Any:
     """One of JAX's formats. SciPy is not imported, as all of its own turn into rows alike."""
+    from jax.experimental import sparse
+
     if isinstance(a, sparse.JAXSparse):
         return a
     rows = a.tocsr()
@@ -27,6 +28,8 @@ def in_jax(a: Any) -> Any:
 
 def product_of(a: Any, dtype: Any, *, hermitian: bool) -> Any:
     """A pytree that multiplies by A, or by its Hermitian part."""
+    from jax.experimental import sparse
+
     data = a.data.astype(dtype)
     if isinstance(a, sparse.BCOO):
         return _Entries(data, a.indices[:, 0], a.indices[:, 1], hermitian)

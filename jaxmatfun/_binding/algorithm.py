@@ -15,6 +15,7 @@ from jaxmatfun._rows.row import Block, Row, plus
 from jaxmatfun._rows.series import Box, Series
 from jaxmatfun._rows.table import Index, join, make_table, subtract
 
+# The matrix's slot.
 MATRIX = 0
 _POINT = Box(())
 

@@ -7,12 +7,12 @@ from typing import Any, TypeVar
 import jax
 from jax.extend.core import get_opaque_trace_state
 
+from jaxmatfun import _private
 from jaxmatfun._dense import rare
 
 Result = TypeVar("Result")
 
-with jax.core.eval_context():
-    _UNTRANSFORMED = get_opaque_trace_state()
+_UNTRANSFORMED = _private.untransformed(get_opaque_trace_state)
 
 
 def lazily_compiled(*static: str) -> Callable[[Callable[..., Result]], Callable[..., Result]]:

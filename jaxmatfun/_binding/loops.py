@@ -7,7 +7,7 @@ by undoing a step, or from checkpoints.
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -70,7 +70,9 @@ def accumulate(
         with settings.restored():
             totals = [jnp.zeros_like(leaves[first_constant + i]) for i in varied]
             reverse = functools.partial(_by_undoing, undo) if undo else _by_checkpoints
-            of_state, totals = reverse(step, varied, count, limit, (state, of_state), totals, (constants, of_sums))
+            of_state, totals = reverse(
+                _Loop(step, varied, limit), count, state, of_state, totals, _Fixed(constants, of_sums)
+            )
         # The count comes first, and never moves.
         carried = jax.tree.leaves((of_state, of_sums))
         return [*(carried[i - 1] for i in moving if i < first_constant), *totals]
@@ -123,75 +125,97 @@ def _push(function: Callable[..., Any], varied: list[int], states: Any, constant
     return jax.jvp(restricted, (states[0], moved), (states[1], constants[1]))
 
 
+class _Loop(NamedTuple):
+    step: Step
+    varied: list[int]  # the places of the constants whose cotangents are wanted
+    limit: int
+
+
+class _Fixed(NamedTuple):
+    """What no step of the reverse pass changes. Each step's change is added to the sums, so all share one cotangent."""
+
+    constants: Any
+    of_sums: Any
+
+
 def _by_undoing(
-    undo: Callable[..., Any],
-    step: Step,
-    varied: list[int],
-    count: Array,
-    limit: int,
-    start: Any,
-    totals: Any,
-    fixed: Any,
+    undo: Callable[..., Any], loop: _Loop, count: Array, first: Any, of_last: Any, totals: Any, fixed: _Fixed
 ) -> Any:
-    """An undone state has the rounding of all later ones, so what needs no later cotangent is taken on the way up."""
+    """The cotangents of the first state and of the varied constants, which are added to `totals`.
 
-    def up(number: Array, state: Any, fixed: Any) -> Any:
-        constants, of_sums = fixed
-        _, direct = _pull(lambda *moved: step(number, *moved)[1], varied, state, constants, of_sums)
-        return step(number, state, constants)[0], direct
+    An undone state has the rounding of all later ones. So what the constants give the sums directly, which needs no
+    later cotangent, is taken on the way up. The way down takes what they give through the next state.
+    """
+    step, varied, limit = loop
 
-    def down(done: Array, carry: Any, everything: Any) -> Any:
-        count, (constants, of_sums) = everything
+    def up(number: Array, state: Any, fixed: _Fixed) -> Any:
+        _, direct = _pull(lambda *moved: step(number, *moved)[1], varied, state, fixed.constants, fixed.of_sums)
+        return step(number, state, fixed.constants)[0], direct
+
+    def undo_up(number: Array, state: Any, fixed: _Fixed) -> Any:
+        return undo(number, state, fixed.constants)
+
+    def down(done: Array, later: tuple[Any, Any], counted: tuple[Array, _Fixed]) -> Any:
+        (next_state, of_next), (count, fixed) = later, counted
         number = count - 1 - done
 
         def through_state(state: Any, moved: Any) -> Any:
-            return step(number, state, moved)[0], step(number, state, constants)[1]
+            return step(number, state, moved)[0], step(number, state, fixed.constants)[1]
 
-        state = undo(number, carry[0], constants)
-        of_state, change = _pull(through_state, varied, state, constants, (carry[1], of_sums))
+        state = undo(number, next_state, fixed.constants)
+        of_state, change = _pull(through_state, varied, state, fixed.constants, (of_next, fixed.of_sums))
         return (state, of_state), change
 
-    last, totals = accumulate(
-        up, count, limit, start[0], totals, fixed, lambda number, state, fixed: undo(number, state, fixed[0])
-    )
-    (_, of_state), totals = accumulate(down, count, limit, (last, start[1]), totals, (count, fixed))
-    return of_state, totals
+    last, totals = accumulate(up, count, limit, first, totals, fixed, undo_up)
+    (_, of_first), totals = accumulate(down, count, limit, (last, of_last), totals, (count, fixed))
+    return of_first, totals
 
 
-def _by_checkpoints(
-    step: Step, varied: list[int], count: Array, limit: int, start: Any, totals: Any, fixed: Any
-) -> Any:
+class _Recorded(NamedTuple):
+    """`length` states, of which the first is that before step number `start`."""
+
+    start: Array
+    length: Array
+    states: Any
+
+
+def _by_checkpoints(loop: _Loop, count: Array, first: Any, of_last: Any, totals: Any, fixed: _Fixed) -> Any:
+    """The same. One pass keeps the state at the start of each segment of √limit steps. Then each segment, from the
+    last, is run again to keep all its states, and is gone through backwards.
+    """
+    step, varied, limit = loop
     span = limit if limit <= _ALL_KEPT else math.isqrt(limit - 1) + 1
 
-    def advance(number: Array, state: Any, constants: Any) -> Any:
-        return step(constants[0] + number, state, constants[1])[0]
+    def advance(number: Array, state: Any, started: tuple[Array, Any]) -> Any:
+        start, constants = started
+        return step(start + number, state, constants)[0]
 
     def leap(segment: Array, state: Any, constants: Any) -> Any:
-        return accumulate(
-            lambda *xs: (advance(*xs), ()), jnp.asarray(span), span, state, (), (segment * span, constants)
-        )[0]
+        started = segment * span, constants
+        return accumulate(lambda *xs: (advance(*xs), ()), jnp.asarray(span), span, state, (), started)[0]
 
-    def one_step(done: Array, of_next: Any, constants: Any) -> Any:
-        first, length, states, (constants, of_sums) = constants
-        place = length - 1 - done
-        return _pull(functools.partial(step, first + place), varied, _at(states, place), constants, (of_next, of_sums))
+    def step_back(done: Array, of_next: Any, known: tuple[_Recorded, _Fixed]) -> Any:
+        segment, fixed = known
+        place = segment.length - 1 - done
+        this_step, state = functools.partial(step, segment.start + place), _at(segment.states, place)
+        return _pull(this_step, varied, state, fixed.constants, (of_next, fixed.of_sums))
 
-    def one_segment(first: Array, count: Array, state: Any, of_next: Any, totals: Any, fixed: Any) -> Any:
-        length = jnp.minimum(count - first, span)
-        states = _record(advance, length, span, state, (first, fixed[0]))
-        return accumulate(one_step, length, span, of_next, totals, (first, length, states, fixed))
+    def through_segment(start: Array, count: Array, state: Any, of_next: Any, totals: Any, fixed: _Fixed) -> Any:
+        length = jnp.minimum(count - start, span)
+        segment = _Recorded(start, length, _record(advance, length, span, state, (start, fixed.constants)))
+        return accumulate(step_back, length, span, of_next, totals, (segment, fixed))
 
     if span == limit:
-        return one_segment(jnp.zeros_like(count), count, start[0], start[1], totals, fixed)
+        return through_segment(jnp.zeros_like(count), count, first, of_last, totals, fixed)
 
-    def segment_back(done: Array, of_next: Any, constants: Any) -> Any:
-        count, checkpoints, fixed, zeros = constants
+    def segment_back(done: Array, of_next: Any, known: tuple[Array, Any, Any, _Fixed]) -> Any:
+        count, checkpoints, zeros, fixed = known
         segment = (count - 1) // span - done
-        return one_segment(segment * span, count, _at(checkpoints, segment), of_next, zeros, fixed)
+        return through_segment(segment * span, count, _at(checkpoints, segment), of_next, zeros, fixed)
 
     segments = (count + span - 1) // span
-    checkpoints = _record(leap, segments, span, start[0], fixed[0])
-    return accumulate(segment_back, segments, span, start[1], totals, (count, checkpoints, fixed, totals))
+    checkpoints = _record(leap, segments, span, first, fixed.constants)
+    return accumulate(segment_back, segments, span, of_last, totals, (count, checkpoints, totals, fixed))
 
 
 def _record(advance: Callable[..., Any], count: Array, limit: int, state: Any, constants: Any) -> Any:

@@ -19,8 +19,8 @@ from jax import Array
 from jax.extend import core
 from jax.extend.mlir.dialects import stablehlo
 from jax.interpreters import mlir
-from jax.interpreters import partial_eval as pe
 
+from jaxmatfun import _private
 from jaxmatfun._dense.cpu import SMALL_ARRAY
 
 ATTRIBUTES = {"inlineable": "false", "xla_cpu_small_call": "true"}
@@ -72,7 +72,7 @@ def merged(function: Callable[..., list[Array]]) -> Callable[..., list[Array]]:
         scope = _Scope.ORDINARY if all(x.size < SMALL_ARRAY for x in operands) else _Scope.SHARED
         return core.jaxpr_as_fun(_Merger().rewritten(closed, scope))(*operands)
 
-    return run
+    return run if _private.can_merge_kernels() else function
 
 
 class _Merger:
@@ -166,7 +166,7 @@ def _opened(closed: Any) -> Any:
 def _pruned(closed: Any) -> Any:
     """XLA cannot drop a kernel's unused results."""
     jaxpr = _opened(closed)
-    return core.ClosedJaxpr(pe.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), instantiate=True)[0], closed.consts)
+    return core.ClosedJaxpr(_private.pruned(jaxpr), closed.consts)
 
 
 def _variables(atoms: Sequence[Any]) -> list[Any]:
@@ -207,10 +207,7 @@ def _kernel(equations: list[Any], results: list[Any], parent: Any) -> Any:
 def _lower(context: Any, *operands: Any, body: Any) -> Any:
     # A constant operand would be copied into the kernel, and so be unused after all.
     operands = tuple(stablehlo.OptimizationBarrierOp([operand]).results[0] for operand in operands)
-    results = mlir.core_call_lowering(context, *operands, name="kernel", call_jaxpr=body)
-    attributes: dict[str, Any] = {name: mlir.ir.StringAttr.get(value) for name, value in ATTRIBUTES.items()}
-    results[0].owner.attributes["mhlo.frontend_attributes"] = mlir.ir.DictAttr.get(attributes)
-    return results
+    return _private.lower_call(context, operands, body, ATTRIBUTES)
 
 
 _kernel_p.multiple_results = True

@@ -18,6 +18,8 @@ from jax.extend.mlir.dialects import sdy
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
+from jaxmatfun import _private
+
 Result = TypeVar("Result")
 
 _retype_p = Primitive("retype")
@@ -34,7 +36,7 @@ def varying(tree: Any) -> tuple[Any, ...]:
     avals = [
         x if isinstance(x, jax.core.ShapedArray) else jax.typeof(x) for x in jax.tree.leaves(tree) if holds_numbers(x)
     ]
-    return tuple(sorted(frozenset().union(*(aval.manual_axis_type.varying for aval in avals))))
+    return tuple(sorted(frozenset().union(*map(_private.varying_axes, avals))))
 
 
 def is_tracked(axis: Any) -> bool:
@@ -181,7 +183,7 @@ def untyped(
     function: Callable[..., list[Array]], operands: Sequence[Any], results: Sequence[Any]
 ) -> tuple[Callable[..., list[Array]], list[Any]]:
     """The function and its operands' types, such that nothing inside it carries a placement."""
-    avals = [aval.update(manual_axis_type=type(aval.manual_axis_type)()) for aval in operands]
+    avals = [_private.with_varying_axes(aval, frozenset()) for aval in operands]
     mesh = results[0].sharding.mesh
     if not mesh.explicit_axes:
         return function, avals
@@ -197,7 +199,7 @@ def untyped(
 def _retyped_type(x: Any, *, axes: tuple[Any, ...], before: tuple[Any, ...]) -> Any:
     mesh = jax.sharding.get_abstract_mesh()
     sharding = x.sharding if x.sharding.mesh == mesh else NamedSharding(mesh, PartitionSpec())
-    return x.update(manual_axis_type=type(x.manual_axis_type)(varying=frozenset(axes)), sharding=sharding)
+    return _private.with_varying_axes(x.update(sharding=sharding), frozenset(axes))
 
 
 _retype_p.def_impl(lambda x, **_: x)

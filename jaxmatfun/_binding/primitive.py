@@ -20,6 +20,7 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from jaxmatfun import _private
 from jaxmatfun._binding import eager, lowering, placement
 from jaxmatfun._binding.algorithm import (
     MATRIX,
@@ -47,9 +48,8 @@ class _Report(Primitive):
     """
 
     def bind(self, *operands: Any, **params: Any) -> Any:
-        if "subfuns" in params:
-            return params["subfuns"][0].call_wrapped(*operands)
-        return super().bind(*operands, **params)
+        checked = _private.run_rewritten(params, operands)
+        return super().bind(*operands, **params) if checked is None else checked
 
 
 row_p = Primitive("matrix_function")

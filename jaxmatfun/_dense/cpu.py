@@ -21,12 +21,14 @@ merging = jax.make_user_context(False)
 
 # From this many entries on, XLA hands a sum to a library.
 SMALL_ARRAY = 4096
+# Of one array in a chunk, so that it fits a first-level cache of 32 KiB. Smaller chunks pay more for their loop.
 _CHUNK_BYTES = 24 * 1024
 # Up to this size a product is faster as a sum inside a kernel than as a call to the library.
 LARGEST_IN_KERNEL = 8
 # With the batch as the innermost axis, a chunk is a whole number of vectors, and a smaller one is faster.
 _LANES = 32
 _BATCH_LAST_BYTES = 6 * 1024
+# A larger matrix nearly fills a chunk alone, and with fewer chunks the overlap of the last costs what the cache saves.
 _LARGEST_MATRIX = 16
 _FEWEST_CHUNKS = 4
 # A chunk runs on one core. With more cores than this, XLA's threads gain more than the cache alone does.

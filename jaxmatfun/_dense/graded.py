@@ -14,6 +14,7 @@ from jaxmatfun._dense import kernels
 
 # A diagonal is graded if it spans this factor, which is then about the most that can be gained.
 _GRADING = 256
+# About ten converge, and one more is needed for each factor of the rounding in the grading. Past this it is NaN.
 _MOST_SWEEPS = 40
 
 

@@ -9,9 +9,11 @@ from jax import Array, lax
 
 from jaxmatfun._dense import cpu, kernels, rare
 
+# Elimination by choices takes n³ of them and two permuting products, so above this size LAPACK is faster.
 _TINY_INVERSE = 5
 # Rounding of the entries that moves the determinant by this share of itself could have made it zero.
 SINGULAR_SHARE = 1 / 16
+# Independent roundings add up to under this many times their root mean square.
 _TYPICAL_MARGIN = 4
 
 

@@ -8,7 +8,9 @@ from jax import Array, lax
 
 from jaxmatfun._dense import kernels
 
+# A sweep is unrolled, so its code grows as n³, and above this size takes too long to compile.
 LARGEST = 4
+# Convergence is quadratic, and takes under ten. This only bounds the loop.
 MOST_SWEEPS = 30
 
 # The upper triangle, and the eigenvectors with their components along the first axis.

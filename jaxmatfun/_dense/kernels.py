@@ -17,8 +17,10 @@ from jaxmatfun._settings import matmul_precision
 # XLA's batched product and LAPACK pay a fixed cost per matrix, which dwarfs the arithmetic of a
 # tiny one. From this many matrices on, elementwise code across the batch is faster.
 _MANY = 32
+# Unrolled, a product has n terms and a reduction n². Above these sizes XLA's own are faster.
 TINY_PRODUCT = 7
 _TINY_REDUCTION = 4
+# No matrix of this size is worth splitting across devices.
 _SMALL = 16
 # From this size on, four real products take about half the time of XLA's complex one on the CPU.
 _SPLIT_COMPLEX = 48
@@ -217,4 +219,5 @@ def times_power_of_two(a: Array, power: Array) -> Array:
 
 def nan_unless(valid: Array, dtype: Any) -> Array:
     """A factor that is one where a result is valid and spoils it elsewhere."""
-    return jnp.where(valid, *np.array([1, np.nan], jnp.finfo(dtype).dtype))
+    one, nan = np.array([1, np.nan], jnp.finfo(dtype).dtype)
+    return jnp.where(valid, one, nan)

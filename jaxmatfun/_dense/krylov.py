@@ -14,7 +14,9 @@ from jaxmatfun._dense import flow, kernels
 
 Linear = Callable[[Array], Array]
 
+# Directions kept between restarts. More cost memory, and fewer slow the convergence.
 _BASIS = 32
+# With that basis, over a thousand steps. A problem that needs more is NaN.
 _MOST_RESTARTS = 40
 
 

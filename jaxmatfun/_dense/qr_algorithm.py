@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxmatfun._dense import kernels
 
+# LAPACK's limit. Two or three are usual.
 _MOST_SWEEPS_PER_EIGENVALUE = 30
 # After this many sweeps without a new eigenvalue, an unrelated shift breaks the cycle.
 _PATIENCE = 10

@@ -8,6 +8,7 @@ from jax import Array, lax
 from jaxmatfun._dense import cpu, jacobi, kernels, rare
 from jaxmatfun._dense.eigh import ordered, rounding_level
 
+# JAX's choice between CUDA's routines for the SVD turns on this size.
 _LARGEST_BATCHED = 32
 
 
@@ -30,7 +31,8 @@ def decompose(a: Array, *, in_order: bool = False) -> tuple[Array, Array, Array]
 
 def _by_lapack(a: Array) -> tuple[Array, Array, Array]:
     def directly() -> tuple[Array, Array, Array]:
-        return tuple(lax.linalg.svd(a, full_matrices=False))
+        u, values, v_adjoint = lax.linalg.svd(a, full_matrices=False)
+        return u, values, v_adjoint
 
     def of_triangle() -> tuple[Array, Array, Array]:
         # With 32 columns or fewer, CUDA's routine would build all of U.

@@ -14,6 +14,7 @@ from jax import Array, lax
 from jaxmatfun._dense import kernels
 
 State = TypeVar("State")
+# Work within a tile is column by column, and grows with it. Smaller tiles make the products between them inefficient.
 _LARGEST_TILE = 64
 
 

@@ -13,6 +13,7 @@ State = TypeVar("State")
 
 # Up to this size a product takes a GPU no longer than a wait does, about ten microseconds.
 _LARGEST = 512
+# It divides the bits of every dtype. Twice as many would take 65536 points.
 _BITS_AT_ONCE = 8
 
 

@@ -25,6 +25,7 @@ from jaxmatfun._hermitian.daleckii_krein import Elementary
 from jaxmatfun._hermitian.eigenbasis import InEigenbasis
 from jaxmatfun._settings import under_own_settings
 
+# The doubling steps are unrolled in k², and integrators use under ten.
 _HIGHEST_PHI = 20
 _ALGORITHMS: dict[str, tuple[Function, Elementary]] = {
     "expm": (Exponential(), Elementary(jnp.exp)),

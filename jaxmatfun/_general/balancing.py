@@ -11,6 +11,7 @@ from jaxmatfun._dense import kernels
 from jaxmatfun._general.directions import Directions
 from jaxmatfun._rows.row import Row
 
+# An imbalance moves one index further in each sweep. Stopping early only leaves more halvings to do.
 _MAX_SWEEPS = 200
 # A row and its column may differ by this many bits before they are moved. Both hold the diagonal entry.
 _SLACK_BITS = 8

@@ -25,6 +25,7 @@ from jaxmatfun._dense import cpu, kernels
 from jaxmatfun._rows.row import Block, Row, is_zero, plus, product
 from jaxmatfun._scalar.expansion import Expansion
 
+# Each order nests one more difference, and above this the terms of f that it takes are too many to unroll.
 HIGHEST_ORDER = 3
 # The numbers of Taylor terms that each difference takes, f's own first, by the bits of the dtype and the order.
 # First order takes as many as second, so that a Hessian-vector product finds them once.
@@ -33,9 +34,14 @@ _TERMS = {64: {1: (10,), 2: (10, 5), 3: (15, 8, 5)}, 32: {1: (6,), 2: (6, 3), 3:
 # error. If the series has converged, the larger multiple will do.
 _AGREEMENT = 0.25
 _ROUGH_AGREEMENT = 64
+# What a derivative in a parameter errs by, on its own scale.
 _OWN_ROUNDINGS = 16
 # The later series aim this many bits below the quotients' bound, for the same reason.
 _MARGIN_BITS = 4
+# x^5 at the border of the near pairs, as a power of the rounding: there x^(2 count) is about u, and count about 12.
+_BEYOND_THE_TAIL = 0.2
+# Terms from both ends reach up to twice as far as from one. The rest is room for a singularity off the line.
+_TWO_POINT_GAIN = 1.6
 
 
 def term_count(order: int, dtype: Any) -> int:
@@ -114,38 +120,60 @@ def first_order(u: Row, values: Array, quotients: Array) -> Row:
     return u.map_upper(lambda block: block * quotients).replace(base=values.astype(u.dtype))
 
 
+class _Agreement(NamedTuple):
+    """Each set of pairs holds the next."""
+
+    smooth: Array  # the series serves the later differences
+    wide: Array
+    narrow: Array
+
+
 def _where_series_agrees(
     pairs: Pairs, terms: Array, noise: Array, counts: Sequence[int], *, is_value: bool
-) -> tuple[Array, Array, Array]:
-    """Where f's series agrees with the quotients: well enough for later differences, and then the two of `NearPairs`.
-
-    Agreement is to within the quotients' own rounding. That also finds a kink or a bump.
-    """
+) -> _Agreement:
+    """Agreement with the quotients is to within their own rounding. That also finds a kink or a bump."""
     left, right, info = list(terms), [term.mT for term in terms], jnp.finfo(terms.dtype)
-    u, t, rise = kernels.unit_roundoff(terms.dtype), pairs.gaps * pairs.units, right[0] - left[0]
+    u, t = kernels.unit_roundoff(terms.dtype), pairs.gaps * pairs.units
     rounding = bound = u * (noise + noise.mT) + info.tiny / info.eps
     if not is_value:
         # A derivative in a parameter may be far smaller than f, and is then judged on its own scale.
         own = jnp.abs(left[0]) + jnp.abs(right[0]) + jnp.abs(left[1] * t)
         rounding = jnp.minimum(bound, _OWN_ROUNDINGS * u * own + info.tiny / info.eps)
-    miss = jnp.abs(pairs.by_series(left, right, 0) * pairs.gaps - rise)
-    if len(counts) > 1:
-        miss = jnp.maximum(miss, jnp.abs((pairs.by_series(left, right, 1) * pairs.gaps + left[1]) * t - rise))
-    # If the terms fall by a factor x each, this is f's size times x^(2 count - 6).
-    last = (jnp.abs(left[-2]) + jnp.abs(left[-1] * t)) * jnp.abs(t) ** (len(left) - 2)
-    tail = last * (last / ((jnp.abs(left[2]) + jnp.abs(left[3] * t)) * t * t + last + info.tiny))
+    miss, tail = _miss(pairs, left, right, is_second_needed=len(counts) > 1), _tail(left, t)
     tail = tail if is_value else jnp.maximum(tail, tail.mT)
-    # f may err by more than its bound. Where the series has converged it is then still the better.
-    holds = miss <= jnp.where(tail * u**0.2 <= rounding, _ROUGH_AGREEMENT * bound, _AGREEMENT * rounding)
-    # The narrow set is about that of the next difference.
-    share = 1.6 * u ** (1 / (2 * counts[min(1, len(counts) - 1)] - 1))
-    narrow = holds & (tail * (u / share ** (2 * len(left) - 6)) <= rounding / 4)
+
+    # The two-point rule errs by x^(2 count - 1) and more, which is x^5 below the tail. If f errs by more than its
+    # bound, a series that has converged so is still the better.
+    wide = miss <= jnp.where(tail * u**_BEYOND_THE_TAIL <= rounding, _ROUGH_AGREEMENT * bound, _AGREEMENT * rounding)
+    # The next difference has m terms, and so reaches rounding at x = u^(1 / (2m - 1)), times the two-point rule's gain.
+    # The narrow pairs are those whose tail shows an x below that.
+    x = _TWO_POINT_GAIN * u ** (1 / (2 * counts[min(1, len(counts) - 1)] - 1))
+    narrow = wide & (tail * (u / x ** (2 * len(left) - 6)) <= _AGREEMENT * rounding)
     # Later differences mix in far eigenvalues. Beside their rounding, a miss where f is tiny does not count.
     sizes, span = jnp.abs(left[0]), kernels.largest(jnp.abs(pairs.gaps[..., :1, :]))
     slope = (kernels.largest(sizes) - kernels.smallest(sizes)) / (span + info.tiny)
     smooth = miss <= _AGREEMENT * u * slope * jnp.abs(pairs.gaps)
-    grade = cpu.materialise(jnp.where(narrow | (pairs.gaps == 0), 3, jnp.where(holds, 2, smooth)).astype(info.dtype))
-    return grade > 0, grade > 1, grade > 2
+    # XLA would compute a mask anew for each reader. It can be made to store a number, so one holds all three.
+    grade = cpu.materialise(jnp.where(narrow | (pairs.gaps == 0), 3, jnp.where(wide, 2, smooth)).astype(info.dtype))
+    return _Agreement(grade > 0, grade > 1, grade > 2)
+
+
+def _miss(pairs: Pairs, left: list[Array], right: list[Array], *, is_second_needed: bool) -> Array:
+    """By how much the series miss f(λ_j) - f(λ_i), which is d f[λ_i, λ_j], and also d f′(λ_i) + d² f[λ_i, λ_i, λ_j]."""
+    rise, t = right[0] - left[0], pairs.gaps * pairs.units
+    miss = jnp.abs(pairs.by_series(left, right, 0) * pairs.gaps - rise)
+    if not is_second_needed:
+        return miss
+    return jnp.maximum(miss, jnp.abs((pairs.by_series(left, right, 1) * pairs.gaps + left[1]) * t - rise))
+
+
+def _tail(terms: list[Array], t: Array) -> Array:
+    """If the terms at t fall by a factor x each, f's size times x^(2 count - 6): the last squared, over the third.
+
+    They are taken in pairs, as those of an even or an odd function vanish in turn.
+    """
+    last = (jnp.abs(terms[-2]) + jnp.abs(terms[-1] * t)) * jnp.abs(t) ** (len(terms) - 2)
+    return last * (last / ((jnp.abs(terms[2]) + jnp.abs(terms[3] * t)) * t * t + last + jnp.finfo(t.dtype).tiny))
 
 
 def _later_near_pairs(

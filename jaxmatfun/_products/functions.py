@@ -76,7 +76,7 @@ class Logarithm:
     def plan(self, a: Array, _: Variation) -> Plan:
         return Plan(self(Row.of(a)).base, ())
 
-    def __call__(self, x: Row, _: tuple[()] = ()) -> Row:
+    def __call__(self, x: Row, _decisions: tuple[()] = ()) -> Row:
         def take_root(state: tuple[Row, Array, Array, Array]) -> tuple[Row, Array, Array, Array]:
             x, log_scale, taken, is_far = state
             root, inverse = iteration.roots(x.base)

@@ -15,13 +15,15 @@ _ROOM = 1.01
 # Nearer to one than this, Newton–Schulz's own step is as good, and needs no room.
 _NEAR = 0.02
 NEWTON_SCHULZ = np.array([15, -10, 3]) / 8
+# They converge quadratically, in about five.
 _EXCHANGES = 12
 
 
 @functools.cache
 def steps(lowest: float, tolerance: float) -> np.ndarray:
     """Those that bring all of [lowest, 1] to within the tolerance of one, and keep smaller values below that."""
-    rows, low, high = [], lowest, 1.0
+    rows: list[np.ndarray] = []
+    low, high = lowest, 1.0
     while max(1 - low, high - 1) > tolerance or not rows:
         if (miss := max(1 - low, high - 1)) < _NEAR:
             rows.append(NEWTON_SCHULZ)

@@ -10,6 +10,7 @@ from collections.abc import Iterable
 
 Index = tuple[int, ...]
 
+# A product of rows takes 3^k of matrices, which is 20000 here. Degrees of the actions' series are set to cover it.
 MAX_ORDER = 9
 MAX_BLOCKS = 2**MAX_ORDER
 # Multi-indices are packed into integers, so that adding or comparing two is one operation.

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,12 +14,15 @@ from jaxmatfun._binding.algorithm import Parameters
 from jaxmatfun._dense import flow, kernels, rare
 from jaxmatfun._rows.series import Series
 from jaxmatfun._scalar.function import ScalarFunction
-from jaxmatfun._scalar.local_series import degrees_of, longest_step
+from jaxmatfun._scalar.local_series import MISMATCH, degrees_of, longest_step
 
+# Each brings at least one more term into range. Terms that are still out of it are NaN.
 _MOST_SHRINKS = 40
 # Terms are recovered from samples if they have lost more than this factor.
 _TOLERATED_LOSS = 32
+# They resolve f to double precision on a third of its radius of convergence.
 _SAMPLES = 32
+# Down to 10^-24 of the spectrum's size, which is below its rounding.
 _MOST_HALVINGS = 80
 
 
@@ -67,40 +70,52 @@ def varied_generically(parameters: Parameters, rank: int) -> Parameters:
     return dataclasses.replace(parameters, values=values)
 
 
+class _Shrinking(NamedTuple):
+    terms: Array
+    errors: Array | None
+    steps: Array
+    bits: Array  # by which each step must shrink next
+    tries: Any
+
+
 def in_range(
     f: ScalarFunction, points: Array, count: int, generic: Parameters, longest: Array
 ) -> tuple[tuple[Array, Array | None], Array]:
     """The terms with their errors, and the steps, which shrink from the longest until no term overflows."""
     info = jnp.finfo(points.dtype)
     shape = jnp.broadcast_shapes(points.shape, *((*p.shape[: points.ndim - 2], 1, 1) for p in generic.bases))
-    table = jnp.zeros((len(generic.shifts), count, *shape), f.dtype)
 
-    def attempt(
-        state: tuple[tuple[Array, Array | None], Array, Array, int],
-    ) -> tuple[tuple[Array, Array | None], Array, Array, int]:
-        _, steps, shrink, tries = state
-        steps = steps * kernels.power_of_two(-shrink, points.dtype)
+    def attempt(last: _Shrinking) -> _Shrinking:
+        steps = last.steps * kernels.power_of_two(-last.bits, points.dtype)
         table, errors = f.taylor_with_errors(points, steps, count, generic)
         first_bad = jnp.zeros(shape, np.int32)
         for k in reversed(range(count)):
             first_bad = jnp.where(functools.reduce(jnp.logical_and, map(jnp.isfinite, table[:, k])), first_bad, k)
+        # If term k is the first to overflow, the terms grow by headroom / k bits each. Taking off all of that could
+        # make the last ones underflow, so two thirds go.
         headroom = info.maxexp - kernels.exponent(functools.reduce(jnp.maximum, jnp.abs(table[:, 0]))).clip(0)
-        shrink = jnp.where(first_bad > 0, 1 + 2 * headroom // (3 * first_bad.clip(1)), 0)
+        bits = jnp.where(first_bad > 0, 1 + 2 * headroom // (3 * first_bad.clip(1)), 0)
         # At a branch point no step helps, and one that has underflowed would make f look constant.
-        return (table, errors), steps, jnp.minimum(shrink, kernels.exponent(steps) - info.minexp), tries + 1
+        return _Shrinking(
+            table, errors, steps, jnp.minimum(bits, kernels.exponent(steps) - info.minexp), last.tries + 1
+        )
 
-    start = (
-        (table, table.real if f.may_cancel else None),
-        jnp.broadcast_to(longest, shape),
-        jnp.zeros(shape, np.int32),
-        0,
-    )
-    return flow.while_loop(lambda s: (s[3] == 0) | (jnp.any(s[2] > 0) & (s[3] < _MOST_SHRINKS)), attempt, start)[:2]
+    def is_open(state: _Shrinking) -> Array:
+        return (state.tries == 0) | (jnp.any(state.bits > 0) & (state.tries < _MOST_SHRINKS))
+
+    zeros, steps = jnp.zeros((len(generic.shifts), count, *shape), f.dtype), jnp.broadcast_to(longest, shape)
+    first = _Shrinking(zeros, zeros.real if f.may_cancel else None, steps, jnp.zeros(shape, np.int32), 0)
+    last = flow.while_loop(is_open, attempt, first)
+    return (last.terms, last.errors), last.steps
 
 
 def _mended(
     f: ScalarFunction, points: Array, found: Expansion, errors: Array, order: int, parameters: Parameters
 ) -> Expansion:
+    """Where f's formula has cancelled, its terms come from samples on a wider interval or circle, if those do better.
+
+    Samples at radius r with rounding e give term k to e / r^k, which is compared with the formula's own error.
+    """
     u, count, span = kernels.unit_roundoff(points.dtype), found.terms.shape[1], longest_step(points)
     sizes, errors = jnp.sum(jnp.abs(found.generic_terms), axis=0), jnp.sum(errors, axis=0)
     # Rounding the point itself costs f and its terms this factor.
@@ -150,6 +165,13 @@ class _Fit(NamedTuple):
     log_error: Array  # of the term of the order asked for; infinite if the samples never resolved f
 
 
+class _Halving(NamedTuple):
+    best: _Fit
+    radius: Array
+    waiting: Array
+    tries: Any
+
+
 def _best_fit(
     f: ScalarFunction, points: Array, count: int, order: int, generic: Parameters, wanted: Array, slack: Array
 ) -> _Fit:
@@ -158,23 +180,25 @@ def _best_fit(
     value = f.taylor(points, points, 1, generic)
     gains = np.abs(to_terms[order]).astype(slack.dtype).reshape(-1, *(1,) * wanted.ndim)
 
-    def halve(state: tuple[_Fit, Array, Array, int]) -> tuple[_Fit, Array, Array, int]:
+    def halve(state: _Halving) -> _Halving:
         best, radius, waiting, tries = state
         coefficients = _coefficients(f, points, radius, count, generic)
         sizes = jnp.sum(jnp.abs(coefficients), axis=0)
         noise = jnp.mean(f.values_and_noise(_placed(points, radius, nodes), generic)[1], axis=-1, keepdims=True)
         level = u * (jnp.sum(sizes, axis=0) + noise) / 4
         miss = jnp.sum(jnp.abs(_applied(to_terms[:1], coefficients) - value), axis=(0, 1))
-        resolved = (jnp.max(sizes[-len(nodes) // 4 :], axis=0) <= 8 * level) & (miss <= 64 * (level + u * slack))
+        # The last quarter of the coefficients is rounding, and the fit passes through f's value at the centre.
+        resolved = (jnp.max(sizes[-len(nodes) // 4 :], axis=0) <= 8 * level) & (miss <= MISMATCH * (level + u * slack))
         kept = sizes > level
         log_error = jnp.log2(level * jnp.maximum(jnp.sum(kept * gains, axis=0), 1)) - order * jnp.log2(radius)
         gained = waiting & resolved & (log_error < best.log_error)
         best = jax.tree.map(functools.partial(jnp.where, gained), _Fit(radius, kept, level, log_error), best)
-        return best, radius / 2, waiting & (gained | (best.log_error == jnp.inf)), tries + 1
+        return _Halving(best, radius / 2, waiting & (gained | (best.log_error == jnp.inf)), tries + 1)
 
     radius = jnp.broadcast_to(4 * longest_step(points), wanted.shape)
-    start = _Fit(radius, jnp.zeros((len(nodes), *wanted.shape), bool), radius, radius * jnp.inf), radius, wanted, 0
-    return lax.while_loop(lambda state: jnp.any(state[2]) & (state[3] < _MOST_HALVINGS), halve, start)[0]
+    nothing = _Fit(radius, jnp.zeros((len(nodes), *wanted.shape), bool), radius, radius * jnp.inf)
+    start = _Halving(nothing, radius, wanted, 0)
+    return lax.while_loop(lambda state: jnp.any(state.waiting) & (state.tries < _MOST_HALVINGS), halve, start).best
 
 
 def _placed(points: Array, radius: Array, nodes: np.ndarray) -> Array:

@@ -9,7 +9,9 @@ from jax import Array, lax
 
 from jaxmatfun._dense import kernels
 
+# The first two axes of a table.
 _SHIFT, _DEGREE = 0, 1
+# Convergence is judged on several, as symmetry can make two in three vanish.
 _TAIL_TERMS = 3
 # A series has failed at a point if it misses f by this many times the expected error. A sound one reaches about 8.
 MISMATCH = 64

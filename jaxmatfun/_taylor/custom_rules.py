@@ -15,6 +15,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
+from jaxmatfun import _private
 from jaxmatfun._settings import established_primitives, own_settings
 from jaxmatfun._taylor.program import Program, Step, is_inexact
 
@@ -22,6 +23,7 @@ from jaxmatfun._taylor.program import Program, Step, is_inexact
 _LEVELS_READ = 3
 # Two rules that agree in this many traces, nearest level first, are taken to be one.
 _MOST_COMPARISONS = 64
+# Rules that close over traced values are rewritten at once, so a chain of them must end.
 _MOST_CONVERSIONS = 32
 _REMEDY = "Pass that value as an argument of the custom_jvp function."
 
@@ -36,7 +38,7 @@ class Keyed:
     @staticmethod
     def of(program: Program) -> "Keyed":
         # Rules that go on past the levels read are equal only as the same object, which `jit` caches.
-        rules = (_rule_key(step, _LEVELS_READ) or step.params["jvp_jaxpr_fun"] for step in _custom_steps(program))
+        rules = (_rule_key(step, _LEVELS_READ) or _private.rule_of(step.params) for step in _custom_steps(program))
         return Keyed(program, (program.outline, *rules))
 
 
@@ -80,7 +82,7 @@ def trace_with_closures(function: Callable[[Array], Any], example: Any) -> Any:
 
     # A new closure at each call: JAX would cache the function by identity, and miss a global that has changed.
     def recorded(x: Any) -> Any:
-        traces.append(x._trace)
+        traces.append(_private.trace_of(x))
         return function(x)
 
     with established_primitives():
@@ -89,7 +91,7 @@ def trace_with_closures(function: Callable[[Array], Any], example: Any) -> Any:
     captured = {step: _captured(step, _LEVELS_READ) for step in _custom_steps(program)}
     if not any(captured.values()):
         return jaxpr
-    tracers = {key: x for found in captured.values() for key, x in found.items() if x._trace not in traces}
+    tracers = {key: x for found in captured.values() for key, x in found.items() if _private.trace_of(x) not in traces}
     known: list[tuple[Step, Any]] = []
 
     def apply(step: Step, *operands: Any) -> Sequence[Any]:
@@ -102,7 +104,11 @@ def trace_with_closures(function: Callable[[Array], Any], example: Any) -> Any:
 
 
 def _converted(step: Step, keys: list[int], known: list[tuple[Step, Any]]) -> Callable[..., list[Array]]:
-    """The step as a `custom_jvp` function whose first argument lists the tracers with these ids."""
+    """The step as a `custom_jvp` function whose first argument lists the tracers with these ids.
+
+    Its rule is the old one, traced now, with those arguments in the tracers' places. The steps inside that rule are
+    converted in turn. `known` holds the conversions so far, which ends the recursion at a rule that calls itself.
+    """
     for other, function in known:
         if is_same_function(step, other, _MOST_COMPARISONS):
             return function
@@ -111,18 +117,19 @@ def _converted(step: Step, keys: list[int], known: list[tuple[Step, Any]]) -> Ca
     code = jaxpr_as_fun(step.params["call_jaxpr"])
     function = jax.custom_jvp(lambda _, *operands: code(*operands))
     known.append((step, function))
-    slope, skipped = _whole_rule(step), step.closed_over
-    inner = {s: _converted(s, keys, known) for s in _custom_steps(slope) if _captured(s, _LEVELS_READ)}
+    old_rule, unseen = _whole_rule(step), step.closed_over
+    inner = {s: _converted(s, keys, known) for s in _custom_steps(old_rule) if _captured(s, _LEVELS_READ)}
 
     def rule(primals: Sequence[Any], tangents: Sequence[Any]) -> tuple[list[Array], list[Any]]:
         (held, *operands), (_, *changes) = primals, tangents
         if not _captured(step, 1).keys() <= set(keys):
             raise TypeError(f"a jax.custom_jvp rule closes over a value that the function itself computes. {_REMEDY}")
         by_id = dict(zip(keys, held, strict=True))
-        bound = dataclasses.replace(slope, constants={i: by_id.get(id(x), x) for i, x in slope.constants.items()})
-        arguments = [*operands[skipped:], *map(_instantiated, changes[skipped:])]
+        bound = dataclasses.replace(old_rule, constants={i: by_id.get(id(x), x) for i, x in old_rule.constants.items()})
+        arguments = [*operands[unseen:], *map(_instantiated, changes[unseen:])]
         slopes = bound.run(arguments, lambda s, *xs: inner[s](held, *xs) if s in inner else s(*xs))
-        if hidden := {i: change for i, change in enumerate(changes[:skipped]) if not isinstance(change, SymbolicZero)}:
+        # The old rule does not see what the function's code closes over, so in that the code is differentiated.
+        if hidden := {i: change for i, change in enumerate(changes[:unseen]) if not isinstance(change, SymbolicZero)}:
             more = iter(step.slope(operands, hidden))
             slopes = [y + next(more) if is_inexact(aval) else y for y, aval in zip(slopes, step.types, strict=True)]
         return function(*primals), slopes
@@ -164,10 +171,11 @@ def _whole_rule(step: Step) -> Program:
     """The tangents of all results, from the operands that the rule sees and then their tangents."""
     # Going through `jax.jvp` would bind the calls inside the rule anew, which forgets what they close over.
     with established_primitives():
-        jaxpr, constants, zeros = step.params["jvp_jaxpr_fun"].call_wrapped(
+        jaxpr, constants, zeros = _private.rule_of(step.params).call_wrapped(
             *[False] * (len(step.inputs) - step.closed_over)
         )
     program = Program.of(ClosedJaxpr(jaxpr, constants))
+    # JAX leaves out the tangents that are zero. They become constants, in registers that no step uses.
     found, free = iter(program.outputs[len(zeros) :]), -1
     absent = {free - i: _instantiated(SymbolicZero(y.to_tangent_aval())) for i, y in enumerate(step.types) if zeros[i]}
     outputs = tuple(free - i if zero else next(found) for i, zero in enumerate(zeros))

@@ -4,6 +4,7 @@
 Here a primitive without a recurrence of its own is expanded from its JVP rule.
 """
 
+import contextlib
 import dataclasses
 import itertools
 import sys
@@ -24,6 +25,7 @@ from jaxmatfun._taylor.program import Program, Step, is_inexact
 from jaxmatfun._tracing.fingerprint import fingerprint
 from jaxmatfun._tracing.reverse_rules import own_code
 
+# Rules that call two others double with each degree. This many take about a minute to trace.
 _MOST_RULE_EXPANSIONS = 1000
 # A chain of rules may nest once for each term. Python's default stack has room for this many, beside JAX's frames.
 _ROOM_FOR_RULES, _DEFAULT_FRAMES, _FRAMES_PER_RULE = 16, 1000, 12
@@ -120,7 +122,10 @@ class Interpreter:
             higher = jax.vmap(lambda *dx: rule.run([*values, *dx]))(*(operands[i].terms[1:] for i in moving))
             return _merged(results, [jnp.concatenate([jnp.zeros_like(y[:1]), y]) for y in higher])
         # Each enclosing rule is integrated once, so this deep only the value still counts.
-        return results if len(self.unknowns) > self.box.degree else self._integrate(step, rule, operands, results)
+        if len(self.unknowns) > self.box.degree:
+            return results
+        with _room_for(len(self.unknowns)):
+            return self._integrate(step, rule, operands, results)
 
     def _integrate(self, step: Step, rule: Program, operands: Sequence[Any], results: list[Any]) -> list[Any]:
         """Find y from y' = rule(x, x'), by running the rule on series and integrating term by term.
@@ -134,8 +139,6 @@ class Interpreter:
                 f"the derivative rules of '{step.name}' branch too fast to expand to degree "
                 f"{self.box.degree}. Write the function with simpler operations."
             )
-        if (excess := len(self.unknowns) - _ROOM_FOR_RULES) > 0:
-            sys.setrecursionlimit(max(sys.getrecursionlimit(), _DEFAULT_FRAMES + _FRAMES_PER_RULE * excess))
         rates = [self.box.rates(x.terms) for x in operands if isinstance(x, Series)]
         # What depends on x alone stays outside `vmap`, or a rule that calls on others would nest as many traces.
         of_x, linear = rule.split(range(len(operands), len(operands) + len(rates)))
@@ -166,6 +169,19 @@ class Interpreter:
             Series(jnp.stack([terms.get(index, jnp.zeros_like(terms[indices[0]])) for index in indices]))
             for terms in primitive.expand(step.params["call"], given, indices)
         ]
+
+
+@contextlib.contextmanager
+def _room_for(rules: int) -> Iterator[None]:
+    """Python's stack is as deep as so many nested rules need, for as long as they are being traced."""
+    before, needed = sys.getrecursionlimit(), _DEFAULT_FRAMES + _FRAMES_PER_RULE * (rules - _ROOM_FOR_RULES)
+    if is_raised := needed > max(before, _DEFAULT_FRAMES):
+        sys.setrecursionlimit(needed)
+    try:
+        yield
+    finally:
+        if is_raised:
+            sys.setrecursionlimit(before)
 
 
 def _merged(results: Sequence[Any], terms: Sequence[Array]) -> list[Any]:

@@ -5,8 +5,8 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
-from jax.experimental import jet
 
+from jaxmatfun import _private
 from jaxmatfun._binding import implicit, primitive
 from jaxmatfun._rows.series import Box, Series
 from jaxmatfun._rows.table import Index
@@ -15,9 +15,12 @@ from jaxmatfun._taylor.program import Program
 
 
 def register() -> None:
-    rules: dict[Any, Any] = jet.jet_rules
+    rules = _private.jet_rules()
     rules[primitive.row_p] = _row_rule
-    jet.deflinear(primitive.hermitian_p)
+    rules[primitive.hermitian_p] = lambda primals, series: (
+        primitive.symmetrise(*primals),
+        [primitive.symmetrise(term) for term in series[0]],
+    )
     rules[implicit.implicit_p] = _implicit_rule
     rules[primitive.frozen_p] = _frozen_rule
     rules[primitive.report_p] = lambda primals, series, **params: (

@@ -28,6 +28,7 @@ from jaxmatfun._tracing.fingerprint import fingerprint
 
 # An array, or None for a term that is known to vanish.
 Term = Any
+# Past this many expansions of rules, straight-line code is slower to compile than the loops of the interpreter.
 _MOST_RULES = 60
 _PENDING = object()
 

@@ -11,6 +11,7 @@ from jaxmatfun._rows.table import Index
 from jaxmatfun._tracing.traced import MatrixFunction
 from jaxmatfun.formulas._guards import apply_to_general, check_cost
 
+# Past these, a textbook formula takes minutes or gigabytes, and an error points to the fast path.
 LARGEST_BLOCK_FORM = 4096
 MOST_LEVELS = 10
 

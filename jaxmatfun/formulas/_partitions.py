@@ -13,6 +13,7 @@ from jaxmatfun._rows.table import Index, subtract
 from jaxmatfun._tracing.traced import MatrixFunction
 from jaxmatfun.formulas._guards import check_cost
 
+# Its ordered partitions number half a million.
 HIGHEST_ORDER = 8
 
 

@@ -21,6 +21,7 @@ from jaxmatfun.formulas._blocks import nest
 from jaxmatfun.formulas._guards import check_cost
 from jaxmatfun.formulas._partitions import ordered_partitions
 
+# Past these, a sum over paths takes minutes or gigabytes, and an error points to the fast path.
 MOST_PATHS = 2_000_000
 MOST_DIFFERENCES = 5_000
 LARGEST_TABLE = 2**18

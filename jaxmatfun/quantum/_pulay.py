@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxmatfun._dense import flow, kernels, krylov
 from jaxmatfun._dense.inversion import invert
 
+# The usual choice in quantum chemistry. Older errors are nearly dependent, and fewer converge slowly.
 _HISTORY = 8
 # Without a tolerance, the iteration also ends when a small change has stopped halving: after this many
 # steps within a thousand roundings, and after three times as many above that.

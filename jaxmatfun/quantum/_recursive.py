@@ -16,6 +16,7 @@ from jaxmatfun.quantum._basis import Basis
 from jaxmatfun.quantum._problem import Problem, System
 from jaxmatfun.quantum._thermal import Ensemble, Method, respond
 
+# A gap at rounding level takes about 150. This only bounds the loops.
 _MOST_STEPS = 400
 # Once tr(X - X^2) is this small, every level is plainly on its side.
 _SEPARATED = 0.1

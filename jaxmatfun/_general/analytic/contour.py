@@ -15,7 +15,9 @@ from jaxmatfun._scalar.function import ScalarFunction
 
 # The circle's radius is at least this many times the bound on the spectrum's.
 _CLEARANCE = 1.25
+# The norm of the 32nd power bounds the spectral radius, to the 32nd root of the departure from normal.
 _SQUARINGS = 5
+# So many Taylor terms beyond the order are summed apart from the integral, where they would cancel.
 _TERMS_APART = 6
 # f is taken as analytic in a disc if its negative Fourier modes on the circle are within this many roundings.
 _MISMATCH = 32

@@ -26,7 +26,9 @@ from jaxmatfun._scalar.local_series import MISMATCH, LocalSeries, degrees_of, lo
 
 # A cluster is split if its series' terms add up to this many times f's size.
 _MOST_CANCELLATION = 16
+# Links are cut to this share. A smaller one parts closer eigenvalues than it must, and a larger takes more rounds.
 _SHRINK = 0.6
+# These shrink a link by 10^44, after which only equal eigenvalues are together.
 _MOST_SPLITS = 200
 # Terms up to this degree are tested for cancellation, beyond those of the order.
 _CHECKED_TERMS = 3

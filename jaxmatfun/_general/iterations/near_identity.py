@@ -11,8 +11,11 @@ from jaxmatfun._rows.row import Row
 
 # Roots are taken until ||(A - I)^8||^(1/8) is below this. The series then gains a factor of 3 a term or more.
 _RADIUS = 0.7
+# Each root halves the logarithm, so this covers a norm of 10^19. Past it the result is NaN.
 _MOST_ROOTS = 64
+# Double precision takes 34 terms. The rest are for the hump of a matrix far from normal.
 _MOST_TERMS = 200
+# In single precision.
 _USUAL_TERMS = 7
 
 

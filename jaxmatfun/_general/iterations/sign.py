@@ -23,6 +23,7 @@ from jaxmatfun._rows.table import make_table
 # Residuals, in roundings: the value's is trusted below the first, and a Sylvester equation's is refined to the second.
 _TRUSTED_RESIDUAL = 8
 _REFINED_RESIDUAL = 4
+# Each costs a whole iteration. A matrix that would need more takes the Schur form.
 _MOST_REFINEMENTS = 4
 
 

@@ -15,6 +15,7 @@ from jaxmatfun._general.balancing import balance, rebalance, unbalance
 from jaxmatfun._general.directions import Directions
 from jaxmatfun._rows.row import Row
 
+# The order of the five-product polynomial, which the bounds below are for.
 DEGREE = 21
 # Up to this order the norm of A's cube is enough, which is far below the cube of its norm.
 CUBE_ORDER = 2

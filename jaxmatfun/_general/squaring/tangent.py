@@ -18,6 +18,7 @@ from jaxmatfun._general.squaring.scaling import Scaled, Scaling, measure, scale_
 from jaxmatfun._general.squaring.trigonometric import taylor_pair
 from jaxmatfun._rows.row import Row, repeat, where
 
+# An eigenvalue of the denominator vanishes where tanh is -1/γ. At about a half, that is far from both ±1 and the poles.
 _TILT = 0.45
 # γ = 0 keeps odd and even parts apart, so it is left only for a clear gain.
 _CLEAR_GAIN = 4

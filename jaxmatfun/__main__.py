@@ -1,0 +1,7 @@
+"""`python -m jaxmatfun` checks the installed package on JAX's default device."""
+
+import sys
+
+from jaxmatfun._self_check import main
+
+sys.exit(main())

@@ -1,0 +1,107 @@
+"""What an ordinary call does not pay for, and the kernels that small matrices are merged into."""
+
+import functools
+import os
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import mpmath
+import numpy as np
+import pytest
+from jax.experimental import checkify
+
+import jaxmatfun as jmf
+from jaxmatfun._binding import merging
+from tests import reference
+from tests.helpers import assert_close, assert_exact, assert_no_result, normal, similar_to, with_gradient, with_spectrum
+
+ORDINARY, SINGULAR = similar_to(np.diag([1.0, 1, 2, 3, 4, 5, 6])), similar_to(np.diag([0.0, 1, 2, 3, 4, 5, 6]))
+
+
+@pytest.mark.parametrize("name", ["sqrtm", "logm", "signm"])
+def test_the_fast_method_is_right_or_nan_and_takes_no_schur_form(name):
+    fast = functools.partial(getattr(jmf, name), method="fast")
+    easy = similar_to(np.diag([1, 2, -1.0 if name == "signm" else 3])).astype(complex)
+    hard = similar_to(np.diag([1, 2, 1e-9 + 1j if name == "signm" else -1]))
+    both = jax.jit(checkify.checkify(lambda a: jax.jvp(fast, (a,), (a * a,))))
+    error, results = both(np.stack([easy, hard]))
+    assert 'method="auto" has an answer' in error.get()
+    for result, expected in zip(results, reference.frechet(reference.SCALAR[name], easy, easy * easy), strict=True):
+        assert_close(result[0], expected)
+        assert_no_result(result[1])
+    assert "gees" not in both.lower(np.stack([easy, hard])).as_text()
+
+
+def test_the_fast_method_on_the_hermitian_route():
+    graded = with_spectrum([1, 2, 3, 4, 5]) * np.outer(*[np.logspace(-4, 4, 5)] * 2)
+    results = jmf.logm(np.stack([with_spectrum([1, 1, 2, 3, 4]), graded]), hermitian=True, method="fast")
+    assert_close(results[0], with_spectrum(np.log([1, 1, 2, 3, 4])))
+    assert_no_result(results[1])
+
+
+def test_an_eager_call_traces_the_safe_way_only_when_it_needs_it(monkeypatch):
+    traced, schur = [], jax.lax.linalg.schur
+    monkeypatch.setattr(jax.lax.linalg, "schur", lambda a: traced.append(a) or schur(a))
+    jax.clear_caches()
+    both = with_gradient(jmf.sqrtm)
+    results = [both(ORDINARY)]
+    assert not traced
+    results.append(both(SINGULAR))
+    assert traced
+    compiled = jax.jit(both)
+    for a, found in zip((ORDINARY, SINGULAR), results, strict=True):
+        assert_close(np.array(found), np.array(compiled(a)), 1e-12)
+
+
+def test_a_hessian_vector_product_has_one_schur_form():
+    gradient = jax.grad(lambda a: jnp.sum(jmf.logm(a) ** 2))
+    text = jax.jit(lambda a: jax.jvp(gradient, (a,), (a,))).lower(ORDINARY).as_text()
+    assert text.count("custom_call @lapack_dgees") == 1
+
+
+def test_one_series_is_not_taken_across_a_branch_cut():
+    a = similar_to(np.diag([-5 + 0.2j, -5 - 0.1j, -5.2 + 0.3j]))
+    assert_exact(functools.partial(jmf.funm, f=jnp.log), mpmath.log, a, order=1, tolerance=2e-13)
+
+
+@pytest.mark.parametrize("scale", [1e-250, 1e250])
+def test_a_direction_may_have_any_size(scale):
+    e = normal(0, 7, 7)
+    slope = jax.jit(lambda e: jax.jvp(jmf.expm, (ORDINARY,), (e,))[1])
+    assert_close(slope(e * scale) / scale, slope(e))
+
+
+@pytest.mark.parametrize("function", [jmf.expm, functools.partial(jmf.logm, hermitian=True)])
+def test_merged_kernels_give_the_same_without_xla_s_attribute(function, monkeypatch):
+    a = with_spectrum([1, 1, 2], dtype=complex)
+    merged = jax.jit(with_gradient(function))(a)
+    monkeypatch.setattr(merging, "ATTRIBUTES", {})
+    plain = jax.jit(with_gradient(function)).lower(a)
+    assert "xla_cpu_small_call" not in plain.as_text()
+    assert_close(np.array(plain.compile()(a)), np.array(merged))
+
+
+CAPPED = """
+import functools, itertools, resource, sys
+resource.setrlimit(resource.RLIMIT_DATA, (4 << 30,) * 2)
+import jax, jax.numpy as jnp, numpy as np, jaxmatfun as jmf
+jax.config.update("jax_enable_x64", True)
+functions = {"expm": jmf.expm, "softplus": functools.partial(jmf.funm, f=jax.nn.softplus, hermitian=True)}
+sizes = range(1, 9 if sys.argv[1] == "expm" else 5)
+for number, (n, dtype) in enumerate(itertools.product(sizes, "fdFD")):
+    if (number + n) % 2:
+        continue
+    f = lambda a: jnp.sum(functions[sys.argv[1]](a) ** 2).real
+    for _ in range(number // 2 % 4):
+        f = lambda a, f=f: jnp.sum(jax.grad(f)(a) ** 2).real
+    assert np.isfinite(jax.jit(f)(np.full((n, n), 0.1, dtype)))
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the cap on memory is Linux's")
+@pytest.mark.parametrize("name", ["expm", "softplus"])
+def test_merged_kernels_compile_within_four_gigabytes(name):
+    """Every size that is merged, with the dtypes and the orders up to three in turn."""
+    subprocess.run([sys.executable, "-c", CAPPED, name], check=True, timeout=600, env=os.environ)
