@@ -25,7 +25,7 @@ from jaxmatfun._functions.singular import polar, singular_funm
 from jaxmatfun._functions.subspaces import eigenspace, truncated_svd
 from jaxmatfun._taylor import jet as _jet
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "cond",

@@ -23,7 +23,7 @@ LIKELY_CAUSES = {
     "signm": f"an eigenvalue is zero or imaginary, {_HARD}",
     "funm": "f is not finite, real or analytic at an eigenvalue, or it has a singularity inside the contour",
     "trace_funm": "f is not finite, real or analytic at an eigenvalue, or a semidefinite A has a negative one",
-    "polar": 'the rank is not full, which method="products" needs, or the singular value decomposition did not converge',
+    "polar": 'the rank is not full, which method="products" needs, or the SVD did not converge',
     "eigenspace": (
         "there is a tie across the cut (move start or stop past the repeated eigenvalue), the overlap is not positive "
         "definite, or the reference does not reach all of the eigenspace"

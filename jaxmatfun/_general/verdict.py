@@ -105,7 +105,7 @@ def nudged(a: Array, sign: Array | np.ndarray, *, absolute: bool) -> Array:
     The whole diagonal moves one way, since a result that has underflowed or saturated shows nothing else.
     For a function with an `absolute` scale it moves by the size of its row, which would ruin a graded logarithm.
     """
-    pattern = generic(*a.shape[-2:], a.real.dtype)
+    pattern = generic(a.shape[-2], a.shape[-1], a.real.dtype)
     shift = jnp.sqrt(jnp.sum(jnp.abs(a * a.mT), axis=-1, keepdims=True)) if absolute else jnp.abs(a)
     return a + jnp.where(kernels.on_diagonal(a.shape[-1]), shift, a * pattern) * (
         sign * (_NUDGE * kernels.product_roundoff(a.dtype))
