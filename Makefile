@@ -31,7 +31,7 @@ benchmarks: $(VENV)/has-benchmarks
 	$(BIN)/python -m benchmarks $(SUITES)
 
 performance: $(VENV)/has-benchmarks
-	$(BIN)/python -m benchmarks --write
+	$(BIN)/python -m benchmarks --write $(SUITES)
 
 site: $(VENV)/has-site
 	$(BIN)/python docs/make_site.py

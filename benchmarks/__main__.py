@@ -51,22 +51,21 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=3, help="interleaved rounds for each case")
     parser.add_argument("--all", action="store_true", help="every cell of the grid, which takes hours")
     parser.add_argument("--plot", type=pathlib.Path, help="draw the ratios into this image")
-    parser.add_argument("--write", action="store_true", help="put the figures into the manual and the README")
+    parser.add_argument("--write", action="store_true", help="keep each suite's figures in benchmarks/results/")
     arguments = parser.parse_args()
-    if arguments.write and arguments.suites:
-        parser.error("--write takes all its figures from one run, so name no suite")
     if unknown := set(arguments.suites) - set(SUITES):
         parser.error(f"unknown suite {', '.join(sorted(unknown))}; choose from {', '.join(SUITES)}")
     jax.config.update("jax_enable_x64", True)
     print(pages.machine())
     report = Report(arguments.rounds, arguments.all)
     for suite in arguments.suites or SUITES:
+        report.tables.clear()
         for benchmark in SUITES[suite]:
             benchmark(report)
+        if arguments.write:
+            pages.write(suite, report)
     if arguments.plot:
         pages.plot(report, arguments.plot)
-    if arguments.write:
-        pages.write(report)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Write one run's figures into docs/performance.md and the README."""
+"""Keep a suite's figures in results/, and draw them."""
 
 import importlib.metadata
 import os
@@ -9,12 +9,17 @@ import re
 import jax
 import matplotlib.pyplot as plt
 
-from benchmarks.grid import SUMMARY
 from benchmarks.harness import Report
 
-ROOT = pathlib.Path(__file__).parents[1]
-_FIGURES = re.compile(r"(<!-- Written by `make performance`\. -->\n).*(<!-- End of the figures\. -->)", re.DOTALL)
-_VERSIONS = {"JAX": "jax", "PyTorch": "torch", "SciPy": "scipy", "PySCF": "pyscf", "matfree": "matfree"}
+RESULTS = pathlib.Path(__file__).with_name("results")
+_VERSIONS = {
+    "jaxmatfun": "jaxmatfun",
+    "JAX": "jax",
+    "PyTorch": "torch",
+    "SciPy": "scipy",
+    "PySCF": "pyscf",
+    "matfree": "matfree",
+}
 
 
 def machine() -> str:
@@ -26,14 +31,9 @@ def machine() -> str:
     return f"Measured on {device},\nwith {versions}."
 
 
-def write(report: Report) -> None:
-    plot(report, ROOT / "docs" / "speed.png")
-    tables = {title: "\n".join(lines) for title, lines in report.tables.items()}
-    summary = tables.pop(SUMMARY)
-    sections = [f"### {title}\n\n{table}" for title, table in tables.items()]
-    picture = "![The ratios of the comparisons outside the grid](speed.png)"
-    _fill(ROOT / "docs" / "performance.md", machine(), f"### {SUMMARY}", summary, picture, *sections)
-    _fill(ROOT / "README.md", summary)
+def write(suite: str, report: Report) -> None:
+    sections = [f"### {title}\n\n" + "\n".join(lines) for title, lines in report.tables.items()]
+    (RESULTS / f"{suite}.md").write_text("\n\n".join([f"# {suite}", machine(), *sections]) + "\n", "utf-8")
 
 
 def plot(report: Report, path: pathlib.Path) -> None:
@@ -46,11 +46,3 @@ def plot(report: Report, path: pathlib.Path) -> None:
     axes.axvline(1, color="black", linewidth=0.8)
     figure.legend(fontsize=8, loc="outside lower center")
     figure.savefig(path, dpi=110)
-
-
-def _fill(page: pathlib.Path, *paragraphs: str) -> None:
-    figures = "\n" + "\n\n".join(paragraphs) + "\n\n"
-    text, count = _FIGURES.subn(lambda marks: marks[1] + figures + marks[2], page.read_text("utf-8"))
-    if not count:
-        raise ValueError(f"{page.name} has lost the two comments that mark the place of its figures.")
-    page.write_text(text, "utf-8")
