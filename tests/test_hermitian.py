@@ -185,6 +185,15 @@ class TestSemidefinite:
             )
             assert_close(ours, expected, 1e-12)
 
+    @pytest.mark.parametrize("n", [3, 4])
+    def test_the_null_space_of_a_pure_state_has_an_orthonormal_basis(self, n):
+        """Its rotations are found from rounding noise. For a projector P, exp P = I + (e - 1) P."""
+        states = normal(0, 200, n, 1, dtype=np.complex128)
+        projectors = states * states.conj().mT / np.sum(abs(states) ** 2, axis=1, keepdims=True)
+        exp = jax.jit(on_hermitian(jmf.expm))
+        for found in (exp(projectors), np.array([exp(p) for p in projectors])):
+            np.testing.assert_allclose(found, np.eye(n) + (np.e - 1) * projectors, atol=1e-14, rtol=0)
+
     @pytest.mark.parametrize("function", [sqrtm, logm, power(0.375)])
     def test_a_clearly_negative_eigenvalue_is_never_clamped(self, function):
         for spectrum in ([-1e-10, 1, 2, 3], [-1, -1, -1, -1]):

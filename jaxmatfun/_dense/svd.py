@@ -1,6 +1,6 @@
 """The thin singular value decomposition of a tall or square matrix, and which singular values count as zero."""
 
-import itertools
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -45,32 +45,37 @@ def _by_lapack(a: Array) -> tuple[Array, Array, Array]:
     return u, values[..., None], kernels.adjoint(v_adjoint)
 
 
+class _Sweep(NamedTuple):
+    columns: list[Array]
+    unfinished: Array  # the largest squared cosine that it met between two columns
+
+
 def _by_jacobi(a: Array) -> tuple[Array, Array, Array]:
     """Hestenes's method: rotate pairs of columns until all are orthogonal. A is of moderate size."""
     m, n = a.shape[-2:]
     # Each column of A is stacked on that of V, as both take the same rotations.
     stacked = jnp.concatenate([a, jnp.broadcast_to(jnp.eye(n, dtype=a.dtype), (*a.shape[:-2], n, n))], axis=-2)
-    # Of the squared cosine between two columns, before a sweep.
     tolerance = (8 * kernels.unit_roundoff(a.dtype)) ** 2
 
     def inner(x: Array, y: Array) -> Array:
         return sum((x[i].conj() * y[i] for i in range(1, m)), x[0].conj() * y[0])
 
-    def sweep(state: tuple[list[Array], Array, int]) -> tuple[list[Array], Array, int]:
-        columns, unfinished = list(state[0]), jnp.zeros_like(state[1])
-        for p, q in itertools.combinations(range(n), 2):
-            x, y = columns[p], columns[q]
-            first, second, b = inner(x, x).real, inner(y, y).real, inner(x, y)
-            unfinished = jnp.maximum(
-                unfinished, kernels.squared_modulus(b) / (first * second + jnp.finfo(a.dtype).tiny)
-            )
-            cosine, sine, _ = jacobi.rotation(b, first, second)
-            columns[p], columns[q] = cosine * x - sine.conj() * y, sine * x + cosine * y
-        return columns, unfinished, state[2] + 1
+    def rotate(state: _Sweep, p: int, q: int) -> _Sweep:
+        columns, x, y = list(state.columns), state.columns[p], state.columns[q]
+        first, second, b = inner(x, x).real, inner(y, y).real, inner(x, y)
+        cosine, sine, _ = jacobi.rotation(b, first, second)
+        columns[p], columns[q] = cosine * x - sine.conj() * y, sine * x + cosine * y
+        overlap = kernels.squared_modulus(b) / (first * second + jnp.finfo(a.dtype).tiny)
+        return _Sweep(columns, jnp.maximum(state.unfinished, overlap))
 
-    start = list(jnp.moveaxis(stacked, (-1, -2), (0, 1))), jnp.ones(a.shape[:-2], a.real.dtype), 0
-    columns, unfinished, _ = lax.while_loop(
-        lambda s: jnp.any(s[1] > tolerance) & (s[2] < jacobi.MOST_SWEEPS), sweep, start
+    def reorder(state: _Sweep, order: list[int]) -> _Sweep:
+        return state._replace(columns=[state.columns[i] for i in order])
+
+    start = _Sweep(list(jnp.moveaxis(stacked, (-1, -2), (0, 1))), jnp.ones(a.shape[:-2], a.real.dtype))
+    (columns, unfinished), _ = lax.while_loop(
+        lambda loop: jnp.any(loop[0].unfinished > tolerance) & (loop[1] < jacobi.MOST_SWEEPS),
+        lambda loop: (jacobi.sweep(rotate, reorder, _Sweep(loop[0].columns, 0 * start.unfinished), n), loop[1] + 1),
+        (start, 0),
     )
     values = jnp.stack([jnp.sqrt(inner(x, x).real) for x in columns], axis=-1)[..., None]
     stacked = jnp.moveaxis(jnp.stack(columns), (0, 1), (-1, -2))

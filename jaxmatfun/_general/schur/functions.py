@@ -132,7 +132,7 @@ def _where_they_agree(scaled_by: Callable[[Array], list[Row]], x: Row, p: Array,
     error = shifts.magnitudes(rows[0] - others[0] * _NEAR_ONE**-p) * may_cancel.astype(level.dtype)
     # A block that vanishes is judged beside the directions' largest entries, and not their norms.
     height, length = kernels.largest(jnp.abs(rows[0].base)), 2 * math.sqrt(x.n) * kernels.largest(jnp.abs(x.base))
-    valid = shifts.validity(error, rows[0], x, height, length)
+    valid = shifts.validity(error, rows[0], x, height, jnp.where(length > 0, length, 1))
     return [row.map(jnp.multiply, valid) for row in rows]
 
 

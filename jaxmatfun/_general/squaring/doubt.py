@@ -32,19 +32,23 @@ class _Round(NamedTuple):
 def judged(shape: Shape, value: Array, cancellation: Array, halved: Callable[[], Scaled]) -> tuple[Array, Array]:
     """The value, which is NaN if other roundings give another first digit, and how many squarings became steps."""
     doubt = shape.is_doubtful(cancellation)
-    signs = np.array([0, 1, -1], value.real.dtype).reshape(3, *(1,) * value.ndim)
 
     def advance(last: _Round) -> _Round:
         scaled = halved()
         halvings = scaled.halvings.astype(np.int32)
-        x = Row.of(verdict.nudged(scaled.x.base, signs, absolute=True))
-        counts = (jnp.where(last.is_open, count, 0) for count in (halvings, last.replaced))
-        found = scaled.restore(_plainly(x, *counts)).base
-        own = jnp.where(last.is_open & (last.replaced > 0), found[0], last.value)
-        holds = jnp.where(last.is_open, jnp.all(verdict.agree(own, found[1:]), axis=0), last.holds)
+        counts = [jnp.where(last.is_open, count, 0) for count in (halvings, last.replaced)]
+
+        def compare(own: Array, sign: Array) -> tuple[Array, tuple[Array, Array]]:
+            found = scaled.restore(_plainly(Row.of(verdict.nudged(scaled.x.base, sign, absolute=True)), *counts)).base
+            own = jnp.where((sign == 0) & last.is_open & (last.replaced > 0), found, own)
+            half_of_the_digits = kernels.product_roundoff(value.dtype) ** 0.5
+            return own, (verdict.agree(own, found), verdict.agree(own, found, share=half_of_the_digits))
+
+        # One after the other, as every call sets aside the memory that this takes.
+        own, (agrees, is_close) = lax.scan(compare, last.value, np.array([0, 1, -1], value.real.dtype))
+        holds = jnp.where(last.is_open, agrees[1] & agrees[2], last.holds)
         # Steps cost a hundred times as much, so they are for a result that has lost half of its digits to cancellation.
-        is_close = verdict.agree(own, found[1:], share=kernels.product_roundoff(value.dtype) ** 0.5)
-        is_open = last.is_open & (last.replaced == 0) & ~jnp.all(is_close, axis=0) & shape.cancels(cancellation)
+        is_open = last.is_open & (last.replaced == 0) & ~(is_close[1] & is_close[2]) & shape.cancels(cancellation)
         is_open &= halvings > 0
         return _Round(own, jnp.where(is_open, jnp.minimum(halvings, _MOST_REPLACED), last.replaced), holds, is_open)
 
