@@ -91,7 +91,7 @@ def chebyshev_count(c: Coefficients) -> tuple[Array, Array]:
 def _gaussian_count(z: Array, exponent: float) -> Array:
     size = jnp.where(z == 0, 1, jnp.abs(z))
     count = jnp.sqrt(2 * exponent * size * (size / jnp.abs(z.real))) * (1 + exponent / (8 * size))
-    return jnp.ceil(jnp.max(jnp.where(z == 0, 0, jnp.fmin(count, 2.0**30)))).astype(np.int32)
+    return jnp.ceil(jnp.max(jnp.where(z == 0, 0, jnp.fmin(count, 2**30)))).astype(np.int32)
 
 
 def power_count(coefficients: Array, may_cancel: Array) -> Array:

@@ -189,7 +189,7 @@ def exponential(operator: Operator, b: Array, t: Array, *, hermitian: bool, max_
         # Under `vmap` all take the batch's largest number of steps, each as short as that makes it.
         weights = method.series(t / jnp.maximum(steps, 1).astype(radius.dtype))
         result, alarms = accumulate(to_one_time, steps, limit, b, calm, (method, weights, degrees))
-    order = jnp.where(for_all <= allowed, jnp.inf, _ORDER_OF_A_CUT_SERIES).astype(radius.dtype)
+    order = jnp.where(for_all <= allowed, jnp.inf, np.array(_ORDER_OF_A_CUT_SERIES, radius.dtype))
     return result, jnp.where(affordable & (alarms == 0), order, -1)
 
 

@@ -190,7 +190,7 @@ class Unrolled:
             if total is None:
                 return None
             flat = functools.reduce(operator.and_, (x[i] == 0 for i in _below(index)[1:] if x[i] is not None))
-            vanishes = (flat & (jnp.real(p) > 0)) | (sum(index) < jnp.real(p))
+            vanishes = (flat & (p.real > 0)) | (sum(index) < p.real)
             return self._shaken(total / jnp.where(at_zero, kernels.nan_unless(vanishes, x.first.dtype), x.first))
 
         return term

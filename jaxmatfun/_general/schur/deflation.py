@@ -29,9 +29,9 @@ def null_space(t: Array, null: Array, exact: Array) -> tuple[Array, Array, Array
     null, vectors, residual, _, _ = lax.while_loop(lambda state: state[3], attempt, start)
     # Dropping a coupling c changes a root by less than rounding would, which is c^(3/4) / level^(1/4).
     # Past c = level^(1/2) that leaves under two digits.
-    tolerance = jnp.where(exact & exact.mT, 16, kernels.unit_roundoff(t.dtype) ** -0.5)
-    tolerance += jnp.where(exact & exact.mT, 0, input_roundoff.value / kernels.unit_roundoff(t.dtype))
-    sound = kernels.everywhere(jnp.abs(residual) <= tolerance * level * kernels.largest(jnp.abs(vectors)))
+    u = kernels.unit_roundoff(t.dtype)
+    tolerance = jnp.where(exact & exact.mT, 16 * level, (u**-0.5 + input_roundoff.value / u) * level)
+    sound = kernels.everywhere(jnp.abs(residual) <= tolerance * kernels.largest(jnp.abs(vectors)))
     return (t - residual) * kernels.nan_unless(sound, t.dtype), null, vectors
 
 

@@ -66,7 +66,7 @@ class Triangular(NamedTuple):
     def logarithms(self) -> Array:
         """Eigenvalues on the cut continue the branch from above, to whichever side rounding moved them."""
         eigenvalues, on_cut = kernels.diagonal(self.x.base), self.factors.on_cut
-        return jnp.log(jnp.where(on_cut, -eigenvalues, eigenvalues)) + on_cut * (1j * jnp.pi)
+        return jnp.where(on_cut, jnp.log(-eigenvalues) + 1j * jnp.pi, jnp.log(eigenvalues))
 
     def off_null_space(self, y: Row, at_level: Array, diagonal: Array) -> Row:
         """f(X), less what f is on the null space, with the diagonal that the scalar function gives."""

@@ -167,7 +167,7 @@ def _sign(x: Row, clusters: basis.Clusters) -> Row:
 
 def _root_of_base(t: Array, on_cut: Array) -> Array:
     eigenvalues = kernels.diagonal(t)
-    return triangular.root(t, jnp.sqrt(jnp.where(on_cut, -eigenvalues, eigenvalues)) * jnp.where(on_cut, 1j, 1))
+    return triangular.root(t, jnp.where(on_cut, 1j * jnp.sqrt(-eigenvalues), jnp.sqrt(eigenvalues)))
 
 
 def _root(u: Row, base: Array) -> Row:

@@ -45,7 +45,7 @@ def judged(shape: Shape, value: Array, cancellation: Array, halved: Callable[[],
             return own, (verdict.agree(own, found), verdict.agree(own, found, share=half_of_the_digits))
 
         # One after the other, as every call sets aside the memory that this takes.
-        own, (agrees, is_close) = lax.scan(compare, last.value, np.array([0, 1, -1], value.real.dtype))
+        own, (agrees, is_close) = lax.scan(compare, last.value, jnp.array([0, 1, -1], value.real.dtype))
         holds = jnp.where(last.is_open, agrees[1] & agrees[2], last.holds)
         # Steps cost a hundred times as much, so they are for a result that has lost half of its digits to cancellation.
         is_open = last.is_open & (last.replaced == 0) & ~(is_close[1] & is_close[2]) & shape.cancels(cancellation)

@@ -76,5 +76,5 @@ def _choose_tilt(c: Array, s: Array, free: Array) -> tuple[Array, Array]:
     inverses, _ = invert(jnp.stack([c, c + _TILT * s, c - _TILT * s]))
     level, up, down = jnp.nan_to_num(kernels.total(jnp.abs(inverses)), nan=jnp.inf, posinf=jnp.inf)
     tilted = free & (level > _CLEAR_GAIN * jnp.minimum(up, down))
-    tilt = jnp.where(tilted, jnp.where(up < down, _TILT, -_TILT), 0).astype(level.dtype)
+    tilt = jnp.where(up < down, _TILT, jnp.full_like(level, -_TILT)) * tilted
     return tilt, jnp.where(tilted, jnp.where(up < down, inverses[1], inverses[2]), inverses[0])
