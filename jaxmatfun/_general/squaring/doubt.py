@@ -38,17 +38,18 @@ def judged(shape: Shape, value: Array, cancellation: Array, halved: Callable[[],
         halvings = scaled.halvings.astype(np.int32)
         counts = [jnp.where(last.is_open, count, 0) for count in (halvings, last.replaced)]
 
-        def compare(own: Array, sign: Array) -> tuple[Array, tuple[Array, Array]]:
+        def compare(own: Array, sign: Array) -> tuple[Array, Array]:
             found = scaled.restore(_plainly(Row.of(verdict.nudged(scaled.x.base, sign, absolute=True)), *counts)).base
             own = jnp.where((sign == 0) & last.is_open & (last.replaced > 0), found, own)
             half_of_the_digits = kernels.product_roundoff(value.dtype) ** 0.5
-            return own, (verdict.agree(own, found), verdict.agree(own, found, share=half_of_the_digits))
+            return own, jnp.stack([verdict.agree(own, found), verdict.agree(own, found, share=half_of_the_digits)])
 
         # One after the other, as every call sets aside the memory that this takes.
-        own, (agrees, is_close) = lax.scan(compare, last.value, jnp.array([0, 1, -1], value.real.dtype))
-        holds = jnp.where(last.is_open, agrees[1] & agrees[2], last.holds)
+        own, agreements = lax.scan(compare, last.value, jnp.array([0, 1, -1], value.real.dtype))
+        agrees, is_close = agreements[1] & agreements[2]
+        holds = jnp.where(last.is_open, agrees, last.holds)
         # Steps cost a hundred times as much, so they are for a result that has lost half of its digits to cancellation.
-        is_open = last.is_open & (last.replaced == 0) & ~(is_close[1] & is_close[2]) & shape.cancels(cancellation)
+        is_open = last.is_open & (last.replaced == 0) & ~is_close & shape.cancels(cancellation)
         is_open &= halvings > 0
         return _Round(own, jnp.where(is_open, jnp.minimum(halvings, _MOST_REPLACED), last.replaced), holds, is_open)
 
