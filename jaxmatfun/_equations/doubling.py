@@ -52,15 +52,18 @@ def count_steps(equation: Equation) -> tuple[Array, Array, Array]:
     return jnp.where(last.has_ended, last.steps, 0), last.hump, last.has_ended
 
 
-def solve(equation: Equation, steps: Array, c: Array) -> Array:
+def solve(equation: Equation, steps: Array, c: Array, *, is_hermitian: bool = False) -> Array:
+    """A coefficient that `is_hermitian` is never transposed, which would pull a sharded matrix two ways."""
+
     def double(state: tuple[Array, list[Iterate]], left: Array) -> tuple[Array, list[Iterate]]:
         x, iterates = state
         e, *other = (iterate.whole().base for iterate in iterates)
-        f = other[0] if other else kernels.adjoint(e)
+        f = e if is_hermitian else other[0] if other else kernels.adjoint(e)
         squares = [iterate.squared() for iterate in iterates]
         return jnp.where(left > 0, x + kernels.sandwich(e, x, f), x), squares
 
-    if (before := equation.left.resolvent) is not None and (after := equation.right.resolvent) is not None:
+    right = equation.left if is_hermitian else equation.right
+    if (before := equation.left.resolvent) is not None and (after := right.resolvent) is not None:
         c = -2 * kernels.sandwich(before, c, after)
     return repeat(double, (c, _first_iterates(equation)), steps)[0]
 

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmatfun._binding.algorithm import Plan, Variation
+from jaxmatfun._binding.primitive import symmetrise
 from jaxmatfun._dense import kernels
 from jaxmatfun._dense.inversion import invert_by_products
 from jaxmatfun._equations import doubling
@@ -33,7 +34,7 @@ class Isometry:
 
     def __call__(self, x: Row, w: Array) -> Row:
         """From X = W P and WᴴW = I. With C = Wᴴ (X's block less known products), a turn Ω has ΩP + PΩ = C - Cᴴ."""
-        p = _hermitian_part(adjoint_times(w, x.base))
+        p = symmetrise(adjoint_times(w, x.base))
         solve, is_tall = _lyapunov_solver(p), w.shape[-2] > w.shape[-1]
         inverse = solve(2 * kernels.on_diagonal(p.shape[-1]) + 0 * p) if is_tall else None
         of_w: list[Array] = []
@@ -44,11 +45,11 @@ class Isometry:
                 block, overlap = plus(block, -product(of_w[i], of_p[j])), overlap + adjoint_times(of_w[i], of_w[j])
             inside = adjoint_times(w, block)
             c = inside + (kernels.matmul(overlap, p) / 2 if splits else 0)
-            turn = solve(c - kernels.adjoint(c))
-            turn = turn - _hermitian_part(turn)
+            turn = solve(2 * (c - symmetrise(c)))
+            turn = turn - symmetrise(turn)
             outside = 0 if inverse is None else kernels.matmul(block - kernels.matmul(w, inside), inverse)
             of_w.append(kernels.matmul(w, turn - overlap / 2) + outside)
-            of_p.append(_hermitian_part(c - kernels.matmul(turn, p)))
+            of_p.append(symmetrise(c - kernels.matmul(turn, p)))
         return x.replace(base=w, upper=tuple(of_w) if isinstance(x.upper, tuple) else jnp.stack(of_w))
 
     multiplies_few_rows = True
@@ -95,7 +96,7 @@ class Logarithm:
 
 
 def _root(x: Row, root: Array) -> Row:
-    solve = _lyapunov_solver(_hermitian_part(root)) if x.order else lambda c: c
+    solve = _lyapunov_solver(symmetrise(root)) if x.order else lambda c: c
     return x.recur(
         root,
         term=lambda _x_left, y_left, _x_right, y_right: product(y_left, y_right),
@@ -111,8 +112,4 @@ def _lyapunov_solver(p: Array) -> Callable[[Array], Array]:
     equation = Equation(side, None)
     steps, _, trusted = doubling.count_steps(equation)
     factor = -kernels.nan_unless(trusted, p.dtype) / size / scale
-    return lambda c: doubling.solve(equation, steps, c * factor)
-
-
-def _hermitian_part(a: Array) -> Array:
-    return (a + kernels.adjoint(a)) / 2
+    return lambda c: doubling.solve(equation, steps, c * factor, is_hermitian=True)
