@@ -1,4 +1,5 @@
 import contextlib
+import gc
 import importlib.metadata
 import os
 import pathlib
@@ -20,6 +21,9 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_compilation_cache_dir", str(pathlib.Path(__file__).parents[1] / ".pytest_cache" / "xla"))
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
+# Tracing makes millions of objects, which the collector would visit over and over.
+gc.set_threshold(100_000, 20, 100)
+
 _SIDE = jax.make_user_context("cpu")  # part of every key in JAX's caches
 _platform_dependent, _schur = jax.lax.platform_dependent, jax.lax.linalg.schur
 
@@ -31,6 +35,14 @@ def _choose(*operands, default=None, **platforms):
 def _schur_on_the_cpu_only(*arguments, **options):
     assert _SIDE.value == "cpu"
     return _schur(*arguments, **options)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _forget_compiled_programs():
+    """A worker that kept them all would grow to many gigabytes."""
+    yield
+    jax.clear_caches()
+    gc.collect()
 
 
 @pytest.fixture(params=["cpu", pytest.param("accelerator", marks=pytest.mark.slow)])

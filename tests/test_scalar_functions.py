@@ -130,6 +130,15 @@ def test_a_changed_global_is_seen_and_an_unchanged_function_is_not_compiled_agai
     assert "Compiling" not in caplog.text
 
 
+def test_a_jitted_function_may_close_over_an_array_or_a_traced_value():
+    def trace(rate):
+        return jmf.trace_funm(np.diag([1.0, 2]), jax.jit(lambda x: jnp.exp(rate * x)), hermitian=True)
+
+    for rate in (0.5, 1.5):
+        assert_close(trace(jnp.asarray(rate)), np.exp(rate) + np.exp(2 * rate))
+        assert_close(jax.grad(trace)(rate), np.exp(rate) + 2 * np.exp(2 * rate))
+
+
 @pytest.mark.parametrize("options", [{"hermitian": True}, {"method": "schur"}, {"method": "contour"}], ids=str)
 class TestParameters:
     A, E, W = with_spectrum([1, 1, 1.6]), hermitian(1, 3, 3), normal(2, 3, 3)

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxmatfun import _checks as checks
 from jaxmatfun._binding import primitive
+from jaxmatfun._binding.eager import lazily_compiled
 from jaxmatfun._dense import kernels
 from jaxmatfun._dense.eigh import decompose_graded
 from jaxmatfun._functions.dispatch import Route, as_route_flags, evaluate, on_the_support, with_batch_axes
@@ -20,6 +21,8 @@ from jaxmatfun._hermitian.daleckii_krein import DaleckiiKrein
 from jaxmatfun._rows.table import Index
 from jaxmatfun._scalar.function import ScalarFunction
 from jaxmatfun._settings import own_settings
+
+_JITTED = type(jax.jit(abs))
 
 
 def funm(
@@ -35,7 +38,8 @@ def funm(
     Args:
         A: Shape (..., n, n).
         f: A function of one number, written in JAX. It may be complex-valued, and may close over traced values, to
-            which derivatives flow. For a general A it must be analytic and accept complex numbers.
+            which derivatives flow. For a general A it must be analytic and accept complex numbers. Each eager call
+            traces it, unless it is jitted, as those of `jax.numpy` are.
         hermitian: Take the Hermitian part of A. Then f is called on real numbers, and need only be smooth at the
             eigenvalues.
         method: For a general A. "schur" works for any analytic f. "contour" needs f analytic on a disc around the
@@ -102,6 +106,14 @@ def _of_scalar(
     checks.check_option(method, "method", METHODS)
     if hermitian and method != "auto":
         raise ValueError(f"method={method!r} is for general matrices. With hermitian=True leave it out.")
+    # Any other f is traced at each call, as what it reads may have changed.
+    run = _compiled_for_one_function if isinstance(f, _JITTED) else _trace_and_evaluate
+    return run(a, f, hermitian, semidefinite, method, traced)
+
+
+def _trace_and_evaluate(
+    a: Array, f: Callable[[Array], Any], hermitian: bool, semidefinite: bool, method: str, traced: bool
+) -> Array:
     real = jnp.finfo(checks.widen(a).dtype).dtype
     if hermitian:
         scalar, parameters = ScalarFunction.trace(f, real)
@@ -119,6 +131,9 @@ def _of_scalar(
     return evaluate(
         a, *shared, name=name, route=route, hermitian=hermitian, complex_valued=complex_valued, traced=traced
     )
+
+
+_compiled_for_one_function = lazily_compiled("f", "hermitian", "semidefinite", "method", "traced")(_trace_and_evaluate)
 
 
 def divided_difference(f: Callable[[Array], Any], points: ArrayLike) -> Array:
