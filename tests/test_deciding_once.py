@@ -104,4 +104,26 @@ for number, (n, dtype) in enumerate(itertools.product(sizes, "fdFD")):
 @pytest.mark.parametrize("name", ["expm", "softplus"])
 def test_merged_kernels_compile_within_four_gigabytes(name):
     """Every size that is merged, with the dtypes and the orders up to three in turn."""
-    subprocess.run([sys.executable, "-c", CAPPED, name], check=True, timeout=600, env=os.environ)
+    environment = {key: value for key, value in os.environ.items() if key != "XLA_FLAGS"}  # with the optimiser on
+    subprocess.run([sys.executable, "-c", CAPPED, name], check=True, timeout=600, env=environment)
+
+
+LONG_SUMS = """
+import functools, resource
+resource.setrlimit(resource.RLIMIT_DATA, (4 << 30,) * 2)
+import jax, numpy as np, jaxmatfun as jmf
+jax.config.update("jax_enable_x64", True)
+power = functools.partial(jmf.powm, p=0.375, hermitian=True)
+for f, dtype, order in ((power, "d", 3), (functools.partial(jmf.phim, k=8), "f", 1)):
+    def derivative(a, directions, f=f):
+        for e in directions:
+            f = lambda a, f=f, e=e: jax.jvp(f, (a,), (e,))[1]
+        return f(a)
+    assert np.isfinite(jax.jit(derivative)(np.eye(4, dtype=dtype) + 0.1, np.ones((order, 4, 4), dtype))).all()
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the cap on memory is Linux's")
+def test_programs_with_many_small_products_compile_within_four_gigabytes():
+    environment = {key: value for key, value in os.environ.items() if key != "XLA_FLAGS"}
+    subprocess.run([sys.executable, "-c", LONG_SUMS], check=True, timeout=600, env=environment)

@@ -323,8 +323,20 @@ def _batch_first(operands: Sequence[Array], axes: Sequence[int | None]) -> list[
 def _lower(context: Any, *operands: Any, call: RowCall | FrozenCall) -> Any:
     # After a factorisation little work is left, and binds gain more from sharing it, which a loop prevents.
     matrix = context.avals_in[call.matrix] if call.is_from_scratch else None
-    with call.settings.restored():
+    with call.settings.restored(), cpu.summing(not cpu.FAILS_ON_LONG_SUMS or _has_short_sums(call, context.avals_in)):
         return lowering.lower_tuned(functools.partial(_run, call), context, operands, in_chunks_of=matrix)
+
+
+def _has_short_sums(call: RowCall | FrozenCall, operands: Sequence[Any]) -> bool:
+    """Whether its products may be sums under `cpu.FAILS_ON_LONG_SUMS`. The most is `expm`'s, at 70% of the limit."""
+    if not cpu.has_vector_rows(operands[call.matrix]):
+        return True
+    if any(length != 1 for aval in operands for length in aval.shape[:-2]):
+        return False
+    if isinstance(call, RowCall) and any(sum(label.block) > 1 for label in call.wanted):
+        return False
+    algorithm = call.algorithm if isinstance(call, RowCall) else getattr(call.function, "algorithm", None)
+    return multiplies_few(algorithm) or getattr(algorithm, "has_few_products", False)
 
 
 def _lower_hermitian(context: Any, operand: Any) -> Any:

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import jaxlib
 import numpy as np
 from jax import Array, lax
 
@@ -18,6 +19,11 @@ Result = TypeVar("Result")
 lowering = jax.make_user_context(False)
 # Whether runs of small operations become one kernel each, so that plain loops beat a call to a library.
 merging = jax.make_user_context(False)
+# Whether a small product is then a sum inside a kernel, or a call to the library, which ends the kernel.
+summing = jax.make_user_context(True)
+# This release's LLVM exhausts memory on straight code with 500 of AVX-512's products of a vector with a stored number
+# (llvm-project pull request 202743). Sums of small products become those. All other code has under half as many.
+FAILS_ON_LONG_SUMS = jaxlib.__version__.startswith("0.10.")
 
 # From this many entries on, XLA hands a sum to a library.
 SMALL_ARRAY = 4096
@@ -33,6 +39,11 @@ _LARGEST_MATRIX = 16
 _FEWEST_CHUNKS = 4
 # A chunk runs on one core. With more cores than this, XLA's threads gain more than the cache alone does.
 _MOST_CORES = 4
+
+
+def has_vector_rows(matrix: Any) -> bool:
+    """Whether a row of this type fits a vector register of real numbers, as XLA uses them."""
+    return not jnp.issubdtype(matrix.dtype, jnp.complexfloating) and matrix.shape[-1] * matrix.dtype.itemsize <= 32
 
 
 def materialise(a: Array) -> Array:

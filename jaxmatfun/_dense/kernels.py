@@ -50,7 +50,7 @@ def matmul(a: Array, b: Array, *, stored: bool = False) -> Array:
     is_small = (
         max(*a.shape[-2:], b.shape[-1]) <= cpu.LARGEST_IN_KERNEL and cpu.merging.value and terms < cpu.SMALL_ARRAY
     )
-    if is_small and matmul_precision() == "highest":
+    if is_small and cpu.summing.value and matmul_precision() == "highest":
         return jnp.sum(a[..., None] * b[..., None, :, :], axis=-2)
     if (is_complex(a) or is_complex(b)) and min(*a.shape[-2:], b.shape[-1]) >= _SPLIT_COMPLEX:
         return lax.platform_dependent(a, b, cpu=_by_real_products, default=_product)

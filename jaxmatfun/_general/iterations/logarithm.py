@@ -34,6 +34,8 @@ class Roots(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Logarithm:
+    has_few_products = True
+
     def attempt(self, normal: Normalised, _: Variation) -> verdict.Attempt:
         found = iterated_logarithm(normal.x.base)[0]
         return found._replace(value=Row.of(found.value).shift(normal.log_scale).base)

@@ -22,6 +22,8 @@ _TRUSTED_RESIDUAL = 32
 class Root:
     inverse: bool
 
+    has_few_products = True
+
     def attempt(self, normal: Normalised, _: Variation) -> Attempt:
         found = iterated_root(normal.x.base, inverse=self.inverse)
         return found._replace(value=found.value * normal.root_of_scale(inverse=self.inverse))

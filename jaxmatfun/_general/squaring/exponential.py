@@ -32,6 +32,8 @@ _USUAL_SQUARINGS = 2
 class Exponential:
     """Its decisions are the scaling, and how many squarings are taken as steps."""
 
+    has_few_products = True
+
     def plan(self, a: Array, variation: Variation) -> Plan:
         measured = measure(a, variation.order)
         last = scaled_exponential(measured.scaled)
