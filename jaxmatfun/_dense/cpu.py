@@ -22,7 +22,7 @@ merging = jax.make_user_context(False)
 # Whether a small product is then a sum inside a kernel, or a call to the library, which ends the kernel.
 summing = jax.make_user_context(True)
 # This release's LLVM exhausts memory on straight code with 500 of AVX-512's products of a vector with a stored number
-# (llvm-project pull request 202743). Sums of small products become those. All other code has under half as many.
+# (llvm-project pull request 202743). Sums of small products become those. Other code has up to half as many.
 FAILS_ON_LONG_SUMS = jaxlib.__version__.startswith("0.10.")
 
 # From this many entries on, XLA hands a sum to a library.
