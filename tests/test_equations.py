@@ -92,6 +92,7 @@ def test_the_size_of_q_does_not_matter(size):
     assert_close(jmf.solve_continuous_lyapunov(a, -q), 50 * q.astype(float), 1e-5)
 
 
+@pytest.mark.slow
 def test_unstable_problems_of_several_tiles():
     a, b, q = normal(0, 70, 70), normal(1, 130, 130, dtype=complex) / 9, normal(2, 70, 130)
     x, y = jmf.solve_sylvester(a, b, q), jmf.solve_discrete_lyapunov(b, b)
@@ -164,6 +165,7 @@ class TestGramian:
         assert (results[:2] == results[:2].conj().mT).all()
         assert_no_result(results[3:])
 
+    @pytest.mark.slow
     def test_a_hessian_in_every_argument(self):
         a, e, q, w = normal(0, 4, 3, 3, dtype=complex)
 

@@ -150,6 +150,7 @@ def test_within_rounding_is_within_that_of_half_precision(dtype):
     assert_no_result(np.asarray(jmf.sqrtm(jnp.diag(jnp.array([1, -(2**-12)], dtype)), hermitian=True), float))
 
 
+@pytest.mark.slow
 def test_an_entire_function_whose_formula_has_a_branch_point():
     function = functools.partial(jmf.funm, f=lambda z: jnp.cos(jnp.sqrt(z)))
     for a in (np.diag([0.0, 1, 1]), np.zeros((3, 3)), np.diag([0, 0, 900.0]), jordan(0, 3)):

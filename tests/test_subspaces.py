@@ -84,6 +84,7 @@ def test_the_exchange_coupling_of_a_hubbard_dimer_to_sixth_order():
     assert_close(np.array(terms), np.array([0, -1.0]))
 
 
+@pytest.mark.slow
 def test_a_hessian_through_a_scan_in_reverse_mode():
     a, e, w = with_spectrum([1, 1, 2, 2]), *hermitian(0, 2, 4, 4)
 

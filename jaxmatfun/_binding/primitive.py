@@ -272,7 +272,8 @@ def _frozen_shapes(call: FrozenCall, operands: Sequence[Any]) -> Any:
     function = call.function
     if isinstance(function, Planner):
         function = Planner(function.algorithm, (0,) * len(function.orders))
-    return _shapes(function, call.settings, tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in operands))
+    types = (jax.typeof(x) if isinstance(x, float | complex) else x for x in operands)  # from an eager derivative
+    return _shapes(function, call.settings, tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in types))
 
 
 @functools.lru_cache(maxsize=256)
