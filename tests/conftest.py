@@ -16,6 +16,8 @@ os.environ["XLA_FLAGS"] = " ".join([*_FLAGS, os.environ.get("XLA_FLAGS", "")])
 import jax  # noqa: E402
 import pytest  # noqa: E402
 
+from jaxmatfun._dense import cpu  # noqa: E402
+
 jax.config.update("jax_enable_x64", True)
 # Tests that lower to the same program share one compilation, across workers and runs.
 jax.config.update("jax_compilation_cache_dir", str(pathlib.Path(__file__).parents[1] / ".pytest_cache" / "xla"))
@@ -37,6 +39,20 @@ def _schur_on_the_cpu_only(*arguments, **options):
     return _schur(*arguments, **options)
 
 
+class _OnTheCpuOnly:
+    """Stands in for a flag that turns on workarounds for XLA's CPU compiler, and keeps it off for an accelerator."""
+
+    def __init__(self, flag):
+        self._flag = flag
+
+    def __call__(self, value):
+        return self._flag(value and _SIDE.value == "cpu")
+
+    @property
+    def value(self):
+        return self._flag.value
+
+
 @pytest.fixture(scope="module", autouse=True)
 def _forget_compiled_programs():
     """A worker that kept them all would grow to many gigabytes."""
@@ -47,8 +63,10 @@ def _forget_compiled_programs():
 
 @pytest.fixture(params=["cpu", pytest.param("accelerator", marks=pytest.mark.slow)])
 def side(request, monkeypatch):
-    """Runs a test as it is, and again with the branches that an accelerator takes."""
+    """Runs a test as it is, and again with the code that an accelerator gets."""
     monkeypatch.setattr(jax.lax, "platform_dependent", _choose)
     monkeypatch.setattr(jax.lax.linalg, "schur", _schur_on_the_cpu_only)
+    for flag in ("lowering", "merging"):
+        monkeypatch.setattr(cpu, flag, _OnTheCpuOnly(getattr(cpu, flag)))
     with _SIDE(request.param) if request.param != "cpu" else contextlib.nullcontext():
         yield request.param

@@ -4,14 +4,13 @@ import functools
 import math
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmatfun._binding.known_derivative import with_derivative
 from jaxmatfun._dense import flow, kernels
 from jaxmatfun._rows.table import MAX_ORDER
-from jaxmatfun._settings import under_own_settings
 
 # A longer table allows longer steps, but every call and every time pays for each term.
 TABLE_TERMS = 512
@@ -105,9 +104,13 @@ def _last_above(coefficients: Array, share: float) -> Array:
     return jnp.max(jnp.where(counts, jnp.arange(len(counts), dtype=np.int32).reshape(-1, *(1,) * (counts.ndim - 1)), 0))
 
 
-@jax.custom_jvp
 def _scaled_bessel(z: Array, side: Array) -> Array:
-    """exp(-side z) I_k(z). The ratios' continued fraction keeps even the tiny last ones accurate."""
+    """exp(-side z) I_k(z)."""
+    return with_derivative(_bessel_slope, _by_continued_fraction(lax.stop_gradient(z), side), (z, side))
+
+
+def _by_continued_fraction(z: Array, side: Array) -> Array:
+    """That of the ratios, which keeps even the tiny last terms accurate."""
     tiny = jnp.finfo(z.dtype).eps ** 2
 
     def ratio(above: Array, k: Array) -> tuple[Array, Array]:
@@ -120,12 +123,9 @@ def _scaled_bessel(z: Array, side: Array) -> Array:
     return terms / (terms[0] + 2 * (side * jnp.sum(terms[1::2], axis=0) + jnp.sum(terms[2::2], axis=0)))
 
 
-@_scaled_bessel.defjvp
-@under_own_settings
-def _scaled_bessel_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    terms = _scaled_bessel(*primals)
+def _bessel_slope(terms: Array, given: tuple[Array, Array], changes: tuple[Array, None]) -> Array:
     below, above = jnp.concatenate([terms[1:2], terms[:-1]]), jnp.concatenate([terms[1:], 0 * terms[:1]])
-    return terms, ((below + above) / 2 - primals[1] * terms) * tangents[0]
+    return ((below + above) / 2 - given[1] * terms) * changes[0]
 
 
 def _debye(k: Array, z: Array) -> Array:

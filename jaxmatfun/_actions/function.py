@@ -14,8 +14,8 @@ from jaxmatfun._actions.operators import Operator
 from jaxmatfun._actions.polynomials import MOST_GROWTH, Recurrence, Scaled, chebyshev_sum, general_sum
 from jaxmatfun._actions.resolution import Resolution, Sampler, highest_order
 from jaxmatfun._binding.algorithm import Parameters
+from jaxmatfun._binding.known_derivative import is_inexact
 from jaxmatfun._binding.partial_rules import scale_derivatives
-from jaxmatfun._binding.two_way import is_inexact
 from jaxmatfun._dense import flow, kernels
 from jaxmatfun._rows.table import MAX_ORDER
 from jaxmatfun._scalar import expansion

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmatfun._binding.algorithm import Parameters
-from jaxmatfun._binding.two_way import is_inexact, restrict
+from jaxmatfun._binding.known_derivative import is_inexact, restrict
 from jaxmatfun._dense import flow, kernels
 from jaxmatfun._rows.table import MAX_ORDER
 from jaxmatfun._scalar.function import ScalarFunction

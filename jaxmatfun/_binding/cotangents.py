@@ -4,9 +4,9 @@ from typing import Any
 
 from jax import Array
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching
+from jax.interpreters import ad
 
-from jaxmatfun._binding import lowering
+from jaxmatfun._binding import lowering, mapping
 from jaxmatfun._dense import cpu
 
 _store_p = Primitive("store_cotangent")
@@ -24,5 +24,5 @@ def _lower(context: Any, operand: Any, *, is_cotangent: bool) -> Any:
 _store_p.def_impl(lambda x, **_: x)
 _store_p.def_abstract_eval(lambda x, **_: x)
 ad.deflinear2(_store_p, lambda cotangent, _, **__: [_store_p.bind(cotangent, is_cotangent=True)])
-batching.primitive_batchers[_store_p] = lambda operands, axes, **params: (_store_p.bind(*operands, **params), axes[0])
+mapping.register_entrywise(_store_p)
 lowering.register(_store_p, _lower)

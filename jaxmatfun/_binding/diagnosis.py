@@ -55,11 +55,14 @@ LIKELY_CAUSES = {
 class Diagnosis:
     """The checks on a function's result and inputs, all of which start with `rank` batch axes."""
 
-    name: str
+    name: str | None  # None for an output whose failure another one reports
     rank: int
     is_fast: bool = False
 
     def __call__(self, result: Array, *inputs: Array) -> list[Array]:
+        if self.name is None:
+            return [result]
+
         def is_finite(x: Array) -> Array:
             return jnp.all(jnp.isfinite(x), axis=range(self.rank, x.ndim))
 

@@ -3,11 +3,13 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 from jax import Array
-from jax.extend.core import Primitive
+from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import mlir
+from jax.sharding import AbstractMesh
 
-from jaxmatfun._binding import merging, placement
+from jaxmatfun._binding import lapack_batches, merging, placement
 from jaxmatfun._dense import cpu, kernels
 from jaxmatfun._settings import x64_for
 
@@ -32,15 +34,30 @@ def lower_untyped(function: Callable[..., list[Array]], context: Any, operands: 
 def lower_tuned(
     function: Callable[..., list[Array]], context: Any, operands: Sequence[Any], *, in_chunks_of: Any = None
 ) -> Any:
-    """`lower_untyped`, with what makes small matrices fast on one CPU device. `in_chunks_of` is the matrix's type."""
-    # An export may be run by any other release of XLA, and its sizes may be symbols.
-    if not (cpu.lowering.value and on_one_device(context)) or context.module_context.lowering_parameters.for_export:
+    """`lower_untyped`, with what XLA's CPU back end needs. `in_chunks_of` is the type of a matrix that may be small."""
+    if not cpu.lowering.value:
         return lower_untyped(function, context, operands)
-    if in_chunks_of is not None:
+    # An export may be run by any other release of XLA, and its sizes may be symbols.
+    is_tuned = on_one_device(context) and not context.module_context.lowering_parameters.for_export
+    if is_tuned and in_chunks_of is not None:
         elementwise = kernels.is_many_tiny(in_chunks_of.shape, kernels.TINY_PRODUCT)
         function = cpu.in_chunks(function, in_chunks_of, context.avals_out, elementwise=elementwise)
-    with cpu.merging(True):
-        return lower_untyped(merging.merged(function), context, operands)
+
+    def rewritten(*arrays: Array) -> list[Array]:
+        closed = jax.make_jaxpr(function)(*arrays)
+        if lapack_batches.WAITS_FOR_THE_POOL:
+            closed = lapack_batches.in_small_batches(closed, None if on_one_device(context) else _shared_mesh(arrays))
+        return jaxpr_as_fun(merging.merged(closed) if is_tuned else closed)(*arrays)
+
+    with cpu.merging(is_tuned):
+        return lower_untyped(rewritten, context, operands)
+
+
+def _shared_mesh(arrays: Sequence[Array]) -> AbstractMesh | None:
+    """The mesh over which the compiler may spread these arrays, unless a `shard_map` has taken all of its axes."""
+    meshes = jax.sharding.get_abstract_mesh(), *(jax.typeof(x).sharding.mesh for x in arrays)
+    mesh = next((mesh for mesh in meshes if not mesh.empty), None)
+    return None if mesh is None or mesh.are_all_axes_manual else mesh
 
 
 def on_one_device(context: Any) -> bool:

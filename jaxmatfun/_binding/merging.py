@@ -11,16 +11,15 @@ may hand there too or give threads to, and every operation that is not listed be
 import collections
 import enum
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-import jax
-from jax import Array
 from jax.extend import core
 from jax.extend.mlir.dialects import stablehlo
 from jax.interpreters import mlir
 
 from jaxmatfun import _private
+from jaxmatfun._binding.jaxprs import opened
 from jaxmatfun._dense.cpu import SMALL_ARRAY
 
 ATTRIBUTES = {"inlineable": "false", "xla_cpu_small_call": "true"}
@@ -66,13 +65,11 @@ class _Scope(enum.Enum):
         return _LONGEST_IN_A_BRANCH if self is _Scope.BRANCH else _LONGEST
 
 
-def merged(function: Callable[..., list[Array]]) -> Callable[..., list[Array]]:
-    def run(*operands: Array) -> list[Array]:
-        closed = _pruned(jax.make_jaxpr(function)(*operands))
-        scope = _Scope.ORDINARY if all(x.size < SMALL_ARRAY for x in operands) else _Scope.SHARED
-        return core.jaxpr_as_fun(_Merger().rewritten(closed, scope))(*operands)
-
-    return run if _private.can_merge_kernels() else function
+def merged(closed: Any) -> Any:
+    if not _private.can_merge_kernels():
+        return closed
+    scope = _Scope.ORDINARY if all(aval.size < SMALL_ARRAY for aval in closed.in_avals) else _Scope.SHARED
+    return _Merger().rewritten(_pruned(closed), scope)
 
 
 class _Merger:
@@ -82,7 +79,7 @@ class _Merger:
         self._length = functools.cache(lambda e: 1 + sum(self._length(x) for body in _bodies(e) for x in body.eqns))
 
     def rewritten(self, closed: Any, scope: _Scope) -> Any:
-        jaxpr = _opened(closed)
+        jaxpr = opened(closed)
         # Index grids and other constants are made anew wherever they are used, so that none is stored.
         constants: dict[Any, Any] = {}
         groups = collections.defaultdict(list)
@@ -154,18 +151,14 @@ class _Merger:
                 return tuple(map(rewritten, value))
             return self.rewritten(value, scope.inside(equation)) if hasattr(value, "eqns") else value
 
-        if equation.primitive.name not in _CONTROL | {"jit"}:
+        if equation.primitive.name not in _CONTROL | {"jit", "closed_call"}:
             return equation
         return equation.replace(params={name: rewritten(value) for name, value in equation.params.items()})
 
 
-def _opened(closed: Any) -> Any:
-    return getattr(closed, "jaxpr", closed)
-
-
 def _pruned(closed: Any) -> Any:
     """XLA cannot drop a kernel's unused results."""
-    jaxpr = _opened(closed)
+    jaxpr = opened(closed)
     return core.ClosedJaxpr(_private.pruned(jaxpr), closed.consts)
 
 
@@ -177,7 +170,7 @@ def _bodies(equation: Any) -> list[Any]:
     """The programs that an equation runs on the CPU."""
     if platforms := equation.params.get("branches_platforms"):
         chosen = next(i for i, names in enumerate(platforms) if names is None or "cpu" in names)
-        return [_opened(equation.params["branches"][chosen])]
+        return [opened(equation.params["branches"][chosen])]
     return list(core.jaxprs_in_params(equation.params)) if equation.primitive.name in _CALLS | _CONTROL else []
 
 

@@ -5,54 +5,55 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax import Array, lax
 
-from jaxmatfun._binding import lowering, placement
-from jaxmatfun._binding.two_way import all_batched, is_inexact
+from jaxmatfun._binding import placement
+from jaxmatfun._binding.known_derivative import is_inexact, with_derivative
 from jaxmatfun._dense import kernels
-from jaxmatfun._settings import own_settings, under_own_settings, x64_for
 
 
-@jax.custom_jvp
 def scale_derivatives(x: Array, factor: Array) -> Array:
     """x, with all its derivatives times a constant. That is NaN where they do not exist, and elsewhere one."""
-    return x
+    return with_derivative(_scaled, placement.varying_with(x, factor), (x, lax.stop_gradient(factor)))
 
 
-@scale_derivatives.defjvp
-@under_own_settings
-def _scale_derivatives_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    return scale_derivatives(*primals), tangents[0] * primals[1]
+def _scaled(_: Array, given: tuple[Array, Array], changes: tuple[Array, None]) -> Array:
+    return changes[0] * given[1]
 
 
-@jax.custom_jvp
 def first_order_only(x: Array, factor: Array) -> Array:
     """x, with its first derivative as it is, and the higher ones times a constant such as NaN."""
-    return x
+    return with_derivative(_first_unscaled, placement.varying_with(x, factor), (x, lax.stop_gradient(factor)))
 
 
-@first_order_only.defjvp
-@under_own_settings
-def _first_order_only_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    x, factor = primals
+def _first_unscaled(_: Array, given: tuple[Array, Array], changes: tuple[Array, None]) -> Array:
+    x, factor = given
     # One, whose derivative is zero, or NaN.
-    unit = 1 + scale_derivatives(x - jax.lax.stop_gradient(x), factor - 1)
-    return first_order_only(x, factor), tangents[0] * unit.astype(jnp.result_type(x))
+    unit = 1 + scale_derivatives(x - lax.stop_gradient(x), factor - 1)
+    return changes[0] * unit.astype(jnp.result_type(x))
 
 
-def valid_to(order: Array, *inputs: Any) -> Array:
+def valid_to(order: Array, inputs: Any) -> Array:
     """A factor of one whose derivatives in these inputs are zero up to this order, and NaN above. Below zero it is NaN.
 
     A loop that gave up has no derivative in its inputs to spoil, so a NaN beside its result would not be enough.
     """
-    return _valid_p.bind(*placement.agree([summary(inputs, order.dtype), order]))
+    return _one_up_to(*placement.agree([summary(inputs, order.dtype), order]))
 
 
 def each_valid_to(order: Array, a: Array) -> Array:
     """The same for each matrix of a batch, with its own order of shape (..., 1, 1)."""
-    return _valid_p.bind(*placement.agree(jnp.broadcast_arrays(kernels.total(a.real + a.imag), order)))
+    return _one_up_to(*placement.agree(jnp.broadcast_arrays(kernels.total(a.real + a.imag), order)))
+
+
+def _one_up_to(x: Array, order: Array) -> Array:
+    return with_derivative(one_order_less, kernels.nan_unless(order >= 0, order.dtype), (x, lax.stop_gradient(order)))
+
+
+def one_order_less(_: Array, given: tuple[Array, Array], changes: tuple[Array, None]) -> Array:
+    """The rule of those factors."""
+    x, order = given
+    return 0 * _one_up_to(x, order - 1) * changes[0]
 
 
 def summary(inputs: Any, dtype: Any) -> Array:
@@ -61,21 +62,26 @@ def summary(inputs: Any, dtype: Any) -> Array:
     return sum((jnp.sum(x.real + x.imag).astype(dtype) for x in arrays), jnp.zeros((), dtype))
 
 
-def _valid_jvp(primals: Sequence[Array], tangents: Sequence[Any]) -> tuple[Array, Array]:
-    x, order = primals
-    with own_settings(), x64_for(primals):
-        return _valid_p.bind(x, order), 0 * _valid_p.bind(x, order - 1) * ad.instantiate_zeros(tangents[0])
+def spoilt_where_nan(
+    result: Array, change: Array, inputs: Sequence[Array], changes: Sequence[Array], rank: int
+) -> Array:
+    """The result's tangent, NaN wherever the result is. All arrays start with `rank` batch axes.
 
+    Multiplying the tangent by NaN would not do: on its way back a NaN cotangent can meet a mask, which turns it into
+    zero. So the NaN is a term of its own, which leads straight to every entry of the member's inputs.
+    """
+    real = jnp.finfo(result.dtype).dtype
 
-def _one_or_nan(_: Array, order: Array) -> Array:
-    return kernels.nan_unless(order >= 0, order.dtype)
+    def for_each_member(arrays: Sequence[Array]) -> Array:
+        total = jnp.zeros((1,) * result.ndim, real)
+        for x in arrays:
+            axes = [i for i in range(x.ndim) if i >= rank or (result.shape[i] == 1 and x.shape[i] != 1)]
+            member = jnp.sum(x.real + x.imag if kernels.is_complex(x) else x, axes, keepdims=True).astype(real)
+            total = total + lax.expand_dims(member.squeeze(range(rank, x.ndim)), range(rank, result.ndim))
+        return total
 
-
-_valid_p = Primitive("valid_to_order")
-_valid_p.def_impl(_one_or_nan)
-_valid_p.def_abstract_eval(lambda _, order: order)
-ad.primitive_jvps[_valid_p] = _valid_jvp
-batching.primitive_batchers[_valid_p] = lambda operands, axes: (_valid_p.bind(*all_batched(operands, axes)), 0)
-mlir.register_lowering(
-    _valid_p, lambda context, *operands: lowering.lower_untyped(lambda *xs: [_one_or_nan(*xs)], context, operands)
-)
+    is_nan = jnp.isnan(result)
+    has_failed = jnp.any(is_nan, axis=range(rank, result.ndim), keepdims=True)
+    orders = jnp.where(has_failed, -1, jnp.inf).astype(real)
+    factor = _one_up_to(*placement.agree(jnp.broadcast_arrays(for_each_member(inputs), orders)))
+    return change + jnp.where(is_nan, factor * for_each_member(changes), 0).astype(change.dtype)

@@ -19,6 +19,7 @@ from jax.interpreters import ad, batching, mlir
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
 from jaxmatfun import _private
+from jaxmatfun._binding import mapping
 
 Result = TypeVar("Result")
 
@@ -78,7 +79,23 @@ def placed_like(y: Array, x: Array) -> Array:
     )
 
 
-def alike_in_first_axis(arrays: Sequence[Array]) -> list[Array]:
+def with_batch_axis(operands: Sequence[Array], dims: Sequence[int | None]) -> list[Array]:
+    """Under `vmap`, with the mapped axis first. An unmapped operand's has length one, so work on it is done once."""
+    return [
+        jnp.expand_dims(x, 0) if dim is None else jnp.moveaxis(x, dim, 0) for x, dim in zip(operands, dims, strict=True)
+    ]
+
+
+def batched_first(operands: Sequence[Array], dims: Sequence[int | None], wanted: Sequence[int | None]) -> list[Array]:
+    """Under `vmap`, with the whole batch as the first axis wherever `wanted` is 0. That axis is placed alike in all."""
+    size = next(x.shape[dim] for x, dim in zip(operands, dims, strict=True) if dim is not None)
+    chosen = [i for i, place in enumerate(wanted) if place is not None]
+    moved = _alike_in_first_axis([batching.bdim_at_front(operands[i], dims[i], size) for i in chosen])
+    new = dict(zip(chosen, moved, strict=True))
+    return [new.get(i, x) for i, x in enumerate(operands)]
+
+
+def _alike_in_first_axis(arrays: Sequence[Array]) -> list[Array]:
     shardings = [jax.typeof(x).sharding for x in arrays]
     if (first := next((sharding for sharding in shardings if sharding.spec[0]), None)) is None:
         return list(arrays)
@@ -205,5 +222,5 @@ def _retyped_type(x: Any, *, axes: tuple[Any, ...], before: tuple[Any, ...]) -> 
 _retype_p.def_impl(lambda x, **_: x)
 _retype_p.def_abstract_eval(_retyped_type)
 ad.deflinear2(_retype_p, lambda cotangent, _, *, axes, before: [retyped(cotangent, before)])
-batching.primitive_batchers[_retype_p] = lambda operands, dims, **params: (_retype_p.bind(*operands, **params), dims[0])
+mapping.register_entrywise(_retype_p)
 mlir.register_lowering(_retype_p, lambda _context, x, **_: [x])

@@ -4,7 +4,6 @@
   bind it again, so it has derivatives of every order in every mix of modes.
 - `frozen_p` does work on A alone, which all those binds share.
 - `hermitian_p` is (A + Aᴴ) / 2, placed on the devices as A is.
-- `report_p` is the identity, except under `checkify`.
 
 Every operand of each has the same number of leading batch axes, and they broadcast.
 """
@@ -18,10 +17,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad
 
-from jaxmatfun import _private
-from jaxmatfun._binding import eager, lowering, placement
+from jaxmatfun._binding import eager, lowering, mapping, placement
 from jaxmatfun._binding.algorithm import (
     MATRIX,
     Algorithm,
@@ -33,29 +31,14 @@ from jaxmatfun._binding.algorithm import (
     flipped,
     multiplies_few,
 )
-from jaxmatfun._binding.diagnosis import Diagnosis
 from jaxmatfun._binding.pairing import Pairing
 from jaxmatfun._dense import cpu, kernels, rare
 from jaxmatfun._rows.table import Index, make_table
-from jaxmatfun._settings import Settings, own_settings, x64_for
-
-
-class _Report(Primitive):
-    """Carries checks that only `checkify` runs.
-
-    A plain `debug_check` is an effect, which takes every caller off JAX's fast dispatch. Here the checks sit
-    in a `call_jaxpr` parameter, which checkify rewrites and hands back to be called, and all else ignores.
-    """
-
-    def bind(self, *operands: Any, **params: Any) -> Any:
-        checked = _private.run_rewritten(params, operands)
-        return super().bind(*operands, **params) if checked is None else checked
-
+from jaxmatfun._settings import Settings, x64_for
 
 row_p = Primitive("matrix_function")
 frozen_p = Primitive("matrix_function_setup")
 hermitian_p = Primitive("hermitian_part")
-report_p = _Report("matrix_function_report")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -143,18 +126,6 @@ def freeze(function: Callable[..., Any], a: Array, *others: Array) -> Any:
 def symmetrise(a: Array) -> Array:
     """(A + Aᴴ) / 2. As plain operations, its two terms would pull a sharded matrix two ways."""
     return hermitian_p.bind(a)
-
-
-# JAX keeps the traces of a function for as long as that very object lives.
-_diagnosis = functools.cache(Diagnosis)
-
-
-def report(name: str, rank: int, result: Array, *inputs: Array, is_fast: bool = False) -> Array:
-    """The result, with a message under `checkify` if it is not finite."""
-    operands = [result, *(x for x in inputs if jnp.issubdtype(jax.typeof(x).dtype, jnp.inexact))]
-    diagnosis = _diagnosis(name, rank, is_fast)
-    with own_settings(), x64_for(operands):
-        return report_p.bind(*operands, call_jaxpr=jax.make_jaxpr(diagnosis)(*operands), diagnosis=diagnosis)[0]
 
 
 def expand(
@@ -296,29 +267,12 @@ def _run(call: RowCall | FrozenCall, *operands: Array) -> list[Array]:
         return [*results, jnp.broadcast_to(missed, (*operands[call.matrix].shape[:-2], 1, 1))]
 
 
-def _report_jvp(primals: Sequence[Array], tangents: Sequence[Any], **params: Any) -> tuple[list[Array], list[Any]]:
-    return report_p.bind(*primals, **params), [tangents[0]]
-
-
-def _report_batch(operands: Sequence[Array], axes: Sequence[int | None], *, diagnosis: Diagnosis, **_: Any) -> Any:
-    result = report(diagnosis.name, diagnosis.rank + 1, *_batch_first(operands, axes), is_fast=diagnosis.is_fast)
-    return ([result[0]], [None]) if axes[0] is None else ([result], [0])
-
-
-def batch(primitive: Primitive, operands: Sequence[Array], axes: Sequence[int | None], *, call: Any) -> Any:
-    operands = _batch_first(operands, axes)
+def _batch(primitive: Primitive, _: Any, operands: Sequence[Array], dims: Sequence[int | None], *, call: Any) -> Any:
+    operands = placement.with_batch_axis(operands, dims)
     results = primitive.bind(*operands, call=call)
     # What a plan finds from an unbatched A alone stays unbatched.
     shared = [len(y) == 1 and any(len(x) != 1 for x in operands) for y in results]
     return [y[0] if s else y for y, s in zip(results, shared, strict=True)], [None if s else 0 for s in shared]
-
-
-def _batch_first(operands: Sequence[Array], axes: Sequence[int | None]) -> list[Array]:
-    """An unbatched operand gets an axis of length one and is not broadcast, so that work on it is done once."""
-    return [
-        jnp.expand_dims(x, 0) if axis is None else jnp.moveaxis(x, axis, 0)
-        for x, axis in zip(operands, axes, strict=True)
-    ]
 
 
 def _lower(context: Any, *operands: Any, call: RowCall | FrozenCall) -> Any:
@@ -381,19 +335,12 @@ for _primitive, _types, _jvp in ((row_p, _row_types, _row_jvp), (frozen_p, _froz
     _primitive.def_impl(_run_compiled(_primitive))
     _primitive.def_abstract_eval(_types)
     ad.primitive_jvps[_primitive] = _jvp
-    batching.primitive_batchers[_primitive] = functools.partial(batch, _primitive)
+    mapping.register(_primitive, functools.partial(_batch, _primitive))
     lowering.register(_primitive, _lower)
 ad.primitive_transposes[row_p] = _row_transpose
 
 hermitian_p.def_impl(_run_compiled(hermitian_p))
 hermitian_p.def_abstract_eval(lambda a: a.update(weak_type=False))
 ad.deflinear2(hermitian_p, lambda cotangent, _: [symmetrise(cotangent)])
-batching.primitive_batchers[hermitian_p] = lambda operands, axes: (symmetrise(*_batch_first(operands, axes)), 0)
+mapping.register(hermitian_p, lambda _, operands, dims: (symmetrise(*placement.with_batch_axis(operands, dims)), 0))
 lowering.register(hermitian_p, _lower_hermitian)
-
-report_p.multiple_results = True
-report_p.def_impl(lambda result, *_, **__: [result])
-report_p.def_abstract_eval(lambda result, *_, **__: [result])
-ad.primitive_jvps[report_p] = _report_jvp
-batching.primitive_batchers[report_p] = _report_batch
-mlir.register_lowering(report_p, lambda _context, result, *_, **__: [result])

@@ -10,24 +10,19 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
-from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, mlir
 
-from jaxmatfun._binding import placement
+from jaxmatfun._binding import mapping, placement
+from jaxmatfun._binding.known_derivative import Function, constant, is_inexact, restrict, with_derivative
 from jaxmatfun._settings import x64_for
 
-Function = Callable[..., list[Array]]
 # (operands, the positions of those that move, the inexact results' cotangents) -> the moving operands' cotangents.
 # A forward rule takes those operands' tangents, and gives those results'.
 Rule = Callable[[Sequence[Array], Sequence[int], list[Array]], Sequence[Array]]
 
 two_way_p = Primitive("two_way_derivative")
-# The identity on its first `count` operands, which `vmap` batches if it batches any operand at all. It ends a
-# function's code, and `is_exact` tells that the rules only find that code's own derivative in another way.
-_alike_p = Primitive("batched_alike")
 
 
 def warn_of_unused_rule() -> None:
@@ -38,49 +33,38 @@ def warn_of_unused_rule() -> None:
     )
 
 
-def restrict(function: Function, operands: Sequence[Array], moving: Sequence[int]) -> Function:
-    """The inexact results, as a function of the operands at these positions."""
-
-    def restricted(*moved: Array) -> list[Array]:
-        new = dict(zip(moving, moved, strict=True))
-        return [y for y in function(*(new.get(i, x) for i, x in enumerate(operands))) if is_inexact(y)]
-
-    return restricted
-
-
 def combine(code: Function, pull_back: Rule, push_forward: Rule | None = None) -> Function:
     """Without a forward rule, forward mode differentiates the code, and warns that this may be another derivative."""
 
-    def by_code(operands: Sequence[Array], moving: Sequence[int], tangents: list[Array]) -> list[Array]:
-        return jax.jvp(restrict(code, operands, moving), [operands[i] for i in moving], tangents)[1]
-
-    @jax.custom_jvp
     def function(*operands: Array) -> list[Array]:
-        # `vmap` batches all tangents of `two_way_p`, and JAX needs each result to be batched as its tangent is.
-        results = code(*operands)
-        return _alike_p.bind(*results, *operands, count=len(results), is_exact=push_forward is not None)
+        results = code(*constant(operands))
+        smooth = iter(with_derivative(Rules(code, pull_back, push_forward), [*filter(is_inexact, results)], operands))
+        return [next(smooth) if is_inexact(y) else y for y in results]
 
-    def rule(operands: Sequence[Array], tangents: Sequence[Any]) -> tuple[list[Array], list[Any]]:
-        moving = [i for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero) and is_inexact(t)]
-        results = function(*operands)
-        derivative = _Derivative(
-            len(operands),
-            tuple(jax.typeof(y).to_tangent_aval() for y in results if is_inexact(y)),
-            push_forward is None,
-            lambda xs, ts: list((push_forward or by_code)(xs, moving, list(ts))),
-            lambda xs, cotangents: list(pull_back(xs, moving, cotangents)),
-        )
-        slopes = iter(two_way_p.bind(*operands, *(tangents[i] for i in moving), derivative=derivative))
-        zeros = (SymbolicZero(jax.typeof(y).to_tangent_aval()) for y in results if not is_inexact(y))
-        return results, [next(slopes if is_inexact(y) else zeros) for y in results]
-
-    function.defjvp(rule, symbolic_zeros=True)
     return function
 
 
-def is_own_rule(code: Any) -> bool:
-    """Whether this jaxpr of a `custom_jvp` function may be differentiated in its rule's place."""
-    return any(equation.primitive is _alike_p and equation.params["is_exact"] for equation in code.eqns)
+@dataclasses.dataclass(frozen=True)
+class Rules:
+    """With a forward rule, both only find the code's own derivative in another way."""
+
+    code: Function
+    pull_back: Rule
+    push_forward: Rule | None
+
+    def __call__(self, results: list[Array], operands: Sequence[Array], changes: Sequence[Array | None]) -> list[Array]:
+        moving = [i for i, change in enumerate(changes) if change is not None]
+        derivative = _Derivative(
+            len(operands),
+            tuple(jax.typeof(y).to_tangent_aval() for y in results),
+            self.push_forward is None,
+            lambda xs, tangents: list((self.push_forward or self._by_code)(xs, moving, list(tangents))),
+            lambda xs, cotangents: list(self.pull_back(xs, moving, cotangents)),
+        )
+        return two_way_p.bind(*operands, *(changes[i] for i in moving), derivative=derivative)
+
+    def _by_code(self, operands: Sequence[Array], moving: Sequence[int], tangents: list[Array]) -> list[Array]:
+        return jax.jvp(restrict(self.code, operands, moving), [operands[i] for i in moving], tangents)[1]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -111,34 +95,18 @@ def _transpose(cotangents: Sequence[Any], *operands: Any, derivative: _Derivativ
     return [None] * derivative.count + [c if ad.is_undefined_primal(t) else None for t, c in pairs]
 
 
-def _batch(operands: Sequence[Array], axes: Sequence[int | None], *, derivative: _Derivative) -> Any:
-    count, batched = derivative.count, all_batched(operands, axes)
-    primals = [x if axis is None else y for x, y, axis in zip(operands[:count], batched, axes, strict=False)]
-    tangents, in_axes = batched[count:], (tuple(axis and 0 for axis in axes[:count]), 0)
-    forward, backward = jax.vmap(derivative.forward, in_axes), jax.vmap(derivative.backward, in_axes)
+def _batch(axis: Any, operands: Sequence[Array], dims: Sequence[int | None], *, derivative: _Derivative) -> Any:
+    count = derivative.count
+    places = tuple(None if i < count and dim is None else 0 for i, dim in enumerate(dims))
+    operands = placement.batched_first(operands, dims, places)
+    primals, tangents, in_axes = operands[:count], operands[count:], (places[:count], 0)
+    forward, backward = (mapping.vmap_along(axis, f, in_axes) for f in (derivative.forward, derivative.backward))
     types = tuple(placement.with_first_axis(aval, jax.typeof(tangents[0])) for aval in derivative.types)
     mapped = _Derivative(
         count, types, derivative.warn, lambda xs, ts: forward(tuple(xs), ts), lambda xs, cs: backward(tuple(xs), cs)
     )
     results = two_way_p.bind(*primals, *tangents, derivative=mapped)
     return results, [0] * len(results)
-
-
-def _batch_alike(operands: Sequence[Array], axes: Sequence[int | None], *, count: int, is_exact: bool) -> Any:
-    return _alike_p.bind(*all_batched(operands, axes)[:count], *operands[count:], count=count, is_exact=is_exact), [
-        0
-    ] * count
-
-
-def all_batched(operands: Sequence[Array], axes: Sequence[int | None]) -> list[Array]:
-    """Each with the batch as its first axis, which is placed alike in all."""
-    pairs = list(zip(operands, axes, strict=True))
-    size = next(x.shape[axis] for x, axis in pairs if axis is not None)
-    return placement.alike_in_first_axis([batching.bdim_at_front(x, axis, size) for x, axis in pairs])
-
-
-def is_inexact(x: Any) -> bool:
-    return jnp.issubdtype(jax.typeof(x).dtype, jnp.inexact)
 
 
 def _run(*operands: Array, derivative: _Derivative) -> list[Array]:
@@ -151,12 +119,5 @@ two_way_p.def_impl(_run)
 two_way_p.def_abstract_eval(lambda *_, derivative: derivative.types)
 ad.primitive_jvps[two_way_p] = _jvp
 ad.primitive_transposes[two_way_p] = _transpose
-batching.primitive_batchers[two_way_p] = _batch
+mapping.register(two_way_p, _batch)
 mlir.register_lowering(two_way_p, mlir.lower_fun(_run))
-
-_alike_p.multiple_results = True
-_alike_p.def_impl(lambda *operands, count, **_: operands[:count])
-_alike_p.def_abstract_eval(lambda *avals, count, **_: avals[:count])
-ad.primitive_jvps[_alike_p] = lambda xs, tangents, **params: (_alike_p.bind(*xs, **params), tangents[: params["count"]])
-batching.primitive_batchers[_alike_p] = _batch_alike
-mlir.register_lowering(_alike_p, lambda _context, *operands, count, **_: operands[:count])

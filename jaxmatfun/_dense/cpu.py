@@ -100,17 +100,23 @@ def in_chunks(
         if length < _FEWEST_CHUNKS * size or _cores() > _MOST_CORES:
             return function
 
-    def looped(*operands: Array) -> list[Array]:
-        def one_chunk(number: Any, outputs: list[Array]) -> list[Array]:
-            # The last chunk overlaps the one before it.
-            start = jnp.minimum(number * size, length - size)
-            pieces = (x if x.shape[axis] == 1 else lax.dynamic_slice_in_dim(x, start, size, axis) for x in operands)
-            done = function(*pieces)
-            return [lax.dynamic_update_slice_in_dim(o, d, start, axis) for o, d in zip(outputs, done, strict=True)]
+    return lambda *operands: by_pieces(function, operands, results, size, axis)
 
-        return lax.fori_loop(0, -(-length // size), one_chunk, [jnp.zeros(r.shape, r.dtype) for r in results])
 
-    return looped
+def by_pieces(
+    function: Callable[..., list[Array]], operands: Sequence[Array], results: Sequence[Any], size: int, axis: int
+) -> list[Array]:
+    """function(*operands), in a loop over pieces of this size along a batch axis. `results` gives only types."""
+    length = results[0].shape[axis]
+
+    def one_piece(number: Any, outputs: list[Array]) -> list[Array]:
+        # The last piece overlaps the one before it.
+        start = jnp.minimum(number * size, length - size)
+        pieces = (x if x.shape[axis] == 1 else lax.dynamic_slice_in_dim(x, start, size, axis) for x in operands)
+        done = function(*pieces)
+        return [lax.dynamic_update_slice_in_dim(o, d, start, axis) for o, d in zip(outputs, done, strict=True)]
+
+    return lax.fori_loop(0, -(-length // size), one_piece, [jnp.zeros(r.shape, r.dtype) for r in results])
 
 
 def _cores() -> int:

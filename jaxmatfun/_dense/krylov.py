@@ -15,9 +15,9 @@ from jaxmatfun._dense import flow, kernels
 Linear = Callable[[Array], Array]
 
 # Directions kept between restarts. More cost memory, and fewer slow the convergence.
-_BASIS = 32
+BASIS = 32
 # With that basis, over a thousand steps. A problem that needs more is NaN.
-_MOST_RESTARTS = 40
+MOST_RESTARTS = 40
 
 
 def inner(a: Array, b: Array) -> Array:
@@ -56,7 +56,7 @@ def _conjugate_residuals(unscaled: Linear, right_side: Array, pool: Linear, nois
     def extend(state: tuple[Array, Array, Array, Array, int]) -> tuple[Array, Array, Array, Array, int]:
         x, residual, directions, images, count = state
         direction = jnp.where(norm(residual) > goal, residual, 0)
-        image, weights = _orthogonalise(operator(direction), images, dot)
+        image, weights = orthogonalise(operator(direction), images, dot)
         direction = direction - jnp.sum(weights * directions, axis=0)
         scale = reciprocal(norm(image))
         direction, image = direction * scale, image * scale
@@ -66,9 +66,9 @@ def _conjugate_residuals(unscaled: Linear, right_side: Array, pool: Linear, nois
 
     def restart(state: tuple[Array, Array, Array, int]) -> tuple[Array, Array, Array, int]:
         x, residual, running, count = state
-        empty = empty_stack(b, _BASIS)
+        empty = empty_stack(b, BASIS)
         new_x, *_ = flow.while_loop(
-            lambda s: jnp.any(norm(s[1]) > goal) & (s[4] < _BASIS),
+            lambda s: jnp.any(norm(s[1]) > goal) & (s[4] < BASIS),
             extend,
             (x, jnp.where(running, residual, 0), empty, empty, 0),
         )
@@ -78,38 +78,8 @@ def _conjugate_residuals(unscaled: Linear, right_side: Array, pool: Linear, nois
         return new_x, new_residual, (after > 4 * goal) & ~stalled, count + 1
 
     start = jnp.zeros_like(b), b, norm(b) > 0, 0
-    x, residual, _, _ = flow.while_loop(lambda s: jnp.any(s[2]) & (s[3] < _MOST_RESTARTS), restart, start)
+    x, residual, _, _ = flow.while_loop(lambda s: jnp.any(s[2]) & (s[3] < MOST_RESTARTS), restart, start)
     return x * (size * kernels.nan_unless(norm(residual) <= acceptable, b.dtype))
-
-
-def top_eigenvector(operator: Linear, start: Array) -> tuple[Array, Array]:
-    """Of a positive semidefinite map, by restarted Lanczos steps. Also its residual, relative to the eigenvalue."""
-    u = kernels.unit_roundoff(start.dtype)
-    length = min(_BASIS, 2 * start.shape[-1] ** 2)
-
-    def extend(state: tuple[Array, Array], j: Array) -> tuple[tuple[Array, Array], Array]:
-        basis, vector = state
-        basis = with_entry(basis, j, vector)
-        new, weights = _orthogonalise(operator(vector), basis, inner)
-        return (basis, new * reciprocal(kernels.frobenius_norm(new))), weights[..., 0, 0]
-
-    def restart(state: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
-        vector, _, count = state
-        empty = empty_stack(vector, length)
-        (basis, _), projection = flow.scan(extend, (empty, vector), jnp.arange(length))
-        lower = jnp.nan_to_num(jnp.moveaxis(projection, (0, 1), (-2, -1)))
-        ritz = lax.linalg.eigh(lower, symmetrize_input=False)[0][..., -1]
-        best = jnp.sum(jnp.moveaxis(ritz, -1, 0)[..., None, None] * basis, axis=0)
-        # Where the map is zero, every vector is an eigenvector.
-        size = kernels.frobenius_norm(best)
-        vector = jnp.where(size > 0.5, best * reciprocal(size), vector)
-        image = operator(vector)
-        value = inner(vector, image)
-        return vector, kernels.frobenius_norm(image - value * vector) * reciprocal(value), count + 1
-
-    size = kernels.frobenius_norm(start)
-    state = start / size, jnp.ones_like(size), 0
-    return flow.while_loop(lambda s: jnp.any(s[1] > u**0.8) & (s[2] < 4 * _MOST_RESTARTS), restart, state)[:2]
 
 
 def empty_stack(like: Array, length: int) -> Array:
@@ -126,7 +96,7 @@ def reciprocal(x: Array) -> Array:
     return jnp.where(x == 0, 0, 1 / jnp.where(x == 0, 1, x))
 
 
-def _orthogonalise(vector: Array, basis: Array, dot: Callable[[Array, Array], Array]) -> tuple[Array, Array]:
+def orthogonalise(vector: Array, basis: Array, dot: Callable[[Array, Array], Array]) -> tuple[Array, Array]:
     """What is left beside an orthonormal basis, zero if that is rounding, and the weights taken off."""
     before = dot(vector, vector)
     first = dot(basis, vector)

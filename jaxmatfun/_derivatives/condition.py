@@ -1,6 +1,5 @@
 """The condition number, as the largest singular value of the Fréchet derivative."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,13 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 from jax.typing import ArrayLike
 
 from jaxmatfun import _checks as checks
-from jaxmatfun._binding import placement, primitive
-from jaxmatfun._binding.two_way import restrict, warn_of_unused_rule
+from jaxmatfun._binding import implicit, placement
+from jaxmatfun._binding.known_derivative import change_of, constant, with_derivative
+from jaxmatfun._binding.report import report
+from jaxmatfun._binding.two_way import warn_of_unused_rule
 from jaxmatfun._dense import kernels, krylov
+from jaxmatfun._derivatives.lanczos import top_eigenvector
 from jaxmatfun._settings import under_own_settings
 from jaxmatfun._tracing.reverse_rules import without_rules
 from jaxmatfun._tracing.traced import MatrixFunction, Traced, jit_if_reusable, trace
@@ -64,7 +65,7 @@ def _cond(F: Traced, a: Array) -> Array:
     a_scale, y_scale = _scale(a), _scale(y)
     gain = _largest_gain(F, a, a_scale / y_scale)
     result = jnp.sqrt(gain) * kernels.frobenius_norm(a / a_scale) / kernels.frobenius_norm(y / y_scale)
-    return primitive.report("cond", a.ndim - 2, result[..., 0, 0], a)
+    return report("cond", a.ndim - 2, result[..., 0, 0], a)
 
 
 def _scale(a: Array) -> Array:
@@ -84,39 +85,31 @@ def _random_direction(like: Array) -> Array:
     return jnp.zeros_like(like) + jnp.asarray(real + 1j * imaginary if kernels.is_complex(like) else real, like.dtype)
 
 
-def _worst_direction(normal_map: Callable[[Array], Array], start: Array) -> tuple[Array, Array]:
-    """The top eigenvector, differentiable as a fixed point of the power method, and its residual."""
-
-    def power_step(v: Array) -> Array:
-        image = normal_map(v)
-        return v - image / kernels.frobenius_norm(image)
-
-    return lax.custom_root(power_step, start, lambda _, v: krylov.top_eigenvector(normal_map, v), krylov.solve, True)
-
-
 def _gain(v: Array, F: Traced, a: Array, factor: Array) -> Array:
     _, change = jax.jvp(lambda x: F(x) * factor, (a,), (v,))
     return krylov.inner(change, change).astype(v.real.dtype)
 
 
-@jax.custom_jvp
 def _largest_gain(F: Traced, a: Array, factor: Array) -> Array:
-    v, residual = krylov.top_eigenvector(_normal_map(F, a, factor), _random_direction(a))
-    converged = residual < kernels.unit_roundoff(a.dtype) ** 0.4
-    return _gain(v, F, a, factor) * kernels.nan_unless(converged, a.dtype)
+    fixed = constant((F, a, factor))
+    v, residual = top_eigenvector(_normal_map(*fixed), _random_direction(fixed[1]))
+    value = _gain(v, *fixed) * kernels.nan_unless(residual < kernels.unit_roundoff(a.dtype) ** 0.4, a.dtype)
+    return with_derivative(_slope_of_gain, value, ((F.with_own_references(), a, factor), v, residual))
 
 
-@functools.partial(_largest_gain.defjvp, symbolic_zeros=True)
-@under_own_settings
-def _largest_gain_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _slope_of_gain(_: Array, given: Any, changes: Any) -> Array:
     # At a maximum the direction's own change does not count, so a gradient needs no linear solve.
-    F, a, factor = primals
-    v, residual = _worst_direction(_normal_map(F, a, factor), _random_direction(a))
-    # Only what moves is differentiated: F may close over integers and references too.
-    (leaves, tree), changes = jax.tree.flatten(primals), jax.tree.leaves(tangents)
-    moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
-    gain = restrict(lambda *xs: [_gain(v, *jax.tree.unflatten(tree, xs))], leaves, moving)
-    (value,), (change,) = jax.jvp(gain, [leaves[i] for i in moving], [changes[i] for i in moving])
-    u = kernels.unit_roundoff(a.dtype)
-    has_value, has_slope = (kernels.nan_unless(residual < u**power, a.dtype) for power in (0.4, 0.5))
-    return value * has_value, change * has_slope
+    problem, found, residual = given
+    v = implicit.solution(_power_step, _by_krylov, found, problem, ())
+    (change,) = change_of(lambda problem: _gain(v, *problem), problem, changes[0])
+    return change * kernels.nan_unless(residual < kernels.unit_roundoff(v.dtype) ** 0.5, v.dtype)
+
+
+def _power_step(v: Array, problem: tuple[Traced, Array, Array], _: Any) -> Array:
+    """What a step of the power method changes, which is nothing for the top eigenvector."""
+    image = _normal_map(*problem)(v)
+    return v - image / kernels.frobenius_norm(image)
+
+
+def _by_krylov(operator: krylov.Linear, right_side: Array, _: Any) -> Array:
+    return krylov.solve(operator, right_side)

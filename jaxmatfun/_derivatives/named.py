@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxmatfun import _checks as checks
 from jaxmatfun._binding import placement
+from jaxmatfun._binding.linear import transposable
 from jaxmatfun._binding.loops import batch_maximum
 from jaxmatfun._derivatives.paths import Derivatives, as_path, differentiate, variables
 from jaxmatfun._rows.series import Box, Series
@@ -157,7 +158,14 @@ def _by_series(F: MatrixFunction, terms: Mapping[Index, Array], box: Box) -> Arr
     with own_settings():
         code = Keyed.of(Program.of(jaxpr, open_constants=True))
         # Under `jit` a failed check would not raise.
-        return (_expand if jaxpr.effects else _compiled_expand)(list(jaxpr.consts), terms, code, box)
+        expand = _expand if jaxpr.effects else _compiled_expand
+        # No term of the result has room for two of these as factors, so it is linear in them but for a constant.
+        last = [index for index in terms if 2 * sum(index) > box.degree]
+
+        def of_last(*blocks: Array) -> Array:
+            return expand(list(jaxpr.consts), {**terms, **dict(zip(last, blocks, strict=True))}, code, box)
+
+        return transposable(of_last, *(terms[index] for index in last))
 
 
 def _expand(constants: list[Any], terms: Mapping[Index, Array], code: Keyed, box: Box) -> Array:

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxmatfun._binding import placement, primitive
 from jaxmatfun._binding.algorithm import WithOrder
+from jaxmatfun._binding.linear import transposable
 from jaxmatfun._binding.loops import accumulate, batch_maximum
 from jaxmatfun._dense import flow, kernels, rare
 from jaxmatfun._general import verdict
@@ -29,8 +30,12 @@ _MOST_DOUBLINGS = 256
 def gramian(a: Array, q: Array, t: Array) -> Array:
     """All have as many batch axes, and t has shape (..., 1, 1)."""
     counts = primitive.freeze(WithOrder(_count_doublings), a, t)
-    w, cancelled = _integral(q, a, t, counts)
-    return w * primitive.freeze(_digits_left, w, a, q, t, counts, cancelled)
+
+    def of_q(q: Array) -> Array:
+        w, cancelled = _integral(q, a, t, counts)
+        return w * primitive.freeze(_digits_left, w, a, q, t, counts, cancelled)
+
+    return transposable(of_q, q)
 
 
 def _count_doublings(order: int, a: Array, t: Array) -> Array:

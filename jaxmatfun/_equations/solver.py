@@ -55,14 +55,12 @@ def _solution(c: Array, a: Array, b: Array | None, factors: Factors) -> Array:
     c, a, b = jax.tree.map(lambda x: placement.varying_with(flow.on_mesh(x), (c, factors)), (c, a, b))
     leaves, tree = jax.tree.flatten(flow.on_mesh(factors))
     is_continuous = factors.equation.is_continuous
-    x = lax.custom_linear_solve(
+    return lax.custom_linear_solve(
         lambda x: left_side(a, kernels.adjoint(a) if b is None else b, x, is_continuous=is_continuous),
         c,
         lambda _, c: primitive.freeze(_Solve(tree, is_transposed=False), c, *leaves),
         lambda _, c: primitive.freeze(_Solve(tree, is_transposed=True), c.mT, *leaves).mT,
     )
-    # The derivative in C would be finite beside a C that is not.
-    return x * kernels.nan_unless(kernels.everywhere(jnp.isfinite(c)), x.dtype)
 
 
 @dataclasses.dataclass(frozen=True)

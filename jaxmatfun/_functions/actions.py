@@ -15,7 +15,9 @@ from jaxmatfun._actions.function import function_times
 from jaxmatfun._actions.inputs import Matrix, Problem
 from jaxmatfun._actions.operators import Operator
 from jaxmatfun._binding import placement, primitive
+from jaxmatfun._binding.linear import transposable
 from jaxmatfun._binding.partial_rules import valid_to
+from jaxmatfun._binding.report import report
 from jaxmatfun._dense import kernels
 from jaxmatfun._general.squaring.exponential import Exponential
 from jaxmatfun._scalar.function import ScalarFunction
@@ -75,13 +77,19 @@ def expm_multiply(A: Any, B: Any, t: ArrayLike = 1.0, *, hermitian: bool = False
 @jit_if_reusable("hermitian", "max_products")
 @under_own_settings
 def _expm_multiply(A: Any, b: Array, t: Array, *, hermitian: bool, max_products: int) -> Array:
-    operator, n = Operator.of(A, b, hermitian=hermitian), len(b) if isinstance(A, Matrix) else None
+    n = len(b) if isinstance(A, Matrix) else None
+
+    def by_series(b: Array) -> Array:
+        operator = Operator.of(A, b, hermitian=hermitian)
+        y, order = exponential(operator, *placement.local((b, t), b), hermitian=hermitian, max_products=max_products)
+        return _limited(y, order, (A, t), b)
+
     if n is not None and (n <= _ALWAYS_DENSE or (n <= _LARGEST_DENSE and t.size * n**3 <= 4 * _LARGEST_DENSE**3)):
-        dense = operator.product(placement.varying_with(jnp.eye(n, dtype=jnp.result_type(t, A.given.dtype)), b))
-        y = _dense_exponential(dense * t[..., None, None], b)
-        return primitive.report("expm_multiply", 0, y, b, *jax.tree.leaves(A), t)
-    y, order = exponential(operator, *placement.local((b, t), b), hermitian=hermitian, max_products=max_products)
-    return _reported("expm_multiply", y, order, (A, t), b)
+        identity = placement.varying_with(jnp.eye(n, dtype=jnp.result_type(t, A.given.dtype)), b)
+        y = _dense_exponential(Operator.of(A, b, hermitian=hermitian).product(identity) * t[..., None, None], b)
+    else:
+        y = transposable(by_series, b)
+    return report("expm_multiply", 0, y, b, *jax.tree.leaves(A), t)
 
 
 def _dense_exponential(a: Array, b: Array) -> Array:
@@ -144,16 +152,19 @@ def _funm_multiply(
     A: Any, b: Array, parameters: list[Any], bounds: Array | None, *, f: ScalarFunction, max_products: int
 ) -> Array:
     parameters = [jnp.asarray(p) for p in parameters]
-    own_b, own_parameters, own_bounds = placement.local((b, parameters, bounds), b)
-    y, order = function_times(Operator.of(A, b, hermitian=True), own_b, f, own_parameters, own_bounds, max_products)
-    return _reported("funm_multiply", y, order, A, b, *parameters)
+
+    def by_series(b: Array) -> Array:
+        own_b, own_parameters, own_bounds = placement.local((b, parameters, bounds), b)
+        operator = Operator.of(A, b, hermitian=True)
+        return _limited(*function_times(operator, own_b, f, own_parameters, own_bounds, max_products), A, b)
+
+    return report("funm_multiply", 0, transposable(by_series, b), b, *jax.tree.leaves(A), *parameters)
 
 
-def _reported(name: str, result: Array, order: Array, limited: Any, b: Array, *others: Array) -> Array:
-    """`order` bounds the derivatives in `limited`. A negative one is a failure, which spoils those in all else too."""
+def _limited(result: Array, order: Array, inputs: Any, b: Array) -> Array:
+    """With NaN for its derivatives in these inputs above this order. A negative order is a failure."""
     result, order = (placement.retyped(x, placement.varying(b)) for x in (result, lax.stop_gradient(order)))
-    result *= valid_to(order, limited) * valid_to(jnp.where(order < 0, order, jnp.inf), b, others)
-    return primitive.report(name, 0, result, b, *jax.tree.leaves(limited), *others)
+    return result * valid_to(order, inputs)
 
 
 def _as_bounds(bounds: Any) -> Array:

@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 from jaxmatfun import _checks as checks
 from jaxmatfun._binding import primitive
 from jaxmatfun._binding.eager import lazily_compiled
+from jaxmatfun._binding.report import report
 from jaxmatfun._dense import kernels
 from jaxmatfun._dense.eigh import decompose_graded
 from jaxmatfun._functions.dispatch import Route, as_route_flags, evaluate, on_the_support, with_batch_axes
@@ -178,9 +179,7 @@ def _divided_difference(points: Array, *parameters: Array, f: ScalarFunction) ->
         base = kernels.diagonal_matrix(column).astype(f.dtype)
         path: dict[Index, Array] = {(0,): base, (1,): checks.with_rank(jnp.eye(k + 1, k=1, dtype=f.dtype), base.ndim)}
         term = primitive.coefficient(DaleckiiKrein(f), path, (k,), [column], parameters)
-        return primitive.report("divided_difference", points.ndim - 1, term[..., 0, k], points, *parameters).astype(
-            dtype
-        )
+        return report("divided_difference", points.ndim - 1, term[..., 0, k], points, *parameters).astype(dtype)
 
 
 def _trace_on_complex(f: Callable[[Array], Any], real: Any) -> tuple[ScalarFunction, list[Any]]:

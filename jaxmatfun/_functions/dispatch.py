@@ -11,6 +11,7 @@ from jax import Array
 from jaxmatfun import _checks as checks
 from jaxmatfun._binding import primitive
 from jaxmatfun._binding.eager import lazily_compiled
+from jaxmatfun._binding.report import report
 from jaxmatfun._dense import kernels
 from jaxmatfun._dense.eigh import Semidefinite
 from jaxmatfun._functions.traces import trace_of
@@ -53,7 +54,7 @@ def evaluate(
             if traced
             else primitive.apply(route.algorithm, z, frozen, parameters)
         )
-        y = primitive.report(name, a.ndim - 2, y, x, *parameters, is_fast=route.is_fast)
+        y = report(name, a.ndim - 2, y, x, *parameters, is_fast=route.is_fast, is_row=not traced)
         # This also symmetrises cotangents, which the algorithms rely on.
         if hermitian and not (traced or complex_valued) and (route.real_valued or not kernels.is_complex(y)):
             y = primitive.symmetrise(y)

@@ -7,8 +7,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmatfun import _checks as checks
-from jaxmatfun._binding import primitive
 from jaxmatfun._binding.eager import lazily_compiled
+from jaxmatfun._binding.report import report
 from jaxmatfun._dense import kernels
 from jaxmatfun._equations import gramian as by_doubling
 from jaxmatfun._equations.solver import solution
@@ -138,7 +138,7 @@ def _solve(a: Array, q: Array, b: Array | None = None, *, name: str) -> Array:
         return _empty(q, *given)
     wide = None if b is None else checks.widen(b)
     x = solution(checks.widen(a), wide, checks.widen(q), is_continuous=name != "solve_discrete_lyapunov")
-    return primitive.report(name, q.ndim - 2, x, *given).astype(q.dtype)
+    return report(name, q.ndim - 2, x, *given).astype(q.dtype)
 
 
 @lazily_compiled()
@@ -147,7 +147,7 @@ def _gramian(a: Array, q: Array, t: Array) -> Array:
     if any(x.size == 0 for x in (a, q, t)):
         return _empty(q, a, q, t)
     w = by_doubling.gramian(checks.widen(a), checks.widen(q), t)
-    return primitive.report("gramian", q.ndim - 2, w, a, q, t).astype(q.dtype)
+    return report("gramian", q.ndim - 2, w, a, q, t).astype(q.dtype)
 
 
 def _empty(like: Array, *given: Array) -> Array:

@@ -12,6 +12,7 @@ from jaxmatfun import _checks as checks
 from jaxmatfun._binding import primitive
 from jaxmatfun._binding.algorithm import Function
 from jaxmatfun._binding.eager import lazily_compiled
+from jaxmatfun._binding.report import report
 from jaxmatfun._dense import kernels
 from jaxmatfun._dense.eigh import decompose
 from jaxmatfun._functions.dispatch import Route, evaluate
@@ -97,7 +98,7 @@ def _at_times(a: Array, times: Array, *, hermitian: bool) -> Array:
             if times.size > general_times.FEW_TIMES
             else primitive.apply(Exponential(), x * t)
         )
-    y = primitive.report("expm", a.ndim - 1, y, x, t)
+    y = report("expm", a.ndim - 1, y, x, t)
     return jnp.moveaxis(y, -3, 0).reshape(times.shape + a.shape).astype(dtype)
 
 
@@ -293,4 +294,4 @@ def _phim(a: Array, *, wanted: tuple[int, ...], hermitian: bool) -> tuple[Array,
         )
     else:
         y = primitive.apply(phi, x, [jnp.asarray(which)])
-    return tuple(primitive.report("phim", x.ndim - 2, y, x).astype(a.dtype))
+    return tuple(report("phim", x.ndim - 2, y, x, is_row=True).astype(a.dtype))

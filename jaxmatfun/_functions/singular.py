@@ -14,6 +14,7 @@ from jaxmatfun import _checks as checks
 from jaxmatfun._binding import placement, primitive
 from jaxmatfun._binding.eager import lazily_compiled
 from jaxmatfun._binding.partial_rules import scale_derivatives
+from jaxmatfun._binding.report import report
 from jaxmatfun._dense import kernels, svd
 from jaxmatfun._functions.dispatch import with_batch_axes
 from jaxmatfun._products.functions import Isometry
@@ -95,7 +96,7 @@ def _polar(a: Array, *, side: str, special: bool) -> tuple[Array, Array]:
         *frozen, left_out, arbitrary = primitive.freeze(_POLAR_SETUPS[special], tall)
         partial = primitive.apply(isometry.PartialIsometry(), tall, [*frozen, left_out])
         whole = scale_derivatives(partial, kernels.nan_unless(kernels.everywhere(~left_out), x.dtype)) + arbitrary
-        whole, partial = primitive.report("polar", x.ndim - 2, back(whole), x), back(partial)
+        whole, partial = report("polar", x.ndim - 2, back(whole), x), back(partial)
     return whole.astype(a.dtype), _stretch(x, partial, side).astype(a.dtype)
 
 
@@ -107,7 +108,7 @@ def _polar_by_products(a: Array, *, side: str, tolerance: float | None) -> tuple
     if x.size:
         tall, back = _as_tall(x)
         u = back(primitive.apply(Isometry(), tall) if tolerance is None else roughly_polar(tall, tolerance))
-        u = primitive.report("polar", x.ndim - 2, u, x)
+        u = report("polar", x.ndim - 2, u, x)
     return u.astype(a.dtype), _stretch(x, u, side).astype(a.dtype)
 
 
@@ -169,7 +170,7 @@ def _singular_funm(a: Array, parameters: list[list[Array]], *, algorithms: tuple
         back(primitive.apply(each, tall, frozen, own)) for each, own in zip(algorithms, parameters, strict=True)
     )
     y = y + 1j * imaginary[0] if imaginary else y.astype(a.dtype)
-    return primitive.report("singular_funm", a.ndim - 2, y, x, *parameters[0])
+    return report("singular_funm", a.ndim - 2, y, x, *parameters[0])
 
 
 def _as_tall(a: Array) -> tuple[Array, Callable[[Array], Array]]:

@@ -7,6 +7,7 @@ from jax.typing import ArrayLike
 from jaxmatfun import _checks as checks
 from jaxmatfun._binding import primitive
 from jaxmatfun._binding.eager import lazily_compiled
+from jaxmatfun._binding.report import report
 from jaxmatfun._dense import kernels
 from jaxmatfun._settings import under_own_settings
 from jaxmatfun._subspaces import window as of_window
@@ -82,7 +83,8 @@ def _eigenspace(a: Array, s: Array | None, reference: Array | None, *, window: o
         return jnp.zeros((*batch, k, k), a.dtype), jnp.zeros((*batch, a.shape[-1], k), a.dtype)
     h, s = primitive.symmetrise(checks.widen(a)), None if s is None else primitive.symmetrise(checks.widen(s))
     m, v = of_window.eigenspace(window, h, s, None if reference is None else checks.widen(reference))
-    return primitive.report("eigenspace", a.ndim - 2, m, *given).astype(a.dtype), v.astype(a.dtype)
+    m, v = report("eigenspace", a.ndim - 2, m, *given), report(None, a.ndim - 2, v, *given)
+    return m.astype(a.dtype), v.astype(a.dtype)
 
 
 def truncated_svd(A: ArrayLike, k: int, *, drop_ties: bool = False) -> tuple[Array, Array, Array]:
@@ -130,5 +132,5 @@ def _truncated_svd(a: Array, *, k: int, drops_ties: bool) -> tuple[Array, Array,
         u, s, v = truncated(x, k, drops_ties=drops_ties)
     else:
         v, s, u = truncated(kernels.adjoint(x), k, drops_ties=drops_ties)
-    s = primitive.report("truncated_svd", a.ndim - 2, s, x)
+    u, s, v = (report(name, a.ndim - 2, y, x) for name, y in ((None, u), ("truncated_svd", s), (None, v)))
     return u.astype(a.dtype), s.astype(a.dtype), kernels.adjoint(v).astype(a.dtype)

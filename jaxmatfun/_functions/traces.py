@@ -1,21 +1,18 @@
 """tr f(A), whose gradient is f'(A)ᵀ. So each of its derivatives costs one order less than that of f(A)."""
 
 import dataclasses
-import functools
 from collections.abc import Sequence
 from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.custom_derivatives import SymbolicZero
 
 from jaxmatfun._binding import placement, primitive
 from jaxmatfun._binding.algorithm import Family, Parameters
-from jaxmatfun._binding.two_way import restrict
+from jaxmatfun._binding.known_derivative import change_of, with_derivative
 from jaxmatfun._dense import kernels
 from jaxmatfun._scalar.function import ScalarFunction
-from jaxmatfun._settings import under_own_settings
 
 
 class Spectral(Family, Protocol):
@@ -27,29 +24,30 @@ class Spectral(Family, Protocol):
     def trace(self, a: Array, parameters: Parameters, /, *frozen: Array) -> Array: ...
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def trace_of(algorithm: Spectral, a: Array, frozen: Sequence[Array], parameters: Sequence[Array]) -> Array:
     """Of shape (..., 1, 1) and A's dtype."""
-    return primitive.freeze(_Sum(algorithm, len(frozen)), a, *frozen, *parameters)[0]
+    (value,) = primitive.freeze(_Sum(algorithm, len(frozen)), a, *frozen, *parameters)
+    return with_derivative(_Slope(algorithm), value, (a, tuple(frozen), tuple(parameters)))
 
 
-@functools.partial(trace_of.defjvp, symbolic_zeros=True)
-@under_own_settings
-def _trace_of_jvp(algorithm: Any, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    (a, frozen, parameters), (change, _, changes) = primals, tangents
-    value = trace_of(algorithm, a, frozen, parameters)
-    slope = jnp.zeros_like(value)
-    if not isinstance(change, SymbolicZero):
-        derivative = dataclasses.replace(algorithm, f=algorithm.f.derivative(parameters, a.ndim - 2))
-        gradient = placement.placed_like(_function_of(derivative, a, frozen, parameters).mT, change)
-        slope += jnp.sum(gradient * change, axis=(-2, -1), keepdims=True)
-    if moving := [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]:
-        by_parameters = restrict(
-            lambda *ps: [kernels.trace(placement.whole(_function_of(algorithm, a, frozen, ps)))], parameters, moving
-        )
-        slope += jax.jvp(by_parameters, [parameters[i] for i in moving], [changes[i] for i in moving])[1][0]
-    # Where there is no value there is no derivative, though f' may be finite.
-    return value, slope * kernels.nan_unless(~jnp.isnan(value), value.dtype)
+@dataclasses.dataclass(frozen=True)
+class _Slope:
+    algorithm: Any
+
+    def __call__(self, value: Array, given: Any, changes: Any) -> Array:
+        (a, frozen, parameters), (of_a, _, of_parameters) = given, changes
+        slope = jnp.zeros_like(value)
+        if of_a is not None:
+            derivative = dataclasses.replace(self.algorithm, f=self.algorithm.f.derivative(parameters, a.ndim - 2))
+            gradient = placement.placed_like(_function_of(derivative, a, frozen, parameters).mT, of_a)
+            slope += jnp.sum(gradient * of_a, axis=(-2, -1), keepdims=True)
+        if jax.tree.leaves(of_parameters):
+
+            def trace_at(parameters: Sequence[Array]) -> Array:
+                return kernels.trace(placement.whole(_function_of(self.algorithm, a, frozen, parameters)))
+
+            slope += change_of(trace_at, parameters, of_parameters)[0]
+        return slope
 
 
 def _function_of(algorithm: Any, a: Array, frozen: Sequence[Array], parameters: Sequence[Array]) -> Array:

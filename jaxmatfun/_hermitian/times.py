@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmatfun._binding import implicit, placement, primitive
+from jaxmatfun._binding import placement, primitive
 from jaxmatfun._binding.algorithm import Parameters
+from jaxmatfun._binding.known_derivative import with_derivative
 from jaxmatfun._dense import kernels
 from jaxmatfun._dense.eigh import decompose
 from jaxmatfun._hermitian.daleckii_krein import DaleckiiKrein
@@ -30,15 +31,12 @@ def _in_eigenbasis(a: Array, t: Array, values: Array, vectors: Array) -> Array:
     inner = primitive.apply(_OfDiagonal(), t * kernels.sandwich(kernels.adjoint(vectors), a, vectors), [points])
     # The value takes one product, as it is diagonal. Only its derivatives take the two that define it.
     value = kernels.matmul(vectors * jnp.exp(points).mT, kernels.adjoint(vectors))
-    return implicit.solution(_equation, _identity, (value,), inner, vectors)[0]
+    return with_derivative(_rotated_back, value, (inner, vectors))
 
 
-def _equation(found: tuple[Array], inner: Array, vectors: Array) -> tuple[Array]:
-    return (found[0] - kernels.sandwich(vectors, inner, kernels.adjoint(vectors)),)
-
-
-def _identity(change: tuple[Array], _: Array) -> tuple[Array]:
-    return change
+def _rotated_back(_: Array, given: tuple[Array, Array], changes: tuple[Array, None]) -> Array:
+    _, vectors = given
+    return kernels.sandwich(vectors, changes[0], kernels.adjoint(vectors))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -9,6 +9,7 @@ from jaxmatfun import _checks as checks
 from jaxmatfun._binding import placement, primitive
 from jaxmatfun._binding.eager import lazily_compiled
 from jaxmatfun._binding.partial_rules import each_valid_to
+from jaxmatfun._binding.report import report
 from jaxmatfun._dense import kernels
 from jaxmatfun._general.squaring.exponential import Exponential
 from jaxmatfun._products.functions import Logarithm
@@ -23,7 +24,7 @@ def power_by_products(a: Array, p: Array) -> Array:
     x = primitive.symmetrise(checks.widen(a))
     log = primitive.apply(Logarithm(), x)
     y = primitive.apply(Exponential(), p * log) * each_valid_to(_highest_order(*lax.stop_gradient((log, p))), x)
-    y = primitive.report("powm", a.ndim - 2, y, x, p)
+    y = report("powm", a.ndim - 2, y, x, p)
     return y if kernels.is_complex(p) else primitive.symmetrise(y).astype(a.dtype)
 
 

@@ -1,6 +1,5 @@
 """A scalar function that is traced once, with whatever it closes over as explicit parameters."""
 
-import collections
 import contextlib
 import dataclasses
 from collections.abc import Callable, Sequence
@@ -10,20 +9,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import jaxprs_in_params
 
 from jaxmatfun._binding import placement
 from jaxmatfun._binding.algorithm import Parameters
 from jaxmatfun._binding.two_way import warn_of_unused_rule
 from jaxmatfun._dense import kernels
 from jaxmatfun._rows.series import Box, Series, value_of, with_term
+from jaxmatfun._scalar.cancellation import may_cancel, names_in
 from jaxmatfun._settings import own_settings
 from jaxmatfun._taylor import effects
 from jaxmatfun._taylor.custom_rules import Keyed, trace_with_closures
 from jaxmatfun._taylor.interpreter import Interpreter
 from jaxmatfun._taylor.jitter import Jitter
 from jaxmatfun._taylor.program import Program, Step
-from jaxmatfun._taylor.recurrences import ROOTS
 from jaxmatfun._taylor.unrolled import Lazy, NotUnrolledError, Unrolled
 from jaxmatfun._tracing.reverse_rules import without_rules
 
@@ -31,11 +29,13 @@ from jaxmatfun._tracing.reverse_rules import without_rules
 _MOST_UNROLLED = 26
 # The second run that shows cancellation errs by this many roundings.
 _JITTER = 64
+# A function with any other primitive may have pieces, and is searched for kinks.
 _ANALYTIC = frozenset(
-    """acos acosh add add_any asin asinh atan atanh broadcast_in_dim closed_call concatenate convert_element_type copy
-    cos cosh div dot_general dynamic_slice eq exp exp2 expm1 integer_pow iota jit log log1p logistic mul ne neg pow
-    reduce_prod reduce_sum reshape rev rsqrt scan select_n sin sinh slice sqrt square squeeze stack sub tan tanh
-    transpose""".split()  # noqa: SIM905
+    """acos acosh add add_any asin asinh atan atanh broadcast_in_dim closed_call concatenate
+    convert_element_type copy cos cosh cospi div dot_general dynamic_slice eq exp exp2 exp2m1 expm1
+    fma fmuladd integer_pow iota jit log log1p log2 log2p1 logistic mul ne neg one_minus_square
+    polynomial pow reduce_prod reduce_sum reshape rev rsqrt scan select_n sin sinh sinpi slice sqrt
+    square squeeze stack sub tan tanh tanpi transpose unstack""".split()  # noqa: SIM905
 )
 
 
@@ -54,7 +54,8 @@ class ScalarFunction:
     @property
     def is_one_formula(self) -> bool:
         """Whether it is made of analytic operations and guards at single points, so that it has no pieces."""
-        return _ANALYTIC.issuperset(name for step in self.code.program.steps for name in _names(step.name, step.params))
+        steps = self.code.program.steps
+        return _ANALYTIC.issuperset(name for step in steps for name in names_in(step.name, step.params))
 
     def extended(self, extension: str) -> "ScalarFunction":
         return dataclasses.replace(self, extension=extension)
@@ -107,7 +108,7 @@ class ScalarFunction:
                 warn_of_unused_rule()
             program = effects.sealed(Program.of(jaxpr, open_constants=True, placed=False))
             return ScalarFunction(
-                Keyed.of(program), np.dtype(dtype), jaxpr.out_avals[0].dtype, _may_cancel(program)
+                Keyed.of(program), np.dtype(dtype), jaxpr.out_avals[0].dtype, may_cancel(program)
             ), list(jaxpr.consts)
 
     def values_and_noise(self, points: Array, parameters: Parameters) -> tuple[Array, Array]:
@@ -201,27 +202,6 @@ class ScalarFunction:
             with contextlib.suppress(NotUnrolledError):
                 return jnp.stack([jnp.stack(row) for row in _over_points(unrolled, columns, parameters.values)])
         return jnp.moveaxis(_over_points(looped, columns, parameters.values), (-2, -1), (0, 1))
-
-
-def _names(name: str, params: dict[str, Any]) -> list[str]:
-    """Of a step and all within it. A negative power counts as a division."""
-    inner = [n for jaxpr in jaxprs_in_params(params) for e in jaxpr.eqns for n in _names(e.primitive.name, e.params)]
-    return [*inner, "div" if name == "integer_pow" and params["y"] < 0 else name]
-
-
-def _may_cancel(program: Program) -> bool:
-    """Whether it divides, takes a root or a logarithm, or tests for equality. One logarithm alone cannot cancel."""
-    constants = set(program.constants)
-    for step in program.steps:
-        if constants.issuperset(step.inputs):
-            constants.update(step.outputs)
-    steps = [s for s in program.steps if not constants.issuperset(s.inputs[-1:] if s.name == "div" else s.inputs)]
-    found = collections.Counter(name for step in steps for name in _names(step.name, step.params))
-    return (
-        any(found[name] for name in (*ROOTS, "div", "pow", "eq"))
-        or found["log"] + found["log1p"] > 1
-        or any(s.name == "ne" and len(set(s.inputs)) > 1 for s in steps)
-    )
 
 
 @dataclasses.dataclass(frozen=True)

@@ -77,7 +77,7 @@ def _kept_part(a: Array, frozen: _Values, columns: Array, overlap: Factored) -> 
     own, identity = frozen.values[..., :k, :], jnp.broadcast_to(jnp.eye(k, dtype=a.dtype), overlap.v.shape)
     small = jnp.where(is_kept, kernels.diagonal_matrix(own), 0).astype(a.dtype)
     start = _Bases(jnp.where(is_kept, frozen.u[..., :k], 0), jnp.where(is_kept, frozen.v[..., :k], 0), small, small)
-    u, v, small, _ = implicit.solution(_equation, _inverse, start, a, frozen)
+    u, v, small, _ = implicit.solution(_equation, implicit.ByInverse(_inverse), start, a, frozen)
     # V turns towards its reference, and U with it and as much more as keeps S Hermitian.
     turn = overlap.isometry(kernels.matmul(kernels.adjoint(v), columns)) * (is_kept & is_kept.mT)
     twist = Factored(identity, jnp.where(is_kept.mT, own, 1), identity).isometry(small)

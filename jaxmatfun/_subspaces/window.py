@@ -56,7 +56,7 @@ class Window:
             self._columns(levels.vectors),
             kernels.diagonal_matrix(self._rows(levels.values)).astype(pencil[0].dtype),
         )
-        return implicit.solution(_equation, _Inverse(self), found, pencil, levels)
+        return implicit.solution(_equation, implicit.ByInverse(_Inverse(self)), found, pencil, levels)
 
     def _columns(self, x: Array) -> Array:
         return x[..., self.start : self.stop]

@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmatfun._binding import implicit, partial_rules, two_way
+from jaxmatfun._binding.known_derivative import is_inexact, known_derivative_p
 from jaxmatfun._dense import flow, kernels
 from jaxmatfun._rows.series import Box, Series, value_of, with_term
 from jaxmatfun._taylor.program import Program, Step
@@ -91,19 +93,41 @@ def _triangular_solve(box: Box, run: Run, step: Step, operands: Sequence[Any]) -
 
 def _implicit(box: Box, run: Run, step: Step, operands: Sequence[Any]) -> list[Any]:
     call, values = step.params["call"], [value_of(x) for x in operands]
-    residual, found = Program.trace(call.residual, *values), [box.constant(x) for x in values[: call.count]]
+    residual = Program.trace(lambda *xs: call.run(lambda x, known, _: call.rule.equation(x, *known), xs), *values)
+    found = [box.constant(x) for x in values[: call.count]]
 
     def change(xs: list[Series]) -> list[Series]:
         moved = [Series(base + x.terms) for base, x in zip(found, xs, strict=True)]
         return [Series(with_term(box.terms(y), 0, 0)) for y in run(residual, [*moved, *operands[call.count :]])]
 
-    changes = _refine(box, change, lambda *r: call.solve(values, r), [jnp.zeros_like(x[0]) for x in found])
+    def solve(*residuals: Array) -> list[Array]:
+        return call.run(lambda x, known, changes: call.rule.solve(x, known, changes[0]), values, residuals)
+
+    changes = _refine(box, change, solve, [jnp.zeros_like(x[0]) for x in found])
     return [Series(with_term(x.terms, 0, base[0])) for x, base in zip(changes, found, strict=True)]
 
 
+def _own_code(_: Box, run: Run, step: Step, operands: Sequence[Any]) -> list[Any]:
+    call = step.params["call"]
+
+    def code(_: Any, given: Sequence[Array], __: Any) -> list[Array]:
+        return [y for y in call.rule.code(*given) if is_inexact(y)]
+
+    return run(Program.trace(lambda *xs: call.run(code, xs), *map(value_of, operands)), operands)
+
+
 def _valid_to_order(box: Box, _run: Run, step: Step, operands: Sequence[Any]) -> list[Any]:
-    terms = box.constant(step(*map(value_of, operands))[0])
-    return [Series(jnp.where(box.degrees(terms) <= value_of(operands[1]), terms, jnp.nan))]
+    values = [value_of(x) for x in operands]
+    terms, (order,) = box.constant(values[0]), step.params["call"].run(lambda _, given, __: given[1], values)
+    return [Series(jnp.where(box.degrees(terms) <= order, terms, jnp.nan))]
+
+
+def _report(_: Box, _run: Run, step: Step, operands: Sequence[Any]) -> list[Any]:
+    (value,) = step(*map(value_of, operands))
+    if not isinstance(operands[0], Series):
+        return [value]
+    terms = with_term(operands[0].terms, 0, value)
+    return [Series(terms * kernels.nan_unless(~jnp.isnan(value), value.dtype).astype(value.dtype))]
 
 
 def _refine(
@@ -139,7 +163,18 @@ RULES: dict[str, Callable[[Box, Run, Step, Sequence[Any]], list[Any]]] = {
     "scan": _scan,
     "while": _while,
     "custom_linear_solve": _linear_solve,
-    "implicit_solution": _implicit,
-    "valid_to_order": _valid_to_order,
+    "matrix_function_report": _report,
     "triangular_solve": _triangular_solve,
 }
+
+
+def rule_for(step: Step) -> Callable[[Box, Run, Step, Sequence[Any]], list[Any]] | None:
+    """A known derivative has one here if its series is to be had without integrating it order by order."""
+    if step.primitive is not known_derivative_p:
+        return RULES.get(step.name)
+    rule = step.params["call"].rule
+    if isinstance(rule, implicit.Implicit):
+        return _implicit
+    if isinstance(rule, two_way.Rules) and rule.push_forward:
+        return _own_code
+    return _valid_to_order if rule is partial_rules.one_order_less else None

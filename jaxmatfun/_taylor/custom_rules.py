@@ -66,7 +66,7 @@ def named_derivative(step: Step) -> Step | None:
     (before,), (after,) = step.operand_types, step.types
     if before.shape or after.shape or before.dtype != after.dtype:
         return None
-    rule = _rule_if_any(step)
+    rule = rule_if_any(step)
     if rule is None or [s.name for s in rule.steps] != ["custom_jvp_call", "mul"] or rule.steps[0].effects:
         return None
     (g, product), x, dx = rule.steps, 0, 1
@@ -144,7 +144,7 @@ def _instantiated(tangent: Any) -> Any:
 
 def _captured(step: Step, levels: int) -> dict[int, Any]:
     """The tracers that the rule closes over, by id."""
-    if levels == 0 or (rule := _rule_if_any(step)) is None:
+    if levels == 0 or (rule := rule_if_any(step)) is None:
         return {}
     found = {id(x): x for x in rule.constants.values() if isinstance(x, jax.core.Tracer)}
     return functools.reduce(lambda total, inner: total | _captured(inner, levels - 1), _custom_steps(rule), found)
@@ -153,13 +153,13 @@ def _captured(step: Step, levels: int) -> dict[int, Any]:
 def _rule_key(step: Step, levels: int) -> Hashable | None:
     """All that the rule does, or None if that is not known."""
     # With symbolic zeros it may do something else for each set of moving operands.
-    if levels == 0 or step.params["symbolic_zeros"] or step.closed_over or (rule := _rule_if_any(step)) is None:
+    if levels == 0 or step.params["symbolic_zeros"] or step.closed_over or (rule := rule_if_any(step)) is None:
         return None
     inner = [_rule_key(s, levels - 1) for s in _custom_steps(rule)]
     return None if None in inner else (rule.outline, *inner)
 
 
-def _rule_if_any(step: Step) -> Program | None:
+def rule_if_any(step: Step) -> Program | None:
     try:
         return _whole_rule(step)
     except Exception:

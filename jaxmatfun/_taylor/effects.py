@@ -1,20 +1,20 @@
 """Side effects in a program that runs on power series."""
 
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
+import jax
 from jax.extend.core import jaxprs_in_params
 
 from jaxmatfun._taylor.program import Program, Step
-
-_WRITES = frozenset({"new_ref", "swap", "addupdate"})
 
 
 def sealed(program: Program) -> Program:
     """For a program that runs inside a primitive, at points of the algorithm's choice. No effect can get out."""
     effectful = [step for step in program.steps if step.effects]
     for step in effectful:
-        if serious := [name for name, params in _causes(step.name, step.params) if not _only_shows(name, params)]:
+        if serious := [name for name, params, _ in _causes(step.name, step.params) if not _only_shows(name, params)]:
             raise TypeError(
                 f"f must have no side effects, but it uses '{serious[0]}'. It runs inside the matrix function, where "
                 "no effect can be kept. Check values before or after the call, and compute without jax.new_ref."
@@ -27,19 +27,21 @@ def sealed(program: Program) -> Program:
 
 def refuse_writes(step: Step) -> None:
     """For a step with a series among its operands. A reference holds one array, and so cannot hold a series."""
-    if step.effects or step.name in _WRITES:
-        for name, _ in _causes(step.name, step.params):
-            if name in _WRITES:
+    types = (*step.operand_types, *step.types)
+    if step.effects or any(isinstance(aval, jax.ref.AbstractRef) for aval in types):
+        for name, _, own_types in _causes(step.name, step.params, types):
+            if name != "get" and any(isinstance(aval, jax.ref.AbstractRef) for aval in own_types):
                 raise TypeError(
                     f"the function stores a varying value in a reference ('{name}'), which a Taylor series cannot "
                     "pass through. Compute without jax.new_ref, or use jaxmatfun.frechet or jax.jvp."
                 )
 
 
-def _causes(name: str, params: dict[str, Any]) -> list[tuple[str, dict[str, Any]]]:
-    """The innermost operations that have effects."""
+def _causes(name: str, params: dict[str, Any], types: Sequence[Any] = ()) -> list[tuple[str, Any, Sequence[Any]]]:
+    """The innermost operations that have effects, each with its parameters and the types that it takes and gives."""
     inner = [e for jaxpr in jaxprs_in_params(params) for e in jaxpr.eqns if e.effects]
-    return [cause for e in inner for cause in _causes(e.primitive.name, e.params)] if inner else [(name, params)]
+    found = (_causes(e.primitive.name, e.params, [x.aval for x in (*e.invars, *e.outvars)]) for e in inner)
+    return [cause for causes in found for cause in causes] if inner else [(name, params, types)]
 
 
 def _only_shows(name: str, params: dict[str, Any]) -> bool:

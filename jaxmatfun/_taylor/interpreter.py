@@ -72,18 +72,13 @@ class Interpreter:
         if step.primitive is primitive.frozen_p:
             degrees = [self.box.degree * isinstance(x, Series) for x in operands]
             return step.primitive.bind(*values, call=step.params["call"].differentiated(degrees))
-        if step.primitive is primitive.report_p:
-            (value,) = step(*values)
-            return [Series(with_term(operands[0].terms, 0, value)) if isinstance(operands[0], Series) else value]
         if step.primitive is primitive.row_p:
             return self._matrix_function(step, operands)
-        if step.name in control.RULES:
-            return control.RULES[step.name](self.box, self.run, step, operands)
+        if rule := control.rule_for(step):
+            return rule(self.box, self.run, step, operands)
         if code := own_code(step.primitive, step.params):
             two_way.warn_of_unused_rule()
             return self.run(Program.trace(code, *values), operands)
-        if step.has_custom_rule and two_way.is_own_rule(step.params["call_jaxpr"]):
-            return self.run(Program.of(step.params["call_jaxpr"]), operands)
         if step.primitive is two_way.two_way_p:
             return self.run(Program.trace(step.params["derivative"], *values), operands)
         return self._from_recurrence(step, operands) or self._from_rule(step, operands)
@@ -110,6 +105,8 @@ class Interpreter:
                 unknown.was_read = True
                 return unknown.guess
         results = step(*values)
+        if self.jitter and not self.unknowns:
+            results = [self.jitter.value(step, y) for y in results]
         if (terms := chains.expand(self.box, step, operands)) is not None:
             return _merged(results, [terms])
         moving = [i for i, x in enumerate(operands) if isinstance(x, Series)]

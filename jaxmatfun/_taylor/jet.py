@@ -1,13 +1,18 @@
 """Rules for `jax.experimental.jet`, so that matrix functions compose with other code under it."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
+from jax.extend.core import Primitive
 
 from jaxmatfun import _private
-from jaxmatfun._binding import implicit, primitive
+from jaxmatfun._binding import primitive
+from jaxmatfun._binding.known_derivative import is_inexact, known_derivative_p
+from jaxmatfun._binding.linear import linear_p
+from jaxmatfun._binding.report import report_p
 from jaxmatfun._rows.series import Box, Series
 from jaxmatfun._rows.table import Index
 from jaxmatfun._taylor.interpreter import Interpreter
@@ -21,12 +26,9 @@ def register() -> None:
         primitive.symmetrise(*primals),
         [primitive.symmetrise(term) for term in series[0]],
     )
-    rules[implicit.implicit_p] = _implicit_rule
     rules[primitive.frozen_p] = _frozen_rule
-    rules[primitive.report_p] = lambda primals, series, **params: (
-        primitive.report_p.bind(*primals, **params),
-        series[:1],
-    )
+    for each in (known_derivative_p, linear_p, report_p):
+        rules[each] = functools.partial(_by_the_interpreter, each)
 
 
 def _row_rule(primals: Sequence[Array], series: Sequence[Sequence[Array]], *, call: Any) -> tuple[list[Array], Any]:
@@ -41,10 +43,13 @@ def _frozen_rule(primals: Sequence[Array], series: Sequence[Sequence[Array]], *,
     return results, [[jnp.zeros_like(result)] * len(series[0]) for result in results]
 
 
-def _implicit_rule(
-    primals: Sequence[Array], series: Sequence[Sequence[Array]], *, call: Any
+def _by_the_interpreter(
+    which: Primitive, primals: Sequence[Array], series: Sequence[Sequence[Array]], **params: Any
 ) -> tuple[list[Array], Any]:
-    program = Program.trace(lambda *operands: implicit.implicit_p.bind(*operands, call=call), *primals)
-    given = [Series(jnp.stack([primal, *terms])) for primal, terms in zip(primals, series, strict=True)]
-    results = Interpreter(Box((len(series[0]) + 1,))).run(program, given)
-    return [y.terms[0] for y in results], [list(y.terms[1:]) for y in results]
+    program, box = Program.trace(functools.partial(which.bind, **params), *primals), Box((len(series[0]) + 1,))
+    given = [
+        Series(jnp.stack([primal, *terms])) if is_inexact(primal) else primal
+        for primal, terms in zip(primals, series, strict=True)
+    ]
+    results = [box.terms(y) for y in Interpreter(box).run(program, given)]
+    return [y[0] for y in results], [list(y[1:]) for y in results]

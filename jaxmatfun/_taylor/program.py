@@ -13,11 +13,12 @@ from jax import Array
 from jax.extend.core import Literal, Primitive, jaxpr_as_fun
 
 from jaxmatfun._binding import placement
+from jaxmatfun._binding.jaxprs import opened
+from jaxmatfun._binding.known_derivative import restrict
 from jaxmatfun._binding.primitive import frozen_p
-from jaxmatfun._binding.two_way import restrict
-from jaxmatfun._tracing.fingerprint import fingerprint, opened
+from jaxmatfun._tracing.fingerprint import fingerprint
 
-_CALLS = frozenset({"jit", "closed_call", "call", "core_call", "eval_jaxpr", "remat2", "checkpoint"})
+_CALLS = frozenset({"jit", "closed_call", "call", "core_call", "eval_jaxpr", "remat2", "checkpoint", "linear_function"})
 
 
 def is_inexact(aval: Any) -> bool:

@@ -236,7 +236,7 @@ class Unrolled:
         return x if isinstance(x, Lazy) else Lazy(x, lambda _: None)
 
 
-_LEFT_TO_THE_INTERPRETER = frozenset({*control.RULES, *special.UNARY, "polygamma", "matrix_function_report"})
+_LEFT_TO_THE_INTERPRETER = frozenset({*control.RULES, *special.UNARY, "polygamma"})
 # JAX's rule adds one to the result, which cancels.
 _BETTER_RULES = {"expm1": lambda x, dx: jnp.exp(x) * dx}
 

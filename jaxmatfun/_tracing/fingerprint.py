@@ -9,6 +9,8 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
+from jaxmatfun._binding.jaxprs import is_jaxpr, opened
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Identity:
@@ -21,15 +23,6 @@ class _Identity:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Identity) and self.value is other.value
-
-
-def is_jaxpr(value: Any) -> bool:
-    return hasattr(value, "eqns")
-
-
-def opened(jaxpr: Any) -> Any:
-    """A jaxpr without its constants. JAX 0.12 has one class for both."""
-    return getattr(jaxpr, "jaxpr", jaxpr)
 
 
 def fingerprint(value: Any) -> Hashable:

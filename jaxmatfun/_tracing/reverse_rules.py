@@ -1,16 +1,14 @@
 """Functions with a `jax.custom_vjp` rule, which JAX can differentiate in reverse mode only."""
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 from jax import Array
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
-from jax.extend.core.primitives import closed_call_p
+from jax.extend.core import jaxpr_as_fun
 
-from jaxmatfun._binding import two_way
-from jaxmatfun._tracing.fingerprint import is_jaxpr, opened
+from jaxmatfun._binding import jaxprs, two_way
+from jaxmatfun._binding.known_derivative import restrict
 
 
 def own_code(primitive: Any, params: dict[str, Any]) -> Callable[..., list[Array]] | None:
@@ -41,7 +39,7 @@ def in_both_modes(jaxpr: Any) -> Any:
 
         def pull_back(operands: Sequence[Array], moving: Sequence[int], cotangents: list[Array]) -> list[Array]:
             def backward(operands: Sequence[Array], cotangents: list[Array]) -> Any:
-                restricted = two_way.restrict(with_rule, operands, moving)
+                restricted = restrict(with_rule, operands, moving)
                 return jax.vjp(restricted, *(operands[i] for i in moving))[1](cotangents)
 
             # A rule usually calls its own function, which a Hessian then meets in forward mode.
@@ -52,30 +50,14 @@ def in_both_modes(jaxpr: Any) -> Any:
     return _replace_calls(jaxpr, replacement)
 
 
-def _replace_calls(value: Any, replacement: Callable[[Any, Any], Callable[..., list[Array]]]) -> Any:
-    """Rewrite a jaxpr, or the jaxprs in a primitive's parameter, at every depth."""
-    rewrite = functools.partial(_replace_calls, replacement=replacement)
-    if isinstance(value, tuple):
-        items = [rewrite(item) for item in value]
-        return value if _same(items, value) else getattr(value, "_make", tuple)(items)
-    if not is_jaxpr(value):
-        return value
+def _replace_calls(jaxpr: Any, replacement: Callable[[Any, Any], Callable[..., list[Array]]]) -> Any:
+    """With replacement(equation, own code) in the place of each `custom_vjp` call, at every depth."""
 
-    def rewrite_equation(equation: Any) -> Any:
+    def replace(equation: Any) -> Any:
         if code := own_code(equation.primitive, equation.params):
             call = jax.make_jaxpr(replacement(equation, code))(*(atom.aval for atom in equation.invars))
-            return equation.replace(primitive=closed_call_p, params={"call_jaxpr": rewrite(call)})
-        if equation.primitive.name == "custom_jvp_call":
-            return equation  # its own code is never differentiated
-        params = {name: rewrite(param) for name, param in equation.params.items()}
-        return equation if _same(params.values(), equation.params.values()) else equation.replace(params=params)
+            return jaxprs.as_call(equation, jaxprs.rewritten(call, replace))
+        # The code of a `custom_jvp` function is never differentiated.
+        return equation if equation.primitive.name == "custom_jvp_call" else None
 
-    equations = [rewrite_equation(equation) for equation in value.eqns]
-    if _same(equations, value.eqns):
-        return value
-    inner = opened(value).replace(eqns=equations)
-    return inner if opened(value) is value else ClosedJaxpr(inner, value.consts)
-
-
-def _same(these: Any, those: Any) -> bool:
-    return all(a is b for a, b in zip(these, those, strict=True))
+    return jaxprs.rewritten(jaxpr, replace)

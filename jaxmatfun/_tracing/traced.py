@@ -11,8 +11,10 @@ from jax import Array
 from jax.extend.core import Literal, jaxprs_in_params
 
 from jaxmatfun import _checks as checks
+from jaxmatfun._binding import two_way
+from jaxmatfun._binding.jaxprs import opened, with_constants_first
 from jaxmatfun._settings import established_primitives
-from jaxmatfun._tracing.fingerprint import opened, structure
+from jaxmatfun._tracing.fingerprint import structure
 
 MatrixFunction = Callable[[Any], Any]
 Result = TypeVar("Result")
@@ -38,12 +40,23 @@ class Traced:
     def of(jaxpr: Any) -> "Traced":
         if any(map(_hides_arrays, jaxpr.eqns)):
             jaxpr = jax.make_jaxpr(functools.partial(_inlined, jaxpr))(*jaxpr.in_avals)
-        inner = opened(jaxpr)
-        bare = inner.replace(constvars=[], invars=[*inner.constvars, *inner.invars])
-        return Traced(list(jaxpr.consts), _Code(bare, structure(inner)))
+        return Traced(list(jaxpr.consts), _Code(with_constants_first(jaxpr), structure(jaxpr)))
 
     def __call__(self, a: Array) -> Array:
         return jax.core.eval_jaxpr(self.code.jaxpr, [], *self.constants, a)[0]
+
+    def with_own_references(self) -> "Traced":
+        """The same function on copies of the references that it closes over, so that its leaves are all arrays."""
+        is_reference = [isinstance(jax.typeof(x), jax.ref.AbstractRef) for x in self.constants]
+        if not any(is_reference):
+            return self
+        contents = [x[...] if flag else x for x, flag in zip(self.constants, is_reference, strict=True)]
+
+        def on_copies(a: Array) -> Array:
+            copies = [jax.new_ref(x) if flag else x for x, flag in zip(contents, is_reference, strict=True)]
+            return Traced(copies, self.code)(a)
+
+        return Traced.of(jax.make_jaxpr(on_copies)(self.code.jaxpr.invars[-1].aval))
 
     @property
     def communicates_over(self) -> tuple[Any, ...]:
@@ -136,8 +149,10 @@ def _is_reusable(jaxpr: Any) -> bool:
     # A custom rule is Python code that is wrapped anew at each trace, unless JAX's own cache for `jit` keeps it.
     return not jaxpr.effects and all(
         equation.primitive.name == "jit"
-        or (
-            not equation.primitive.name.startswith(_RULES) and all(map(_is_reusable, jaxprs_in_params(equation.params)))
+        or not (
+            equation.primitive.name.startswith(_RULES)
+            or isinstance(getattr(equation.params.get("call"), "rule", None), two_way.Rules)
+            or not all(map(_is_reusable, jaxprs_in_params(equation.params)))
         )
         for equation in jaxpr.eqns
     )

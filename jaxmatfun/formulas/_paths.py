@@ -11,7 +11,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmatfun import _checks as checks
+from jaxmatfun._binding import primitive
+from jaxmatfun._binding.known_derivative import with_derivative
 from jaxmatfun._dense import kernels
+from jaxmatfun._dense.eigh import decompose
 from jaxmatfun._dense.pseudospectrum import levels
 from jaxmatfun._dense.schur import schur_form
 from jaxmatfun._derivatives.paths import Derivatives, as_path
@@ -138,7 +141,7 @@ def daleckii_krein(f: Scalar, derivatives: Derivatives, alpha: Sequence[int]) ->
     if (flags := checks.concrete(skew)) is not None and flags.any():
         raise ValueError("the base point of derivatives must be Hermitian. Otherwise use formulas.schur_descloux.")
     terms = [collections.Counter(ordered_partitions(alpha, m)) for m in range(1, k + 1)]
-    eigenvalues, q = jnp.linalg.eigh(a)
+    eigenvalues, q = _eigh(primitive.symmetrise(a))
     u = {i: kernels.sandwich(kernels.adjoint(q), block, q) for i, block in path.items()}
 
     total = kernels.diagonal_matrix(divided_difference(f, eigenvalues[..., None])[..., None]) * float(k == 0)
@@ -154,6 +157,19 @@ def daleckii_krein(f: Scalar, derivatives: Derivatives, alpha: Sequence[int]) ->
                     *steps, table, [..., *range(m + 1)], [..., 0, m], precision=matmul_precision()
                 )
     return kernels.sandwich(q, total, kernels.adjoint(q)) * kernels.nan_unless(~skew, a.dtype)
+
+
+def _eigh(a: Array) -> tuple[Array, Array]:
+    """With the textbook derivative, for distinct eigenvalues. Outside a primitive, LAPACK could hang on a batch."""
+    values, vectors = with_derivative(_first_order_perturbation, primitive.freeze(decompose, a), a)
+    return values[..., 0], vectors
+
+
+def _first_order_perturbation(found: tuple[Array, Array], _: Array, change: Array) -> tuple[Array, Array]:
+    values, vectors = found
+    inside, same = kernels.sandwich(kernels.adjoint(vectors), change, vectors), kernels.on_diagonal(values.shape[-2])
+    turn = jnp.where(same, 0, inside / jnp.where(same, 1, values.mT - values).astype(inside.dtype))
+    return kernels.diagonal(inside).real, kernels.matmul(vectors, turn)
 
 
 def _first_rows(f: Scalar, u: Array, edges: np.ndarray, n: int) -> Array:

@@ -7,6 +7,7 @@ from jax import Array, lax
 
 from jaxmatfun import _checks as checks
 from jaxmatfun._binding import primitive
+from jaxmatfun._binding.known_derivative import with_derivative
 from jaxmatfun._dense import kernels
 from jaxmatfun._dense.eigh import decompose_graded, growth, rounding_level, whitener
 from jaxmatfun._hermitian.daleckii_krein import DaleckiiKrein
@@ -30,7 +31,7 @@ class Basis(NamedTuple):
             w = _inverse_root_above(s, lax.stop_gradient(problem.cutoff))
             return Basis(w, s, primitive.symmetrise(kernels.sandwich(w, s, w)))
         if not by_products:
-            return Basis(whitener(s), s)
+            return Basis(with_derivative(_change_of_whitener, primitive.freeze(whitener, s), s), s)
         # With a unit diagonal, the scales of the basis functions cost no digits.
         scales = lax.rsqrt(lax.stop_gradient(kernels.diagonal(s).real))
         root = primitive.apply(Root(inverse=True), primitive.symmetrise(s * scales * scales.mT))
@@ -69,6 +70,13 @@ class Basis(NamedTuple):
 
     def density_out(self, p: Array) -> Array:
         return p if self.w is None else primitive.symmetrise(kernels.sandwich(kernels.adjoint(self.w), p, self.w))
+
+
+def _change_of_whitener(w: Array, _: Array, change: Array) -> Array:
+    """W stays lower triangular, so dW = -L W for a lower triangular L. W S Wᴴ = I then gives L + Lᴴ = W dS Wᴴ."""
+    rows, columns = kernels.index_grid(w.shape[-1])
+    both = kernels.sandwich(w, change, kernels.adjoint(w))
+    return -kernels.matmul(jnp.where(rows > columns, both, jnp.where(rows == columns, both / 2, 0)), w)
 
 
 def _inverse_root_above(s: Array, cutoff: Array) -> Array:

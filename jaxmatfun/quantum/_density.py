@@ -8,7 +8,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmatfun import _checks as checks
-from jaxmatfun._binding import placement, primitive
+from jaxmatfun._binding import placement
+from jaxmatfun._binding.report import report
 from jaxmatfun._settings import under_own_settings
 from jaxmatfun.quantum import _levels
 from jaxmatfun.quantum._basis import Basis
@@ -226,11 +227,12 @@ def _ground_state(problem: Problem) -> tuple[Array, Array]:
     if problem.h.size == 0:
         return jnp.zeros(problem.batch, real), problem.h[..., 0]
     energy, vector = _levels.lowest_pair(Basis().operator(problem.h))
+    energy = _reported(None, energy, problem)
     return energy[..., 0, 0].astype(real), _reported("ground_state", vector, problem)[..., 0].astype(problem.h.dtype)
 
 
-def _reported(name: str, result: Array, problem: Problem) -> Array:
-    return primitive.report(name, problem.h.ndim - 2, result, *jax.tree.leaves(problem))
+def _reported(name: str | None, result: Array, problem: Problem) -> Array:
+    return report(name, problem.h.ndim - 2, result, *jax.tree.leaves(problem))
 
 
 def _for_each_system(number: Array, problem: Problem) -> Array:

@@ -1,24 +1,25 @@
 """The free energy, whose derivatives are the density, the entropy and the chemical potential or the count."""
 
 import functools
-from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from jaxmatfun._binding.known_derivative import with_derivative
 from jaxmatfun._dense import kernels
-from jaxmatfun._settings import under_own_settings
 from jaxmatfun.quantum import _levels, _thermal
 from jaxmatfun.quantum._filling import Filling
 from jaxmatfun.quantum._problem import System
-from jaxmatfun.quantum._thermal import is_moving
 
 
-@jax.custom_jvp
 def free_energy_of(filling: Filling) -> Array:
-    """Of shape (..., 1, 1) for each system. The value needs the levels alone."""
+    """Of shape (..., 1, 1) for each system."""
+    return with_derivative(_slope, _from_levels(lax.stop_gradient(filling)), filling)
+
+
+def _from_levels(filling: Filling) -> Array:
     problem, spectrum, system = filling.problem, filling.spectrum, filling.problem.system
     assert spectrum is not None
     values, count = jnp.where(spectrum.present, spectrum.values, 0), problem.n_occupied
@@ -39,30 +40,27 @@ def free_energy_of(filling: Filling) -> Array:
     return jnp.where(is_empty, 0, jnp.where(is_full, system.total(values), inside)) + 0 * system.largest(values)
 
 
-@functools.partial(free_energy_of.defjvp, symbolic_zeros=True)
-@under_own_settings
-def _free_energy_jvp(primals: Sequence[Filling], tangents: Sequence[Any]) -> tuple[Array, Array]:
+def _slope(value: Array, filling: Filling, moved: Any) -> Array:
     # It is a minimum over occupations, so their own change does not count.
-    (filling,), (moved,) = primals, tangents
-    problem, value = filling.problem, free_energy_of(filling)
+    problem = filling.problem
     total, slopes = problem.system.total, [jnp.zeros_like(value)]
     density = functools.cache(lambda: filling.basis.restricted(filling.density()))
-    if is_moving(moved.h):
+    if moved.h is not None:
         slopes.append(total((density() * moved.h.mT).real))
-    if is_moving(moved.problem.mu):
+    if moved.problem.mu is not None:
         slopes.append(-moved.problem.mu * total(kernels.diagonal(density()).real))
-    if is_moving(moved.problem.n_occupied):
+    if moved.problem.n_occupied is not None:
         slopes.append(moved.problem.n_occupied * (filling.chemical_potential() + edge_offset(filling)))
-    if problem.beta is not None and is_moving(moved.problem.beta):
+    if problem.beta is not None and moved.problem.beta is not None:
         slopes.append(moved.problem.beta * total(_entropy(filling)) / problem.beta**2)
-    if is_moving(moved.problem.system.weights):
+    if moved.problem.system.weights is not None:
         # Each member's grand potential.
         shifted = filling.h - filling.chemical_potential() * kernels.on_diagonal(filling.h.shape[-1])
         grand = kernels.total((density() * shifted.mT).real) - (
             0 if problem.beta is None else _entropy(filling) / problem.beta
         )
         slopes.append(System(moved.problem.system.weights, problem.system.axes).total(grand))
-    return value, sum(slopes[1:], slopes[0])
+    return sum(slopes[1:], slopes[0])
 
 
 def edge_offset(filling: Filling) -> Array:

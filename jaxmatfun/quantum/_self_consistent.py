@@ -8,11 +8,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmatfun import _checks as checks
-from jaxmatfun._binding import placement, primitive
+from jaxmatfun._binding import implicit, placement, primitive
+from jaxmatfun._binding.known_derivative import constant
+from jaxmatfun._binding.report import report
 from jaxmatfun._dense import kernels, krylov
 from jaxmatfun._settings import under_own_settings
 from jaxmatfun._tracing.reverse_rules import in_both_modes
@@ -114,23 +116,28 @@ def self_consistent_density(
 @under_own_settings
 def _solve(fock: Traced, problem: Problem, tol: Any, *, max_steps: int) -> SelfConsistentResult:
     basis, system = Basis.of(problem), problem.system
-
-    def residual(p: Array) -> Array:
-        filling = Filling.of(dataclasses.replace(problem, h=_build(fock, problem, basis, p)), basis)
-        return basis.restricted(filling.density()) - p
-
-    # The iteration stays outside `custom_root`, which from JAX 0.12 hides a check in `fock` from `checkify`.
-    fixed_fock, fixed_problem, fixed_basis = jax.tree.map(_constant, (fock, problem, basis))
+    fixed_fock, fixed_problem, fixed_basis = constant((fock, problem, basis))
     solution, groups = _iterate(fixed_fock, fixed_problem, fixed_basis, tol, max_steps)
-    respond = functools.partial(krylov.solve, pool=groups.total, noise=fixed_basis.growth)
-    p = lax.custom_root(residual, solution.density, lambda _, found: found, respond)
+    given = fock.with_own_references(), problem, basis
+    p = implicit.solution(_residual, _respond, solution.density, given, (groups, jnp.asarray(fixed_basis.growth)))
     p = basis.density_out(p * kernels.nan_unless(solution.converged, p.dtype))
-    first = jnp.broadcast_to(fock(problem.h), p.shape)
-    p = primitive.report("self_consistent_density", p.ndim - 2, p, first, *jax.tree.leaves(problem))
+    first = jnp.broadcast_to(fixed_fock(fixed_problem.h), p.shape)
+    p = report("self_consistent_density", p.ndim - 2, p, first, *jax.tree.leaves(problem))
     converged, steps = (
         system.without_members(system.smallest(x.astype(p.real.dtype))) for x in (solution.converged, solution.steps)
     )
     return SelfConsistentResult(p.astype(problem.h.dtype), converged > 0, steps.astype(np.int32))
+
+
+def _residual(p: Array, given: tuple[Traced, Problem, Basis], _: Any) -> Array:
+    fock, problem, basis = given
+    filling = Filling.of(dataclasses.replace(problem, h=_build(fock, problem, basis, p)), basis)
+    return basis.restricted(filling.density()) - p
+
+
+def _respond(operator: krylov.Linear, right_side: Array, frozen: tuple[_pulay.Groups, Array]) -> Array:
+    groups, growth = frozen
+    return krylov.solve(operator, right_side, pool=groups.total, noise=growth)
 
 
 def _iterate(
@@ -162,8 +169,3 @@ def _build(fock: Traced, problem: Problem, basis: Basis, p: Array) -> Array:
 def _gathered(matrix: Any, name: str) -> Any:
     """Each step factorises, which needs whole matrices."""
     return placement.whole(checks.as_matrix(matrix, name))
-
-
-def _constant(x: Any) -> Any:
-    """`fock` may close over references too, which have no such operation."""
-    return x if isinstance(jax.typeof(x), jax.ref.AbstractRef) else lax.stop_gradient(x)

@@ -4,24 +4,24 @@ The occupation is 1 / (1 + exp(z)) with z = beta (x - anchor) - shift, so mu = a
 anchor is constant to derivatives. This keeps the digits of mu when cold, and stays finite when hot.
 """
 
+import dataclasses
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 
 from jaxmatfun._binding import primitive
+from jaxmatfun._binding.known_derivative import with_derivative
 from jaxmatfun._binding.partial_rules import scale_derivatives
 from jaxmatfun._dense import flow, kernels, waits
 from jaxmatfun._functions.traces import trace_of
 from jaxmatfun._hermitian.daleckii_krein import DaleckiiKrein
 from jaxmatfun._scalar.function import ScalarFunction
-from jaxmatfun._settings import under_own_settings
 from jaxmatfun.quantum._basis import Basis
 from jaxmatfun.quantum._levels import Spectrum
 from jaxmatfun.quantum._problem import System
@@ -55,33 +55,29 @@ class Method(NamedTuple):
     stiffness: Callable[[Ensemble, Array], Array]  # one over that trace
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def respond(method: Method, ensemble: Ensemble, count: Array, root: Array) -> Array:
     """The shift, whose value is `root`, with the derivatives that keep the system's trace at `count`."""
-    return root
+    return with_derivative(_KeepingTheCount(method), root, (ensemble, count))
 
 
-@functools.partial(respond.defjvp, symbolic_zeros=True)
-@under_own_settings
-def _respond_jvp(method: Method, primals: Sequence[Any], tangents: Sequence[Any]) -> tuple[Array, Array]:
-    # The trace changes by -tr(D dz), so the shift moves with the mean of the rest of dz, weighted by D.
-    (ensemble, count, _), (moved, more, _) = primals, tangents
-    shift, total = respond(method, *primals), ensemble.system.total
-    slopes = [jnp.zeros_like(shift)]
-    if is_moving(moved.h) or is_moving(moved.beta):
-        w = method.response(ensemble, shift, count)
-        slopes += [ensemble.beta * total((w * moved.h.mT).real)] if is_moving(moved.h) else []
-        slopes += [moved.beta * total((w * ensemble.from_anchor.mT).real)] if is_moving(moved.beta) else []
-    gains = [more] if is_moving(more) else []
-    if is_moving(moved.system.weights):
-        p = ensemble.basis.restricted(method.density(ensemble, shift))
-        gains.append(-System(moved.system.weights, ensemble.system.axes).total(kernels.diagonal(p).real))
-    slopes += [gain * method.stiffness(ensemble, shift) for gain in gains]
-    return shift, sum(slopes[1:], slopes[0])
+@dataclasses.dataclass(frozen=True)
+class _KeepingTheCount:
+    method: Method
 
-
-def is_moving(tangent: Any) -> bool:
-    return tangent is not None and not isinstance(tangent, SymbolicZero)
+    def __call__(self, shift: Array, given: tuple[Ensemble, Array], changes: tuple[Any, Any]) -> Array:
+        # The trace changes by -tr(D dz), so the shift moves with the mean of the rest of dz, weighted by D.
+        (ensemble, count), (moved, more), method = given, changes, self.method
+        total, slopes = ensemble.system.total, [jnp.zeros_like(shift)]
+        if moved.h is not None or moved.beta is not None:
+            w = method.response(ensemble, shift, count)
+            slopes += [] if moved.h is None else [ensemble.beta * total((w * moved.h.mT).real)]
+            slopes += [] if moved.beta is None else [moved.beta * total((w * ensemble.from_anchor.mT).real)]
+        gains = [] if more is None else [more]
+        if moved.system.weights is not None:
+            p = ensemble.basis.restricted(method.density(ensemble, shift))
+            gains.append(-System(moved.system.weights, ensemble.system.axes).total(kernels.diagonal(p).real))
+        slopes += [gain * method.stiffness(ensemble, shift) for gain in gains]
+        return sum(slopes[1:], slopes[0])
 
 
 def anchor_for(spectrum: Spectrum, count: Array) -> Array:
