@@ -55,6 +55,16 @@ def test_only_the_cpu_gets_its_compiler_s_workarounds(platform):
     assert bool(guards) == (platform == "cpu")
 
 
+@pytest.mark.parametrize(
+    ("name", "batch"), [("sqrtm", ()), ("logm hermitian", ()), ("expm", (400,)), ("polar", (400,))]
+)
+def test_the_accelerator_s_side_of_a_test_takes_no_code_of_the_cpu_s(name, batch, side):
+    text = jax.jit(PUBLIC[name]).lower(jax.ShapeDtypeStruct((*batch, 3, 3), np.float32)).as_text()
+    assert bool(re.search("xla_cpu_small_call|gees", text)) == (side == "cpu")
+    if name in ("logm hermitian", "polar") and side != "cpu":
+        assert re.search("syev|gesdd", text)  # in the place of the CPU's Jacobi method
+
+
 @pytest.mark.parametrize("name", ["expm", "logm hermitian"])
 def test_the_user_s_precision_is_respected(name):
     def function(a):

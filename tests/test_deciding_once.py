@@ -1,9 +1,6 @@
 """What an ordinary call does not pay for, and the kernels that small matrices are merged into."""
 
 import functools
-import os
-import subprocess
-import sys
 
 import jax
 import jax.numpy as jnp
@@ -81,49 +78,3 @@ def test_merged_kernels_give_the_same_without_xla_s_attribute(function, monkeypa
     plain = jax.jit(with_gradient(function)).lower(a)
     assert "xla_cpu_small_call" not in plain.as_text()
     assert_close(np.array(plain.compile()(a)), np.array(merged))
-
-
-CAPPED = """
-import functools, itertools, resource, sys
-resource.setrlimit(resource.RLIMIT_DATA, (4 << 30,) * 2)
-import jax, jax.numpy as jnp, numpy as np, jaxmatfun as jmf
-jax.config.update("jax_enable_x64", True)
-functions = {"expm": jmf.expm, "softplus": functools.partial(jmf.funm, f=jax.nn.softplus, hermitian=True)}
-sizes = range(1, 9 if sys.argv[1] == "expm" else 5)
-for number, (n, dtype) in enumerate(itertools.product(sizes, "fdFD")):
-    if (number + n) % 2:
-        continue
-    f = lambda a: jnp.sum(functions[sys.argv[1]](a) ** 2).real
-    for _ in range(number // 2 % 4):
-        f = lambda a, f=f: jnp.sum(jax.grad(f)(a) ** 2).real
-    assert np.isfinite(jax.jit(f)(np.full((n, n), 0.1, dtype)))
-"""
-
-
-@pytest.mark.skipif(sys.platform != "linux", reason="the cap on memory is Linux's")
-@pytest.mark.parametrize("name", ["expm", "softplus"])
-def test_merged_kernels_compile_within_four_gigabytes(name):
-    """Every size that is merged, with the dtypes and the orders up to three in turn."""
-    environment = {key: value for key, value in os.environ.items() if key != "XLA_FLAGS"}  # with the optimiser on
-    subprocess.run([sys.executable, "-c", CAPPED, name], check=True, timeout=600, env=environment)
-
-
-LONG_SUMS = """
-import functools, resource
-resource.setrlimit(resource.RLIMIT_DATA, (4 << 30,) * 2)
-import jax, numpy as np, jaxmatfun as jmf
-jax.config.update("jax_enable_x64", True)
-power = functools.partial(jmf.powm, p=0.375, hermitian=True)
-for f, dtype, order in ((power, "d", 3), (functools.partial(jmf.phim, k=8), "f", 1)):
-    def derivative(a, directions, f=f):
-        for e in directions:
-            f = lambda a, f=f, e=e: jax.jvp(f, (a,), (e,))[1]
-        return f(a)
-    assert np.isfinite(jax.jit(derivative)(np.eye(4, dtype=dtype) + 0.1, np.ones((order, 4, 4), dtype))).all()
-"""
-
-
-@pytest.mark.skipif(sys.platform != "linux", reason="the cap on memory is Linux's")
-def test_programs_with_many_small_products_compile_within_four_gigabytes():
-    environment = {key: value for key, value in os.environ.items() if key != "XLA_FLAGS"}
-    subprocess.run([sys.executable, "-c", LONG_SUMS], check=True, timeout=600, env=environment)

@@ -1,3 +1,4 @@
+import ast
 import pathlib
 import re
 
@@ -31,6 +32,13 @@ ROOT = pathlib.Path(jaxmatfun.__file__).parent
 SOURCES = {path: path.read_text("utf-8") for path in ROOT.glob("*/**/*.py")}
 
 
+def names_in(text):
+    """Of the variables, attributes and imports in the code."""
+    return {getattr(node, field, None) for node in ast.walk(ast.parse(text)) for field in ("id", "attr", "name")} - {
+        None
+    }
+
+
 def test_imports_point_down_the_layers():
     for path, text in SOURCES.items():
         for imported in re.findall(r"^from jaxmatfun(?:\.| import )(\w+)", text, re.MULTILINE):
@@ -40,6 +48,17 @@ def test_imports_point_down_the_layers():
 def test_only_the_binding_uses_jax_s_interpreters_and_nothing_its_private_modules():
     assert {path.parent.name for path, text in SOURCES.items() if "jax.interpreters" in text} == {"_binding"}
     assert not any("jax._src" in text for text in SOURCES.values())
+
+
+def test_no_derivative_rests_on_a_rule_that_jax_can_drop():
+    """`known_derivative.py` says why. `custom_rules.py` rebuilds a user's own rules, which run inside a primitive."""
+    unsafe = {"custom_jvp", "custom_vjp", "custom_gradient", "custom_root"}
+    assert {path.name for path, text in SOURCES.items() if unsafe & names_in(text)} == {"custom_rules.py"}
+
+
+def test_batching_rules_are_registered_in_one_place_and_not_in_the_table_that_jax_will_delete():
+    tables = {(path.name, name) for path, text in SOURCES.items() for name in names_in(text) if "_batchers" in name}
+    assert tables == {("mapping.py", "fancy_primitive_batchers")}
 
 
 def test_every_named_number_has_a_reason():

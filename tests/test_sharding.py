@@ -95,6 +95,18 @@ def test_other_functions_of_a_sharded_batch_exchange_single_numbers(name, mode):
     assert sharded_and_whole(PUBLIC[name], hermitian(0, 8, 4, 4) / 6 + 2 * np.eye(4), mode) == 1
 
 
+@pytest.mark.parametrize("mode", ["auto", "explicit", "shard_map"])
+def test_a_batch_that_lapack_takes_in_pieces_is_not_gathered(mode):
+    assert sharded_and_whole(PUBLIC["sqrtm hermitian"], hermitian(0, 24, 32, 32) / 40 + np.eye(32), mode) == 1
+
+
+def test_such_a_batch_need_not_divide_among_the_devices():
+    a = hermitian(0, 3, 2, 48, 48) / 50 + np.eye(48)
+    sharding = NamedSharding(mesh_of(AxisType.Auto, (2, 2), ("x", "y")), P(None, "y", "x"))
+    root = np.asarray(jax.jit(PUBLIC["sqrtm hermitian"])(jax.device_put(a, sharding)))
+    assert_close(root @ root, a)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("mode", ["auto", "explicit"])
 @pytest.mark.parametrize("beta", [None, 3.0])

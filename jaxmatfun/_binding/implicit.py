@@ -25,9 +25,8 @@ def solution(equation: Callable[..., Any], solver: Solver, found: Any, given: An
 
     The equation's result has the form of `found`.
     """
-    leaves, tree = jax.tree.flatten(found)
-    varying = [placement.varying_with(x, (found, given, frozen)) for x in leaves]
-    return with_derivative(Implicit(equation, solver), tree.unflatten(varying), (given, frozen))
+    varying = jax.tree.map(lambda x: placement.varying_with(x, (found, given, frozen)), found)
+    return with_derivative(Implicit(equation, solver), varying, (given, frozen))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,7 +62,7 @@ class ByInverse:
             return jnp.concatenate(jax.tree.leaves(parts), axis=-2)
 
         def parts(stack: Array) -> Any:
-            return tree.unflatten(jnp.split(stack, ends, axis=-2))
+            return jax.tree.unflatten(tree, jnp.split(stack, ends, axis=-2))
 
         def undo(stack: Array) -> Array:
             return stacked(self.inverse(parts(stack), frozen))

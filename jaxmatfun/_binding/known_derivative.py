@@ -7,7 +7,7 @@ code to be replaced by, so the rule here is a parameter of one.
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -55,10 +55,15 @@ def restrict(function: Function, operands: Sequence[Array], moving: Sequence[int
 
 def change_of(function: Callable[[Any], Any], given: Any, changes: Any) -> list[Array]:
     """The tangents of function(given)'s arrays, for changes as a rule receives them."""
-    leaves, tree = jax.tree.flatten(given)
+    leaves, tree = cast(tuple[list[Array], Any], jax.tree.flatten(given))
     moving = {i: change for i, change in enumerate(tree.flatten_up_to(changes)) if change is not None}
     restricted = restrict(lambda *xs: jax.tree.leaves(function(tree.unflatten(xs))), leaves, list(moving))
     return jax.jvp(restricted, [leaves[i] for i in moving], list(moving.values()))[1]
+
+
+def as_arrays(values: Sequence[Any]) -> tuple[Any, ...]:
+    """An eager derivative hands Python numbers to a rule as they are."""
+    return tuple(jnp.asarray(x) if isinstance(x, int | float | complex) else x for x in values)
 
 
 def is_inexact(x: Any) -> bool:
@@ -87,10 +92,11 @@ class RuleCall:
         def unmapped(operands: Sequence[Array], changes: Sequence[Array | None]) -> list[Array]:
             return jax.tree.leaves(function(*self.tree.unflatten(operands), self.tree.unflatten(changes)))
 
+        mapped: Function = unmapped
         for axis, dims in self.maps:
-            unmapped = mapping.vmap_along(axis, unmapped, (dims, dims))
+            mapped = mapping.vmap_along(axis, mapped, (dims, dims))
         with self.settings.restored():
-            return unmapped(tuple(operands), padded)
+            return mapped(as_arrays(operands), as_arrays(padded))
 
 
 def _jvp(operands: Sequence[Array], tangents: Sequence[Any], *, call: RuleCall) -> tuple[list[Array], list[Any]]:

@@ -16,7 +16,7 @@ from jax.interpreters import ad, mlir
 from jaxmatfun._binding import mapping, placement
 from jaxmatfun._binding.checked import CheckedCall
 from jaxmatfun._binding.diagnosis import Diagnosis
-from jaxmatfun._binding.known_derivative import is_inexact
+from jaxmatfun._binding.known_derivative import as_arrays, is_inexact
 from jaxmatfun._binding.partial_rules import spoilt_where_nan
 from jaxmatfun._settings import own_settings, x64_for
 
@@ -29,7 +29,7 @@ def report(
     """The result, with a message under `checkify` if it is not finite, and with NaN derivatives where it is NaN.
 
     All arrays start with `rank` batch axes. A result without a name has no message, as another output gives it. One
-    that `is_row` comes straight from `row_p`, whose derivatives fail with its value and so need no further work.
+    that `is_row` comes straight from `row_p`, whose matrix is the first input.
     """
     return _bind(Diagnosis(name, rank, is_fast), [result, *filter(is_inexact, inputs)], is_row)
 
@@ -48,12 +48,13 @@ def _bind(diagnosis: Diagnosis, operands: Sequence[Array], is_row: bool) -> Arra
 
 def _jvp(primals: Sequence[Array], tangents: Sequence[Any], **params: Any) -> tuple[list[Array], list[Any]]:
     (result,), (change, *changes) = report_p.bind(*primals, **params), tangents
-    moving = [t for t in changes if not isinstance(t, ad.Zero)]
-    if params["is_row"] or not moving:
+    # A row's derivatives in its matrix fail with its value, at no further cost.
+    moving = [t for t in changes[1 if params["is_row"] else 0 :] if not isinstance(t, ad.Zero)]
+    if not moving:
         return [result], [change]
     with own_settings(), x64_for(primals):
-        rank = params["diagnosis"].rank
-        return [result], [spoilt_where_nan(result, ad.instantiate_zeros(change), primals[1:], moving, rank)]
+        change, rank = ad.instantiate_zeros(change), params["diagnosis"].rank
+        return [result], [spoilt_where_nan(result, change, as_arrays(primals[1:]), as_arrays(moving), rank)]
 
 
 def _batch(

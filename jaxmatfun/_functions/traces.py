@@ -1,7 +1,7 @@
 """tr f(A), whose gradient is f'(A)ᵀ. So each of its derivatives costs one order less than that of f(A)."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
 import jax
@@ -21,7 +21,9 @@ class Spectral(Family, Protocol):
     @property
     def f(self) -> ScalarFunction: ...
 
-    def trace(self, a: Array, parameters: Parameters, /, *frozen: Array) -> Array: ...
+    @property
+    def trace(self) -> Callable[..., Array]:
+        """trace(a, parameters, *frozen)."""
 
 
 def trace_of(algorithm: Spectral, a: Array, frozen: Sequence[Array], parameters: Sequence[Array]) -> Array:

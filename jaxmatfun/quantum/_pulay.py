@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmatfun._binding import primitive
 from jaxmatfun._dense import flow, kernels, krylov
 from jaxmatfun._dense.inversion import invert
 
@@ -136,6 +137,7 @@ def _least_squares(columns: Array, target: Array, groups: Groups) -> Array:
     units = columns * scales
     gram = jnp.moveaxis(groups.total(krylov.inner(units[:, None], units))[..., 0, 0], (0, 1), (-2, -1))
     # The ridge only keeps dependent columns harmless. It moves the path, not the fixed point.
-    inverse, _ = invert(gram + 1000 * kernels.unit_roundoff(gram.dtype) * jnp.eye(len(columns), dtype=gram.dtype))
+    ridge = 1000 * kernels.unit_roundoff(gram.dtype) * jnp.eye(len(columns), dtype=gram.dtype)
+    inverse, _ = primitive.freeze(invert, gram + ridge)
     weights = jnp.sum(inverse * jnp.moveaxis(groups.total(krylov.inner(units, target))[..., 0], 0, -1), axis=-1)
     return jnp.moveaxis(weights, -1, 0)[..., None, None] * scales
