@@ -85,14 +85,16 @@ class RuleCall:
         """Of the value's leaves."""
         return self.tree.children()[0].num_leaves
 
-    def run(self, function: Rule, operands: Sequence[Array], changes: Sequence[Array | None] = ()) -> list[Array]:
+    def run(
+        self, function: Callable[..., Any], operands: Sequence[Array], changes: Sequence[Array | None] = ()
+    ) -> list[Array]:
         """function(value, given, changes), under the bind's maps. Each change is mapped as the operand in its place."""
         padded = (*changes, *[None] * (len(operands) - len(changes)))
 
         def unmapped(operands: Sequence[Array], changes: Sequence[Array | None]) -> list[Array]:
             return jax.tree.leaves(function(*self.tree.unflatten(operands), self.tree.unflatten(changes)))
 
-        mapped: Function = unmapped
+        mapped: Callable[..., list[Array]] = unmapped
         for axis, dims in self.maps:
             mapped = mapping.vmap_along(axis, mapped, (dims, dims))
         with self.settings.restored():

@@ -67,8 +67,10 @@ def spoilt_where_nan(
 ) -> Array:
     """The result's tangent, NaN wherever the result is. All arrays start with `rank` batch axes.
 
-    Multiplying the tangent by NaN would not do: on its way back a NaN cotangent can meet a mask, which turns it into
-    zero. So the NaN is a term of its own, which leads straight to every entry of the member's inputs.
+    Multiplying the tangent by NaN is not enough: on its way back a NaN cotangent can meet a mask, which turns it into
+    zero. So a term of its own leads straight from every entry of a member's inputs to the first entry of its result.
+    Even a cotangent of zero comes back through that as NaN. One entry is enough to look at, as a member that we refuse
+    is NaN throughout. Searching all of them would add a third to a gradient of `expm` at many times.
     """
     real = jnp.finfo(result.dtype).dtype
 
@@ -80,8 +82,8 @@ def spoilt_where_nan(
             total = total + lax.expand_dims(member.squeeze(range(rank, x.ndim)), range(rank, result.ndim))
         return total
 
-    is_nan = jnp.isnan(result)
-    has_failed = jnp.any(is_nan, axis=range(rank, result.ndim), keepdims=True)
+    has_failed = jnp.isnan(placement.first_entries(result, rank))
     orders = jnp.where(has_failed, -1, jnp.inf).astype(real)
     factor = _one_up_to(*placement.agree(jnp.broadcast_arrays(for_each_member(inputs), orders)))
-    return change + jnp.where(is_nan, factor * for_each_member(changes), 0).astype(change.dtype)
+    link = jnp.where(has_failed, factor * for_each_member(changes), 0).astype(change.dtype)
+    return change * kernels.nan_unless(~jnp.isnan(result), real) + placement.in_first_entries(link, change, rank)

@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.extend.mlir import ir
@@ -120,6 +121,25 @@ def whole(x: Array, axes: int = 2) -> Array:
     sharding = jax.typeof(x).sharding
     kept = sharding.spec[: max(x.ndim - axes, 0)]
     return jax.sharding.reshard(x, sharding.update(spec=PartitionSpec(*kept))) if any(sharding.spec[len(kept) :]) else x
+
+
+def first_entries(x: Array, rank: int) -> Array:
+    """The first entry of each member, with all axes kept. An axis with an Explicit sharding cannot be sliced."""
+    if any(jax.typeof(x).sharding.spec[rank:]):
+        return jnp.sum(jnp.where(_is_first(x, rank), x, 0), axis=range(rank, x.ndim), keepdims=True)
+    return x[(..., *[slice(1)] * (x.ndim - rank))]
+
+
+def in_first_entries(entries: Array, like: Array, rank: int) -> Array:
+    """The transpose of that: zeros, but for the first entry of each member."""
+    if any(jax.typeof(like).sharding.spec[rank:]):
+        return jnp.where(_is_first(like, rank), entries + jnp.zeros_like(like), 0)
+    return jnp.pad(entries, [(0, 0 if axis < rank else size - 1) for axis, size in enumerate(like.shape)])
+
+
+def _is_first(like: Array, rank: int) -> Array:
+    places = (lax.broadcasted_iota(np.int32, like.shape, axis) for axis in range(rank, like.ndim))
+    return functools.reduce(jnp.add, places) == 0
 
 
 def stack(arrays: Sequence[Array]) -> Array:

@@ -95,7 +95,8 @@ def run_all(options):
         print(f"{done} of {len(wanted)} cells have passed after {minutes:.1f} minutes", flush=True)
 
     print(f"JAX {jax.__version__}: {len(wanted)} cells, {sum(wanted.values())} of them as one program", flush=True)
-    rows = list(dict.fromkeys(cell.row for cell in unfinished(wanted, log)))
+    # The last rows take longest, so they start first.
+    rows = list(dict.fromkeys(cell.row for cell in reversed(unfinished(wanted, log))))
     with concurrent.futures.ThreadPoolExecutor(options.workers) as pool:
         list(pool.map(run, [rows[i : i + _ROWS_TOGETHER] for i in range(0, len(rows), _ROWS_TOGETHER)]))
     failed = len(unfinished(wanted, log))
