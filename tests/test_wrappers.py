@@ -61,6 +61,20 @@ def test_fock_may_read_a_reference():
     assert_close(jax.jit(jax.grad(with_reference))(0.0), np.array(-0.25))
 
 
+@pytest.mark.parametrize(
+    ("row", "argument"), [("taylor", "B"), ("cond", "w"), ("self_consistent_density", "H"), ("solve_sylvester", "Q")]
+)
+def test_any_one_argument_may_differ_between_devices(row, argument):
+    call, mesh = CALLS[row], jax.make_mesh((2,), ("x",), axis_types=(jax.sharding.AxisType.Auto,))
+    both = np.stack([call.arguments[argument], 1.1 * call.arguments[argument]])
+
+    def last_output(x):
+        return jax.tree.leaves(call.function(**call.arguments | {argument: x[0]}))[-1][None]
+
+    spread = jax.jit(jax.shard_map(last_output, mesh=mesh, in_specs=jax.P("x"), out_specs=jax.P("x")))
+    assert_close(spread(both)[1:], jax.jit(last_output)(both[1:]))
+
+
 def test_the_table_holds_every_row_of_the_catalogue_in_every_wrapper_and_mix_of_modes():
     assert CALLS.keys() >= PUBLIC.keys()
     for row in CALLS:

@@ -25,8 +25,10 @@ def solution(equation: Callable[..., Any], solver: Solver, found: Any, given: An
 
     The equation's result has the form of `found`.
     """
-    varying = jax.tree.map(lambda x: placement.varying_with(x, (found, given, frozen)), found)
-    return with_derivative(Implicit(equation, solver), varying, (given, frozen))
+    # Inside `shard_map`, JAX makes all that a linear solve closes over vary alike, so the solver must expect that.
+    everything = found, given, frozen
+    found, frozen = jax.tree.map(lambda x: placement.varying_with(x, everything), (found, frozen))
+    return with_derivative(Implicit(equation, solver), found, (given, frozen))
 
 
 @dataclasses.dataclass(frozen=True)

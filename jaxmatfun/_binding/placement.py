@@ -134,7 +134,8 @@ def in_first_entries(entries: Array, like: Array, rank: int) -> Array:
     """The transpose of that: zeros, but for the first entry of each member."""
     if any(jax.typeof(like).sharding.spec[rank:]):
         return jnp.where(_is_first(like, rank), entries + jnp.zeros_like(like), 0)
-    return jnp.pad(entries, [(0, 0 if axis < rank else size - 1) for axis, size in enumerate(like.shape)])
+    widths = [(0, 0 if axis < rank else size - 1, 0) for axis, size in enumerate(like.shape)]
+    return lax.pad(entries, jnp.zeros((), entries.dtype), widths)
 
 
 def _is_first(like: Array, rank: int) -> Array:

@@ -46,6 +46,10 @@ def cond(F: MatrixFunction, A: ArrayLike) -> Array:
     """
     a = placement.whole(checks.as_matrix(A, "A"))
     jaxpr = trace(F, checks.widen(a))
+    if placement.varying(jaxpr.out_avals) != placement.varying(a):
+        # F closes over what differs between devices, so the worst direction does too.
+        a = placement.varying_with(a, jaxpr.out_avals)
+        jaxpr = trace(F, checks.widen(a))
     real = jnp.finfo(a.dtype).dtype
     if a.size == 0:
         return jnp.zeros(a.shape[:-2], real)

@@ -154,6 +154,7 @@ _compiled_jvps = jax.jit(under_own_settings(_nested_jvps), static_argnums=2)
 
 
 def _by_series(F: MatrixFunction, terms: Mapping[Index, Array], box: Box) -> Array:
+    terms = dict(zip(terms, placement.agree(list(terms.values())), strict=True))
     jaxpr = trace(F, terms[box.indices[0]], by=trace_with_closures)
     with own_settings():
         code = Keyed.of(Program.of(jaxpr, open_constants=True))

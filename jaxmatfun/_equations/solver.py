@@ -52,8 +52,9 @@ def solution(a: Array, b: Array | None, c: Array, *, is_continuous: bool) -> Arr
 @placement.automatic
 def _solution(c: Array, a: Array, b: Array | None, factors: Factors) -> Array:
     c = jnp.broadcast_to(c, jnp.broadcast_shapes(c.shape[:-2], factors.scale.shape[:-2]) + c.shape[-2:])
-    c, a, b = jax.tree.map(lambda x: placement.varying_with(flow.on_mesh(x), (c, factors)), (c, a, b))
-    leaves, tree = jax.tree.flatten(flow.on_mesh(factors))
+    # Inside `shard_map`, JAX makes all that a linear solve closes over vary alike, so its code must expect that.
+    c, a, b, factors = jax.tree.map(lambda x: placement.varying_with(flow.on_mesh(x), (c, factors)), (c, a, b, factors))
+    leaves, tree = jax.tree.flatten(factors)
     is_continuous = factors.equation.is_continuous
     return lax.custom_linear_solve(
         lambda x: left_side(a, kernels.adjoint(a) if b is None else b, x, is_continuous=is_continuous),

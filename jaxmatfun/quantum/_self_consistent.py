@@ -105,6 +105,7 @@ def self_consistent_density(
         start, overlap=overlap, overlap_cutoff=overlap_cutoff, weights=weights, n_occupied=n_occupied, beta=beta
     )
     start = jnp.broadcast_to(problem.h, problem.batch + start.shape[-2:])
+    start = placement.varying_with(start, (matrix, problem))
     if start.size == 0:
         systems = problem.batch[: len(problem.batch) - problem.system.axes]
         return SelfConsistentResult(start, jnp.ones(systems, bool), jnp.zeros(systems, np.int32))

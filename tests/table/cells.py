@@ -11,6 +11,8 @@ MODES = "jacfwd", "jacrev"
 SECOND_ORDER = list(itertools.product(MODES, repeat=2))
 MIXES = [(mode,) for mode in MODES] + SECOND_ORDER
 THIRD_ORDER = list(itertools.product(MODES, repeat=3))
+# Of the rows. A third derivative takes as long to compile as five second ones.
+_SHARE_AT_THIRD_ORDER = 1 / 3
 
 
 class Cell(NamedTuple):
@@ -52,7 +54,8 @@ def cells_of(row):
     # As in molecular dynamics, where the force is taken inside the loop.
     (first, second), outer = draw.sample(names, 2), draw.choice(MODES)
     cells.append(Cell(row, _possible(first, "jacrev", second, outer)))
-    return [*cells, Cell(row, _possible(draw.choice(names), *draw.choice(THIRD_ORDER)))]
+    third = Cell(row, _possible(draw.choice(names), *draw.choice(THIRD_ORDER)))
+    return [*cells, third] if draw.random() < _SHARE_AT_THIRD_ORDER else cells
 
 
 def sample():
