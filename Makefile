@@ -1,8 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+NEWEST_PYTHON ?= $(shell .ci/newest-python)
 
-.PHONY: demo examples test test-slow lint notebooks benchmarks performance docs site
+.PHONY: demo examples test test-slow test-sample test-table test-all lint notebooks benchmarks performance docs site
 
 demo: $(VENV)/has-demo
 	$(BIN)/python examples/benzene.py
@@ -11,10 +12,22 @@ examples: $(VENV)/has-demo
 	for script in examples/*.py; do $(BIN)/python $$script || exit; done
 
 test: $(VENV)/has-test
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m 'not slow'
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m 'not slow'
 
 test-slow: $(VENV)/has-test
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m slow
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m slow
+
+# Every function in every wrapper and mix of modes, with XLA's default flags. It goes on where it was stopped.
+test-table: $(VENV)/has-test
+	$(BIN)/python -m tests.table $(OPTIONS)
+
+test-sample: $(VENV)/has-test
+	$(BIN)/python -m tests.table --sample
+
+test-all: test-table
+	AS_USERS_COMPILE=1 $(BIN)/python -m pytest -q -n 2 -m 'not slow' tests/test_exponential.py tests/test_hermitian.py
+	$(if $(NEWEST_PYTHON),,$(error The newest JAX needs Python 3.12 or later. Name one with NEWEST_PYTHON=))
+	$(MAKE) test-table PYTHON=$(NEWEST_PYTHON) VENV=$(VENV)-newest
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .
