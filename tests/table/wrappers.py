@@ -68,15 +68,17 @@ def cond(f, shape):
     return lambda x: lax.cond(x[0][0] < 1, f, lambda x: _blank(x, shape), x)
 
 
-def shard_map(f, _):
+def shard_map(f, shape):
     """The first argument differs between the devices, and the others do not."""
-    mesh = jax.make_mesh((2,), ("devices",), axis_types=(jax.sharding.AxisType.Auto,))
-    spread = jax.shard_map(
-        lambda first, others: f((first[0], *others))[None],
-        mesh=mesh,
-        in_specs=(jax.P("devices"), jax.P()),
-        out_specs=jax.P("devices"),
-    )
+
+    def on_each_device(first, others):
+        if len(shape) > 1:
+            # f is a derivative already. JAX would sum it over the devices in any argument that they share.
+            others = lax.pcast(others, "devices", to="varying")
+        return f((first[0], *others))[None]
+
+    mesh, apart = jax.make_mesh((2,), ("devices",), axis_types=(jax.sharding.AxisType.Auto,)), jax.P("devices")
+    spread = jax.shard_map(on_each_device, mesh=mesh, in_specs=(apart, jax.P()), out_specs=apart)
     return lambda x: spread(_stacked(x)[0], x[1:])[1]
 
 
