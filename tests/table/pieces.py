@@ -1,7 +1,7 @@
 """Runs a traced program one operation at a time, as an eager call does, but through loops and branches too.
 
-JAX's rules act while the program is traced, so they are tested as they are under `jit`. Each operation, a whole matrix
-function among them, is compiled once with XLA's default flags, and then serves every cell that holds it.
+JAX's rules act while the program is traced, so they are tested as they are under `jit`. Each of the package's
+primitives is compiled once with XLA's default flags, and then serves every cell that holds it.
 """
 
 import functools
@@ -13,6 +13,7 @@ from jax.extend.core import ClosedJaxpr, Literal
 
 from jaxmatfun import _private
 from jaxmatfun._binding.jaxprs import opened
+from tests.table import plain
 
 # The wrappers take two steps. A far longer scan is the package's own, and is quicker as one piece.
 _LONGEST_STEPPED = 64
@@ -41,6 +42,8 @@ def _evaluate(closed, *arguments):
 
 
 def _bind(equation, *operands):
+    if (results := plain.run(equation, operands)) is not None:
+        return results
     results = equation.primitive.bind(*operands, **equation.params)
     return results if equation.primitive.multiple_results else [results]
 
