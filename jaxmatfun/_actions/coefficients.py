@@ -77,7 +77,7 @@ def of_powers(z: Array) -> Array:
 
 
 def chebyshev_count(c: Coefficients) -> tuple[Array, Array]:
-    """The number of terms for derivatives of every order, and for the value alone."""
+    """For each z, the number of terms for derivatives of every order, and for the value alone."""
     assert c.z is not None
     for_value = _last_above(c.table, 1) + 1
     for_all = jnp.minimum(jnp.maximum(_last_above(c.table, 1 / ORDER_WEIGHT) + 1, for_value + MAX_ORDER), TABLE_TERMS)
@@ -90,7 +90,7 @@ def chebyshev_count(c: Coefficients) -> tuple[Array, Array]:
 def _gaussian_count(z: Array, exponent: float) -> Array:
     size = jnp.where(z == 0, 1, jnp.abs(z))
     count = jnp.sqrt(2 * exponent * size * (size / jnp.abs(z.real))) * (1 + exponent / (8 * size))
-    return jnp.ceil(jnp.max(jnp.where(z == 0, 0, jnp.fmin(count, 2**30)))).astype(np.int32)
+    return jnp.ceil(jnp.where(z == 0, 0, jnp.fmin(count, 2**30))).astype(np.int32)
 
 
 def power_count(coefficients: Array, may_cancel: Array) -> Array:
@@ -101,7 +101,7 @@ def power_count(coefficients: Array, may_cancel: Array) -> Array:
 
 def _last_above(coefficients: Array, share: float) -> Array:
     counts = jnp.abs(coefficients) > share * kernels.unit_roundoff(coefficients.dtype)
-    return jnp.max(jnp.where(counts, jnp.arange(len(counts), dtype=np.int32).reshape(-1, *(1,) * (counts.ndim - 1)), 0))
+    return jnp.max(jnp.where(counts, lax.broadcasted_iota(np.int32, counts.shape, 0), 0), axis=0)
 
 
 def _scaled_bessel(z: Array, side: Array) -> Array:

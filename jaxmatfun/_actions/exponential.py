@@ -15,6 +15,7 @@ from jaxmatfun._binding import placement, primitive
 from jaxmatfun._binding.algorithm import WithOrder
 from jaxmatfun._binding.loops import accumulate
 from jaxmatfun._binding.partial_rules import summary
+from jaxmatfun._dense import flow
 from jaxmatfun._rows.table import MAX_ORDER
 
 # These leave a margin of a few percent, which is about what more of them would save.
@@ -41,12 +42,12 @@ class _Hermitian(NamedTuple):
     @staticmethod
     def of(operator: Operator, like: Array, times: Array, max_products: int) -> "_Hermitian":
         """A damped exponential needs the near end to within a few 1 / t. Lanczos gets there in half of the degree."""
-        most, rate = max(max_products, _FEWEST_LANCZOS_STEPS), jnp.max(jnp.abs(times.real))
+        most = max(max_products, _FEWEST_LANCZOS_STEPS)
 
         def count(width: Array) -> Array:
-            wanted = spectrum.steps_for(operator, like, _MOST_EXCESS / (rate * width))
-            # Past `most` the series is too long as well, and the answer is NaN at once.
-            return jnp.where(wanted <= most, jnp.maximum(wanted, _FEWEST_LANCZOS_STEPS), _FEWEST_LANCZOS_STEPS)
+            wanted = spectrum.steps_for(operator, like, _MOST_EXCESS / (jnp.abs(times.real) * width))
+            # Past `most` the series is too long as well, and that time's answer is NaN at once.
+            return jnp.max(jnp.where(wanted <= most, wanted, 0), initial=_FEWEST_LANCZOS_STEPS)
 
         low, high, margin = spectrum.lanczos_interval(operator, like, count, most)
         return _Hermitian(Scaled(operator, (high + low) / 2, (high - low) / 2 + margin), margin)
@@ -63,7 +64,7 @@ class _Hermitian(NamedTuple):
         return coefficients.of_chebyshev(z).times(_at_end(self.x, t, z, coefficients.side_of(t)))
 
     def degrees(self, t: Array) -> tuple[Array, Array]:
-        """For every order, and for the value."""
+        """For each time: for every order, and for the value."""
         return coefficients.chebyshev_count(coefficients.of_chebyshev(t * self.x.radius))
 
     def step(self, weights: Coefficients, degrees: "_Degrees", b: Array, limit: int) -> tuple[Array, Array]:
@@ -113,7 +114,7 @@ class _General(NamedTuple):
         recurrence = Recurrence((self.length > 0).astype(self.length.dtype), degrees.own)
         total, growth = general_sum(self.x, b, weights.table, degrees.of_batch, recurrence)
         sizes = jnp.abs(lax.stop_gradient(weights.table))
-        return total, jnp.all(sizes[degrees.own - 1] * growth <= self.x.operator.roundoff * jnp.max(sizes, axis=0))
+        return total, sizes[degrees.own - 1] * growth <= self.x.operator.roundoff * jnp.max(sizes, axis=0)
 
 
 def _at_end(x: Scaled, t: Array, z: Array, side: Array) -> Array:
@@ -138,34 +139,54 @@ class _Schedule(NamedTuple):
     rests: Array  # what is left of it there
 
 
-def exponential(operator: Operator, b: Array, t: Array, *, hermitian: bool, max_products: int) -> tuple[Array, Array]:
-    """For t of shape () or (k,). Also the highest order of derivatives that holds, which is negative for a failure."""
-    fixed, like, times = lax.stop_gradient((operator, b, t))
-    fewest = primitive.freeze(WithOrder(_fewest_steps), summary((operator, t), times.real.dtype)[None, None])
-    fewest = placement.retyped(fewest[0, 0], ())
-    method: Any = (_Hermitian if hermitian else _General).of(fixed, like, times, max_products)
-    # A = 0 has derivatives too. The floor keeps their factors of 1 / radius in range.
-    longest = jnp.max(jnp.abs(times))
-    floor = 2.0 ** -(jnp.finfo(b.dtype).maxexp // (MAX_ORDER + 1)) / jnp.maximum(longest, 1)
-    radius = jnp.maximum(method.x.radius, floor)
-    method, limit = method._replace(x=Scaled(operator, method.x.centre, radius)), max_products // _SHORTEST_SERIES + 1
-    needed = jnp.maximum(jnp.nan_to_num(method.steps_needed(times), nan=0), fewest)
-    needed = jnp.ceil(jnp.minimum(needed, limit + 1)).astype(np.int32)
-    if t.ndim:
-        schedule = _schedule(t, needed)
-        lengths, steps = (
-            jnp.concatenate([schedule.lengths, lax.stop_gradient(schedule.rests)]),
-            jnp.sum(schedule.counts),
-        )
-    else:
-        lengths, steps = times / needed.astype(radius.dtype), needed
-    (for_all, for_value), allowed = method.degrees(lengths), max_products // steps
-    affordable = (for_value <= allowed) & (steps <= limit) & jnp.isfinite(radius + longest)
-    degree = jnp.where(affordable, jnp.minimum(for_all, allowed), 0).astype(np.int32)
-    steps, degrees = operator.most(jnp.where(affordable, steps, 0)), _Degrees(degree, operator.most(degree))
+class Steps(NamedTuple):
+    """What is decided before the series starts. All but the method have the shape of t."""
+
+    method: Any
+    counts: Array  # real numbers, as they may be huge
+    degree_for_all: Array  # the orders of derivatives
+    degree_for_value: Array
+
+    @staticmethod
+    def of(operator: Operator, b: Array, t: Array, *, hermitian: bool, max_products: int) -> "Steps":
+        """For t of shape () or (k,)."""
+        fixed, like, times = lax.stop_gradient((operator, b, jnp.where(jnp.isfinite(t), t, 0)))
+        by_order = primitive.freeze(WithOrder(_by_order), summary((operator, t), times.real.dtype)[None, None])
+        fewest, widest_ratio = (placement.retyped(x[0, 0], ()) for x in by_order)
+        method: Any = (_Hermitian if hermitian else _General).of(fixed, like, times, max_products)
+        # A = 0 has derivatives too. The floor keeps their factors of 1 / radius in range, and those of t radius.
+        sizes = jnp.maximum(jnp.abs(times), 1)
+        longest = jnp.minimum(jnp.max(sizes), widest_ratio * jnp.min(jnp.where(times == 0, jnp.inf, sizes)))
+        floor = 2.0 ** -(jnp.finfo(b.dtype).maxexp // (MAX_ORDER + 1)) / longest
+        method = method._replace(x=method.x._replace(radius=jnp.maximum(method.x.radius, floor)))
+        counts = jnp.ceil(jnp.maximum(jnp.nan_to_num(method.steps_needed(times), nan=0), fewest))
+        is_sound = jnp.isfinite(method.x.radius) & jnp.isfinite(lax.stop_gradient(t))
+        return Steps(method, jnp.where(is_sound, counts, jnp.nan), *method.degrees(times / counts))
+
+    @property
+    def products(self) -> Array:
+        """For each time by itself. NaN where the input is not finite."""
+        return self.counts * self.degree_for_all.astype(self.counts.dtype)
+
+
+def _by_order(order: int, like: Array) -> tuple[Array, Array]:
+    """The fewest steps, and the widest ratio of two times whose power of that order stays in range."""
+    ratio = 2.0 ** (jnp.finfo(like.dtype).maxexp // (2 * order)) if order else np.inf
+    return jnp.full_like(like, 1 if order <= MAX_ORDER else _STEPS_PER_ORDER * order), jnp.full_like(like, ratio)
+
+
+def exponential(operator: Operator, b: Array, t: Array, steps: Steps, max_products: int) -> tuple[Array, Array]:
+    """Also, for each time, the highest order of derivatives that holds. It is negative for a failure."""
+    method, real = steps.method._replace(x=steps.method.x._replace(operator=operator)), steps.counts.dtype
+    limit = max_products // _SHORTEST_SERIES + 1
+    allowed = max_products // jnp.fmin(steps.counts, limit + 1).astype(np.int32)
+    affordable = (steps.degree_for_value <= allowed) & (steps.counts <= limit)
+    degree = jnp.max(jnp.where(affordable, jnp.minimum(steps.degree_for_all, allowed), 0)).astype(np.int32)
+    t, counts = jnp.where(affordable, t, 0), jnp.where(affordable, steps.counts, 0).astype(np.int32)
+    degrees = _Degrees(degree, operator.most(degree))
 
     def alarm(holds: Array) -> Array:
-        return jnp.where(holds, 0, 1).astype(radius.dtype)
+        return jnp.where(holds, 0, 1).astype(real)
 
     def to_one_time(_: Array, vector: Array, constants: Any) -> Any:
         method, weights, degrees = constants
@@ -175,26 +196,31 @@ def exponential(operator: Operator, b: Array, t: Array, *, hermitian: bool, max_
     def to_many_times(number: Array, vector: Array, constants: Any) -> Any:
         method, onward, outputs, degrees, b, (first, counts, taken_in) = constants
         leader = _first((first <= number) & (number < first + counts))
-        reached = outputs.times((taken_in == number).astype(counts.dtype))
+        is_reached, is_ahead = taken_in == number, (number < taken_in) & (taken_in < first[leader] + counts[leader])
+        reached = outputs.times(is_reached.astype(counts.dtype))
         weights = jax.tree.map(lambda x, y: jnp.concatenate([x[..., leader, None], y], axis=-1), onward, reached)
         found, holds = method.step(weights, degrees, jnp.where(number == first[leader], b, vector), max_products)
-        return found[0], (found[1:], alarm(holds | (number >= jnp.sum(counts))))
+        holds = jnp.broadcast_to(holds, len(found))
+        # A vector that has overflowed must not reach the times that are done, as it would through a weight of zero.
+        results = jnp.where(lax.expand_dims(is_reached, range(1, found.ndim)), found[1:], 0)
+        return found[0], (results, alarm(jnp.where(is_reached, holds[1:], holds[0] | ~is_ahead)))
 
-    calm = jnp.zeros((), radius.dtype)
+    calm = jnp.zeros(t.shape, real)
     if t.ndim:
+        # Forwards and backwards may each take the most steps.
+        schedule, limit = _schedule(t, jnp.maximum(counts, 1)), 2 * limit
+        affordable &= schedule.taken_in < limit
+        count = operator.most(jnp.max(jnp.where(affordable, schedule.taken_in + 1, 0)))
         constants = method, method.series(schedule.lengths), method.series(schedule.rests), degrees, b, schedule[1:4]
         nothing = lax.broadcast(jnp.zeros_like(b), t.shape)
-        _, (result, alarms) = accumulate(to_many_times, steps, limit, b, (nothing, calm), constants)
+        _, (result, alarms) = accumulate(to_many_times, count, limit, b, (nothing, calm), constants)
     else:
         # Under `vmap` all take the batch's largest number of steps, each as short as that makes it.
-        weights = method.series(t / jnp.maximum(steps, 1).astype(radius.dtype))
-        result, alarms = accumulate(to_one_time, steps, limit, b, calm, (method, weights, degrees))
-    order = jnp.where(for_all <= allowed, jnp.inf, np.array(_ORDER_OF_A_CUT_SERIES, radius.dtype))
+        count = operator.most(counts)
+        weights = method.series(t / jnp.maximum(count, 1).astype(real))
+        result, alarms = accumulate(to_one_time, count, limit, b, calm, (method, weights, degrees))
+    order = jnp.where(steps.degree_for_all <= degree, jnp.inf, np.array(_ORDER_OF_A_CUT_SERIES, real))
     return result, jnp.where(affordable & (alarms == 0), order, -1)
-
-
-def _fewest_steps(order: int, like: Array) -> Array:
-    return jnp.full_like(like, 1 if order <= MAX_ORDER else _STEPS_PER_ORDER * order)
 
 
 def _shares_a_direction(times: Array, others: Array) -> Array:
@@ -213,10 +239,15 @@ def _first(flags: Array) -> Array:
 def _schedule(t: Array, needed: Array) -> _Schedule:
     times = lax.stop_gradient(t)
     sizes = jnp.abs(times)
-    # What needs only one step can be reached from the start of any other's first.
-    shares = _shares_a_direction(times[:, None], times) | (needed[:, None] == 1)
-    reach = jnp.where(shares, needed + sizes / (1 + 2 * jnp.max(sizes)), -1)
-    leaders = _first(reach == jnp.max(reach, axis=1, keepdims=True))
+    reach, places = needed + sizes / (1 + 2 * jnp.max(sizes)), lax.iota(np.int32, len(t))
+
+    def take_one_direction(leaders: Array) -> Array:
+        leader = lax.argmax(jnp.where(leaders < 0, reach, -1), 0, np.int32)
+        # What needs only one step can be reached from the start of any other's first.
+        follows = _shares_a_direction(times, times[leader]) | (needed == 1) | (places == leader)
+        return jnp.where((leaders < 0) & follows, leader, leaders)
+
+    leaders = flow.while_loop(lambda leaders: jnp.any(leaders < 0), take_one_direction, 0 * needed - 1)
     counts = jnp.zeros_like(needed).at[leaders].set(needed[leaders])
     first, lengths = jnp.cumsum(counts) - counts, times / needed.astype(sizes.dtype)
     whole = jnp.floor(sizes / jnp.where(sizes > 0, jnp.abs(lengths[leaders]), 1)).astype(np.int32)

@@ -30,14 +30,29 @@ def product_of(a: Any, dtype: Any, *, hermitian: bool) -> Any:
     """A pytree that multiplies by A, or by its Hermitian part."""
     from jax.experimental import sparse
 
-    data = a.data.astype(dtype)
+    data, n = a.data.astype(dtype), a.shape[0]
     if isinstance(a, sparse.BCOO):
-        return _Entries(data, a.indices[:, 0], a.indices[:, 1], hermitian)
+        return _Entries(data, _places(a.indices[:, 0], n), _places(a.indices[:, 1], n), hermitian)
     if isinstance(a, sparse.COO):
-        return _Entries(data, a.row, a.col, hermitian)
+        return _Entries(data, _places(a.row, n), _places(a.col, n), hermitian)
+    indices, starts = _places(a.indices, n), _widened(a.indptr)
     if isinstance(a, sparse.CSC):
-        return _Entries(data, a.indices, _expanded(a.indptr, len(data)), hermitian)
-    return _by_rows(data, a.indices, a.indptr, hermitian)
+        return _Entries(data, indices, _expanded(starts, len(data)), hermitian)
+    return _by_rows(data, indices, starts, hermitian)
+
+
+def _places(indices: Array, n: int) -> Array:
+    """As `todense` reads them: a negative index counts from the end. One that is out of range becomes n."""
+    indices = _widened(indices)
+    indices = jnp.where(indices < 0, indices + n, indices)
+    return jnp.where((indices >= 0) & (indices < n), indices, n)
+
+
+def _widened(indices: Array) -> Array:
+    """Signed, and able to hold n, as the indices of a 256 x 256 matrix in uint8 are not."""
+    if jnp.issubdtype(indices.dtype, jnp.unsignedinteger) and indices.dtype.itemsize >= 4:
+        indices = jnp.minimum(indices, np.iinfo(np.int32).max)
+    return indices if indices.dtype == np.int64 else indices.astype(np.int32)
 
 
 def _expanded(starts: Array, count: int) -> Array:
@@ -57,7 +72,7 @@ class Sums(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class _Entries:
-    """In any order. Repeats add up, and an index out of range is padding."""
+    """In any order. Repeats add up, and the index n is padding."""
 
     data: Array
     rows: Array

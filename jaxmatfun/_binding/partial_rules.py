@@ -38,7 +38,7 @@ def valid_to(order: Array, inputs: Any) -> Array:
 
     A loop that gave up has no derivative in its inputs to spoil, so a NaN beside its result would not be enough.
     """
-    return _one_up_to(*placement.agree([summary(inputs, order.dtype), order]))
+    return _one_up_to(*placement.agree(jnp.broadcast_arrays(summary(inputs, order.dtype), order)))
 
 
 def each_valid_to(order: Array, a: Array) -> Array:

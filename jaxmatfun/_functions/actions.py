@@ -10,24 +10,19 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxmatfun import _checks as checks
-from jaxmatfun._actions.exponential import exponential
+from jaxmatfun._actions import dense
+from jaxmatfun._actions.exponential import Steps, exponential
 from jaxmatfun._actions.function import function_times
 from jaxmatfun._actions.inputs import Matrix, Problem
 from jaxmatfun._actions.operators import Operator
-from jaxmatfun._binding import placement, primitive
+from jaxmatfun._binding import placement
 from jaxmatfun._binding.linear import transposable
 from jaxmatfun._binding.partial_rules import valid_to
 from jaxmatfun._binding.report import report
 from jaxmatfun._dense import kernels
-from jaxmatfun._general.squaring.exponential import Exponential
 from jaxmatfun._scalar.function import ScalarFunction
 from jaxmatfun._settings import under_own_settings
 from jaxmatfun._tracing.traced import jit_if_reusable
-
-# Up to this size one dense exponential costs about as much as the shortest series, and nothing more if A is stiff.
-_LARGEST_DENSE = 128
-# Many times cost as many exponentials. Up to this size that is still a few microseconds for each.
-_ALWAYS_DENSE = 32
 
 
 def expm_multiply(A: Any, B: Any, t: ArrayLike = 1.0, *, hermitian: bool = False, max_products: int = 20_000) -> Any:
@@ -43,17 +38,17 @@ def expm_multiply(A: Any, B: Any, t: ArrayLike = 1.0, *, hermitian: bool = False
         hermitian: Take a matrix's Hermitian part, and trust a function to be Hermitian. With w half the spectrum's
             width, that takes about 14 √(t w) products for real t, and |t| w for imaginary t. A general A takes from
             0.3 |t| w, with its spectrum near a line, to 9 |t| w.
-        max_products: The most products that the series may take. A gradient's memory grows as its square root.
+        max_products: The most products that the series may take to a time. A gradient's memory grows as its root.
 
     Returns:
         B's form, after a leading axis if t has one. It is complex if A, B or t is.
 
     NaN:
-        Past `max_products`, on overflow, and for a function that is not linear, or not Hermitian as declared.
+        At a time past `max_products`, on overflow, and for a function that is not linear, or not Hermitian as declared.
 
     Method:
         Tal-Ezer and Kosloff's Chebyshev propagator (1984), or shifted Taylor steps as in Al-Mohy and Higham (2011).
-        A matrix of up to about 128 rows takes `expm`, however stiff it is.
+        A matrix of up to 1024 rows takes `expm` whenever that is cheaper, however stiff it is.
 
     A particle that hops on a ring of a thousand sites, and its chance to be where it started:
 
@@ -77,25 +72,25 @@ def expm_multiply(A: Any, B: Any, t: ArrayLike = 1.0, *, hermitian: bool = False
 @jit_if_reusable("hermitian", "max_products")
 @under_own_settings
 def _expm_multiply(A: Any, b: Array, t: Array, *, hermitian: bool, max_products: int) -> Array:
-    n = len(b) if isinstance(A, Matrix) else None
+    def densely(b: Array) -> Array:
+        return dense.exponential(A, b, t, hermitian=hermitian)
 
-    def by_series(b: Array) -> Array:
-        operator = Operator.of(A, b, hermitian=hermitian)
-        y, order = exponential(operator, *placement.local((b, t), b), hermitian=hermitian, max_products=max_products)
-        return _limited(y, order, (A, t), b)
+    def by_the_cheaper_way(b: Array) -> Array:
+        operator, (own_b, own_t) = Operator.of(A, b, hermitian=hermitian), placement.local((b, t), b)
+        steps = Steps.of(operator, own_b, own_t, hermitian=hermitian, max_products=max_products)
 
-    if n is not None and (n <= _ALWAYS_DENSE or (n <= _LARGEST_DENSE and t.size * n**3 <= 4 * _LARGEST_DENSE**3)):
-        identity = placement.varying_with(jnp.eye(n, dtype=jnp.result_type(t, A.given.dtype)), b)
-        y = _dense_exponential(Operator.of(A, b, hermitian=hermitian).product(identity) * t[..., None, None], b)
-    else:
-        y = transposable(by_series, b)
+        def by_series() -> Array:
+            return _limited(*exponential(operator, own_b, own_t, steps, max_products), (A, t), b)
+
+        if not (isinstance(A, Matrix) and dense.fits_in_memory(b)):
+            return by_series()
+        # Without the checkpoint, every gradient by the series would fill the dense route's stored matrices with zeros.
+        is_dense = operator.most(dense.is_cheaper(A, b, own_t, steps).astype(np.int32)) > 0
+        return lax.cond(is_dense, lambda: jax.checkpoint(densely)(b), by_series)
+
+    is_small = isinstance(A, Matrix) and dense.is_always_cheaper(len(b), t)
+    y = densely(b) if is_small else transposable(by_the_cheaper_way, b)
     return report("expm_multiply", 0, y, b, *jax.tree.leaves(A), t)
-
-
-def _dense_exponential(a: Array, b: Array) -> Array:
-    columns = b if b.ndim == 2 else b[:, None]
-    y = kernels.matmul(primitive.apply(Exponential(), a), placement.whole(columns))
-    return placement.placed_like(y if b.ndim == 2 else y[..., 0], b)
 
 
 def funm_multiply(
@@ -162,9 +157,12 @@ def _funm_multiply(
 
 
 def _limited(result: Array, order: Array, inputs: Any, b: Array) -> Array:
-    """With NaN for its derivatives in these inputs above this order. A negative order is a failure."""
+    """With NaN for its derivatives in these inputs above this order, which is one for each time or one for all.
+
+    A negative order is a failure.
+    """
     result, order = (placement.retyped(x, placement.varying(b)) for x in (result, lax.stop_gradient(order)))
-    return result * valid_to(order, inputs)
+    return result * valid_to(lax.expand_dims(order, range(order.ndim, result.ndim)), inputs)
 
 
 def _as_bounds(bounds: Any) -> Array:
