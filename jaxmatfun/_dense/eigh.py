@@ -115,6 +115,27 @@ class Tested:
         return rare.branch(small | regrade, second_look, (values, vectors, jnp.ones(level.shape, bool), null))
 
 
+def uncertainties(a: Array, values: Array, left: Array, right: Array) -> Array:
+    """How far rounding may have moved each eigenvalue or singular value, given those and their vectors.
+
+    That is the rounding level, unless A has rows far smaller than its largest. diag(1, 2, 1e6) then keeps 1 and 2 apart
+    in single precision: neither rounding its entries nor the solver's error comes near their gap.
+    """
+    level, sizes = rounding_level(values) + jnp.zeros_like(values), kernels.magnitude(a)
+    least_row, least_column = (kernels.smallest(kernels.largest(sizes, (axis,))) for axis in (-1, -2))
+    is_uneven = jnp.minimum(least_row, least_column) * graded.GRADING < kernels.largest(sizes)
+
+    def measured() -> Array:
+        of_entries = jnp.sum(jnp.abs(left) * kernels.matmul(sizes, jnp.abs(right)), axis=-2)[..., None]
+        couplings = jnp.abs(kernels.sandwich(kernels.adjoint(left), a, right) - kernels.diagonal_matrix(values))
+        # A coupling to a distant value acts only at second order.
+        couplings = (couplings + couplings.mT) * jnp.fmin(2 * level / jnp.abs(values - values.mT), 1)
+        found = rounding_share(values.shape[-2], a.dtype) * of_entries + 4 * jnp.sum(couplings, axis=-1, keepdims=True)
+        return jnp.where(is_uneven, jnp.minimum(found, level), level)
+
+    return rare.branch(is_uneven, measured, level)
+
+
 def rounding_level(values: Array) -> Array:
     """How far rounding in A and in the solver moves an eigenvalue."""
     return rounding_share(values.shape[-2], values.dtype) * kernels.largest(jnp.abs(values))

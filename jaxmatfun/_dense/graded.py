@@ -13,14 +13,14 @@ from jax import Array, lax
 from jaxmatfun._dense import kernels
 
 # A diagonal is graded if it spans this factor, which is then about the most that can be gained.
-_GRADING = 256
+GRADING = 256
 # About ten converge, and one more is needed for each factor of the rounding in the grading. Past this it is NaN.
 _MOST_SWEEPS = 40
 
 
 def is_graded(a: Array) -> Array:
     diagonal = kernels.diagonal(a).real
-    return kernels.smallest(jnp.where(diagonal == 0, jnp.inf, diagonal)) * _GRADING < kernels.largest(diagonal)
+    return kernels.smallest(jnp.where(diagonal == 0, jnp.inf, diagonal)) * GRADING < kernels.largest(diagonal)
 
 
 def decompose(a: Array) -> tuple[Array, Array, Array]:

@@ -48,7 +48,7 @@ def exclusions(a: Array, form: SchurForm, *, with_null: bool) -> Exclusions:
     by_cut = (eigenvalues.real < 0) & (jnp.abs(eigenvalues.imag) <= _NEAR_AXIS * sizes)
     # Zero itself is an eigenvalue of a singular matrix, so the test is at a point on the way there.
     points = jnp.where(small, (0.43 + 0.1j) * eigenvalues, eigenvalues.real)
-    found = _could_be_eigenvalue(form.t, points, small | by_cut, jnp.where(regular, level, jnp.maximum(level, whole)))
+    found = could_be_eigenvalue(form.t, points, small | by_cut, jnp.where(regular, level, jnp.maximum(level, whole)))
     is_real = jnp.abs(eigenvalues.imag) <= level
     if not kernels.is_complex(a):
         # So is an eigenvalue without a conjugate partner, however far a complex Schur form has moved it.
@@ -70,10 +70,10 @@ def exclusions(a: Array, form: SchurForm, *, with_null: bool) -> Exclusions:
 def on_imaginary_axis(a: Array, form: SchurForm) -> Array:
     eigenvalues = kernels.diagonal(form.t)
     close = jnp.abs(eigenvalues.real) <= _NEAR_AXIS * kernels.largest(jnp.abs(form.t))
-    return _could_be_eigenvalue(form.t, 1j * eigenvalues.imag, close, levels(a, form))
+    return could_be_eigenvalue(form.t, 1j * eigenvalues.imag, close, levels(a, form))
 
 
-def _could_be_eigenvalue(t: Array, points: Array, asked: Array, level: Array) -> Array:
+def could_be_eigenvalue(t: Array, points: Array, asked: Array, level: Array) -> Array:
     """Which eigenvalues, among those asked, rounding could move to their points. A defective one moves far.
 
     Entry (i, j) of T may change by the geometric mean of levels i and j. One solve tests each point.

@@ -8,9 +8,9 @@ from jax import Array
 
 from jaxmatfun._binding.algorithm import Plan
 from jaxmatfun._dense import kernels, pseudospectrum, triangular
-from jaxmatfun._dense.schur import schur_form
+from jaxmatfun._dense.schur import SchurForm, schur_form
 from jaxmatfun._equations.factors import Equation
-from jaxmatfun._general import verdict
+from jaxmatfun._general import judge, verdict
 
 # Rounding an eigenvalue that is known exactly, and the sum or product of two, errs by this many roundings.
 _ROUNDINGS = 2
@@ -19,11 +19,12 @@ _ROUNDINGS = 2
 class Forms(NamedTuple):
     factors: list[tuple[Array, Array]]  # T and Q for each coefficient
     is_nearly_normal: Array  # whether the eigenvalues explain the size of a solution
+    condition: Array  # about how much a solve magnifies a residual
 
     @staticmethod
     def blank(equation: Equation) -> "Forms":
         zeros = [(jnp.zeros_like(kernels.to_complex(side.matrix)),) * 2 for side in equation if side is not None]
-        return Forms(zeros, jnp.zeros(equation.size().shape, bool))
+        return Forms(zeros, jnp.zeros(equation.size().shape, bool), jnp.zeros_like(equation.size()))
 
 
 def with_forms(equation: Equation, forms: list[tuple[Array, Array]]) -> Equation:
@@ -36,29 +37,41 @@ def plan(equation: Equation) -> Plan:
     u = kernels.unit_roundoff(equation.left.matrix.dtype)
     probe = verdict.generic(equation.left.matrix.shape[-1], equation.right.matrix.shape[-1], equation.size().dtype)
 
-    def evaluate(matrices: list[Array]) -> verdict.Evaluation:
+    def evaluate(trial: judge.Trial) -> judge.Evaluation:
+        matrices = [trial.nudged(side.matrix, absolute=True) for side in equation if side is not None]
         forms = [schur_form(a) for a in matrices]
-        values = [kernels.diagonal(form.t) for form in forms]
-        doubts = [
-            pseudospectrum.levels(a, form) / 2 + _ROUNDINGS * u * jnp.abs(value)
-            for a, form, value in zip(matrices, forms, values, strict=True)
-        ]
-        first, second = values[0], (values[1] if equation.own_right else values[0].conj()).mT
-        if equation.is_continuous:
-            pivots, blur = jnp.abs(first + second), doubts[0] + doubts[-1].mT
-        else:
-            pivots, blur = jnp.abs(1 - first * second), doubts[0] * jnp.abs(second) + jnp.abs(first) * doubts[-1].mT
-        # Defective eigenvalues move much further than that. A solution then shows how near to singular it is.
         found = [(form.t, form.q) for form in forms]
         sample = solve(with_forms(equation, found), probe.astype(matrices[0].dtype))
-        gain, one_or_nan = (
-            kernels.largest(jnp.abs(sample)),
-            kernels.nan_unless(kernels.everywhere(pivots > blur), probe.dtype),
-        )
-        decisions = Forms(found, gain * kernels.smallest(pivots) < verdict.TOLERATED_LOSS)
-        return verdict.Evaluation(Plan(one_or_nan, decisions), sample, u * equation.size() * gain > verdict.DOUBTFUL)
+        gain = kernels.largest(jnp.abs(sample))
+        doubt = u * equation.size() * gain > verdict.DOUBTFUL
+        pivots, is_regular = _pivots(equation, matrices, forms, doubt)
+        decisions = Forms(found, gain * kernels.smallest(pivots) < verdict.TOLERATED_LOSS, equation.size() * gain)
+        return judge.Evaluation(Plan(kernels.nan_unless(is_regular, probe.dtype), decisions), sample, doubt)
 
-    return verdict.confirmed(evaluate, [side.matrix for side in equation if side is not None], absolute=True)
+    return judge.confirmed(evaluate, probe.dtype)
+
+
+def _pivots(equation: Equation, matrices: list[Array], forms: list[SchurForm], doubt: Array) -> tuple[Array, Array]:
+    """The moduli of the map's eigenvalues, and whether rounding cannot have moved any of them from zero."""
+    u, values = kernels.unit_roundoff(matrices[0].dtype), [kernels.diagonal(form.t) for form in forms]
+    levels = [pseudospectrum.levels(a, form) for a, form in zip(matrices, forms, strict=True)]
+    blurs = [level / 2 + _ROUNDINGS * u * jnp.abs(value) for level, value in zip(levels, values, strict=True)]
+    first, second = values[0], (values[1] if equation.own_right else values[0].conj()).mT
+    if equation.is_continuous:
+        pivots, blur = jnp.abs(first + second), blurs[0] + blurs[-1].mT
+    else:
+        pivots, blur = jnp.abs(1 - first * second), blurs[0] * jnp.abs(second) + jnp.abs(first) * blurs[-1].mT
+    is_regular = kernels.everywhere(pivots > blur)
+    # An ill-conditioned eigenvalue moves much further than that. So if the solution is large, each eigenvalue is tested
+    # for reaching the point at which its smallest pivot vanishes.
+    for form, level, own, partners in zip(forms, levels, (pivots, pivots.mT), (second, first.mT), strict=False):
+        partners = jnp.broadcast_to(partners, own.shape)
+        nearest = jnp.take_along_axis(partners, jnp.argmin(own, axis=-1, keepdims=True), axis=-1, mode="clip")
+        points = -nearest if equation.is_continuous else 1 / nearest
+        is_regular &= kernels.everywhere(
+            ~pseudospectrum.could_be_eigenvalue(form.t, points, doubt & jnp.isfinite(points), level)
+        )
+    return pivots, is_regular
 
 
 def solve(equation: Equation, c: Array) -> Array:

@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxmatfun._dense import kernels
 from jaxmatfun._equations.factors import Equation, Side, typical_size
+from jaxmatfun._general.balancing import spread
 from jaxmatfun._general.squaring.iterate import Iterate
 from jaxmatfun._general.verdict import TOLERATED_LOSS
 from jaxmatfun._rows.row import Row, repeat
@@ -31,7 +32,7 @@ def count_steps(equation: Equation) -> tuple[Array, Array, Array]:
     """The doublings after which the rest of the sum is rounding, their hump, and whether they can be trusted."""
     u, sides = kernels.product_roundoff(equation.left.matrix.dtype), (equation.left, equation.right)
     # Undoing the balancing can raise a term by this much.
-    spreads = [kernels.largest(side.balancing) / kernels.smallest(side.balancing) for side in sides]
+    spreads = [spread(side.balancing) for side in sides]
     negligible = u / spreads[0] / spreads[1] / max(side.matrix.shape[-1] for side in sides)
 
     def advance(trial: _Trial) -> _Trial:

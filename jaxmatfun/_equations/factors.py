@@ -46,6 +46,21 @@ class Equation(NamedTuple):
     def apply(self, x: Array) -> Array:
         return left_side(self.left.matrix, self.right.matrix, x, is_continuous=self.is_continuous)
 
+    def terms(self, x: Array) -> Array:
+        """For each entry of `apply`, the sum of the moduli of its terms."""
+        a, b, x = (kernels.magnitude(m) for m in (self.left.matrix, self.right.matrix, x))
+        return left_side(a, b if self.is_continuous else -b, x, is_continuous=self.is_continuous)
+
+    @property
+    def weights(self) -> Array:
+        """The user's X is this times ours, entry by entry."""
+        return self.left.balancing / self.right.balancing.mT
+
+    def unbalanced(self) -> "Equation":
+        """For its size alone."""
+        sides = (side and side._replace(matrix=side.matrix * (side.balancing / side.balancing.mT)) for side in self)
+        return Equation(*sides)  # type: ignore[arg-type]
+
     def size(self) -> Array:
         """About the factor by which the map's terms exceed X."""
         a, b = (typical_size(side.matrix) for side in (self.left, self.right))

@@ -1,7 +1,10 @@
 """W(t), the integral of exp(sA) Q exp(sAᴴ) up to t: a short step by Taylor's series, and W(2t) = W(t) + E W(t) Eᴴ.
 
-JAX differentiates the steps. Van Loan's block form would hold exp(-tAᴴ), which overflows or cancels for a stiff A.
+JAX differentiates the steps in A and Q, and `Elapsed` gives the derivatives in t. Van Loan's block form would hold
+exp(-tAᴴ), which overflows or cancels for a stiff A.
 """
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,10 +13,13 @@ from jax import Array, lax
 
 from jaxmatfun._binding import placement, primitive
 from jaxmatfun._binding.algorithm import WithOrder
+from jaxmatfun._binding.elapsed import Elapsed
 from jaxmatfun._binding.linear import transposable
 from jaxmatfun._binding.loops import accumulate, batch_maximum
-from jaxmatfun._dense import flow, kernels, rare
-from jaxmatfun._general import verdict
+from jaxmatfun._dense import flow, kernels
+from jaxmatfun._general import judge, verdict
+from jaxmatfun._general.balancing import balance, rebalance, spread
+from jaxmatfun._general.squaring.exponential import Exponential
 from jaxmatfun._general.squaring.iterate import Iterate
 from jaxmatfun._general.squaring.scaling import Shape
 from jaxmatfun._rows.row import Row
@@ -27,42 +33,70 @@ _TERMS = {64: 21, 32: 13}
 _MOST_DOUBLINGS = 256
 
 
+class _Steps(NamedTuple):
+    balancing: Array
+    counts: Array  # of the doublings; negative if there are too many
+
+
 def gramian(a: Array, q: Array, t: Array) -> Array:
     """All have as many batch axes, and t has shape (..., 1, 1)."""
-    counts = primitive.freeze(WithOrder(_count_doublings), a, t)
+    now = lax.stop_gradient(t)
+    steps = primitive.freeze(WithOrder(_plan), a, now)
 
     def of_q(q: Array) -> Array:
-        w, cancelled = _integral(q, a, t, counts)
-        return w * primitive.freeze(_digits_left, w, a, q, t, counts, cancelled)
+        w, cancelled = _integral(q, a, t, steps)
+        return w * primitive.freeze(_digits_left, w, a, q, now, *steps, cancelled)
 
     return transposable(of_q, q)
 
 
-def _count_doublings(order: int, a: Array, t: Array) -> Array:
-    """Negative if there are too many."""
-    sizes = kernels.magnitude(a)
+def _plan(order: int, a: Array, t: Array) -> _Steps:
+    # A huge entry of A can pass on an entry of W that has underflowed. So A is balanced, down to its own rates.
+    roots = jnp.sqrt(kernels.magnitude(a))
+    rate = jnp.maximum(kernels.largest(roots * roots.mT), 1 / jnp.abs(t))
+    d, _ = balance(a, kernels.largest(roots) ** 2 > verdict.TOLERATED_LOSS**2 * rate, floor=rate)
+    sizes = kernels.magnitude(rebalance(Row.of(a), d).base)
     norm = jnp.maximum(*(kernels.largest(jnp.sum(sizes, axis, keepdims=True)) for axis in (-2, -1)))
     # An entry that A's own do not link directly is reached through a chain of them, from either side.
     links = jnp.where(kernels.on_diagonal(a.shape[-1]), jnp.inf, sizes)
-    is_chained = kernels.smallest(links) < kernels.largest(sizes) / verdict.TOLERATED_LOSS**2
+    is_chained = (kernels.smallest(links) < kernels.largest(sizes) / verdict.TOLERATED_LOSS**2) | (spread(d) > 1)
     factors = jnp.where(is_chained, 2 * (a.shape[-1] - 1), 0) + order
     by_norm = jnp.log2(norm * (2 / _NORM_OF_A_STEP)) + jnp.log2(jnp.abs(t))
     counts = jnp.ceil(jnp.maximum(by_norm, jnp.log2(factors.astype(norm.dtype))))
-    return jnp.where(counts <= _MOST_DOUBLINGS, counts.clip(0), -1).astype(np.int32)
+    return _Steps(d, jnp.where(counts <= _MOST_DOUBLINGS, counts.clip(0), -1).astype(np.int32))
 
 
 @jax.jit
 @under_own_settings
 @placement.automatic
-def _integral(q: Array, a: Array, t: Array, counts: Array) -> tuple[Array, Array]:
+def _integral(q: Array, a: Array, t: Array, steps: _Steps) -> tuple[Array, Array]:
     """Also the factor by which the squarings have cancelled."""
     like = placement.varying_with(q, (a, t))
-    q, a, t, counts = placement.local((q, a, t, counts), like)
-    w, cancelled = _doubled(q, a, t, counts)
+    q, a, t, steps = placement.local((q, a, t, steps), like)
+    w, cancelled = _by_balancing(q, a, lax.stop_gradient(t), steps)
     # The value alone is made Hermitian, as a direction need not be.
     fixed = lax.stop_gradient(w)
     value = jnp.where(kernels.everywhere(q == kernels.adjoint(q)), fixed / 2 + kernels.adjoint(fixed) / 2, fixed)
-    return placement.retyped(value + (w - fixed), placement.varying(like)), cancelled
+    operands = (jnp.broadcast_to(x, w.shape[:-2] + x.shape[-2:]) for x in (t, a, q))
+    (since_now,) = Elapsed(_integrand, like=(2,)).integral(*operands)
+    return placement.retyped(value + (w - fixed) + since_now, placement.varying(like)), cancelled
+
+
+def _integrand(t: Array, a: Array, q: Array) -> list[Array]:
+    e = primitive.apply(Exponential(), a * t)
+    return [kernels.sandwich(e, q, kernels.adjoint(e))]
+
+
+def _by_balancing(q: Array, a: Array, t: Array, steps: _Steps) -> tuple[Array, Array]:
+    powers, sizes = kernels.exponent(steps.balancing), kernels.magnitude(lax.stop_gradient(q))
+    powers = powers + powers.mT
+    # Balancing could take Q out of range, so one more power of two brings its largest entry near one.
+    is_wanted = (spread(steps.balancing) > 1) & (sizes > 0)
+    largest = kernels.largest(jnp.where(is_wanted, kernels.exponent(sizes) - powers, np.iinfo(np.int32).min))
+    powers += jnp.where(jnp.any(is_wanted, (-2, -1), keepdims=True), largest, 0)
+    a = rebalance(Row.of(a), steps.balancing).base
+    w, cancelled = _doubled(kernels.times_power_of_two(q, -powers), a, t, steps.counts)
+    return kernels.times_power_of_two(w, powers), cancelled
 
 
 def _doubled(q: Array, a: Array, t: Array, counts: Array) -> tuple[Array, Array]:
@@ -91,14 +125,12 @@ def _doubled(q: Array, a: Array, t: Array, counts: Array) -> tuple[Array, Array]
     return w, lax.stop_gradient(last).cancellation()
 
 
-def _digits_left(w: Array, a: Array, q: Array, t: Array, counts: Array, cancelled: Array) -> Array:
+def _digits_left(w: Array, a: Array, q: Array, t: Array, balancing: Array, counts: Array, cancelled: Array) -> Array:
     """A factor that is NaN where W is not finite, or is in doubt and other roundings give another first digit."""
     shape, is_finite = Shape.of(a), kernels.everywhere(jnp.isfinite(w))
     doubt = shape._replace(size=shape.size * jnp.abs(t)).is_doubtful(cancelled) & is_finite
 
-    def agrees(sign: Array) -> Array:
-        return verdict.agree(w, _doubled(q, verdict.nudged(a, sign, absolute=True), t, counts)[0])
+    def again(trial: judge.Trial) -> Array:
+        return _by_balancing(q, trial.nudged(a, absolute=True), t, _Steps(balancing, counts))[0]
 
-    signs = np.array([1, -1], t.dtype)
-    holds = rare.branch(doubt, lambda: is_finite & (~doubt | jnp.all(lax.map(agrees, signs), axis=0)), is_finite)
-    return kernels.nan_unless(holds, w.dtype)
+    return judge.digits_left(w, doubt, again) * kernels.nan_unless(is_finite, w.dtype)

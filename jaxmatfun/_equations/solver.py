@@ -6,8 +6,6 @@ solve has it.
 
 import dataclasses
 import functools
-import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -20,15 +18,14 @@ from jaxmatfun._dense import flow, kernels, rare
 from jaxmatfun._dense.inversion import invert
 from jaxmatfun._equations import by_schur, doubling
 from jaxmatfun._equations.factors import Equation, Side, left_side, typical_size
+from jaxmatfun._equations.refinement import Goal, refined
 from jaxmatfun._general import verdict
-from jaxmatfun._general.balancing import Scales, rebalance
+from jaxmatfun._general.balancing import balance_if_uneven, rebalance
 from jaxmatfun._rows.row import Row
 from jaxmatfun._settings import under_own_settings
 
-# A residual is refined to this many roundings of the equation's terms, times the hump. Schur's method leaves about ten.
-# Far from normal, refining further makes the solution worse: it magnifies the rounding of the residual itself.
-_REFINED_RESIDUAL = 4
-# The least at which balancing ends. What it leaves would pass for a hump.
+# Rows and columns are balanced to within this many bits. A larger imbalance would make the doubling's terms grow at
+# first, as if the matrix were far from normal.
 _SLACK_BITS = 3
 
 
@@ -36,7 +33,7 @@ class Factors(NamedTuple):
     equation: Equation
     scale: Array  # which both coefficients were multiplied by; NaN if there is no unique solution
     steps: Array
-    goal: Array  # for the residual
+    goal: Goal
     trusted: Array  # whether a member takes the fast way
 
 
@@ -69,28 +66,51 @@ class _Factorise:
     is_continuous: bool
 
     def __call__(self, *coefficients: Array) -> Factors:
-        sides, scale = _scaled(coefficients) if self.is_continuous else _balanced(coefficients)
+        sides, scale = _scaled(coefficients) if self.is_continuous else _as_they_are(coefficients)
         equation = Equation(sides[0], sides[1] if len(sides) > 1 else None)
         steps, hump, trusted = doubling.count_steps(equation)
         finite = functools.reduce(jnp.logical_and, (kernels.everywhere(jnp.isfinite(a)) for a in coefficients))
         attempt = verdict.Attempt(kernels.nan_unless(finite, scale.dtype), None, trusted | ~finite)
         one_or_nan, choice = verdict.decide(attempt, lambda: by_schur.plan(equation), by_schur.Forms.blank(equation))
         hump = jnp.where(trusted, hump, jnp.where(choice.safe.is_nearly_normal, jnp.ones_like(hump), np.inf))
-        goal = jnp.minimum(_REFINED_RESIDUAL * hump, verdict.TOLERATED_LOSS)
+        # The doubling sums about as many terms as the condition number, times the digits that they must fall by.
+        summed = kernels.power_of_two(steps, hump.dtype) / -np.log(kernels.unit_roundoff(hump.dtype)).item()
+        goal = Goal.of(equation, hump, jnp.where(trusted, summed * hump, choice.safe.condition))
         return Factors(
             by_schur.with_forms(equation, choice.safe.factors), scale * one_or_nan, steps, goal, choice.trusted
         )
 
 
-def _balanced(coefficients: tuple[Array, ...]) -> tuple[list[Side], Array]:
-    columns = [Scales.of(a, _SLACK_BITS).balancing for a in coefficients]
-    sides = [Side(d, rebalance(Row.of(a), d).base) for a, d in zip(coefficients, columns, strict=True)]
-    return sides, jnp.ones((), columns[0].dtype)
+def _as_they_are(coefficients: tuple[Array, ...]) -> tuple[list[Side], Array]:
+    """The identity in a discrete equation sets its scale."""
+    sides = [_side(a, balance_if_uneven(a, _SLACK_BITS, floor=1)[0]) for a in coefficients]
+    return sides, jnp.ones((), sides[0].balancing.dtype)
+
+
+def _balanced_together(coefficients: tuple[Array, ...]) -> list[Side]:
+    """A part of A that is far smaller than every part of B is negligible in the equation, and needs no balancing.
+
+    So a first round finds the smallest row of each, which is the other's floor in the second.
+    """
+    if len(coefficients) == 1:
+        return [_side(a, balance_if_uneven(a, _SLACK_BITS)[0]) for a in coefficients]
+
+    def balance_both(_: int, found: list[tuple[Array, Array]]) -> list[tuple[Array, Array]]:
+        floors = [kernels.smallest(rows) for _, rows in reversed(found)]
+        return [balance_if_uneven(a, _SLACK_BITS, floor) for a, floor in zip(coefficients, floors, strict=True)]
+
+    batch = jnp.broadcast_shapes(*(a.shape[:-2] for a in coefficients))
+    start = [(jnp.zeros((*batch, a.shape[-1], 1), a.real.dtype),) * 2 for a in coefficients]
+    return [_side(a, d) for a, (d, _) in zip(coefficients, lax.fori_loop(0, 2, balance_both, start), strict=True)]
+
+
+def _side(a: Array, balancing: Array) -> Side:
+    return Side(balancing, rebalance(Row.of(a), balancing).base)
 
 
 def _scaled(coefficients: tuple[Array, ...]) -> tuple[list[Side], Array]:
     """So that the typical eigenvalue is just within one, and their mean is in the left half-plane."""
-    sides, _ = _balanced(coefficients)
+    sides = _balanced_together(coefficients)
     peak = functools.reduce(jnp.maximum, (kernels.largest(kernels.magnitude(side.matrix)) for side in sides))
     scale = kernels.power_of_two(-kernels.exponent(peak), peak.dtype)
     size = functools.reduce(jnp.maximum, (typical_size(side.matrix * scale) for side in sides))
@@ -111,41 +131,16 @@ class _Solve:
         equation, scale, steps, goal, trusted = jax.tree.unflatten(self.tree, leaves)
         equation = equation.transposed() if self.is_transposed else equation
         tame, size = kernels.tamed(c, near_one=False)
-        balancing = equation.left.balancing / equation.right.balancing.mT
-        tame = tame / balancing * jnp.where(scale < 0, -1, 1).astype(scale.dtype)
+        tame = tame / equation.weights * jnp.where(scale < 0, -1, 1).astype(scale.dtype)
         wanted = jnp.isfinite(size * (0 * scale + 1))
-        fast = _refined(equation, functools.partial(doubling.solve, equation, steps), tame, goal, wanted & trusted)
+        fast = refined(equation, functools.partial(doubling.solve, equation, steps), tame, goal, wanted & trusted)
 
         def safely() -> Array:
-            safe = _refined(equation, functools.partial(by_schur.solve, equation), tame, goal, wanted & ~trusted)
+            safe = refined(equation, functools.partial(by_schur.solve, equation), tame, goal, wanted & ~trusted)
             return jnp.where(trusted, fast, safe)
 
-        x = rare.branch(wanted & ~trusted, safely, fast) * balancing
+        x = rare.branch(wanted & ~trusted, safely, fast) * equation.weights
         x = kernels.times_power_of_two(x, kernels.exponent(size) + kernels.exponent(scale))
         if equation.own_right is None:
             x = jnp.where(kernels.everywhere(c == kernels.adjoint(c)), x / 2 + kernels.adjoint(x) / 2, x)
         return x * kernels.nan_unless(wanted, x.dtype)
-
-
-class _Refinement(NamedTuple):
-    x: Array
-    residual: Array
-    miss: Array  # the residual, in roundings of the equation's terms
-    is_running: Array
-
-
-def _refined(equation: Equation, solve: Callable[[Array], Array], c: Array, goal: Array, wanted: Array) -> Array:
-    """Solve again for the residual, while that at least halves it. NaN if it stays large."""
-    u = kernels.product_roundoff(c.dtype)
-
-    def advance(state: _Refinement) -> _Refinement:
-        x = jnp.where(state.is_running, state.x + solve(state.residual), state.x)
-        residual = c - equation.apply(x)
-        terms = equation.size() * kernels.largest(kernels.magnitude(x)) + kernels.largest(kernels.magnitude(c))
-        miss = kernels.largest(kernels.magnitude(residual)) / jnp.maximum(u * terms, jnp.finfo(c.dtype).tiny)
-        return _Refinement(x, residual, miss, state.is_running & (miss > goal) & (miss < state.miss / 2))
-
-    first = _Refinement(jnp.zeros_like(c), c, jnp.full(wanted.shape, np.inf, c.real.dtype), wanted)
-    last = lax.while_loop(lambda state: jnp.any(state.is_running), advance, first)
-    # A sum of n terms errs by about √n roundings of them.
-    return last.x * kernels.nan_unless(last.miss < verdict.TOLERATED_LOSS * math.sqrt(max(c.shape[-2:])), c.dtype)

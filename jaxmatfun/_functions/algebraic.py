@@ -42,7 +42,7 @@ _BY_PRODUCTS = {
     "sqrtm": by_products.Root(inverse=False),
     "invsqrtm": by_products.Root(inverse=True),
     "logm": by_products.Logarithm(),
-    "signm": by_products.Isometry(),
+    "signm": by_products.Isometry(is_sign=True),
 }
 
 

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxmatfun._dense import kernels
 from jaxmatfun._general.directions import Directions
+from jaxmatfun._general.verdict import TOLERATED_LOSS, generic
 from jaxmatfun._rows.row import Row
 
 # An imbalance moves one index further in each sweep. Stopping early only leaves more halvings to do.
@@ -17,28 +18,44 @@ _MAX_SWEEPS = 200
 _SLACK_BITS = 8
 
 
-def balance(a: Array, wanted: Array, slack_bits: int = _SLACK_BITS) -> tuple[Array, Array]:
-    """A column d such that a_ij d_j / d_i has rows and columns of like size, and that matrix's largest entry.
+def balance(a: Array, wanted: Array, slack_bits: int = _SLACK_BITS, floor: Array | float = 0) -> tuple[Array, Array]:
+    """A column d such that a_ij d_j / d_i has rows and columns of like size, and the largest entry of each row then.
 
-    Where balancing is not wanted they are one and zero.
+    A row or a column counts as no smaller than `floor`. Entries below the scale that the rest of a problem sets do no
+    harm, and making them smaller still would only magnify the errors when it is undone. Where balancing is not wanted,
+    the results are one and the floor.
     """
     info = jnp.finfo(a.dtype)
     limit = 2.0 ** -(info.minexp // 2)
 
     def sweep(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         d, _, sweeps_left = state
-        sizes = jnp.where(wanted, jnp.abs(a) * (d.mT / d), 0)
+        sizes = jnp.where(wanted, jnp.maximum(jnp.abs(a) * (d.mT / d), floor), floor)
         rows, columns = jnp.max(sizes, -1, keepdims=True), jnp.max(sizes, -2, keepdims=True).mT
         gap = kernels.exponent(rows) - kernels.exponent(columns)
         moves = (jnp.minimum(rows, columns) > 0) & (jnp.abs(gap) > slack_bits) & (sweeps_left > 1)
         # All indices move at once, so each goes half of its way.
         step = kernels.power_of_two(jnp.where(moves, lax.div(gap, np.int32(4)), 0), a.dtype)
         moved = jnp.clip(d * step, 1 / limit, limit)
-        return moved, kernels.largest(rows), jnp.where(jnp.max(jnp.abs(moved - d)) > 0, sweeps_left - 1, 0)
+        return moved, rows, jnp.where(jnp.max(jnp.abs(moved - d)) > 0, sweeps_left - 1, 0)
 
     sweeps = jnp.where(jnp.any(wanted), np.int32(_MAX_SWEEPS), 0)
-    start = jnp.ones((*a.shape[:-1], 1), info.dtype), jnp.zeros(wanted.shape, info.dtype), sweeps
-    return lax.while_loop(lambda state: state[2] > 0, sweep, start)[:2]
+    ones = jnp.ones((*wanted.shape[:-2], a.shape[-1], 1), info.dtype)
+    return lax.while_loop(lambda state: state[2] > 0, sweep, (ones, ones * floor, sweeps))[:2]
+
+
+def balance_if_uneven(a: Array, slack_bits: int = _SLACK_BITS, floor: Array | float = 0) -> tuple[Array, Array]:
+    """The same for any matrix whose diagonal is not its main part. The rows of another count as its largest entry."""
+    sizes = jnp.abs(a)
+    peak = kernels.largest(sizes)
+    is_uneven = jnp.maximum(kernels.smallest(kernels.diagonal(sizes)), floor) < peak / 2**slack_bits
+    d, rows = balance(a, is_uneven, slack_bits, floor)
+    return d, jnp.where(is_uneven, rows, peak)
+
+
+def spread(d: Array) -> Array:
+    """The most by which undoing a balancing raises an entry."""
+    return kernels.largest(d) / kernels.smallest(d)
 
 
 def rebalance(x: Row, d: Array) -> Row:
@@ -58,13 +75,22 @@ class Scales(NamedTuple):
     power: Array
 
     @staticmethod
-    def of(a: Array, slack_bits: int = _SLACK_BITS) -> "Scales":
-        sizes = jnp.abs(a)
-        peak = kernels.largest(sizes)
-        uneven = kernels.smallest(kernels.diagonal(sizes)) < peak / 2**slack_bits
-        balancing, balanced_peak = balance(a, uneven, slack_bits)
-        peak = jnp.where(uneven, balanced_peak, peak)
-        return Scales(balancing, jnp.where(peak > 0, (kernels.exponent(peak) + 1) >> 1, 0))
+    def of(a: Array) -> "Scales":
+        balancing, rows = balance_if_uneven(a)
+        return Scales(balancing, _power_of_four(kernels.largest(rows)))
+
+    @property
+    def is_far_from_the_user_s(self) -> Array:
+        return spread(self.balancing) > TOLERATED_LOSS
+
+    def only_where(self, is_balanced: Array, a: Array) -> "Scales":
+        """Elsewhere A stays in the user's coordinates."""
+        power = jnp.where(is_balanced, self.power, _power_of_four(kernels.largest(jnp.abs(a))))
+        return Scales(jnp.where(is_balanced, self.balancing, 1), power)
+
+
+def _power_of_four(peak: Array) -> Array:
+    return jnp.where(peak > 0, (kernels.exponent(peak) + 1) >> 1, 0)
 
 
 class Normalised(NamedTuple):
@@ -89,6 +115,32 @@ class Normalised(NamedTuple):
 
     def root_of_scale(self, *, inverse: bool = False) -> Array:
         return kernels.power_of_two(-self.scales.power if inverse else self.scales.power, self.x.dtype)
+
+    def residual(self, y: Array) -> Array:
+        """AY - YA over the sizes of A and Y, all in the user's coordinates. It vanishes for any function Y of A.
+
+        Balancing can make an entry negligible that is of ordinary size to the user. A Y that lacks its part is right in
+        norm here, and wrong there. A direction's entries are raised where the result's are lowered, so those count too.
+        """
+        a, d = self.x.base, self.scales.balancing
+        y = y / kernels.largest(kernels.magnitude(y))
+        weights = jnp.concatenate([d, 1 / d], axis=-1)
+        probes = generic(a.shape[-1], 2, d.dtype) / weights
+        gap = kernels.matmul(a, kernels.matmul(y, probes)) - kernels.matmul(y, kernels.matmul(a, probes))
+        size_of_a, size_of_y = (kernels.largest(kernels.magnitude(m) * (d / d.mT)) for m in (a, y))
+        return kernels.largest(kernels.magnitude(gap) * weights) / size_of_a / size_of_y
+
+    def magnification(self, y: Array) -> Array:
+        """By how much more undoing the balancing can raise an error in Y, than it raises A and Y themselves."""
+        d = self.scales.balancing
+        of_a, of_y = (
+            kernels.largest(m * (d / d.mT)) / kernels.largest(m) for m in map(kernels.magnitude, (self.x.base, y))
+        )
+        return spread(d) / of_a / of_y
+
+    def holds_for_the_user(self, y: Array) -> Array:
+        rounding = TOLERATED_LOSS * self.x.n * kernels.product_roundoff(y.dtype)
+        return ~(self.scales.is_far_from_the_user_s & (self.residual(y) > rounding))
 
     def restore(self, y: Row) -> Row:
         """Undo all but the division."""

@@ -1,12 +1,14 @@
 """Roots, the logarithm, powers and the sign: an iteration, with a Schur form behind it."""
 
 import dataclasses
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxmatfun._binding.algorithm import Parameters, Plan, Variation
-from jaxmatfun._general import verdict
+from jaxmatfun._dense import kernels
+from jaxmatfun._general import judge, verdict
 from jaxmatfun._general.balancing import Normalised, Scales
 from jaxmatfun._rows.row import Row
 
@@ -19,8 +21,21 @@ class FastWay(Protocol):
     def rows(self, normal: Normalised, parameters: Parameters, decisions: Any, /) -> list[Row]: ...
 
 
+class Found(NamedTuple):
+    """What a safe way makes of A."""
+
+    value: Array
+    decisions: Any
+    doubt: Array
+    exists: Array | bool = True  # if not, A is real and the value is the real part of a complex one
+    # As a power above one is. It needs no tiny eigenvalue's digits, and so gains nothing from balancing their rows.
+    is_flat_at_zero: Array | bool = False
+
+
 class SafeWay(Protocol):
-    def plan(self, normal: Normalised, variation: Variation, /) -> Plan: ...
+    floor: float  # the size below which its result counts as zero
+
+    def evaluate(self, normal: Normalised, variation: Variation, /) -> Found: ...
 
     def blank(self, value: Array, a: Array, /) -> Any:
         """Zeros in the shapes of the plan's decisions."""
@@ -42,16 +57,37 @@ class Safeguarded:
     def plan(self, a: Array, variation: Variation) -> Plan:
         normal, safe = Normalised.of(Row.of(a), Scales.of(a)), self.safe
         attempt = self.fast.attempt(normal, variation)
+        attempt = attempt._replace(value=normal.restore(Row.of(attempt.value)).base)
         if safe is None:
             value, choice = verdict.fast_or_nan(attempt)
         else:
-            value, choice = verdict.decide(attempt, lambda: safe.plan(normal, variation), safe.blank(attempt.value, a))
-        return Plan(normal.restore(Row.of(value)).base, (normal.scales, choice))
+            blank = normal.scales, safe.blank(attempt.value, a)
+            value, choice = verdict.decide(attempt, lambda: _safely(safe, a, normal.scales, variation), blank)
+        return Plan(value, (normal.scales, choice))
 
     def expand(self, x: Row, parameters: Parameters, decisions: tuple[Scales, verdict.Choice]) -> list[Row]:
+        def rows(way: FastWay | SafeWay, scales: Scales, decisions: Any) -> list[Row]:
+            normal = Normalised.of(x, scales)
+            return [normal.restore(row) for row in way.rows(normal, parameters, decisions)]
+
         (scales, choice), safe = decisions, self.safe
-        normal = Normalised.of(x, scales)
-        rows = self.fast.rows(normal, parameters, choice.fast)
-        if safe is not None:
-            rows = verdict.follow(choice, rows, lambda: safe.rows(normal, parameters, choice.safe))
-        return [normal.restore(row) for row in rows]
+        fast = rows(self.fast, scales, choice.fast)
+        return fast if safe is None else verdict.follow(choice, fast, lambda: rows(safe, *choice.safe))
+
+
+def _safely(way: SafeWay, a: Array, balanced: Scales, variation: Variation) -> Plan:
+    """A Schur form is accurate in norm only, so its coordinates matter. The decisions start with those it took."""
+
+    def evaluate(trial: judge.Trial) -> judge.Evaluation:
+        assert trial.is_balanced is not None
+        assert trial.is_nudged_in_norm is not None
+        scales = balanced.only_where(trial.is_balanced, a)
+        normal = Normalised.of(Row.of(a), scales)
+        found = way.evaluate(normal._replace(x=Row.of(trial.nudged(normal.x.base))), variation)
+        # A nudge in norm is there to measure the condition, also if it takes a tiny eigenvalue below zero.
+        y = found.value * kernels.nan_unless(found.exists | trial.is_nudged_in_norm, a.dtype)
+        value = normal.restore(Row.of(y)).base
+        bound = jnp.where(found.is_flat_at_zero, normal.magnification(y) * kernels.unit_roundoff(a.dtype), 0)
+        return judge.Evaluation(Plan(value, (scales, found.decisions)), value, found.doubt, normal.residual(y), bound)
+
+    return judge.confirmed(evaluate, a.dtype, way.floor, is_rescaled=balanced.is_far_from_the_user_s)

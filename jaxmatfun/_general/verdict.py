@@ -1,6 +1,6 @@
-"""One way to judge a result: a fast way, a cheap test of it, a safe way, and NaN if that fails too.
+"""The choice of a way: a fast one, a cheap test of it, and a safe one. `judge.py` takes over where doubt is left.
 
-All is judged once, from A alone, while the plan is made. A derivative follows the choice.
+All is decided once, from A alone, while the plan is made. A derivative follows the choice.
 """
 
 from collections.abc import Callable
@@ -8,9 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
-from jax.extend.core import jaxpr_as_fun
+from jax import Array
 
 from jaxmatfun._binding.algorithm import Plan
 from jaxmatfun._dense import kernels, rare
@@ -20,9 +18,6 @@ from jaxmatfun._rows.row import Row, where
 TOLERATED_LOSS = 100
 # The result is evaluated again if a rough estimate of the relative error is above this.
 DOUBTFUL = 2.0**-12
-# That starts from entries that are moved by about this many roundings, and may differ by this share.
-_NUDGE = 3
-_AGREEMENT = 0.1
 
 
 class Attempt(NamedTuple):
@@ -97,59 +92,3 @@ def generic(m: int, n: int, dtype: Any) -> Array:
     """Sines of large, unrelated angles pass for random numbers, and need no table of constants."""
     rows, columns = kernels.index_grid(m)[0].astype(dtype), kernels.index_grid(n)[1].astype(dtype)
     return jnp.sin((rows + 1) * (columns + 2) * 12.9898 + rows * 4.1414)
-
-
-def nudged(a: Array, sign: Array | np.ndarray, *, absolute: bool) -> Array:
-    """A as other roundings might have left it, in a fixed pattern. Zeros stay, and so does a triangular form.
-
-    The whole diagonal moves one way, since a result that has underflowed or saturated shows nothing else.
-    For a function with an `absolute` scale it moves by the size of its row, which would ruin a graded logarithm.
-    """
-    pattern = generic(a.shape[-2], a.shape[-1], a.real.dtype)
-    shift = jnp.sqrt(jnp.sum(jnp.abs(a * a.mT), axis=-1, keepdims=True)) if absolute else jnp.abs(a)
-    return a + jnp.where(kernels.on_diagonal(a.shape[-1]), shift, a * pattern) * (
-        sign * (_NUDGE * kernels.product_roundoff(a.dtype))
-    )
-
-
-def agree(y: Array, other: Array, floor: Array | float = 0, share: float = _AGREEMENT) -> Array:
-    """Whether two evaluations share their first digit. `floor` is the size below which Y counts as zero."""
-    info = jnp.finfo(y.dtype)
-    size = jnp.maximum(kernels.largest(jnp.abs(y)), floor)
-    return kernels.largest(jnp.abs(y - other)) <= share * size + info.tiny / info.eps
-
-
-class Evaluation(NamedTuple):
-    plan: Plan
-    sample: Array  # what is compared between evaluations
-    doubt: Array
-
-
-class _Confirmation(NamedTuple):
-    first: Evaluation
-    failed: Array
-    count: Any
-
-
-def confirmed(evaluate: Callable[[Any], Evaluation], a: Any, floor: float = 0, *, absolute: bool = False) -> Plan:
-    """A plan whose value is NaN if it is in doubt, and two evaluations with other roundings differ in the first digit.
-
-    All three run the same compiled code. A may be a pytree of matrices.
-    """
-    traced, shapes = jax.make_jaxpr(evaluate, return_shape=True)(a)
-    matrices, real = jax.tree.leaves(a), jnp.finfo(shapes.sample.dtype).dtype
-
-    def evaluate_once(state: _Confirmation) -> _Confirmation:
-        is_repeat, sign = state.count > 0, jnp.asarray(3 - 2 * state.count, real)
-        leaves = jaxpr_as_fun(traced)(*(jnp.where(is_repeat, nudged(x, sign, absolute=absolute), x) for x in matrices))
-        found = jax.tree.unflatten(jax.tree.structure(shapes), leaves)
-        differs = is_repeat & state.first.doubt & ~agree(state.first.sample, found.sample, floor)
-        first = jax.tree.map(lambda old, new: jnp.where(is_repeat, old, new), state.first, found)
-        return _Confirmation(first, state.failed | differs, state.count + 1)
-
-    def is_open(state: _Confirmation) -> Array:
-        return (state.count == 0) | (jnp.any(state.first.doubt & ~state.failed) & (state.count < 3))
-
-    blank = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
-    first, failed, _ = lax.while_loop(is_open, evaluate_once, _Confirmation(blank, blank.doubt, 0))
-    return first.plan._replace(value=first.plan.value * kernels.nan_unless(~failed, real))

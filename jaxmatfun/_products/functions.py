@@ -26,10 +26,12 @@ from jaxmatfun._singular.bases import SingularAlgorithm, adjoint_times
 class Isometry:
     """The polar factor of a tall or square matrix, which for a Hermitian one is its sign."""
 
+    is_sign: bool = False  # whether every block is Hermitian
+
     flip = staticmethod(SingularAlgorithm.flip)
 
     def plan(self, a: Array, _: Variation) -> Plan:
-        w = iteration.polar_factor(a)
+        w = iteration.polar_factor(a, is_hermitian=self.is_sign)
         return Plan(w, w)
 
     def __call__(self, x: Row, w: Array) -> Row:
@@ -47,6 +49,9 @@ class Isometry:
             c = inside + (kernels.matmul(overlap, p) / 2 if splits else 0)
             turn = solve(2 * (c - symmetrise(c)))
             turn = turn - symmetrise(turn)
+            if self.is_sign:
+                # A sign turns across zero alone. Between eigenvalues on one side, the solve only magnified rounding.
+                turn = (turn - kernels.sandwich(w, turn, w)) / 2
             outside = 0 if inverse is None else kernels.matmul(block - kernels.matmul(w, inside), inverse)
             of_w.append(kernels.matmul(w, turn - overlap / 2) + outside)
             of_p.append(symmetrise(c - kernels.matmul(turn, p)))

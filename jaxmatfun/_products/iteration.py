@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmatfun._binding.primitive import symmetrise
 from jaxmatfun._dense import eigh, kernels
 from jaxmatfun._products import schedule
 
@@ -19,13 +20,15 @@ _RARER = 1 / 4
 _LAST_START = 1 / 3
 
 
-def polar_factor(a: Array) -> Array:
+def polar_factor(a: Array, *, is_hermitian: bool = False) -> Array:
     """Of a tall or square matrix. NaN if its rank is not full beyond rounding."""
     m, n = a.shape[-2:]
 
     def step(x: Array, row: Array) -> tuple[Array, Array]:
         gram = _gram(x)
-        return kernels.matmul(x, _even_part(row, gram, kernels.matmul(gram, gram))), gram
+        x = kernels.matmul(x, _even_part(row, gram, kernels.matmul(gram, gram)))
+        # A rounding error that is not Hermitian would grow with the small eigenvalues, and turn their vectors.
+        return symmetrise(x) if is_hermitian else x, gram
 
     x, _, _ = _normalised(a)
     typical = (math.sqrt(m) - math.sqrt(n - 1)) / (math.sqrt(m) + math.sqrt(n))

@@ -10,11 +10,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxmatfun._binding import implicit, placement, primitive
 from jaxmatfun._dense import kernels, rare, svd
-from jaxmatfun._dense.eigh import rounding_level
+from jaxmatfun._dense.eigh import rounding_level, uncertainties
 from jaxmatfun._hermitian.projector import reciprocal_gaps
 from jaxmatfun._settings import under_own_settings
 from jaxmatfun._subspaces.gauge import Factored, drift, unit_columns
@@ -49,8 +49,12 @@ class _Cut:
         """Also the reference for V, and V's overlap with it."""
         u, values, v = svd.decompose(a, in_order=True)
         level, places = rounding_level(values), kernels.index_grid(self.k)[0]
-        own, following = values[..., : self.k, :], jnp.concatenate([values, 0 * level], axis=-2)[..., 1 : self.k + 1, :]
-        count = kernels.largest(jnp.where(own - following > 2 * level * (following > 0), places + 1, 0))
+        doubt, own = uncertainties(a, values, u, v), values[..., : self.k, :]
+        # What counts as zero is exactly that, and any other value is apart from it.
+        lowest = lax.cummin(values - doubt, axis=a.ndim - 2)[..., : self.k, :]
+        highest = lax.cummax(jnp.where(values > 0, values + doubt, -jnp.inf), axis=a.ndim - 2, reverse=True)
+        following = jnp.concatenate([highest, 0 * level - jnp.inf], axis=-2)[..., 1 : self.k + 1, :]
+        count = kernels.largest(jnp.where((lowest > following) & (own > 0), places + 1, 0))
         holds = (count == self.k) | self.drops_ties | (own[..., -1:, :] <= _BLUR * level)
         is_kept = places.mT < count
         columns = jnp.where(is_kept, unit_columns(jnp.where(is_kept, v[..., : self.k], 0), count), 0)
@@ -66,6 +70,8 @@ def truncated(a: Array, k: int, *, drops_ties: bool) -> tuple[Array, Array, Arra
     frozen, columns, overlap = primitive.freeze(_Cut(k, drops_ties), a)
     u, s, v = _kept_part(a, frozen, columns, overlap)
     u, v = (_completed(x, *primitive.freeze(_completion, x, frozen.is_kept)) for x in (u, v))
+    if a.shape[-2] == k:
+        s = _with_null_block(s, a, u, v, frozen.is_kept)
     return u * frozen.one_or_nan, s * frozen.one_or_nan, v * frozen.one_or_nan
 
 
@@ -134,6 +140,13 @@ def _completion(basis: Array, is_kept: Array) -> tuple[Array, Factored]:
     return rare.branch(
         ~is_kept, find, (jnp.zeros_like(basis), Factored(basis, jnp.ones_like(identity.real[..., :1]), identity))
     )
+
+
+@placement.automatic
+def _with_null_block(s: Array, a: Array, u: Array, v: Array, is_kept: Array) -> Array:
+    """If nothing of a square A is cut, S is Uᴴ A V. Its null block then moves when a direction raises the rank."""
+    whole = kernels.sandwich(kernels.adjoint(u), a, v)
+    return jnp.where(is_kept | is_kept.mT, s, whole - lax.stop_gradient(whole))
 
 
 def _beside(basis: Array, columns: Array) -> Array:

@@ -36,15 +36,16 @@ class Window:
     def levels(self, a: Array, s: Array | None = None) -> Levels:
         w = None if s is None else eigh.whitener(s)
         values, vectors = eigh.decompose(a if w is None else kernels.sandwich(w, a, kernels.adjoint(w)), in_order=True)
-        doubt = eigh.rounding_level(values) + jnp.zeros_like(values)
-        if s is not None and w is not None:
+        vectors = vectors if w is None else kernels.matmul(kernels.adjoint(w), vectors)
+        doubt = eigh.uncertainties(a, values, vectors, vectors)
+        if s is not None:
             # The change of basis magnifies the rounding of the entries.
-            vectors = kernels.matmul(kernels.adjoint(w), vectors)
             of_a, of_s = (kernels.quadratic_forms(jnp.abs(x), jnp.abs(vectors)) for x in (a, s))
             doubt += jnp.finfo(a.dtype).eps * (of_a + jnp.abs(values) * of_s)
         is_apart = kernels.everywhere(values == values)
         for cut in {self.start, self.stop} - {0, a.shape[-1]}:
-            is_apart &= _at(values - doubt, cut) > _at(values + doubt, cut - 1)
+            below, above = (values + doubt)[..., :cut, :], (values - doubt)[..., cut:, :]
+            is_apart &= kernels.largest(below) < kernels.smallest(above)
         own = self._columns(vectors)
         return Levels(
             values, vectors, own if s is None else kernels.matmul(s, own), kernels.nan_unless(is_apart, a.dtype)
@@ -63,10 +64,6 @@ class Window:
 
     def _rows(self, x: Array) -> Array:
         return x[..., self.start : self.stop, :]
-
-
-def _at(column: Array, place: int) -> Array:
-    return column[..., place : place + 1, :]
 
 
 def _equation(found: tuple[Array, Array], pencil: tuple[Array, ...], levels: Levels) -> tuple[Array, Array]:

@@ -8,9 +8,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmatfun._binding import implicit, partial_rules, two_way
+from jaxmatfun._binding.elapsed import Elapsed
 from jaxmatfun._binding.known_derivative import is_inexact, known_derivative_p
 from jaxmatfun._dense import flow, kernels
 from jaxmatfun._rows.series import Box, Series, value_of, with_term
+from jaxmatfun._rows.table import MAX_ORDER
 from jaxmatfun._taylor.program import Program, Step
 
 Run = Callable[[Program, Sequence[Any]], list[Any]]
@@ -116,6 +118,17 @@ def _own_code(_: Box, run: Run, step: Step, operands: Sequence[Any]) -> list[Any
     return run(Program.trace(lambda *xs: call.run(code, xs), *map(value_of, operands)), operands)
 
 
+def _elapsed(box: Box, run: Run, step: Step, operands: Sequence[Any]) -> list[Any]:
+    call = step.params["call"]
+    # JAX may go on to differentiate the series in the time.
+    order = MAX_ORDER + box.degree * isinstance(operands[call.count], Series)
+
+    def code(_: Any, given: Sequence[Array], __: Any) -> list[Array]:
+        return call.rule.by_quadrature(order, *given)
+
+    return run(Program.trace(lambda *xs: call.run(code, xs), *map(value_of, operands)), operands)
+
+
 def _valid_to_order(box: Box, _run: Run, step: Step, operands: Sequence[Any]) -> list[Any]:
     values = [value_of(x) for x in operands]
     terms, (order,) = box.constant(values[0]), step.params["call"].run(lambda _, given, __: given[1], values)
@@ -175,6 +188,8 @@ def rule_for(step: Step) -> Callable[[Box, Run, Step, Sequence[Any]], list[Any]]
     rule = step.params["call"].rule
     if isinstance(rule, implicit.Implicit):
         return _implicit
+    if isinstance(rule, Elapsed):
+        return _elapsed
     if isinstance(rule, two_way.Rules) and rule.push_forward:
         return _own_code
     return _valid_to_order if rule is partial_rules.one_order_less else None

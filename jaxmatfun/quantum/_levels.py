@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxmatfun._binding import primitive
 from jaxmatfun._dense import flow, kernels, waits
-from jaxmatfun._dense.eigh import decompose, rounding_level
+from jaxmatfun._dense.eigh import decompose, rounding_level, uncertainties
 from jaxmatfun._hermitian.eigenbasis import InEigenbasis
 from jaxmatfun._hermitian.projector import projector
 from jaxmatfun._rows.row import Row
@@ -29,23 +29,25 @@ class Spectrum(NamedTuple):
 
     values: Array
     vectors: Array
+    doubts: Array  # how far rounding may have moved each level
     present: Array  # false for the levels that a cutoff leaves out
     system: System
 
     @staticmethod
     def of(h: Array, system: System, basis: Basis) -> "Spectrum":
         values, vectors = primitive.freeze(decompose, h)
+        if basis.w is None and not system.axes:
+            doubts = primitive.freeze(uncertainties, h, values, vectors, vectors)
+        else:
+            # Entries may be small only by cancellation here: in the change of basis, or at a k-point where bands touch.
+            doubts = system.largest(rounding_level(values))
         # What is left out lies at least twice as high as any level's modulus.
         present = (basis.size(h) == h.shape[-1]) | (values < 0.75 * kernels.largest(values))
-        return Spectrum(values, vectors, present, lax.stop_gradient(system))
+        return Spectrum(values, vectors, doubts, present, lax.stop_gradient(system))
 
     @property
     def capacity(self) -> Array:
         return self.held(self.present)
-
-    @property
-    def rounding(self) -> Array:
-        return self.system.largest(rounding_level(self.values))
 
     @property
     def slack(self) -> Array | int:
@@ -54,6 +56,10 @@ class Spectrum(NamedTuple):
 
     def held(self, chosen: Array) -> Array:
         return self.system.total((chosen & self.present).astype(self.values.dtype))
+
+    def doubt_at(self, level: Array) -> Array:
+        """The largest doubt of any level that could be this one."""
+        return self.system.largest(jnp.where(jnp.abs(self.values - level) <= self.doubts, self.doubts, 0))
 
     def fermi_level(self, count: Array) -> FermiLevel:
         count = lax.stop_gradient(count)
@@ -96,7 +102,7 @@ def occupied(spectrum: Spectrum, mu: Array | None, count: Array | None) -> tuple
     if count is None:
         assert mu is not None
         offsets = jnp.where(spectrum.present, spectrum.values - lax.stop_gradient(mu), jnp.inf)
-        return offsets < 0, spectrum.system.smallest(jnp.abs(offsets)) > spectrum.rounding
+        return offsets < 0, spectrum.system.smallest(jnp.abs(offsets) - spectrum.doubts) > 0
     highest, lowest = spectrum.fermi_level(count)
     inside = (spectrum.values <= highest) & spectrum.present
     # A member of no weight may have a level in the gap, and is then filled as the middle of the gap would have it.
@@ -104,7 +110,7 @@ def occupied(spectrum: Spectrum, mu: Array | None, count: Array | None) -> tuple
         jnp.isfinite(highest + lowest), (spectrum.values < highest / 2 + lowest / 2) & spectrum.present, inside
     )
     fits = jnp.abs(spectrum.held(inside) - lax.stop_gradient(count)) <= spectrum.slack
-    return inside, (lowest - highest > 2 * spectrum.rounding) & fits
+    return inside, (lowest - highest > spectrum.doubt_at(lowest) + spectrum.doubt_at(highest)) & fits
 
 
 def aufbau(spectrum: Spectrum, count: Array) -> Array:
@@ -120,7 +126,7 @@ def aufbau(spectrum: Spectrum, count: Array) -> Array:
 
 def shell(h: Array, spectrum: Spectrum, level: Array) -> tuple[Array, Array, Array]:
     """The levels that equal this one to rounding: their mean energy, their projector and their number."""
-    inside = (jnp.abs(spectrum.values - level) <= 2 * spectrum.rounding) & spectrum.present
+    inside = (jnp.abs(spectrum.values - level) <= spectrum.doubts + spectrum.doubt_at(level)) & spectrum.present
     size = spectrum.held(inside)
     p = _project(h, spectrum, inside, size > 0)
     return spectrum.system.total((p * h.mT).real) / size, p, size

@@ -16,7 +16,7 @@ from jaxmatfun._binding.algorithm import Parameters, Plan, Variation
 from jaxmatfun._dense import kernels, pseudospectrum
 from jaxmatfun._dense.schur import schur_form
 from jaxmatfun._dense.structure import reachable
-from jaxmatfun._general import verdict
+from jaxmatfun._general import judge, verdict
 from jaxmatfun._general.analytic.polynomial import GROUP, Powers
 from jaxmatfun._general.schur import basis
 from jaxmatfun._rows.row import Row
@@ -48,7 +48,7 @@ def plan(f: ScalarFunction, a: Array, variation: Variation) -> Plan:
     fixed = Parameters(variation.parameters.bases, variation.parameters.bases)
     generic = expansion.varied_generically(variation.parameters, a.ndim - 2)
 
-    def evaluate(a: Array) -> verdict.Evaluation:
+    def evaluate(a: Array) -> judge.Evaluation:
         t, q, points, snapped = _spectrum(a)
         together, centres = _cluster(f, points, generic, _converging_terms(a, variation.order))
         t = jnp.where(kernels.on_diagonal(a.shape[-1]), points, t)
@@ -56,9 +56,9 @@ def plan(f: ScalarFunction, a: Array, variation: Variation) -> Plan:
         (y,), length = _on_clusters(f, Row.of(a), fixed, decisions)
         value = y.base * kernels.nan_unless(_applies(f, snapped, fixed, not kernels.is_complex(a)), a.dtype)
         doubt = verdict.is_doubtful(jnp.sqrt(verdict.departure(a)) / length, value)
-        return verdict.Evaluation(Plan(value, decisions), value, doubt)
+        return judge.Evaluation(Plan(value, decisions), value, doubt)
 
-    return verdict.confirmed(evaluate, a)
+    return judge.confirmed(lambda trial: evaluate(trial.nudged(a)), a.dtype)
 
 
 def rows(f: ScalarFunction, x: Row, parameters: Parameters, decisions: Decisions) -> list[Row]:
@@ -67,7 +67,7 @@ def rows(f: ScalarFunction, x: Row, parameters: Parameters, decisions: Decisions
 
 
 def trace(f: ScalarFunction, a: Array, parameters: Parameters) -> Array:
-    def evaluate(a: Array) -> verdict.Evaluation:
+    def evaluate(a: Array) -> judge.Evaluation:
         _, _, points, snapped = _spectrum(a)
         values = f.taylor(points, points, 1, parameters)[0, 0]
         defined = _applies(f, snapped, parameters, not kernels.is_complex(a))
@@ -77,9 +77,9 @@ def trace(f: ScalarFunction, a: Array, parameters: Parameters) -> Array:
         doubt = jnp.broadcast_to((departure > verdict.TOLERATED_LOSS * mean) | is_huge, total.shape)
         # The sum may vanish, so it is compared beside the size of its terms.
         sample = jnp.concatenate([total, kernels.total(jnp.abs(values))], axis=-1)
-        return verdict.Evaluation(Plan(total if kernels.is_complex(a) else total.real, ()), sample, doubt)
+        return judge.Evaluation(Plan(total if kernels.is_complex(a) else total.real, ()), sample, doubt)
 
-    return verdict.confirmed(evaluate, a).value
+    return judge.confirmed(lambda trial: evaluate(trial.nudged(a)), a.dtype).value
 
 
 def _spectrum(a: Array) -> tuple[Array, Array, Array, Array]:

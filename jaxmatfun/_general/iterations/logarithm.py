@@ -36,9 +36,10 @@ class Roots(NamedTuple):
 class Logarithm:
     has_few_products = True
 
-    def attempt(self, normal: Normalised, _: Variation) -> verdict.Attempt:
-        found = iterated_logarithm(normal.x.base)[0]
-        return found._replace(value=Row.of(found.value).shift(normal.log_scale).base)
+    def attempt(self, normal: Normalised, _variation: Variation) -> verdict.Attempt:
+        (log, roots, trusted), _ = iterated_logarithm(normal.x.base)
+        trusted &= normal.holds_for_the_user(log)
+        return verdict.Attempt(Row.of(log).shift(normal.log_scale).base, roots, trusted)
 
     def rows(self, normal: Normalised, _: Parameters, roots: Roots) -> list[Row]:
         return [retraced_logarithm(normal.x, roots).shift(normal.log_scale)]

@@ -39,9 +39,13 @@ class Power:
         rest, scaling = measured.plan(scaled_exponential(measured.scaled).whole(), jnp.exp)
         # For p > 1 the two factors' derivatives cancel, by up to the condition number for each order.
         loss = condition ** jnp.clip(p.real - 1, 0, variation.order)
-        trusted &= ~(loss > verdict.TOLERATED_LOSS * 3.0**variation.order)
+        value = self._with_whole_part(normal.undivided, p, Row.of(rest)).base
+        trusted &= normal.holds_for_the_user(value) & ~(loss > verdict.TOLERATED_LOSS * 3.0**variation.order)
+        if not self.is_fraction:
+            # The whole power shrinks what is huge in the fraction's, and then no residual shows that one's errors.
+            trusted &= ~((p.real > 1) & (normal.magnification(value) > verdict.TOLERATED_LOSS))
         return verdict.Attempt(
-            self._with_whole_part(normal.undivided, p, Row.of(rest)).base,
+            value,
             _Decisions(jnp.broadcast_to(needed, roots.taken.shape), roots, scaling),
             trusted | (whole & (not p_varies)) | ~jnp.isfinite(p),
         )

@@ -13,11 +13,11 @@ def null_space(t: Array, null: Array, exact: Array) -> tuple[Array, Array, Array
 
     The vectors are in the null columns of a unit triangular matrix. T is NaN if no such one is near.
     """
-    eigenvalues, level, identity = kernels.diagonal(t), pseudospectrum.norm_level(t), kernels.on_diagonal(t.shape[-1])
+    eigenvalues, level = kernels.diagonal(t), pseudospectrum.norm_level(t)
 
     def attempt(state: tuple[Array, Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array, Array]:
         null, *_, count = state
-        vectors = triangular.solve(jnp.where(null, identity, t), (identity & null).astype(t.dtype))
+        vectors = null_vectors(t, null)
         residual = jnp.where(null & null.mT, kernels.matmul(t, vectors), 0)
         semisimple = kernels.largest(jnp.abs(residual)) <= 16 * level * kernels.largest(jnp.abs(vectors))
         # If they are coupled, some were small but true, as in a product of covariances. Only those
@@ -33,6 +33,11 @@ def null_space(t: Array, null: Array, exact: Array) -> tuple[Array, Array, Array
     tolerance = jnp.where(exact & exact.mT, 16 * level, (u**-0.5 + input_roundoff.value / u) * level)
     sound = kernels.everywhere(jnp.abs(residual) <= tolerance * kernels.largest(jnp.abs(vectors)))
     return (t - residual) * kernels.nan_unless(sound, t.dtype), null, vectors
+
+
+def null_vectors(t: Array, null: Array) -> Array:
+    identity = kernels.on_diagonal(t.shape[-1])
+    return triangular.solve(jnp.where(null, identity, t), (identity & null).astype(t.dtype))
 
 
 def null_projector(t: Array, null: Array, vectors: Array) -> Array:

@@ -10,15 +10,17 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmatfun._binding.algorithm import Plan
 from jaxmatfun._dense import kernels, pseudospectrum, structure, triangular
 from jaxmatfun._dense.schur import schur_form
 from jaxmatfun._general import verdict
+from jaxmatfun._general.branch_cuts import Found
 from jaxmatfun._general.schur import deflation
 from jaxmatfun._rows.row import Row
 
 # Eigenvalues that differ by less than this share of their size are not separated: Davies and Higham's choice (2003).
 _CLUSTER_WIDTH = 0.1
+# Gaps within this factor of the smallest are closed in one round, so that the rounds are few at any size.
+_JOINED_AT_ONCE = 16
 
 
 class Factors(NamedTuple):
@@ -82,30 +84,25 @@ class OfFactor(NamedTuple):
     decisions: Any
 
 
-def plan_by_schur(
+def by_schur_form(
     a: Array,
     of_factor: Callable[[Triangular], OfFactor],
     *,
     singular: bool,
-    floor: float = 0,
     basis: Callable[[Factors], Factors] = lambda factors: factors,
-) -> Plan:
+) -> Found:
     """Its decisions are the factors and the function's own. `singular` tells whether zero has a result."""
-
-    def evaluate(a: Array) -> verdict.Evaluation:
-        factors, regular = _factorise(a, singular=singular)
-        sizes = jnp.where(factors.null, jnp.inf, jnp.abs(kernels.diagonal(factors.t)))
-        factors = basis(factors._replace(level=jnp.where(kernels.everywhere(factors.null), 1, kernels.smallest(sizes))))
-        y, root, decisions = of_factor(factors.rotate_in(Row.of(a)))
-        # If rounding has split a Jordan block at zero, the root is huge.
-        growth = kernels.unit_roundoff(a.dtype) ** (1 / 3) * kernels.total(kernels.squared_modulus(root))
-        moderate = growth <= a.shape[-1] * jnp.maximum(kernels.frobenius_norm(factors.t), factors.level)
-        valid = (regular | moderate) if singular else regular & kernels.everywhere(~factors.null)
-        valid &= kernels.is_complex(a) | kernels.everywhere(~factors.on_cut)
-        value = factors.rotate_out(y, a).base * kernels.nan_unless(valid, a.dtype)
-        return verdict.Evaluation(Plan(value, (factors, decisions)), value, regular & is_doubtful(a, sizes, value))
-
-    return verdict.confirmed(evaluate, a, floor)
+    factors, regular = _factorise(a, singular=singular)
+    sizes = jnp.where(factors.null, jnp.inf, jnp.abs(kernels.diagonal(factors.t)))
+    factors = basis(factors._replace(level=jnp.where(kernels.everywhere(factors.null), 1, kernels.smallest(sizes))))
+    y, root, decisions = of_factor(factors.rotate_in(Row.of(a)))
+    # If rounding has split a Jordan block at zero, the root is huge.
+    growth = kernels.unit_roundoff(a.dtype) ** (1 / 3) * kernels.total(kernels.squared_modulus(root))
+    moderate = growth <= a.shape[-1] * jnp.maximum(kernels.frobenius_norm(factors.t), factors.level)
+    valid = (regular | moderate) if singular else regular & kernels.everywhere(~factors.null)
+    value = factors.rotate_out(y, a).base * kernels.nan_unless(valid, a.dtype)
+    has_the_dtype = kernels.is_complex(a) | kernels.everywhere(~factors.on_cut)
+    return Found(value, (factors, decisions), regular & has_the_dtype & is_doubtful(a, sizes, value), has_the_dtype)
 
 
 def is_doubtful(a: Array, distances: Array, y: Array) -> Array:
@@ -129,23 +126,48 @@ def _factorise(a: Array, *, singular: bool) -> tuple[Factors, Array]:
     return Factors(t, form.q, None, projector, null, on_cut, jnp.ones(())), regular
 
 
-def with_scales_apart(factors: Factors, cancellation: Array) -> Factors:
-    """In a basis that keeps eigenvalues of unlike size apart, if that pays.
+def with_scales_apart(factors: Factors, p: Array, order: int) -> Factors:
+    """In a basis that keeps eigenvalues of unlike size apart, where that pays.
 
-    For p > 1 the derivatives of X^p are moderate where those of its factors are huge, at the small eigenvalues.
-    If T couples these to the large ones, the ratio of the two to the power `cancellation` is lost.
+    For p > 1 the derivatives of X^p are moderate where those of its roots are huge, at the small eigenvalues. So are
+    its entries, if those eigenvalues are coupled to each other. Where T couples them to large ones, the huge terms
+    cancel. Parting two eigenvalues loses the square of an entry of the new basis. Pairs for which that is more are
+    joined, the closest first, as in Bavely and Stewart (1979).
     """
     t, null = factors.t, factors.null
     eigenvalues = jnp.where(null, 0, kernels.diagonal(t))
-    sizes, identity = jnp.abs(eigenvalues), kernels.on_diagonal(t.shape[-1])
-    near = jnp.abs(eigenvalues - eigenvalues.mT) <= _CLUSTER_WIDTH * jnp.maximum(sizes, sizes.mT)
-    v, d = triangular.decouple(t, structure.reachable(near))
-    v_inverse = triangular.inverse(v)
-    condition = kernels.largest(jnp.abs(v)) * kernels.largest(jnp.abs(v_inverse))
-    pays = condition**2 < (kernels.largest(sizes) / factors.level) ** cancellation
-    return factors._replace(
-        t=jnp.where(pays, jnp.where(null | null.mT, 0, d), t),
-        left=kernels.matmul(factors.left, jnp.where(pays, v, identity)),
-        right=kernels.matmul(jnp.where(pays, v_inverse, identity), kernels.adjoint(factors.left)),
-        projector=jnp.where(pays, identity & null, 0 if factors.projector is None else factors.projector),
+    gaps, sizes = jnp.abs(eigenvalues - eigenvalues.mT), jnp.maximum(jnp.abs(eigenvalues), factors.level)
+    larger, excess = jnp.maximum(sizes, sizes.mT), jnp.maximum(p.real - 1, 0)
+    ratios = jnp.where(null != null.mT, kernels.largest(sizes) / factors.level, larger / jnp.minimum(sizes, sizes.mT))
+    cancelled = ratios ** jnp.minimum(excess, order) * (larger / kernels.largest(sizes)) ** excess
+    worth = jnp.maximum(cancelled, jnp.minimum(ratios, verdict.TOLERATED_LOSS**2))
+
+    def join_the_closest(state: _Joining) -> _Joining:
+        together = structure.reachable(state.links)
+        v, d = triangular.decouple(t + jnp.zeros(together.shape, t.dtype), together)
+        costly = ~together & ~(kernels.squared_modulus(v) <= worth)
+        joined = costly & ~(gaps > _JOINED_AT_ONCE * kernels.smallest(jnp.where(costly, gaps, jnp.inf)))
+        return _Joining(together | joined | joined.mT, v, d, jnp.any(joined))
+
+    is_finite = kernels.everywhere(jnp.isfinite(t))
+    is_needless = ~(excess > 0) | ~is_finite
+    near = (gaps <= _CLUSTER_WIDTH * jnp.maximum(jnp.abs(eigenvalues), jnp.abs(eigenvalues.mT))) | is_needless
+    blank = jnp.zeros(near.shape, t.dtype)
+    together, v, d, _ = lax.while_loop(
+        lambda state: state.is_open, join_the_closest, _Joining(near, blank, blank, True)
     )
+    # A null space that is a cluster of its own is exactly that.
+    d = jnp.where(is_finite & null & jnp.all(~together | null.mT, axis=-1, keepdims=True), 0, d)
+    return factors._replace(
+        t=d,
+        left=kernels.matmul(factors.left, v),
+        right=kernels.matmul(triangular.inverse(v), kernels.adjoint(factors.left)),
+        projector=deflation.null_projector(d, null, deflation.null_vectors(d, null)),
+    )
+
+
+class _Joining(NamedTuple):
+    links: Array
+    v: Array
+    d: Array
+    is_open: Any

@@ -11,11 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmatfun._binding.algorithm import Parameters, Plan, Variation
+from jaxmatfun._binding.algorithm import Parameters, Variation
 from jaxmatfun._dense import kernels, pseudospectrum, triangular
 from jaxmatfun._dense.schur import schur_form
 from jaxmatfun._general import verdict
 from jaxmatfun._general.balancing import Normalised
+from jaxmatfun._general.branch_cuts import Found
 from jaxmatfun._general.iterations import near_identity
 from jaxmatfun._general.iterations.power import by_shifts
 from jaxmatfun._general.schur import basis
@@ -23,8 +24,8 @@ from jaxmatfun._general.schur.factors import (
     Factors,
     OfFactor,
     Triangular,
+    by_schur_form,
     is_doubtful,
-    plan_by_schur,
     with_scales_apart,
 )
 from jaxmatfun._general.schur.resolvent_sum import resolvent_sum
@@ -42,13 +43,15 @@ class Root:
 
     inverse: bool
 
-    def plan(self, normal: Normalised, _: Variation) -> Plan:
+    floor = 0.0
+
+    def evaluate(self, normal: Normalised, _: Variation) -> Found:
         def of_factor(u: Triangular) -> OfFactor:
             root = _root_of_base(u.x.base, u.factors.on_cut)
             return OfFactor(self._from_root(u, root), root, root)
 
-        value, decisions = plan_by_schur(normal.x.base, of_factor, singular=not self.inverse)
-        return Plan(value * normal.root_of_scale(inverse=self.inverse), decisions)
+        found = by_schur_form(normal.x.base, of_factor, singular=not self.inverse)
+        return found._replace(value=found.value * normal.root_of_scale(inverse=self.inverse))
 
     def blank(self, _: Array, a: Array) -> tuple[Factors, Array]:
         factors = Factors.blank(a, singular=not self.inverse)
@@ -70,9 +73,11 @@ class Root:
 class Logarithm:
     """Its own decision is the number of square roots."""
 
-    def plan(self, normal: Normalised, _: Variation) -> Plan:
-        value, decisions = plan_by_schur(normal.x.base, _logarithm, singular=False, floor=1)
-        return Plan(Row.of(value).shift(normal.log_scale).base, decisions)
+    floor = 1.0
+
+    def evaluate(self, normal: Normalised, _: Variation) -> Found:
+        found = by_schur_form(normal.x.base, _logarithm, singular=False)
+        return found._replace(value=Row.of(found.value).shift(normal.log_scale).base)
 
     def blank(self, _: Array, a: Array) -> tuple[Factors, Array]:
         factors = Factors.blank(a, singular=False)
@@ -91,7 +96,9 @@ class Power:
 
     is_fraction: bool = False
 
-    def plan(self, normal: Normalised, variation: Variation) -> Plan:
+    floor = 0.0
+
+    def evaluate(self, normal: Normalised, variation: Variation) -> Found:
         (p,) = variation.parameters.bases
 
         def of_factor(u: Triangular) -> OfFactor:
@@ -99,12 +106,13 @@ class Power:
             return OfFactor(_powers(u, log, p, 1)[0], log.first_root, log.roots)
 
         def in_best_basis(factors: Factors) -> Factors:
-            if self.is_fraction or not variation.order:
+            if self.is_fraction:
                 return factors._replace(right=kernels.adjoint(factors.left))
-            return with_scales_apart(factors, jnp.clip(p.real - 1, 0, variation.order))
+            return with_scales_apart(factors, p, variation.order)
 
-        value, decisions = plan_by_schur(normal.x.base, of_factor, singular=True, basis=in_best_basis)
-        return Plan(_undivided([Row.of(value)], p, normal)[0].base, decisions)
+        found = by_schur_form(normal.x.base, of_factor, singular=True, basis=in_best_basis)
+        value = _undivided([Row.of(found.value)], p, normal)[0].base
+        return found._replace(value=value, is_flat_at_zero=p.real >= 1)
 
     def blank(self, value: Array, _: Array) -> tuple[Factors, Array]:
         factors = Factors.blank(value, singular=True, unitary=False)
@@ -140,18 +148,17 @@ def _where_they_agree(scaled_by: Callable[[Array], list[Row]], x: Row, p: Array,
 class Sign:
     """Its decisions are the Schur vectors, and the separation of the two half-planes."""
 
-    def plan(self, normal: Normalised, _: Variation) -> Plan:
-        def evaluate(a: Array) -> verdict.Evaluation:
-            form = schur_form(a)
-            eigenvalues = kernels.diagonal(form.t)
-            signs = jnp.sign(eigenvalues.real)
-            clusters = basis.Clusters.of(form.t, form.q, signs == signs.mT)
-            value = _sign(Row.of(a), clusters).base
-            value = jnp.where(kernels.everywhere(clusters.together), kernels.diagonal_matrix(signs), value)
-            value *= kernels.nan_unless(kernels.everywhere(~pseudospectrum.on_imaginary_axis(a, form)), a.dtype)
-            return verdict.Evaluation(Plan(value, clusters), value, is_doubtful(a, jnp.abs(eigenvalues.real), value))
+    floor = 0.0
 
-        return verdict.confirmed(evaluate, normal.x.base)
+    def evaluate(self, normal: Normalised, _: Variation) -> Found:
+        form = schur_form(a := normal.x.base)
+        eigenvalues = kernels.diagonal(form.t)
+        signs = jnp.sign(eigenvalues.real)
+        clusters = basis.Clusters.of(form.t, form.q, signs == signs.mT)
+        value = _sign(Row.of(a), clusters).base
+        value = jnp.where(kernels.everywhere(clusters.together), kernels.diagonal_matrix(signs), value)
+        value *= kernels.nan_unless(kernels.everywhere(~pseudospectrum.on_imaginary_axis(a, form)), a.dtype)
+        return Found(value, clusters, is_doubtful(a, jnp.abs(eigenvalues.real), value), is_flat_at_zero=True)
 
     def blank(self, _: Array, a: Array) -> basis.Clusters:
         return basis.Clusters.blank(a)
@@ -218,9 +225,9 @@ def _powers(
     y = near_identity.expm1(log.x * (p * kernels.power_of_two(-extra, dtype)))
     rows = [Iterate.above_identity(y).squared_repeatedly(log.roots + extra).whole()]
     if fineness is not None and order > 1:
-        # Squaring the roots cancels by the spread of the eigenvalues for each order above the first.
-        log_spread = kernels.largest(u.logarithms.real) - kernels.smallest(u.logarithms.real)
-        cancels = log_spread * jnp.clip(p.real - 2, 0, order - 1) > math.log(verdict.TOLERATED_LOSS)
+        # Squaring the roots cancels by the condition number for each order above the first.
+        log_condition = sum(jnp.log(kernels.largest(jnp.abs(m))) for m in (u.x.base, triangular.inverse(u.x.base)))
+        cancels = log_condition * jnp.clip(p.real - 2, 0, order - 1) > math.log(verdict.TOLERATED_LOSS)
         summed, found = resolvent_sum(u.x, u.logarithms, p, cancels, fineness)
         rows[0] = where(found, summed, rows[0]).replace(base=rows[0].base)
     for _ in range(1, count):

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmatfun._dense import kernels, rare
-from jaxmatfun._general import verdict
+from jaxmatfun._general import judge
 from jaxmatfun._general.squaring.iterate import Iterate
 from jaxmatfun._general.squaring.scaling import DEGREE, Scaled, Scaling, Shape, scale_down
 from jaxmatfun._rows.row import Row, repeat, where
@@ -29,8 +29,13 @@ class _Round(NamedTuple):
     is_open: Array
 
 
-def judged(shape: Shape, value: Array, cancellation: Array, halved: Callable[[], Scaled]) -> tuple[Array, Array]:
-    """The value, which is NaN if other roundings give another first digit, and how many squarings became steps."""
+def judged(
+    shape: Shape, value: Array, cancellation: Array, halved: Callable[[], Scaled], weights: Array | float = 1
+) -> tuple[Array, Array]:
+    """The value, which is NaN if other roundings give another first digit, and how many squarings became steps.
+
+    The user will see its entries times `weights`.
+    """
     doubt = shape.is_doubtful(cancellation)
 
     def advance(last: _Round) -> _Round:
@@ -38,15 +43,14 @@ def judged(shape: Shape, value: Array, cancellation: Array, halved: Callable[[],
         halvings = scaled.halvings.astype(np.int32)
         counts = [jnp.where(last.is_open, count, 0) for count in (halvings, last.replaced)]
 
-        def compare(own: Array, sign: Array) -> tuple[Array, Array]:
-            found = scaled.restore(_plainly(Row.of(verdict.nudged(scaled.x.base, sign, absolute=True)), *counts)).base
-            own = jnp.where((sign == 0) & last.is_open & (last.replaced > 0), found, own)
-            half_of_the_digits = kernels.product_roundoff(value.dtype) ** 0.5
-            return own, jnp.stack([verdict.agree(own, found), verdict.agree(own, found, share=half_of_the_digits)])
+        def evaluate(trial: judge.Trial) -> judge.Evaluation:
+            found = scaled.restore(_plainly(Row.of(trial.nudged(scaled.x.base, absolute=True)), *counts)).base
+            # Until it takes steps, the first evaluation is the value that is known already.
+            found = jnp.where((trial.sign != 0) | (last.is_open & (last.replaced > 0)), found, last.value)
+            return judge.Evaluation(found, found * weights, last.is_open)
 
-        # One after the other, as every call sets aside the memory that this takes.
-        own, agreements = lax.scan(compare, last.value, jnp.array([0, 1, -1], value.real.dtype))
-        agrees, is_close = agreements[1] & agreements[2]
+        (own, *_), scatter = judge.scatter_of(evaluate, value.dtype)
+        agrees, is_close = scatter <= judge.AGREEMENT, scatter <= kernels.product_roundoff(value.dtype) ** 0.5
         holds = jnp.where(last.is_open, agrees, last.holds)
         # Steps cost a hundred times as much, so they are for a result that has lost half of its digits to cancellation.
         is_open = last.is_open & (last.replaced == 0) & ~is_close & shape.cancels(cancellation)
@@ -72,24 +76,21 @@ def follow(x: Row, scaling: Scaling, replaced: Array, squared: Row) -> Row:
     return rare.branch(replaced > 0, by_steps, squared)
 
 
-def digits_left(y: Array, scaled: Scaled, doubt: Array, again: Callable[..., Array], floor: float = 0) -> Array:
+def digits_left(y: Row, scaled: Scaled, doubt: Array, again: Callable[..., Array], floor: float = 0) -> Array:
     """A factor that is NaN where Y is in doubt and other roundings give another first digit.
 
     again(exp) builds Y from exp(cs), which stacks exp(c A) for those c.
     """
 
-    def agrees(sign: Array) -> Array:
+    def evaluate(trial: judge.Trial) -> Array:
         def exp(multiples: tuple[complex, ...]) -> Array:
             a = scaled.x.base
-            z = a * np.array(multiples).astype(jnp.result_type(a, *multiples)).reshape(-1, *(1,) * y.ndim)
-            return _plainly(Row.of(verdict.nudged(z, sign, absolute=True)), jnp.where(doubt, scaled.halvings, 0)).base
+            z = a * np.array(multiples).astype(jnp.result_type(a, *multiples)).reshape(-1, *(1,) * a.ndim)
+            return _plainly(Row.of(trial.nudged(z, absolute=True)), jnp.where(doubt, scaled.halvings, 0)).base
 
-        return verdict.agree(y, again(exp), floor)
+        return scaled.restore(Row.of(again(exp))).base
 
-    def check() -> Array:
-        return kernels.nan_unless(~doubt | jnp.all(lax.map(agrees, np.array([1, -1], y.real.dtype)), axis=0), y.dtype)
-
-    return rare.branch(doubt, check, jnp.ones(doubt.shape, y.real.dtype))
+    return judge.digits_left(scaled.restore(y).base, doubt, evaluate, floor)
 
 
 def _plainly(x: Row, halvings: Array, replaced: Array | None = None) -> Row:

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxmatfun._binding.algorithm import Plan, Variation
 from jaxmatfun._dense import kernels
-from jaxmatfun._general import verdict
+from jaxmatfun._general import judge
 from jaxmatfun._general.squaring import doubt
 from jaxmatfun._general.squaring.iterate import Iterate, cancellation
 from jaxmatfun._general.squaring.scaling import (
@@ -35,17 +35,17 @@ class Phi:
     has_exponential: bool  # whether φ_0 is wanted
 
     def plan(self, a: Array, variation: Variation, wanted: Array) -> Plan:
-        def evaluate(a: Array) -> verdict.Evaluation:
-            measured = measure(a, variation.order)
+        def evaluate(trial: judge.Trial) -> judge.Evaluation:
+            measured = measure(trial.nudged(a, absolute=True), variation.order)
             rows, hump = self._all(measured.scaled)
             value, scaling = measured.plan(_chosen(rows, wanted))
             # The exponential may have decayed below its errors where the others have not.
             cancelled = cancellation(hump, _chosen(rows, wanted).base)
             is_doubtful = measured.shape.is_doubtful(cancelled) & (wanted > 0)
             own = measured.shape, measured.plan(rows[0]).value, cancellation(hump, rows[0].base)
-            return verdict.Evaluation(Plan(value, (scaling, *own)), value, is_doubtful)
+            return judge.Evaluation(Plan(value, (scaling, *own)), value, is_doubtful)
 
-        value, (scaling, shape, exp, cancelled) = verdict.confirmed(evaluate, a, absolute=True)
+        value, (scaling, shape, exp, cancelled) = judge.confirmed(evaluate, a.dtype)
         if not self.has_exponential:
             return Plan(value, (scaling, None))
         exp, replaced = doubt.judged(shape, exp, cancelled, lambda: scale_down(Row.of(a), scaling))

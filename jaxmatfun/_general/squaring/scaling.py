@@ -109,8 +109,8 @@ def measure(a: Array, order: int) -> Measured:
     # That would flush the small entries of a badly scaled matrix, unless it is balanced.
     safe_bits = info.maxexp // 6 - 1
     huge = shape.size > 2.0**safe_bits / n
-    balancing, peak = balance(a, huge)
-    early = (kernels.exponent(peak) + (1 + n.bit_length() - safe_bits)).clip(0)
+    balancing, rows = balance(a, huge)
+    early = (kernels.exponent(kernels.largest(rows)) + (1 + n.bit_length() - safe_bits)).clip(0)
     x, square, cube, directions = _powers(Row.of(a), balancing, early)
 
     # An entry at the end of a chain of q off-diagonal entries behaves like a derivative of order q.

@@ -13,7 +13,7 @@ from jax import Array
 from jaxmatfun._binding.algorithm import Plan, Variation
 from jaxmatfun._dense import kernels
 from jaxmatfun._dense.inversion import invert, invert_by_products
-from jaxmatfun._general import verdict
+from jaxmatfun._general import judge
 from jaxmatfun._general.squaring.scaling import Scaled, Scaling, measure, scale_down
 from jaxmatfun._general.squaring.trigonometric import taylor_pair
 from jaxmatfun._rows.row import Row, repeat, where
@@ -32,14 +32,17 @@ class Tangent:
     real_spectrum: bool = False
 
     def plan(self, a: Array, variation: Variation) -> Plan:
-        def evaluate(z: Array) -> verdict.Evaluation:
+        def evaluate(z: Array) -> judge.Evaluation:
             measured = measure(z, variation.order)
             y, hump = _by_doubling(measured.scaled, real_spectrum=self.real_spectrum)
             plan = measured.plan(y, jnp.tanh)
-            return verdict.Evaluation(plan, plan.value, measured.shape.is_doubtful(hump))
+            return judge.Evaluation(plan, plan.value, measured.shape.is_doubtful(hump))
 
         z = a if self.hyperbolic else 1j * a
-        plan = evaluate(z).plan if self.real_spectrum else verdict.confirmed(evaluate, z, floor=1, absolute=True)
+        if self.real_spectrum:
+            plan = evaluate(z).plan
+        else:
+            plan = judge.confirmed(lambda trial: evaluate(trial.nudged(z, absolute=True)), z.dtype, floor=1)
         return plan._replace(value=self._turned_back(plan.value, a))
 
     def __call__(self, x: Row, scaling: Scaling) -> Row:

@@ -43,10 +43,8 @@ class _Split(NamedTuple):
 def at_times(a: Array, t: Array) -> Array:
     split = primitive.freeze(WithOrder(_split), a, t)
     balanced, y, ones, hump = _from_table(a, t, split)
-    return _unbalanced(
-        primitive.apply(_Squarings(), y, [ones, hump, balanced, lax.stop_gradient(t), split.anchors, split.squarings]),
-        split.balancing,
-    )
+    frozen = ones, hump, balanced, lax.stop_gradient(t), split.balancing, split.anchors, split.squarings
+    return _unbalanced(primitive.apply(_Squarings(), y, frozen), split.balancing)
 
 
 def _table_length(t: Array) -> int:
@@ -59,7 +57,11 @@ def _split(order: int, a: Array, t: Array) -> _Split:
     longest = jnp.max(sizes, axis=-3, keepdims=True)
     direction = jnp.take_along_axis(t, jnp.argmax(sizes, axis=-3, keepdims=True), axis=-3, mode="clip") / longest
     # If all times are short, a step as short would put their derivatives out of range.
-    span = jnp.where(longest > 0, direction, 1) * jnp.maximum(longest, jnp.minimum(1 / Shape.of(a).size, 1))
+    shortest_span = jnp.minimum(1 / Shape.of(a).size, 1)
+    # A derivative of order k holds (t / h)^k, which must not underflow at the shortest time.
+    widest_ratio = 2.0 ** (jnp.finfo(t.dtype).maxexp // (2 * max(order, 1)))
+    longest_span = widest_ratio * jnp.maximum(jnp.min(sizes, axis=-3, keepdims=True), shortest_span)
+    span = jnp.where(longest > 0, direction, 1) * jnp.clip(longest, shortest_span, longest_span)
     measured = measure(a * span, order)
     step = kernels.times_power_of_two(span, -measured.scaled.halvings.astype(np.int32))
     z = t / step
@@ -137,8 +139,8 @@ class _Squarings:
 
     multiplies_few_rows = True
 
-    def plan(self, y: Array, _: Variation, ones: Array, hump: Array, a: Array, t: Array, *counts: Array) -> Plan:
-        anchors, squarings = counts
+    def plan(self, y: Array, _: Variation, ones: Array, hump: Array, a: Array, t: Array, *split: Array) -> Plan:
+        d, anchors, squarings = split
         last, shape = Iterate(Row.of(y), ones, hump).squared_repeatedly(squarings), Shape.of(a)
 
         def scaled() -> Scaled:
@@ -146,7 +148,7 @@ class _Squarings:
             return scale_down(Row.of(a * t), Scaling(jnp.ones_like(hump), halvings, jnp.ones((), hump.dtype), halvings))
 
         shape = shape._replace(size=shape.size * jnp.abs(t))
-        value, replaced = doubt.judged(shape, last.whole().base, last.cancellation(), scaled)
+        value, replaced = doubt.judged(shape, last.whole().base, last.cancellation(), scaled, d / d.mT)
         return Plan(value, jnp.minimum(replaced, squarings))
 
     def __call__(self, y: Row, replaced: Array, ones: Array, hump: Array, *others: Array) -> Row:

@@ -35,7 +35,7 @@ class Trigonometric:
 
         scalar = (jnp.sinh if self.odd else jnp.cosh) if self.hyperbolic else (jnp.sin if self.odd else jnp.cos)
         doubt = measured.shape.is_doubtful(cancellation(hump, jnp.abs(c.base) + jnp.abs(s.base)))
-        return measured.plan(y * digits_left(y.base, measured.scaled, doubt, from_exponentials, floor=1), scalar)
+        return measured.plan(y * digits_left(y, measured.scaled, doubt, from_exponentials, floor=1), scalar)
 
     def __call__(self, x: Row, scaling: Scaling) -> Row:
         scaled = scale_down(x, scaling)
