@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 NEWEST_PYTHON ?= $(shell .ci/newest-python)
 
-.PHONY: demo examples test test-slow test-sample test-table test-all lint notebooks benchmarks performance docs site
+.PHONY: demo examples test test-slow test-sample test-table test-search test-all lint notebooks benchmarks performance docs site
 
 demo: $(VENV)/has-demo
 	$(BIN)/python examples/benzene.py
@@ -24,10 +24,14 @@ test-table: $(VENV)/has-test
 test-sample: $(VENV)/has-test
 	$(BIN)/python -m tests.table --sample
 
+test-search: $(VENV)/has-test
+	$(BIN)/python -m tests.search $(OPTIONS)
+
 test-all: test-table
 	AS_USERS_COMPILE=1 $(BIN)/python -m pytest -q -n 2 -m 'not slow' tests/test_exponential.py tests/test_hermitian.py
 	$(if $(NEWEST_PYTHON),,$(error The newest JAX needs Python 3.12 or later. Name one with NEWEST_PYTHON=))
 	$(MAKE) test-table PYTHON=$(NEWEST_PYTHON) VENV=$(VENV)-newest
+	$(MAKE) test-search
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .
