@@ -45,6 +45,14 @@ def test_tiny_fill_beside_a_zero_eigenvalue_changes_nothing(p, dtype):
     assert_close(results, np.stack([expected, expected.T]), rounding(dtype))
 
 
+def test_a_matrix_at_the_edge_of_singular_has_a_sign_and_a_high_power():
+    """Frank's. Rounding moves its smallest eigenvalues by a tenth of their size in single precision."""
+    a = np.triu(10.0 - np.maximum.outer(*[np.arange(10)] * 2), -1)
+    assert_close(jmf.signm(SINGLE(a)), np.eye(10), 1e-5)
+    assert_close(jmf.powm(SINGLE(a), 2.5), a @ a @ scipy.linalg.sqrtm(a).real, 1e-4)
+    assert_no_result(jmf.powm(SINGLE(a), -0.7))
+
+
 class TestEquations:
     @pytest.mark.parametrize("dtype", FILLS)
     def test_the_identity_sets_the_scale_of_a_discrete_one(self, dtype):

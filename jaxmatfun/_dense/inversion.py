@@ -15,6 +15,8 @@ _TINY_INVERSE = 5
 SINGULAR_SHARE = 1 / 16
 # Independent roundings add up to under this many times their root mean square.
 _TYPICAL_MARGIN = 4
+# At a share of one the determinant can vanish. The rest is for the error of the inverse that the share is found from.
+_BARELY = 1 / 2
 
 
 def invert(a: Array) -> tuple[Array, Array]:
@@ -45,7 +47,7 @@ def is_invertible(a: Array, a_inverse: Array) -> Array:
     """`is_nonsingular`, with a second look at what fails it.
 
     That test has all roundings push one way, which is too strict by a factor of up to n. It is enough that
-    typical roundings do no harm, and that the inverse holds: for a singular A, I - A X has the eigenvalue one.
+    typical roundings do no harm, and that the inverse holds.
     """
     passed = is_nonsingular(a, a_inverse)
     if a.shape[-1] <= _TYPICAL_MARGIN:
@@ -53,12 +55,26 @@ def is_invertible(a: Array, a_inverse: Array) -> Array:
 
     def second_look() -> Array:
         typical = kernels.unit_roundoff(a.dtype) * kernels.frobenius_norm(a * a_inverse.mT)
-        with jax.default_matmul_precision("highest"):
-            residual = kernels.matmul(a, a_inverse) - kernels.on_diagonal(a.shape[-1])
-        holds = kernels.total(jnp.abs(residual * residual.mT)) < SINGULAR_SHARE
-        return passed | (holds & (_TYPICAL_MARGIN * typical < SINGULAR_SHARE))
+        return passed | (_holds(a, a_inverse) & (_TYPICAL_MARGIN * typical < SINGULAR_SHARE))
 
     return rare.branch(~passed, second_look, passed)
+
+
+def is_barely_invertible(a: Array, a_inverse: Array) -> Array:
+    """Whether one rounding of each entry cannot make A singular, and its inverse holds.
+
+    A singular matrix that has been through several roundings can pass this. So it serves only as a last resort, for a
+    function that needs no digit of the smallest eigenvalue.
+    """
+    share = kernels.unit_roundoff(a.dtype) * kernels.total(jnp.abs(a * a_inverse.mT))
+    return (share < _BARELY) & _holds(a, a_inverse)
+
+
+def _holds(a: Array, a_inverse: Array) -> Array:
+    """For a singular A, I - A X has the eigenvalue one."""
+    with jax.default_matmul_precision("highest"):
+        residual = kernels.matmul(a, a_inverse) - kernels.on_diagonal(a.shape[-1])
+    return kernels.total(jnp.abs(residual * residual.mT)) < SINGULAR_SHARE
 
 
 def _gauss_jordan(a: Array) -> tuple[Array, Array]:

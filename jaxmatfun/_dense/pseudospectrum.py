@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmatfun._dense import kernels, triangular
-from jaxmatfun._dense.inversion import invert, is_invertible
+from jaxmatfun._dense.inversion import invert, is_barely_invertible, is_invertible
 from jaxmatfun._dense.schur import SchurForm
 from jaxmatfun._settings import input_roundoff
 
@@ -23,6 +23,7 @@ class Exclusions(NamedTuple):
     null: Array
     on_cut: Array
     regular: Array  # whether A is nonsingular, but for eigenvalues that are exactly zero
+    barely_regular: Array
 
 
 def norm_level(t: Array) -> Array:
@@ -42,7 +43,8 @@ def levels(a: Array, form: SchurForm) -> Array:
 def exclusions(a: Array, form: SchurForm, *, with_null: bool) -> Exclusions:
     """Which eigenvalues rounding could have moved from zero, and which from the negative real axis."""
     eigenvalues, level = kernels.diagonal(form.t), levels(a, form)
-    sizes, regular = jnp.abs(eigenvalues), is_invertible(form.coupled, invert(form.coupled)[0])
+    sizes, inverse = jnp.abs(eigenvalues), invert(form.coupled)[0]
+    regular = is_invertible(form.coupled, inverse)
     whole = jnp.where(form.exact, 0, norm_level(form.t))
     small = ~regular & (sizes < whole * kernels.unit_roundoff(a.dtype) ** (-1 / 3)) & with_null
     by_cut = (eigenvalues.real < 0) & (jnp.abs(eigenvalues.imag) <= _NEAR_AXIS * sizes)
@@ -64,13 +66,20 @@ def exclusions(a: Array, form: SchurForm, *, with_null: bool) -> Exclusions:
     null = (
         (small & found) | (eigenvalues == 0) | (on_cut & (sizes <= whole) & (with_null and not kernels.is_complex(a)))
     )
-    return Exclusions(null, on_cut & ~null, regular)
+    return Exclusions(null, on_cut & ~null, regular, is_barely_invertible(form.coupled, inverse))
 
 
 def on_imaginary_axis(a: Array, form: SchurForm) -> Array:
     eigenvalues = kernels.diagonal(form.t)
     close = jnp.abs(eigenvalues.real) <= _NEAR_AXIS * kernels.largest(jnp.abs(form.t))
-    return could_be_eigenvalue(form.t, 1j * eigenvalues.imag, close, levels(a, form))
+    # For an eigenvalue near the real line the question is whether A is singular, which its inverse answers more
+    # sharply. The trace shows that the Schur form has the smallest eigenvalue on the right side.
+    inverse, reciprocals = invert(form.coupled)[0], 1 / jnp.where(form.exact, 1, eigenvalues)
+    agrees = 2 * jnp.abs(kernels.total(reciprocals) - kernels.trace(inverse)) < kernels.largest(jnp.abs(reciprocals))
+    is_clear = (
+        is_barely_invertible(form.coupled, inverse) & agrees & (jnp.abs(eigenvalues.imag) < jnp.abs(eigenvalues.real))
+    )
+    return could_be_eigenvalue(form.t, 1j * eigenvalues.imag, close & ~is_clear, levels(a, form))
 
 
 def could_be_eigenvalue(t: Array, points: Array, asked: Array, level: Array) -> Array:

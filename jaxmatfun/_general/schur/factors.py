@@ -89,10 +89,11 @@ def by_schur_form(
     of_factor: Callable[[Triangular], OfFactor],
     *,
     singular: bool,
+    is_flat_at_zero: Array | bool = False,
     basis: Callable[[Factors], Factors] = lambda factors: factors,
 ) -> Found:
     """Its decisions are the factors and the function's own. `singular` tells whether zero has a result."""
-    factors, regular = _factorise(a, singular=singular)
+    factors, regular = _factorise(a, is_flat_at_zero, singular=singular)
     sizes = jnp.where(factors.null, jnp.inf, jnp.abs(kernels.diagonal(factors.t)))
     factors = basis(factors._replace(level=jnp.where(kernels.everywhere(factors.null), 1, kernels.smallest(sizes))))
     y, root, decisions = of_factor(factors.rotate_in(Row.of(a)))
@@ -102,7 +103,8 @@ def by_schur_form(
     valid = (regular | moderate) if singular else regular & kernels.everywhere(~factors.null)
     value = factors.rotate_out(y, a).base * kernels.nan_unless(valid, a.dtype)
     has_the_dtype = kernels.is_complex(a) | kernels.everywhere(~factors.on_cut)
-    return Found(value, (factors, decisions), regular & has_the_dtype & is_doubtful(a, sizes, value), has_the_dtype)
+    doubt = regular & has_the_dtype & is_doubtful(a, sizes, value)
+    return Found(value, (factors, decisions), doubt, has_the_dtype, is_flat_at_zero)
 
 
 def is_doubtful(a: Array, distances: Array, y: Array) -> Array:
@@ -111,18 +113,25 @@ def is_doubtful(a: Array, distances: Array, y: Array) -> Array:
     return verdict.is_doubtful(size, y) & kernels.everywhere(jnp.isfinite(y))
 
 
-def _factorise(a: Array, *, singular: bool) -> tuple[Factors, Array]:
+def _factorise(a: Array, is_flat_at_zero: Array | bool, *, singular: bool) -> tuple[Factors, Array]:
     """The factors but for their level, and whether A is nonsingular but for eigenvalues that are exactly zero."""
     form = schur_form(a)
-    null, on_cut, regular = pseudospectrum.exclusions(a, form, with_null=singular)
-    t, projector = form.t, None
+    null, on_cut, regular, barely_regular = pseudospectrum.exclusions(a, form, with_null=singular)
+    t, projector, is_excluded = form.t, None, ~(kernels.diagonal(form.t).real > 0)
+    # All the exponents of one matrix share its factors.
+    shared = [i for i, size in enumerate(regular.shape) if size == 1]
+    barely_regular &= jnp.all(is_flat_at_zero | jnp.zeros_like(regular), shared, keepdims=True)
 
     def deflated() -> tuple[Array, Array, Array]:
         t, fewer, vectors = deflation.null_space(form.t, null, form.exact)
-        return t, fewer, deflation.null_projector(t, fewer, vectors)
+        # If no null space is near, the eigenvalues of a matrix that is nonsingular as it stands are taken as they are.
+        stands = barely_regular & ~kernels.everywhere(jnp.isfinite(t)) & kernels.everywhere(~(null & is_excluded))
+        projector = deflation.null_projector(t, fewer, vectors)
+        return jnp.where(stands, form.t, t), fewer & ~stands, jnp.where(stands, 0, projector)
 
     if singular:
         t, null, projector = lax.cond(jnp.any(null), deflated, lambda: (form.t, null, 0 * form.t))
+        regular |= barely_regular & kernels.everywhere(~null)
     return Factors(t, form.q, None, projector, null, on_cut, jnp.ones(())), regular
 
 

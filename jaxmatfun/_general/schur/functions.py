@@ -110,9 +110,8 @@ class Power:
                 return factors._replace(right=kernels.adjoint(factors.left))
             return with_scales_apart(factors, p, variation.order)
 
-        found = by_schur_form(normal.x.base, of_factor, singular=True, basis=in_best_basis)
-        value = _undivided([Row.of(found.value)], p, normal)[0].base
-        return found._replace(value=value, is_flat_at_zero=p.real >= 1)
+        found = by_schur_form(normal.x.base, of_factor, singular=True, is_flat_at_zero=p.real >= 1, basis=in_best_basis)
+        return found._replace(value=_undivided([Row.of(found.value)], p, normal)[0].base)
 
     def blank(self, value: Array, _: Array) -> tuple[Factors, Array]:
         factors = Factors.blank(value, singular=True, unitary=False)
