@@ -92,7 +92,7 @@ def truncated_svd(A: ArrayLike, k: int, *, drop_ties: bool = False) -> tuple[Arr
 
     S is a full matrix, whose eigenvalues are the k largest singular values. So all three factors have derivatives of
     every order, also where those repeat. If k is above the rank the product is A, S ends in zero rows and columns, and
-    derivatives are exact along paths of constant rank.
+    derivatives are exact along paths of constant rank. With all of a square A kept, the product's are always exact.
 
     Args:
         A: Shape (..., m, n), real or complex.
