@@ -43,7 +43,8 @@ def is_cheaper(A: Matrix, b: Array, t: Array, steps: Steps) -> Array:
     # Each term of the series is also added to every time's sum.
     of_series = jnp.nanmax(steps.products) * float(of_a + _STEP + t.size * b.size * _DENSE_ENTRY)
     norm = steps.method.x.radius + jnp.abs(steps.method.x.centre)
-    return jnp.nansum(_POLYNOMIAL + jnp.log2(jnp.maximum(norm * sizes, 1))) * float(n) ** 3 < of_series
+    products = _POLYNOMIAL + jnp.log2(jnp.maximum(norm * sizes, 1))
+    return jnp.sum(products, where=jnp.isfinite(sizes)) * float(n) ** 3 < of_series
 
 
 def exponential(A: Matrix, b: Array, t: Array, *, hermitian: bool) -> Array:

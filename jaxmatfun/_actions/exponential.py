@@ -242,7 +242,8 @@ def _schedule(t: Array, needed: Array) -> _Schedule:
     reach, places = needed + sizes / (1 + 2 * jnp.max(sizes)), lax.iota(np.int32, len(t))
 
     def take_one_direction(leaders: Array) -> Array:
-        leader = lax.argmax(jnp.where(leaders < 0, reach, -1), 0, np.int32)
+        left = jnp.where(leaders < 0, reach, -1)
+        leader = _first(~(left < jnp.max(left)) & (leaders < 0))
         # What needs only one step can be reached from the start of any other's first.
         follows = _shares_a_direction(times, times[leader]) | (needed == 1) | (places == leader)
         return jnp.where((leaders < 0) & follows, leader, leaders)

@@ -83,7 +83,7 @@ def spoilt_where_nan(
         return total
 
     has_failed = jnp.isnan(placement.first_entries(result, rank))
-    orders = jnp.where(has_failed, -1, jnp.inf).astype(real)
+    orders = jnp.where(has_failed, -1, jnp.asarray(jnp.inf, real))
     factor = _one_up_to(*placement.agree(jnp.broadcast_arrays(for_each_member(inputs), orders)))
     link = jnp.where(has_failed, factor * for_each_member(changes), 0).astype(change.dtype)
     return change * kernels.nan_unless(~jnp.isnan(result), real) + placement.in_first_entries(link, change, rank)
