@@ -7,7 +7,9 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
+from jax.extend.core import jaxpr_as_fun
 from jax.sharding import PartitionSpec
 
 State = TypeVar("State")
@@ -23,6 +25,19 @@ def fori_loop(low: Any, high: Any, advance: Callable[[Array, State], State], sta
 
 def scan(advance: Callable[[State, Any], tuple[State, Any]], start: State, *xs: Any, **options: Any) -> Any:
     return lax.scan(advance, on_mesh(start), *xs, **options)
+
+
+def traced_once(function: Callable[..., State], *arguments: Any) -> tuple[Callable[..., State], State]:
+    """The function for arguments like these, and zeros like its result, from which a loop that calls it can start."""
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+
+    def call(*arguments: Any) -> State:
+        result: State = jax.tree.unflatten(
+            jax.tree.structure(shapes), jaxpr_as_fun(traced)(*jax.tree.leaves(arguments))
+        )
+        return result
+
+    return call, jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
 
 
 def on_mesh(state: State) -> State:

@@ -11,10 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import jaxpr_as_fun
 
 from jaxmatfun._binding.algorithm import Plan
-from jaxmatfun._dense import kernels, rare
+from jaxmatfun._dense import flow, kernels, rare
 from jaxmatfun._general.verdict import TOLERATED_LOSS, generic
 
 # Entries are moved by about this many roundings, which is enough to change every later rounding error.
@@ -106,12 +105,11 @@ def scatter_of(
         return Trial(sign, stage == _Stage.UNBALANCED_AND_NUDGED, is_balanced & ~is_unbalanced)
 
     first_stage = jnp.asarray(_Stage.FIRST if known is None else _Stage.NUDGED_UP, np.int32)
-    traced, shapes = jax.make_jaxpr(evaluate, return_shape=True)(trial_at(first_stage, everywhere))
+    evaluate, zeros = flow.traced_once(evaluate, trial_at(first_stage, everywhere))
 
     def advance(state: _Progress) -> _Progress:
         stage, kept, scatter, coordinates = state
-        trial = trial_at(stage, coordinates and coordinates.is_balanced)
-        found = jax.tree.unflatten(jax.tree.structure(shapes), jaxpr_as_fun(traced)(*jax.tree.leaves(trial)))
+        found = evaluate(trial_at(stage, coordinates and coordinates.is_balanced))
         is_nudged = (stage >= _Stage.NUDGED_UP) & kept.doubt
         scatter = jnp.where(is_nudged, jnp.maximum(scatter, distance(kept.sample, found.sample, floor)), scatter)
         skips = stage == _Stage.FIRST
@@ -127,7 +125,7 @@ def scatter_of(
         is_undecided = jnp.any(state.kept.doubt & (state.scatter <= AGREEMENT))
         return (state.stage < _Stage.NUDGED_UP) | (is_undecided & (state.stage <= _Stage.NUDGED_DOWN))
 
-    blank = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes) if known is None else known
+    blank = zeros if known is None else known
     coordinates = None if everywhere is None else _Coordinates(everywhere, ~everywhere, blank.sample)
     no_scatter = jnp.zeros((*blank.sample.shape[:-2], 1, 1), real)
     last = lax.while_loop(is_open, advance, _Progress(first_stage, blank, no_scatter, coordinates))

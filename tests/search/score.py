@@ -20,6 +20,9 @@ _ROUNDINGS = 1, 64, -64
 # Rounding the value leaves an error in a derivative that is far smaller. So one is judged beside this share of it.
 _SHARE_OF_THE_VALUE = 1e-3
 
+# A reference's own error is far below this share, so a larger imaginary part is true.
+_NOISE = 1e-80
+
 
 class Draw(NamedTuple):
     name: str
@@ -66,7 +69,7 @@ def _faults_of(problem, draw, results):
         error, is_finite = np.abs(result - right).max() / size, np.isfinite(result).all()
         if error <= _ALWAYS_ACCEPTED[info.bits]:
             continue
-        if not is_finite and draw.a.dtype.kind == "f" and right.imag.any() and np.abs(right.imag).max() > 1e-40 * size:
+        if not is_finite and draw.a.dtype.kind == "f" and np.abs(right.imag).max() > _NOISE * size:
             return  # there is no real result
         if not (is_finite or order) and problem.needs_a_root and _has_two_tiny_eigenvalues(draw.a):
             return

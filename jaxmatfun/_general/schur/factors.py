@@ -40,6 +40,12 @@ class Factors(NamedTuple):
         level = jnp.zeros_like(like.real[..., :1, :1])
         return Factors(zeros, zeros, None if unitary else zeros, zeros if singular else None, flags, flags, level)
 
+    def without(self, dropped: Array) -> "Factors":
+        """With these rows and columns of T made zero, as a part of its null space."""
+        t, null = jnp.where(dropped | dropped.mT, 0, self.t), self.null | dropped
+        projector = deflation.null_projector(t, null, deflation.null_vectors(t, null))
+        return Factors(t, self.left, self.right, projector, null, self.on_cut & ~null, _level(t, null))
+
     def rotate_in(self, x: Row) -> "Triangular":
         u = x.sandwich_upper(self._right, self.left).replace(base=self.t).filled()
         if self.projector is None:
@@ -94,8 +100,7 @@ def by_schur_form(
 ) -> Found:
     """Its decisions are the factors and the function's own. `singular` tells whether zero has a result."""
     factors, regular = _factorise(a, is_flat_at_zero, singular=singular)
-    sizes = jnp.where(factors.null, jnp.inf, jnp.abs(kernels.diagonal(factors.t)))
-    factors = basis(factors._replace(level=jnp.where(kernels.everywhere(factors.null), 1, kernels.smallest(sizes))))
+    factors = basis(factors)
     y, root, decisions = of_factor(factors.rotate_in(Row.of(a)))
     # If rounding has split a Jordan block at zero, the root is huge.
     growth = kernels.unit_roundoff(a.dtype) ** (1 / 3) * kernels.total(kernels.squared_modulus(root))
@@ -103,7 +108,11 @@ def by_schur_form(
     valid = (regular | moderate) if singular else regular & kernels.everywhere(~factors.null)
     value = factors.rotate_out(y, a).base * kernels.nan_unless(valid, a.dtype)
     has_the_dtype = kernels.is_complex(a) | kernels.everywhere(~factors.on_cut)
-    doubt = regular & has_the_dtype & is_doubtful(a, sizes, value)
+    doubt = (
+        regular
+        & has_the_dtype
+        & is_doubtful(a, jnp.where(kernels.everywhere(factors.null), jnp.inf, factors.level), value)
+    )
     return Found(value, (factors, decisions), doubt, has_the_dtype, is_flat_at_zero)
 
 
@@ -114,7 +123,7 @@ def is_doubtful(a: Array, distances: Array, y: Array) -> Array:
 
 
 def _factorise(a: Array, is_flat_at_zero: Array | bool, *, singular: bool) -> tuple[Factors, Array]:
-    """The factors but for their level, and whether A is nonsingular but for eigenvalues that are exactly zero."""
+    """The factors, and whether A is nonsingular but for eigenvalues that are exactly zero."""
     form = schur_form(a)
     null, on_cut, regular, barely_regular = pseudospectrum.exclusions(a, form, with_null=singular)
     t, projector, is_excluded = form.t, None, ~(kernels.diagonal(form.t).real > 0)
@@ -132,7 +141,12 @@ def _factorise(a: Array, is_flat_at_zero: Array | bool, *, singular: bool) -> tu
     if singular:
         t, null, projector = lax.cond(jnp.any(null), deflated, lambda: (form.t, null, 0 * form.t))
         regular |= barely_regular & kernels.everywhere(~null)
-    return Factors(t, form.q, None, projector, null, on_cut, jnp.ones(())), regular
+    return Factors(t, form.q, None, projector, null, on_cut, _level(t, null)), regular
+
+
+def _level(t: Array, null: Array) -> Array:
+    smallest = kernels.smallest(jnp.where(null, jnp.inf, jnp.abs(kernels.diagonal(t))))
+    return jnp.where(kernels.everywhere(null), 1, smallest)
 
 
 def with_scales_apart(factors: Factors, p: Array, order: int) -> Factors:

@@ -1,6 +1,7 @@
 """Roots, the logarithm, powers and the sign of a triangular row."""
 
 import dataclasses
+import functools
 import math
 import operator
 from collections.abc import Callable
@@ -12,10 +13,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmatfun._binding.algorithm import Parameters, Variation
-from jaxmatfun._dense import kernels, pseudospectrum, triangular
+from jaxmatfun._dense import flow, kernels, pseudospectrum, triangular
 from jaxmatfun._dense.schur import schur_form
-from jaxmatfun._general import verdict
-from jaxmatfun._general.balancing import Normalised
+from jaxmatfun._general import judge, verdict
+from jaxmatfun._general.balancing import Normalised, unbalance
 from jaxmatfun._general.branch_cuts import Found
 from jaxmatfun._general.iterations import near_identity
 from jaxmatfun._general.iterations.power import by_shifts
@@ -120,27 +121,55 @@ class Power:
     def rows(self, normal: Normalised, parameters: Parameters, decisions: tuple[Factors, Array]) -> list[Row]:
         (p,), (factors, roots) = parameters.bases, decisions
 
-        def scaled_by(c: Array | float) -> list[Row]:
+        def scaled_by(factors: Factors, c: Array | float) -> list[Row]:
             u = factors._replace(t=factors.t * c, level=factors.level * c).rotate_in(normal.x * c)
             rows = _powers(
                 u, _scaled_logarithm(u, roots), p, parameters.box.degree + 1, fineness=None if self.is_fraction else c
             )
             return [factors.rotate_out(row, normal.x) for row in rows]
 
-        rows = scaled_by(1.0) if self.is_fraction else _where_they_agree(scaled_by, normal.x, p, factors.level)
+        def checked(factors: Factors) -> list[Row]:
+            return _where_they_agree(functools.partial(scaled_by, factors), normal, p, factors.level)
+
+        rows = scaled_by(factors, 1.0) if self.is_fraction else _or_without_dust(checked, factors, p, normal.x.order)
         return by_shifts(_undivided(rows, p, normal), parameters)
 
 
-def _where_they_agree(scaled_by: Callable[[Array], list[Row]], x: Row, p: Array, level: Array) -> list[Row]:
+def _where_they_agree(scaled_by: Callable[[Array], list[Row]], normal: Normalised, p: Array, level: Array) -> list[Row]:
     """Above p = 1, derivatives cancel at tiny eigenvalues. A factor near one changes every later error."""
-    both = lax.map(scaled_by, np.array([1, _NEAR_ONE], x.base.real.dtype))
+    both = lax.map(scaled_by, np.array([1, _NEAR_ONE], normal.x.base.real.dtype))
     rows, others = (jax.tree.map(operator.itemgetter(i), both) for i in range(2))
     may_cancel = (p.real > 1) & (level * verdict.TOLERATED_LOSS < 1)
-    error = shifts.magnitudes(rows[0] - others[0] * _NEAR_ONE**-p) * may_cancel.astype(level.dtype)
+    x, y, other = (unbalance(row, normal.scales.balancing) for row in (normal.x, rows[0], others[0]))
+    error = shifts.magnitudes(y - other * _NEAR_ONE**-p) * may_cancel.astype(level.dtype)
     # A block that vanishes is judged beside the directions' largest entries, and not their norms.
-    height, length = kernels.largest(jnp.abs(rows[0].base)), 2 * math.sqrt(x.n) * kernels.largest(jnp.abs(x.base))
-    valid = shifts.validity(error, rows[0], x, height, jnp.where(length > 0, length, 1))
+    height, length = kernels.largest(jnp.abs(y.base)), 2 * math.sqrt(x.n) * kernels.largest(jnp.abs(x.base))
+    valid = shifts.validity(error, y, x, height, jnp.where(length > 0, length, 1))
     return [row.map(jnp.multiply, valid) for row in rows]
+
+
+def _or_without_dust(evaluate: Callable[[Factors], list[Row]], factors: Factors, p: Array, order: int) -> list[Row]:
+    """A block that is NaN is evaluated again, with the clusters that lie below the rounding of T's norm made zero.
+
+    Terms as large as their inverses cancel, but their own part in a derivative is only their size to the power
+    p - order. That is what one rounding of A changes, too.
+    """
+    sizes = jnp.max(jnp.maximum(jnp.abs(factors.t), jnp.abs(factors.t.mT)), axis=-1, keepdims=True)
+    is_dust = (sizes <= pseudospectrum.norm_level(factors.t)) & ~factors.null
+    is_dust &= (sizes / kernels.largest(sizes)) ** (p.real - order) <= judge.AGREEMENT
+    attempt, zeros = flow.traced_once(lambda dropped: evaluate(factors.without(dropped)), is_dust)
+
+    def advance(state: tuple[Array, list[Row]]) -> tuple[Array, list[Row]]:
+        count, rows = state
+        found = attempt(is_dust & (count > 0))
+        return count + 1, jax.tree.map(lambda old, new: jnp.where((count > 0) & (old == old), old, new), rows, found)
+
+    def is_open(state: tuple[Array, list[Row]]) -> Array:
+        count, rows = state
+        has_failed = sum(jnp.any(block != block) for block in jax.tree.leaves(rows[0])) > 0
+        return (count == 0) | ((count == 1) & has_failed & jnp.any(is_dust))
+
+    return lax.while_loop(is_open, advance, (jnp.zeros((), np.int32), zeros))[1]
 
 
 @dataclasses.dataclass(frozen=True)
