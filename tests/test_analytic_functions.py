@@ -2,6 +2,7 @@
 
 import functools
 
+import jax
 import jax.numpy as jnp
 import mpmath
 import numpy as np
@@ -55,6 +56,50 @@ def test_several_clusters_with_jordan_blocks_in_any_order():
     assert_exact(of(jnp.log, "schur"), mpmath.log, similar_to(core), order=2, tolerance=3e-11)
     for a in (interleaved, 1e-8 * interleaved):
         assert_exact(of(jnp.log, "schur"), mpmath.log, a, order=2)
+
+
+class TestClustersThatCannotBeParted:
+    """Companion matrices have ill-conditioned eigenvectors, though these functions of them are well-conditioned."""
+
+    A, E = scipy.linalg.companion(np.poly([0.05, 0.3, 0.6, 1.7, 2.1, 4, 5.7, 6.2])), normal(0, 8, 8)
+
+    @staticmethod
+    def resolvent(a, c=1.0):
+        return jmf.funm(a, lambda z: 1 / (c + z))
+
+    @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 2e-11), (np.float32, 2e-3)])
+    @pytest.mark.slow
+    def test_a_pole_in_a_batch_beside_an_easy_member(self, dtype, tolerance):
+        a, e = np.stack([self.A, np.diag(np.arange(8.0))]).astype(dtype), self.E.astype(dtype)
+        r = np.linalg.inv(np.eye(8) + a.astype(float))
+        for result, expected in zip(all_orders(self.resolvent)(a, e + 0 * a), (r, -r @ e @ r), strict=True):
+            assert_close(result[0], expected[0], tolerance)
+            assert_close(result[1], expected[1], 30 * np.finfo(dtype).eps)
+
+    @pytest.mark.slow
+    def test_a_hessian_in_the_matrix_and_in_the_pole(self):
+        def loss(v, resolvent):
+            return jnp.sum(self.E * resolvent(self.A + v[0] * self.E, v[1]))
+
+        v = np.array([0.0, 1.0])
+        expected = jax.hessian(loss)(v, lambda a, c: jnp.linalg.inv(a + c * np.eye(8)))
+        assert_close(jax.jit(jax.hessian(loss), static_argnums=1)(v, self.resolvent), expected, 1e-10)
+
+    def test_a_branch_point(self):
+        assert_exact(of(jnp.log1p, "schur"), mpmath.log1p, self.A, order=1, tolerance=1e-11)
+
+    @pytest.mark.slow
+    def test_a_pole_on_the_convex_hull_of_the_discs(self):
+        a = scipy.linalg.companion(
+            np.poly([9.7, 7.8 + 1.7j, 7.8 - 1.7j, 4.3 + 2.7j, 4.3 - 2.7j, 1 + 2.04j, 1 - 2.04j, 0])
+        )
+        r = np.linalg.inv(np.eye(8) + a)
+        assert_close(all_orders(self.resolvent)(a, self.E)[1], -r @ self.E @ r, 1e-10)
+
+    @pytest.mark.slow
+    def test_a_pole_among_the_eigenvalues_is_not_enclosed(self):
+        r = np.linalg.inv(self.A - 3 * np.eye(8))
+        assert_close(jax.jit(self.resolvent)(self.A, -3.0), r, 1e-10)
 
 
 @pytest.mark.slow

@@ -17,6 +17,11 @@ FOUND = {
     "a tiny pair inside a chain": 2050,
     "a zero eigenvalue beside a tiny one": 2234,
 }
+FOUND_AT_SECOND_ORDER = {
+    "an error that only the user's coordinates show": 2470,
+    "a null space beside dust": 1056,
+    "dust in two decoupled blocks": 2837,
+}
 
 
 @pytest.mark.slow
@@ -28,6 +33,7 @@ def test_no_draw_is_wrong_or_needlessly_nan(name, dtype):
 @pytest.mark.slow
 def test_the_draws_that_were_wrong_are_right():
     assert list(score.search("powm", list(FOUND.values()), 4, np.float64, batched=False, highest_order=1)) == []
+    assert list(score.search("powm", list(FOUND_AT_SECOND_ORDER.values()), 4, np.float64, batched=False)) == []
 
 
 @pytest.mark.parametrize("factor", [1 + 1e-8, np.nan])

@@ -47,7 +47,7 @@ def _checked_rows(u: Row, points: Array, found: Neighbourhoods, parameters: Para
     extra = ([sample] if parameters.vary else []) + [shifts.rounding_errors(sample)]
     rows = shifts.for_each(evaluate, shifts.joined(found.series.terms, jnp.stack(extra)))
     height, length = kernels.largest(jnp.abs(sample[0])), kernels.largest(found.smooth_radius)
-    factors = shifts.validity(shifts.magnitudes(rows[-1]), rows[-2], u, height, 4 * length)
+    factors = shifts.validity(shifts.magnitudes(rows[-1]), rows[-2], shifts.natural_sizes(u, height, 4 * length))
     return [row.map(jnp.multiply, factors) for row in rows[: len(found.series.terms)]]
 
 

@@ -57,6 +57,11 @@ class LocalSeries:
         tail = self.count - _TAIL_TERMS
         return self.radius_below(rounding, self.log2_sizes(tail, self.count), tail)
 
+    def moderate_radius(self) -> Array:
+        """Within it no later term is above the first ones. For a pole it is about the distance."""
+        first = _TAIL_TERMS + 1
+        return self.radius_below(self.log2_sizes(0, first), self.log2_sizes(first, self.count), first)
+
     def fitted_to(self, radius: Array) -> "LocalSeries":
         """The same series with steps just under the radius. On that scale the terms decay evenly."""
         steps = kernels.power_of_two(kernels.exponent(radius), self.steps.dtype)

@@ -38,18 +38,17 @@ def magnitudes(x: Row) -> Row:
     return x.filled().map(lambda block: kernels.largest(jnp.abs(lax.stop_gradient(block))))
 
 
-def validity(error: Row, result: Row, x: Row, height: Array, length: Array) -> Row:
-    """A factor for each block: NaN where the estimated error leaves under half of the digits, else one.
-
-    `error` holds magnitudes. A derivative that vanishes is judged against its natural size instead, which
-    is that of height / (1 - |directions| / length).
-    """
+def natural_sizes(x: Row, height: Array, length: Array) -> Row:
+    """What a derivative that vanishes is judged against: the blocks of height / (1 - |directions| / length)."""
     directions = magnitudes(x) * (-math.sqrt(x.n) / length)
-    one = jnp.ones_like(directions.base)
-    natural = directions.replace(has_diagonal_base=False).inverse(one).filled() * height
-    tolerance = math.sqrt(kernels.product_roundoff(x.dtype))
+    return directions.replace(has_diagonal_base=False).inverse(jnp.ones_like(directions.base)).filled() * height
+
+
+def validity(error: Row, result: Row, natural: Row) -> Row:
+    """A factor for each block: NaN where the estimated error, a magnitude, leaves under half of the digits, else one."""
+    tolerance = math.sqrt(kernels.product_roundoff(result.dtype))
 
     def judge(error: Array, size: Array, natural: Array) -> Array:
-        return kernels.nan_unless(error <= tolerance * jnp.maximum(size, natural), x.dtype)
+        return kernels.nan_unless(error <= tolerance * jnp.maximum(size, natural), result.dtype)
 
     return error.map(judge, magnitudes(result), natural)

@@ -1,5 +1,6 @@
 """Any analytic function, by Cauchy's integral on a circle. It needs only inverses, so it runs anywhere."""
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -8,6 +9,7 @@ from jax import Array, lax
 
 from jaxmatfun._binding.algorithm import Parameters, Plan, Variation
 from jaxmatfun._dense import kernels
+from jaxmatfun._general.analytic import cauchy
 from jaxmatfun._rows.inversion import inverse
 from jaxmatfun._rows.row import Row
 from jaxmatfun._scalar import expansion, shifts
@@ -68,30 +70,19 @@ def rows(f: ScalarFunction, x: Row, parameters: Parameters, circle: Circle) -> l
     if parameters.vary:
         moved = jnp.where(sound, f.taylor(centre, radius, split, parameters), _fourier_terms(own, turns, split))
         terms, own = shifts.joined(moved, jnp.sum(terms, axis=0, keepdims=True)), shifts.joined(own, sample)
-    # The constant function must give I, which tests the quadrature on the resolvent itself.
-    weights = [*(own * _powers(turns, 1 - split)), jnp.broadcast_to(turns / count, sample.shape[1:])]
     scaled = x * (-1 / radius)
-
-    def add_node(state: tuple[list[Row], Row], node: tuple[Array, list[Array]]) -> tuple[tuple[list[Row], Row], None]:
-        resolvent = inverse(scaled.shift(node[0]))
-        sums = [total + resolvent * w[..., None] for total, w in zip(state[0], node[1], strict=True)]
-        return (sums, state[1].map(jnp.maximum, shifts.magnitudes(resolvent))), None
-
-    zero = scaled.map(jnp.zeros_like)
-    start = [zero * jnp.zeros_like(w[..., :1, :]) for w in weights], shifts.magnitudes(zero)
-    ((*rows, one), peaks), _ = lax.scan(
-        add_node, start, (jnp.asarray(turns[:, 0]), [jnp.moveaxis(w, -2, 0) for w in weights])
+    found = cauchy.integral(
+        lambda node: inverse(scaled.shift(node)), turns, own * _powers(turns, 1 - split), turns / count, scaled
     )
-
     rows = [
         lax.scan(lambda y, c: ((-scaled @ y).shift(c), None), row, first, reverse=True)[0]
-        for row, first in zip(rows, terms, strict=True)
+        for row, first in zip(found.rows, terms, strict=True)
     ]
 
-    error = (peaks * kernels.product_roundoff(x.dtype) + shifts.magnitudes(one.shift(-1))) * height
+    error = found.spread_of_one * (math.sqrt(count) * kernels.product_roundoff(x.dtype)) + found.miss_of_one
     # On a circle that the spectrum forces, f may be far larger than f(A), and all digits cancel.
     natural = jnp.where(is_free, height, shifts.magnitudes(rows[-1]).base)
-    factors = shifts.validity(error, rows[-1], x, natural, radius)
+    factors = shifts.validity(error * height, rows[-1], shifts.natural_sizes(x, natural, radius))
     if is_real:
         # The nodes are in conjugate pairs, and so must f's values be. With a cut in between they are not.
         asymmetry = count * kernels.largest(jnp.abs(sample[0] - sample[0, ..., ::-1, :].conj()))

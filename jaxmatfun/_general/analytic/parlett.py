@@ -13,10 +13,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmatfun._binding.algorithm import Parameters, Plan, Variation
-from jaxmatfun._dense import kernels, pseudospectrum
+from jaxmatfun._dense import kernels, pseudospectrum, rare
 from jaxmatfun._dense.schur import schur_form
 from jaxmatfun._dense.structure import reachable
 from jaxmatfun._general import judge, verdict
+from jaxmatfun._general.analytic import hull
 from jaxmatfun._general.analytic.polynomial import GROUP, Powers
 from jaxmatfun._general.schur import basis
 from jaxmatfun._rows.row import Row
@@ -32,6 +33,9 @@ _SHRINK = 0.6
 _MOST_SPLITS = 200
 # Terms up to this degree are tested for cancellation, beyond those of the order.
 _CHECKED_TERMS = 3
+
+# An integral is tried if parting the clusters loses this factor. In single precision, half of the digits are 4000.
+_MOST_LOSS = 1000
 
 
 class Decisions(NamedTuple):
@@ -126,7 +130,22 @@ def _on_clusters(f: ScalarFunction, x: Row, parameters: Parameters, decisions: D
     height = kernels.largest(jnp.abs(sample[0]) + jnp.abs(sample[1]))
     noise = kernels.unit_roundoff(x.dtype) * height * _cluster_signs(clusters.together)
     error = shifts.magnitudes(parts.conjugate(_part(sums[-1], 1).shift(noise)))
-    factors = shifts.validity(error, rows[-1], parts.rotated, height, kernels.largest(radius))
+    natural = shifts.natural_sizes(parts.rotated, height, kernels.largest(radius))
+
+    def by_the_hull() -> tuple[list[Row], Row]:
+        t = parts.rotated.replace(base=jnp.triu(kernels.sandwich(kernels.adjoint(clusters.q), x.base, clusters.q)))
+        reach = jnp.fmin(series.moderate_radius(), longest_step(centres))
+        others, other_error = hull.rows(f, t.filled(), parameters, reach - jnp.abs(kernels.diagonal(t.base) - centres))
+        is_better = other_error.map(lambda new, old, is_lossy: is_lossy & (new < old), error, losses)
+        chosen = [is_better.map(jnp.where, new, old).shaped_like(old) for new, old in zip(others, rows, strict=True)]
+        return chosen, is_better.map(jnp.where, other_error, error)
+
+    rows, sizes = [row.filled() for row in rows], shifts.magnitudes(rows[-1]).map(jnp.maximum, natural)
+    losses = error.map(lambda error, size: error > _MOST_LOSS * kernels.unit_roundoff(x.dtype) * size, sizes)
+    rows, error = rare.branch(
+        jnp.stack([jnp.any(flags) for flags in jax.tree.leaves(losses)]), by_the_hull, (rows, error)
+    )
+    factors = shifts.validity(error, rows[-1], natural)
     rows = [basis.rotate_out(row.map(jnp.multiply, factors), clusters.q, x) for row in rows[: len(parameters.shifts)]]
     slope = kernels.largest(jnp.abs(sample[1]) / steps) / kernels.largest(jnp.abs(sample[0]))
     return [row.filled() for row in rows], jnp.fmin(kernels.smallest(radius), 1 / slope)

@@ -144,7 +144,7 @@ def _where_they_agree(scaled_by: Callable[[Array], list[Row]], normal: Normalise
     error = shifts.magnitudes(y - other * _NEAR_ONE**-p) * may_cancel.astype(level.dtype)
     # A block that vanishes is judged beside the directions' largest entries, and not their norms.
     height, length = kernels.largest(jnp.abs(y.base)), 2 * math.sqrt(x.n) * kernels.largest(jnp.abs(x.base))
-    valid = shifts.validity(error, y, x, height, jnp.where(length > 0, length, 1))
+    valid = shifts.validity(error, y, shifts.natural_sizes(x, height, jnp.where(length > 0, length, 1)))
     return [row.map(jnp.multiply, valid) for row in rows]
 
 

@@ -1,0 +1,105 @@
+"""Cauchy's integral around a whole spectrum, for a matrix whose clusters cannot be parted without loss.
+
+Parting clusters magnifies the rounding of f's values by the condition of the new basis, once for the value and again
+for each order. An integral magnifies it only by the resolvent on its path. That path is the convex hull of a disc
+around each eigenvalue, so it stays as far from the spectrum as f's singularities allow.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmatfun._binding.algorithm import Parameters
+from jaxmatfun._dense import kernels
+from jaxmatfun._general.analytic import cauchy
+from jaxmatfun._general.schur import basis
+from jaxmatfun._rows.row import Row
+from jaxmatfun._scalar import expansion, shifts
+from jaxmatfun._scalar.function import ScalarFunction
+from jaxmatfun._scalar.local_series import MISMATCH
+
+# A disc covers this share of the way from its eigenvalue to a singularity of f.
+_SHARE_OF_THE_REACH = 0.7
+# The hull is found in so many directions, and each of its sides is measured at so many points.
+_DIRECTIONS, _POINTS_ON_A_SIDE = 24, 32
+# With these, Gauss's rule reaches rounding on a path 25 times as long as its distance from the spectrum. That is enough
+# for eigenvalues whose distances from one singularity span a factor of 1000.
+_PANELS, _NODES_ON_A_PANEL = 40, {32: 7, 64: 14}
+
+# Each term is rounded in its node, in f, in its weight and in the resolvent. Four roundings add up to twice one.
+_ROUNDINGS = 2
+
+
+def rows(f: ScalarFunction, t: Row, parameters: Parameters, reach: Array) -> tuple[list[Row], Row]:
+    """For a filled row with a triangular base: a row for each table, as Parlett's method has, and the last one's error.
+
+    `reach` is the distance from each eigenvalue within which f is analytic and moderate. The error is infinite if f is
+    not analytic in the whole hull.
+    """
+    eigenvalues = kernels.diagonal(t.base)
+    nodes, weights = _quadrature(_panel_ends(eigenvalues, _SHARE_OF_THE_REACH * reach))
+    generic = expansion.varied_generically(parameters, nodes.ndim - 2)
+    points = jnp.concatenate([nodes, jnp.broadcast_to(eigenvalues, reach.shape)], axis=-2)
+    sample, expected = jnp.split(jnp.sum(f.taylor(points, points, 1, generic)[:, 0], axis=0), [nodes.shape[-2]], -2)
+    tables = sample[None]
+    if parameters.vary:
+        tables = shifts.joined(f.taylor(nodes, nodes, 1, parameters)[:, 0], tables)
+
+    terms = (weights * sample).mT / (nodes.mT - eigenvalues)
+    miss = jnp.abs(jnp.sum(terms, axis=-1, keepdims=True) - expected)
+    is_analytic = miss <= MISMATCH * kernels.unit_roundoff(t.dtype) * jnp.sum(jnp.abs(terms), axis=-1, keepdims=True)
+
+    t = t * jnp.ones_like(nodes[..., :1, :])
+    found = cauchy.integral(lambda node: basis.inverse(t.shift(-node)), nodes, -tables * weights, -weights, t)
+
+    def error(spread: Array, spread_of_one: Array, miss_of_one: Array) -> Array:
+        share = _ROUNDINGS * kernels.unit_roundoff(t.dtype) + miss_of_one / jnp.where(miss_of_one > 0, spread_of_one, 1)
+        return jnp.where(kernels.everywhere(is_analytic), spread * share, jnp.inf)
+
+    return found.rows, found.spread.map(error, found.spread_of_one, found.miss_of_one)
+
+
+def _panel_ends(eigenvalues: Array, radii: Array) -> Array:
+    """Points along the path, anticlockwise, at distances in proportion to those from the spectrum."""
+    points = _drawn_in(_hull(eigenvalues, radii), eigenvalues, radii)
+    steps = _to_the_next(points)
+    lengths = jnp.abs(steps) / jnp.min(jnp.abs(points + steps / 2 - eigenvalues.mT), axis=-1, keepdims=True)
+    covered = jnp.cumsum(lengths, axis=-2) - lengths
+    wanted = kernels.total(lengths) * (np.arange(_PANELS, dtype=radii.dtype) / _PANELS)[:, None]
+    taken = jnp.clip((wanted - covered.mT) / jnp.where(lengths > 0, lengths, 1).mT, 0, 1)
+    return points[..., :1, :] + jnp.sum(taken * steps.mT, axis=-1, keepdims=True)
+
+
+def _hull(centres: Array, radii: Array) -> Array:
+    """Points on the convex hull of these discs. They crowd towards its corners, where a small disc may be."""
+    directions = np.exp(2j * np.pi * np.arange(_DIRECTIONS) / _DIRECTIONS).astype(centres.dtype)[:, None]
+    corners = _where_least(-(centres.mT * directions.conj()).real - radii.mT, centres.mT + radii.mT * directions)
+    even = np.arange(_POINTS_ON_A_SIDE, dtype=radii.dtype) / _POINTS_ON_A_SIDE
+    return _as_column(corners + _to_the_next(corners) * (even**3 / (even**3 + (1 - even) ** 3)))
+
+
+def _drawn_in(points: Array, centres: Array, radii: Array) -> Array:
+    """Towards the nearest disc, by up to half its radius. A side that bridges two discs could meet a singularity."""
+    offsets = points - centres.mT
+    gaps = jnp.abs(offsets) - radii.mT
+    return points - _where_least(gaps, offsets / jnp.abs(offsets) * jnp.clip(gaps, 0, radii.mT / 2))
+
+
+def _where_least(keys: Array, values: Array) -> Array:
+    return jnp.take_along_axis(values, jnp.argmin(keys, axis=-1, keepdims=True), axis=-1, mode="clip")
+
+
+def _quadrature(ends: Array) -> tuple[Array, Array]:
+    """Gauss's nodes on a closed polygon, and their weights over 2πi."""
+    real = ends.real.dtype
+    places, weights = (x.astype(real) for x in np.polynomial.legendre.leggauss(_NODES_ON_A_PANEL[jnp.finfo(real).bits]))
+    halves = _to_the_next(ends) / 2
+    return _as_column(ends + halves * (1 + places)), _as_column(halves * weights) / (2j * np.pi)
+
+
+def _to_the_next(points: Array) -> Array:
+    return jnp.roll(points, -1, axis=-2) - points
+
+
+def _as_column(table: Array) -> Array:
+    return table.reshape(*table.shape[:-2], table.shape[-2] * table.shape[-1], 1)
