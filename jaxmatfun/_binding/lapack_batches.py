@@ -76,4 +76,10 @@ def _on_each_device(run: Callable[..., list[Array]], mesh: AbstractMesh, flat: S
 
 
 def _in_pieces(run: Callable[..., list[Array]], piece: int, *flat: Array) -> list[Array]:
-    return run(*flat) if len(flat[0]) <= piece else cpu.by_pieces(run, flat, jax.eval_shape(run, *flat), piece, axis=0)
+    if len(flat[0]) <= piece:
+        return run(*flat)
+    if len(flat[0]) <= 2 * piece:
+        # Such as the pair that each step of a square root inverts. A loop would take more kernels than the work does.
+        halves = run(*(x[:piece] for x in flat)), run(*(x[piece:] for x in flat))
+        return [jnp.concatenate(both) for both in zip(*halves, strict=True)]
+    return cpu.by_pieces(run, flat, jax.eval_shape(run, *flat), piece, axis=0)

@@ -140,7 +140,7 @@ class Normalised(NamedTuple):
 
     def holds_for_the_user(self, y: Array) -> Array:
         rounding = TOLERATED_LOSS * self.x.n * kernels.product_roundoff(y.dtype)
-        return ~(self.scales.is_far_from_the_user_s & (self.residual(y) > rounding))
+        return ~(self.residual(y) > rounding)
 
     def restore(self, y: Row) -> Row:
         """Undo all but the division."""

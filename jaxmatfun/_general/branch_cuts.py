@@ -1,6 +1,7 @@
 """Roots, the logarithm, powers and the sign: an iteration, with a Schur form behind it."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
@@ -57,12 +58,15 @@ class Safeguarded:
     def plan(self, a: Array, variation: Variation) -> Plan:
         normal, safe = Normalised.of(Row.of(a), Scales.of(a)), self.safe
         attempt = self.fast.attempt(normal, variation)
+        needs_a_residual = normal.scales.is_far_from_the_user_s & jnp.logical_not(attempt.is_scale_free)
+        recheck = verdict.Recheck(needs_a_residual, functools.partial(normal.holds_for_the_user, attempt.value))
         attempt = attempt._replace(value=normal.restore(Row.of(attempt.value)).base)
-        if safe is None:
-            value, choice = verdict.fast_or_nan(attempt)
-        else:
-            blank = normal.scales, safe.blank(attempt.value, a)
-            value, choice = verdict.decide(attempt, lambda: _safely(safe, a, normal.scales, variation), blank)
+        value, choice = verdict.decide(
+            attempt,
+            safe and functools.partial(_safely, safe, a, normal.scales, variation),
+            safe and (normal.scales, safe.blank(attempt.value, a)),
+            recheck,
+        )
         return Plan(value, (normal.scales, choice))
 
     def expand(self, x: Row, parameters: Parameters, decisions: tuple[Scales, verdict.Choice]) -> list[Row]:

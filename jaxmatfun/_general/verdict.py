@@ -26,6 +26,14 @@ class Attempt(NamedTuple):
     value: Array
     decisions: Any
     trusted: Array
+    is_scale_free: Array | bool = False  # whether no diagonal scaling changes its rounding errors
+
+
+class Recheck(NamedTuple):
+    """A second test of an attempt, which few members need."""
+
+    needed: Array
+    passes: Callable[[], Array]
 
 
 class Choice(NamedTuple):
@@ -36,21 +44,35 @@ class Choice(NamedTuple):
     safe: Any
 
 
-def decide(attempt: Attempt, safe: Callable[[], Plan], blank: Any) -> tuple[Array, Choice]:
-    """The fast value where it is trusted, and elsewhere the safe one. `blank` stands in for an unneeded plan."""
+def decide(
+    attempt: Attempt, safe: Callable[[], Plan] | None, blank: Any = None, recheck: Recheck | None = None
+) -> tuple[Array, Choice]:
+    """The fast value where it is trusted, and elsewhere the safe one, or NaN if there is no safe way.
 
-    def redo() -> tuple[Array, Any]:
-        with jax.default_matmul_precision("highest"):
-            value, decisions = safe()
-        return jnp.where(attempt.trusted, attempt.value, value), _shaped_like(blank, decisions)
+    `blank` stands in for the decisions of an unneeded plan. A recheck shares the safe way's branch, and so its wait.
+    """
 
-    value, decisions = rare.branch(~attempt.trusted, redo, (attempt.value, blank))
-    return value, Choice(attempt.trusted, attempt.decisions, decisions)
+    def with_the_safe_way(trusted: Array) -> tuple[Array, Array, Any]:
+        if safe is None:
+            return attempt.value * kernels.nan_unless(trusted, attempt.value.dtype), trusted, blank
 
+        def redo() -> tuple[Array, Any]:
+            with jax.default_matmul_precision("highest"):
+                value, decisions = safe()
+            return jnp.where(trusted, attempt.value, value), _shaped_like(blank, decisions)
 
-def fast_or_nan(attempt: Attempt) -> tuple[Array, Choice]:
-    spoilt = attempt.value * kernels.nan_unless(attempt.trusted, attempt.value.dtype)
-    return spoilt, Choice(attempt.trusted, attempt.decisions, None)
+        value, decisions = rare.branch(~trusted, redo, (attempt.value, blank))
+        return value, trusted, decisions
+
+    if recheck is None:
+        value, trusted, decisions = with_the_safe_way(attempt.trusted)
+    else:
+        value, trusted, decisions = rare.branch(
+            ~attempt.trusted | recheck.needed,
+            lambda: with_the_safe_way(attempt.trusted & (~recheck.needed | recheck.passes())),
+            (attempt.value, attempt.trusted, blank),
+        )
+    return value, Choice(trusted, attempt.decisions, decisions)
 
 
 def follow(choice: Choice, fast: list[Row], safe: Callable[[], list[Row]]) -> list[Row]:

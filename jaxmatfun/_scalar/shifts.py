@@ -45,7 +45,7 @@ def natural_sizes(x: Row, height: Array, length: Array) -> Row:
 
 
 def validity(error: Row, result: Row, natural: Row) -> Row:
-    """A factor for each block: NaN where the estimated error, a magnitude, leaves under half of the digits, else one."""
+    """A factor for each block: NaN where the error leaves under half of the digits, else one."""
     tolerance = math.sqrt(kernels.product_roundoff(result.dtype))
 
     def judge(error: Array, size: Array, natural: Array) -> Array:

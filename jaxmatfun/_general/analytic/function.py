@@ -51,7 +51,7 @@ class Analytic:
     def trace(self, a: Array, parameters: Parameters) -> Array:
         if not self._tries_a_series:
             return parlett.trace(self.f, a, parameters)
-        value, _, trusted = series.attempt(self.f, a, Variation(0, parameters))
+        value, _, trusted, _ = series.attempt(self.f, a, Variation(0, parameters))
         total = kernels.trace(value)
         return rare.branch(~trusted, lambda: jnp.where(trusted, total, parlett.trace(self.f, a, parameters)), total)
 

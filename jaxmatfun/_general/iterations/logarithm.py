@@ -37,8 +37,7 @@ class Logarithm:
     has_few_products = True
 
     def attempt(self, normal: Normalised, _variation: Variation) -> verdict.Attempt:
-        (log, roots, trusted), _ = iterated_logarithm(normal.x.base)
-        trusted &= normal.holds_for_the_user(log)
+        (log, roots, trusted, _), _ = iterated_logarithm(normal.x.base)
         return verdict.Attempt(Row.of(log).shift(normal.log_scale).base, roots, trusted)
 
     def rows(self, normal: Normalised, _: Parameters, roots: Roots) -> list[Row]:
@@ -57,7 +56,7 @@ def iterated_logarithm(a: Array) -> tuple[verdict.Attempt, Array]:
 
     def take_root(state: tuple[Array, Array, Roots]) -> tuple[Array, Array, Roots]:
         a, far, roots = state
-        root, steps, trusted = iterated_root(a, wanted=far)
+        root, steps, trusted, _ = iterated_root(a, wanted=far)
         a, is_first = jnp.where(far, root * kernels.nan_unless(trusted, a.dtype), a), roots.taken == 0
         first = Steps(*(jnp.where(is_first, new, old) for new, old in zip(steps, roots.first, strict=True)))
         later = Steps(*(jnp.where(is_first, 0, jnp.maximum(*both)) for both in zip(steps, roots.later, strict=True)))

@@ -34,21 +34,19 @@ class Power:
         whole, fraction = is_whole(p), p - _whole_part(p)
         # Where no exponent needs the logarithm, that of I is quick and cannot fail.
         needed = jnp.any(~whole, axis=_spread_axes(normal.x.base, p), keepdims=True) | p_varies
-        (log, roots, trusted), condition = iterated_logarithm(where(needed, normal.x, normal.x.identity()).base)
+        (log, roots, trusted, _), condition = iterated_logarithm(where(needed, normal.x, normal.x.identity()).base)
         measured = measure(Row.of(log).shift(normal.log_scale).base * fraction, variation.order)
         rest, scaling = measured.plan(scaled_exponential(measured.scaled).whole(), jnp.exp)
         # For p > 1 the two factors' derivatives cancel, by up to the condition number for each order.
         loss = condition ** jnp.clip(p.real - 1, 0, variation.order)
         value = self._with_whole_part(normal.undivided, p, Row.of(rest)).base
-        trusted &= normal.holds_for_the_user(value) & ~(loss > verdict.TOLERATED_LOSS * 3.0**variation.order)
+        trusted &= ~(loss > verdict.TOLERATED_LOSS * 3.0**variation.order)
         if not self.is_fraction:
             # The whole power shrinks what is huge in the fraction's, and then no residual shows that one's errors.
             trusted &= ~((p.real > 1) & (normal.magnification(value) > verdict.TOLERATED_LOSS))
-        return verdict.Attempt(
-            value,
-            _Decisions(jnp.broadcast_to(needed, roots.taken.shape), roots, scaling),
-            trusted | (whole & (not p_varies)) | ~jnp.isfinite(p),
-        )
+        is_a_product = whole & (not p_varies)
+        decisions = _Decisions(jnp.broadcast_to(needed, roots.taken.shape), roots, scaling)
+        return verdict.Attempt(value, decisions, trusted | is_a_product | ~jnp.isfinite(p), is_a_product)
 
     def rows(self, normal: Normalised, parameters: Parameters, decisions: _Decisions) -> list[Row]:
         (p,) = parameters.bases

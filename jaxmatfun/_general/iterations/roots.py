@@ -26,8 +26,7 @@ class Root:
 
     def attempt(self, normal: Normalised, _: Variation) -> Attempt:
         found = iterated_root(normal.x.base, inverse=self.inverse)
-        trusted = found.trusted & normal.holds_for_the_user(found.value)
-        return Attempt(found.value * normal.root_of_scale(inverse=self.inverse), found.decisions, trusted)
+        return found._replace(value=found.value * normal.root_of_scale(inverse=self.inverse))
 
     def rows(self, normal: Normalised, _: Parameters, steps: Steps) -> list[Row]:
         return [retraced_root(normal.x, steps, inverse=self.inverse) * normal.root_of_scale(inverse=self.inverse)]

@@ -46,7 +46,6 @@ class Sign:
         mean = kernels.trace(s).real / n
         definite = trusted & (jnp.abs(mean) > 1 - 1 / n)
         s = jnp.where(definite, jnp.sign(mean) * kernels.on_diagonal(n), s)
-        trusted &= normal.holds_for_the_user(s)
         if variation.order:
             trusted &= definite | _refinement_converges(a, s)
         steps = Steps(*(jnp.where(trusted & ~definite, count, 0) for count in steps))
