@@ -7,20 +7,16 @@ from tests.search import score
 from tests.search.problems import PROBLEMS, Problem
 
 DTYPES = np.float64, np.float32, np.complex128, np.complex64
-# For `powm` above two, at size 4 in double precision.
+# The problem, the size, the dtype, the highest order to check, and the seeds.
 FOUND = {
-    "tiny rows that balancing hid": 1056,
-    "a nearly nilpotent block beside a large eigenvalue": 1098,
-    "a first derivative with rows of dust": 1176,
-    "eigenvalues that a nudge takes below zero": 1584,
-    "a tiny complex pair in a filter": 1759,
-    "a tiny pair inside a chain": 2050,
-    "a zero eigenvalue beside a tiny one": 2234,
-}
-FOUND_AT_SECOND_ORDER = {
-    "an error that only the user's coordinates show": 2470,
-    "a null space beside dust": 1056,
-    "dust in two decoupled blocks": 2837,
+    "tiny rows that balancing hid": ("powm", 4, np.float64, 2, [1056]),
+    "a nearly nilpotent block beside a large eigenvalue": ("powm", 4, np.float64, 1, [1098]),
+    "a first derivative with rows of dust": ("powm", 4, np.float64, 1, [1176]),
+    "eigenvalues that a nudge takes below zero": ("powm", 4, np.float64, 1, [1584]),
+    "a tiny complex pair in a filter or a chain": ("powm", 4, np.float64, 1, [1759, 2050]),
+    "a zero eigenvalue beside a tiny one": ("powm", 4, np.float64, 2, [2234, 2470, 2837]),
+    "Schur vectors that mix rows of unlike scale": ("invsqrtm", 6, np.complex128, 1, [1040]),
+    "Newton steps that pass near a singular matrix": ("sqrtm", 3, np.complex64, 2, [1145]),
 }
 
 
@@ -31,9 +27,10 @@ def test_no_draw_is_wrong_or_needlessly_nan(name, dtype):
 
 
 @pytest.mark.slow
-def test_the_draws_that_were_wrong_are_right():
-    assert list(score.search("powm", list(FOUND.values()), 4, np.float64, batched=False, highest_order=1)) == []
-    assert list(score.search("powm", list(FOUND_AT_SECOND_ORDER.values()), 4, np.float64, batched=False)) == []
+@pytest.mark.parametrize("fault", FOUND)
+def test_the_draws_that_were_wrong_are_right(fault):
+    name, n, dtype, order, seeds = FOUND[fault]
+    assert list(score.search(name, seeds, n, dtype, batched=False, highest_order=order)) == []
 
 
 @pytest.mark.parametrize("factor", [1 + 1e-8, np.nan])

@@ -132,11 +132,21 @@ class Normalised(NamedTuple):
 
     def magnification(self, y: Array) -> Array:
         """By how much more undoing the balancing can raise an error in Y, than it raises A and Y themselves."""
-        d = self.scales.balancing
-        of_a, of_y = (
-            kernels.largest(m * (d / d.mT)) / kernels.largest(m) for m in map(kernels.magnitude, (self.x.base, y))
-        )
-        return spread(d) / of_a / of_y
+        return spread(self.scales.balancing) / self._growth(self.x.base) / self._growth(y)
+
+    def mixing(self, q: Array, y: Array) -> Array:
+        """By how much more it raises the rounding of a change of basis by Q, than it raises A or Y.
+
+        Q can mix indices whose scales lie far apart, if their eigenvalues are close. Each direction of a derivative
+        goes through that change of basis too, and so multiplies the error by this factor again.
+        """
+        reach = kernels.matmul(kernels.magnitude(q), kernels.magnitude(q).mT)
+        return self._growth(reach) / jnp.maximum(self._growth(self.x.base), self._growth(y))
+
+    def _growth(self, m: Array) -> Array:
+        """Of a matrix's largest entry, when the balancing is undone."""
+        d, sizes = self.scales.balancing, kernels.magnitude(m)
+        return kernels.largest(sizes * (d / d.mT)) / kernels.largest(sizes)
 
     def holds_for_the_user(self, y: Array) -> Array:
         rounding = TOLERATED_LOSS * self.x.n * kernels.product_roundoff(y.dtype)

@@ -28,6 +28,7 @@ class Found(NamedTuple):
     value: Array
     decisions: Any
     doubt: Array
+    schur_vectors: Array
     exists: Array | bool = True  # if not, A is real and the value is the real part of a complex one
     # As a power above one is. It needs no tiny eigenvalue's digits, and so gains nothing from balancing their rows.
     is_flat_at_zero: Array | bool = False
@@ -91,7 +92,10 @@ def _safely(way: SafeWay, a: Array, balanced: Scales, variation: Variation) -> P
         # A nudge in norm is there to measure the condition, also if it takes a tiny eigenvalue below zero.
         y = found.value * kernels.nan_unless(found.exists | trial.is_nudged_in_norm, a.dtype)
         value = normal.restore(Row.of(y)).base
-        bound = jnp.where(found.is_flat_at_zero, normal.magnification(y) * kernels.unit_roundoff(a.dtype), 0)
+        growth = jnp.where(found.is_flat_at_zero, normal.magnification(y), 0)
+        if variation.order:
+            growth = jnp.maximum(growth, normal.mixing(found.schur_vectors, y) ** (variation.order + 1))
+        bound = growth * kernels.unit_roundoff(a.dtype)
         return judge.Evaluation(Plan(value, (scales, found.decisions)), value, found.doubt, normal.residual(y), bound)
 
     return judge.confirmed(evaluate, a.dtype, way.floor, is_rescaled=balanced.is_far_from_the_user_s)

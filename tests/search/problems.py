@@ -124,7 +124,7 @@ def _sign(z):
 PROBLEMS = {
     "expm": _general(lambda a: jmf.expm(-a), lambda z: (-z).exp()),
     "cosm": _general(jmf.cosm, acb.cos),
-    "tanhm": _general(jmf.tanhm, acb.tanh),
+    "tanhm": _general(jmf.tanhm, acb.tanh)._replace(length=1.0),
     "sqrtm": _general(jmf.sqrtm, acb.sqrt),
     "invsqrtm": _general(jmf.invsqrtm, acb.rsqrt),
     "logm": _general(jmf.logm, acb.log),

@@ -40,9 +40,12 @@ class Iteration(NamedTuple):
     newton: Callable[[Row], tuple[Row, Array, Array]]
     polish: Polish
 
-    def converge(self, start: Array, active: Array) -> tuple[Array, Steps, Array]:
-        """The limit, its steps, and whether it was reached. If not, it is NaN and has no steps."""
-        x, newton, arrived = _approach(Row.of(start), self.newton, active)
+    def converge(self, start: Array, active: Array, order: int = 0) -> tuple[Array, Steps, Array]:
+        """The limit, its steps, and whether it was reached. If not, it is NaN and has no steps.
+
+        The steps must be stable for derivatives up to `order`.
+        """
+        x, newton, arrived = _approach(Row.of(start), self.newton, active, order)
         x, polished, converged = polish(x, self.polish, arrived)
         steps = Steps(jnp.where(converged, newton, 0), jnp.where(converged, polished, 0))
         return x.base * kernels.nan_unless(converged, x.dtype), steps, converged
@@ -60,12 +63,16 @@ class _Approach(NamedTuple):
     taken: Array
 
 
-def _approach(start: Row, step: Callable[[Row], tuple[Row, Array, Array]], active: Array) -> tuple[Row, Array, Array]:
+def _approach(
+    start: Row, step: Callable[[Row], tuple[Row, Array, Array]], active: Array, order: int
+) -> tuple[Row, Array, Array]:
     """The last iterate, the number of steps, and whether it arrived.
 
     With the spectrum far from the excluded axis, one step puts every eigenvalue of M at one or above, and the trace of
     its inverse is at most n. Its excess over n is the factor by which rounding errors grow, so a large one ends it.
     """
+    # Each order grows by that factor again. An excess of up to n comes from eigenvalues near the imaginary axis.
+    most_excess = min(TOLERATED_LOSS, start.n + TOLERATED_LOSS ** (1 / max(order, 1)))
     # An eigenvalue at angle δ from that axis takes log2(1/δ) steps. Past about half of the
     # precision's bits, it may be rounding that chooses the side.
     limit = jnp.finfo(start.dtype).nmant // 2 + 2
@@ -75,7 +82,7 @@ def _approach(start: Row, step: Callable[[Row], tuple[Row, Array, Array]], activ
 
     def advance(state: _Approach) -> _Approach:
         running, (new, m, trace) = is_running(state), step(state.x)
-        stable = kernels.nan_unless((state.taken == 0) | (jnp.abs(trace) - new.n < TOLERATED_LOSS), new.dtype)
+        stable = kernels.nan_unless((state.taken == 0) | (jnp.abs(trace) - new.n < most_excess), new.dtype)
         residual = kernels.frobenius_norm(m - kernels.on_diagonal(new.n)) * stable
         return _Approach(
             where(running, new, state.x), jnp.where(running, residual, state.residual), state.taken + running

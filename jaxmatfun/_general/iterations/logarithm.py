@@ -36,15 +36,15 @@ class Roots(NamedTuple):
 class Logarithm:
     has_few_products = True
 
-    def attempt(self, normal: Normalised, _variation: Variation) -> verdict.Attempt:
-        (log, roots, trusted, _), _ = iterated_logarithm(normal.x.base)
+    def attempt(self, normal: Normalised, variation: Variation) -> verdict.Attempt:
+        (log, roots, trusted, _), _ = iterated_logarithm(normal.x.base, variation.order)
         return verdict.Attempt(Row.of(log).shift(normal.log_scale).base, roots, trusted)
 
     def rows(self, normal: Normalised, _: Parameters, roots: Roots) -> list[Row]:
         return [retraced_logarithm(normal.x, roots).shift(normal.log_scale)]
 
 
-def iterated_logarithm(a: Array) -> tuple[verdict.Attempt, Array]:
+def iterated_logarithm(a: Array, order: int) -> tuple[verdict.Attempt, Array]:
     """Of a balanced matrix of moderate size. Also its condition: ‖A‖ ‖A⁻¹‖ / n in the Frobenius norm."""
     # The eigenvalues are centred on one. A power of two leaves a matrix near I as it is.
     n, (a_inverse, log_determinant) = a.shape[-1], invert(a)
@@ -56,7 +56,7 @@ def iterated_logarithm(a: Array) -> tuple[verdict.Attempt, Array]:
 
     def take_root(state: tuple[Array, Array, Roots]) -> tuple[Array, Array, Roots]:
         a, far, roots = state
-        root, steps, trusted, _ = iterated_root(a, wanted=far)
+        root, steps, trusted, _ = iterated_root(a, order, wanted=far)
         a, is_first = jnp.where(far, root * kernels.nan_unless(trusted, a.dtype), a), roots.taken == 0
         first = Steps(*(jnp.where(is_first, new, old) for new, old in zip(steps, roots.first, strict=True)))
         later = Steps(*(jnp.where(is_first, 0, jnp.maximum(*both)) for both in zip(steps, roots.later, strict=True)))

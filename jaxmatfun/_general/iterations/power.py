@@ -34,7 +34,9 @@ class Power:
         whole, fraction = is_whole(p), p - _whole_part(p)
         # Where no exponent needs the logarithm, that of I is quick and cannot fail.
         needed = jnp.any(~whole, axis=_spread_axes(normal.x.base, p), keepdims=True) | p_varies
-        (log, roots, trusted, _), condition = iterated_logarithm(where(needed, normal.x, normal.x.identity()).base)
+        (log, roots, trusted, _), condition = iterated_logarithm(
+            where(needed, normal.x, normal.x.identity()).base, variation.order
+        )
         measured = measure(Row.of(log).shift(normal.log_scale).base * fraction, variation.order)
         rest, scaling = measured.plan(scaled_exponential(measured.scaled).whole(), jnp.exp)
         # For p > 1 the two factors' derivatives cancel, by up to the condition number for each order.

@@ -24,18 +24,18 @@ class Root:
 
     has_few_products = True
 
-    def attempt(self, normal: Normalised, _: Variation) -> Attempt:
-        found = iterated_root(normal.x.base, inverse=self.inverse)
+    def attempt(self, normal: Normalised, variation: Variation) -> Attempt:
+        found = iterated_root(normal.x.base, variation.order, inverse=self.inverse)
         return found._replace(value=found.value * normal.root_of_scale(inverse=self.inverse))
 
     def rows(self, normal: Normalised, _: Parameters, steps: Steps) -> list[Row]:
         return [retraced_root(normal.x, steps, inverse=self.inverse) * normal.root_of_scale(inverse=self.inverse)]
 
 
-def iterated_root(a: Array, *, inverse: bool = False, wanted: Array | bool = True) -> Attempt:
+def iterated_root(a: Array, order: int, *, inverse: bool = False, wanted: Array | bool = True) -> Attempt:
     """Of a balanced matrix of moderate size. What is not wanted takes no steps."""
     active, x = wanted & kernels.everywhere(jnp.isfinite(a)), Row.of(a)
-    (y, z), steps, converged = _ITERATION.converge(_pair(x, x.identity()).base, active[None])
+    (y, z), steps, converged = _ITERATION.converge(_pair(x, x.identity()).base, active[None], order)
     residual = kernels.frobenius_norm(kernels.matmul(y, y) - a) / kernels.frobenius_norm(a)
     trusted = converged[0] & (residual < _TRUSTED_RESIDUAL * x.n**0.5 * kernels.product_roundoff(x.dtype))
     return Attempt(z if inverse else y, jax.tree.map(lambda count: count[0], steps), trusted | ~active)

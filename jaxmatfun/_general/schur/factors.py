@@ -100,7 +100,7 @@ def by_schur_form(
 ) -> Found:
     """Its decisions are the factors and the function's own. `singular` tells whether zero has a result."""
     factors, regular = _factorise(a, is_flat_at_zero, singular=singular)
-    factors = basis(factors)
+    q, factors = factors.left, basis(factors)
     y, root, decisions = of_factor(factors.rotate_in(Row.of(a)))
     # If rounding has split a Jordan block at zero, the root is huge.
     growth = kernels.unit_roundoff(a.dtype) ** (1 / 3) * kernels.total(kernels.squared_modulus(root))
@@ -113,7 +113,7 @@ def by_schur_form(
         & has_the_dtype
         & is_doubtful(a, jnp.where(kernels.everywhere(factors.null), jnp.inf, factors.level), value)
     )
-    return Found(value, (factors, decisions), doubt, has_the_dtype, is_flat_at_zero)
+    return Found(value, (factors, decisions), doubt, q, has_the_dtype, is_flat_at_zero)
 
 
 def is_doubtful(a: Array, distances: Array, y: Array) -> Array:

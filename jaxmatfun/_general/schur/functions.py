@@ -186,7 +186,7 @@ class Sign:
         value = _sign(Row.of(a), clusters).base
         value = jnp.where(kernels.everywhere(clusters.together), kernels.diagonal_matrix(signs), value)
         value *= kernels.nan_unless(kernels.everywhere(~pseudospectrum.on_imaginary_axis(a, form)), a.dtype)
-        return Found(value, clusters, is_doubtful(a, jnp.abs(eigenvalues.real), value), is_flat_at_zero=True)
+        return Found(value, clusters, is_doubtful(a, jnp.abs(eigenvalues.real), value), form.q, is_flat_at_zero=True)
 
     def blank(self, _: Array, a: Array) -> basis.Clusters:
         return basis.Clusters.blank(a)
