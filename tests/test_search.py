@@ -15,6 +15,10 @@ FOUND = {
     "eigenvalues that a nudge takes below zero": ("powm", 4, np.float64, 1, [1584]),
     "a tiny complex pair in a filter or a chain": ("powm", 4, np.float64, 1, [1759, 2050]),
     "a zero eigenvalue beside a tiny one": ("powm", 4, np.float64, 2, [2234, 2470, 2837]),
+    "a null eigenvalue coupled to a smaller one": ("powm below one", 4, np.float32, 0, [1283]),
+    "a product of a whole power and a fraction": ("powm below two", 4, np.float32, 2, [1158, 1593, 1910]),
+    "a null space beside dust": ("powm below two", 4, np.float32, 2, [1970]),
+    "squarings between a small and a large eigenvalue": ("powm", 4, np.float64, 2, [2329]),
     "Schur vectors that mix rows of unlike scale": ("invsqrtm", 6, np.complex128, 1, [1040]),
     "Newton steps that pass near a singular matrix": ("sqrtm", 3, np.complex64, 2, [1145]),
 }

@@ -66,6 +66,10 @@ def exclusions(a: Array, form: SchurForm, *, with_null: bool) -> Exclusions:
     null = (
         (small & found) | (eigenvalues == 0) | (on_cut & (sizes <= whole) & (with_null and not kernels.is_complex(a)))
     )
+    if with_null:
+        # Making one eigenvalue zero beside a still smaller one that it is coupled to would make up a Jordan block.
+        couplings = jnp.maximum(jnp.abs(form.t), jnp.abs(form.t.mT))
+        null |= jnp.any(null.mT & (sizes < sizes.mT) & (sizes < couplings), axis=-1, keepdims=True)
     return Exclusions(null, on_cut & ~null, regular, is_barely_invertible(form.coupled, inverse))
 
 

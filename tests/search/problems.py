@@ -14,17 +14,26 @@ from tests.search import exact
 from tests.search.exact import Diagonalised, Levels, adjoint
 
 
+def _growing(peak):
+    return max(1, peak)
+
+
 class Problem(NamedTuple):
     function: Callable
     reference: Callable
     prepared: Callable = lambda a: a  # the input that is made from a draw
     needs_full_rank: bool = False  # whether the manual promises nothing for an input that is singular to rounding
     needs_a_root: bool = False  # whether it promises nothing where rounding could put zero in a Jordan block
-    length: float | None = None  # on which the function varies, if that does not grow with the matrix
+    has_a_cut: bool = False  # where the manual promises the upper side to what rounding could put on the cut
+    length: Callable = _growing  # on which the function varies, for a matrix with this largest entry
 
 
 def _general(function, f):
     return Problem(function, lambda m: Diagonalised(m).apply(f))
+
+
+def _power(p):
+    return _general(lambda a: jmf.powm(a, p), lambda z: z**p)._replace(needs_a_root=True, has_a_cut=True)
 
 
 def _hermitian_part(a):
@@ -110,7 +119,7 @@ def _density(reference, **options):
         count = _count(len(h)) if "beta" in options else len(h) // 2
         return quantum.density_matrix(h, n_occupied=count, **options)
 
-    return Problem(ours, reference, _hermitian_part, length=options.get("beta"))
+    return Problem(ours, reference, _hermitian_part, length=(lambda _: 1) if "beta" in options else _growing)
 
 
 def _cold_density(m):
@@ -124,11 +133,13 @@ def _sign(z):
 PROBLEMS = {
     "expm": _general(lambda a: jmf.expm(-a), lambda z: (-z).exp()),
     "cosm": _general(jmf.cosm, acb.cos),
-    "tanhm": _general(jmf.tanhm, acb.tanh)._replace(length=1.0),
+    "tanhm": _general(jmf.tanhm, acb.tanh)._replace(length=lambda _: 1),
     "sqrtm": _general(jmf.sqrtm, acb.sqrt),
     "invsqrtm": _general(jmf.invsqrtm, acb.rsqrt),
     "logm": _general(jmf.logm, acb.log),
-    "powm": _general(lambda a: jmf.powm(a, 2.375), lambda z: z**2.375)._replace(needs_a_root=True),
+    "powm": _power(2.375),
+    "powm below two": _power(1.625),
+    "powm below one": _power(0.625),
     "signm": _general(jmf.signm, _sign),
     "funm": _general(lambda a: jmf.funm(a, lambda z: z / (3 + z * z)), lambda z: z / (3 + z * z)),
     **{f"sylvester {name}": _sylvester(b) for name, b in _PARTNERS.items()},
@@ -143,7 +154,7 @@ PROBLEMS = {
     "truncated_svd": Problem(lambda a: jnp.linalg.multi_dot(jmf.truncated_svd(a, len(a) // 2)), _leading_half),
     "sqrtm products": _by_products("sqrtm", acb.sqrt),
     "logm products": _by_products("logm", acb.log),
-    "signm products": _by_products("signm", _sign, _hermitian_part),
+    "signm products": _by_products("signm", _sign, _hermitian_part)._replace(length=lambda peak: peak),
     "polar products": Problem(
         lambda a: jmf.polar(a, method="products")[0],
         lambda m: m * Levels(adjoint(m) * m).apply(acb.rsqrt),
@@ -161,6 +172,6 @@ PROBLEMS = {
         lambda h: quantum.free_energy(h, n_occupied=_count(len(h)), beta=1.0)[None, None],
         _free_energy,
         _hermitian_part,
-        length=1,
+        length=lambda _: 1,
     ),
 }

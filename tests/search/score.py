@@ -55,13 +55,22 @@ def _has_two_tiny_eigenvalues(a):
     return np.sort(np.abs(np.linalg.eigvals(a.astype(complex))))[1] < np.finfo(a.dtype).eps ** 0.5 * np.abs(a).max()
 
 
+def _could_be_on_the_cut(a):
+    """By the sixteen roundings in norm that a Schur form may add."""
+    wide, level = a.astype(complex), 8 * np.finfo(a.dtype).eps * np.linalg.norm(a.astype(complex))
+    points = [z.real for z in np.linalg.eigvals(wide) if z.real < -level and z.imag < 0]
+    return any(np.linalg.svd(wide - x * np.eye(len(a)), compute_uv=False)[-1] < level for x in points)
+
+
 def _faults_of(problem, draw, results):
     """Yields a message for the lowest order that is wrong, or needlessly NaN."""
     info, moved = np.finfo(draw.a.dtype), None
     if not draw.a.any() or (problem.needs_full_rank and not np.linalg.cond(draw.a.astype(complex)) * info.eps < 1e-3):
         return
+    if problem.has_a_cut and draw.a.dtype.kind == "c" and _could_be_on_the_cut(draw.a):
+        return
     rights = _references(problem.reference, draw, 0 * draw.a)
-    length = problem.length or max(1, float(np.abs(draw.a).max()))
+    length = problem.length(float(np.abs(draw.a).max()))
     for order, (result, right) in enumerate(zip(results, rights, strict=False)):
         size = max(np.abs(right).max(), _SHARE_OF_THE_VALUE * np.abs(rights[0]).max() / length**order)
         if not info.tiny / info.eps**2 < size < info.max * info.eps:
@@ -74,6 +83,9 @@ def _faults_of(problem, draw, results):
         if not (is_finite or order) and problem.needs_a_root and _has_two_tiny_eigenvalues(draw.a):
             return
         moved = moved or [_references(problem.reference, draw, change) for change in draw.roundings]
+        by_one, *by_many = (np.abs(y[0] - rights[0]).max() for y in moved)
+        if not is_finite and 2 * by_one > max(by_many):
+            return  # the value jumps, as where a cut parts a tie
         shares = [
             max(np.abs((y[k] - rights[k]) / c).max() for y, c in zip(moved, _ROUNDINGS, strict=True))
             for k in (0, order)

@@ -16,6 +16,9 @@ from jaxmatfun._general.squaring.scaling import Scaling, measure, scale_down
 from jaxmatfun._rows.inversion import checked_inverse
 from jaxmatfun._rows.row import Row, where
 
+# The logarithm's steps lose about ten times what the condition number alone would, which makes this the tolerated loss.
+_MOST_UNEXPLAINED = verdict.TOLERATED_LOSS / 10
+
 
 class _Decisions(NamedTuple):
     needs_logarithm: Array
@@ -39,10 +42,12 @@ class Power:
         )
         measured = measure(Row.of(log).shift(normal.log_scale).base * fraction, variation.order)
         rest, scaling = measured.plan(scaled_exponential(measured.scaled).whole(), jnp.exp)
-        # For p > 1 the two factors' derivatives cancel, by up to the condition number for each order.
-        loss = condition ** jnp.clip(p.real - 1, 0, variation.order)
+        # For p > 1 the two factors' derivatives cancel, by the condition number for each order. The problem's own
+        # condition explains all of that but its power p - 1.
+        cancels = condition**variation.order > verdict.TOLERATED_LOSS * 3.0**variation.order
+        is_lossy = cancels & (condition ** (p.real - 1) > _MOST_UNEXPLAINED)
         value = self._with_whole_part(normal.undivided, p, Row.of(rest)).base
-        trusted &= ~(loss > verdict.TOLERATED_LOSS * 3.0**variation.order)
+        trusted &= ~is_lossy
         if not self.is_fraction:
             # The whole power shrinks what is huge in the fraction's, and then no residual shows that one's errors.
             trusted &= ~((p.real > 1) & (normal.magnification(value) > verdict.TOLERATED_LOSS))

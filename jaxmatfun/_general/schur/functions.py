@@ -157,17 +157,19 @@ def _or_without_dust(evaluate: Callable[[Factors], list[Row]], factors: Factors,
     sizes = jnp.max(jnp.maximum(jnp.abs(factors.t), jnp.abs(factors.t.mT)), axis=-1, keepdims=True)
     is_dust = (sizes <= pseudospectrum.norm_level(factors.t)) & ~factors.null
     is_dust &= (sizes / kernels.largest(sizes)) ** (p.real - order) <= judge.AGREEMENT
+    # Parting a null space from dust always cancels, so that is not tried.
+    has_a_null_space = ~kernels.everywhere(~factors.null)
     attempt, zeros = flow.traced_once(lambda dropped: evaluate(factors.without(dropped)), is_dust)
 
     def advance(state: tuple[Array, list[Row]]) -> tuple[Array, list[Row]]:
         count, rows = state
-        found = attempt(is_dust & (count > 0))
+        found = attempt(is_dust & ((count > 0) | has_a_null_space))
         return count + 1, jax.tree.map(lambda old, new: jnp.where((count > 0) & (old == old), old, new), rows, found)
 
     def is_open(state: tuple[Array, list[Row]]) -> Array:
         count, rows = state
         has_failed = sum(jnp.any(block != block) for block in jax.tree.leaves(rows[0])) > 0
-        return (count == 0) | ((count == 1) & has_failed & jnp.any(is_dust))
+        return (count == 0) | ((count == 1) & has_failed & jnp.any(is_dust & ~has_a_null_space))
 
     return lax.while_loop(is_open, advance, (jnp.zeros((), np.int32), zeros))[1]
 
@@ -253,9 +255,10 @@ def _powers(
     y = near_identity.expm1(log.x * (p * kernels.power_of_two(-extra, dtype)))
     rows = [Iterate.above_identity(y).squared_repeatedly(log.roots + extra).whole()]
     if fineness is not None and order > 1:
-        # Squaring the roots cancels by the condition number for each order above the first.
+        # A root's derivative of order k between a small and a large eigenvalue is as large as the condition number to
+        # the power k - 1. Squaring cancels that, down to the power's largest term: the same to the k - p, or one.
         log_condition = sum(jnp.log(kernels.largest(jnp.abs(m))) for m in (u.x.base, triangular.inverse(u.x.base)))
-        cancels = log_condition * jnp.clip(p.real - 2, 0, order - 1) > math.log(verdict.TOLERATED_LOSS)
+        cancels = log_condition * jnp.clip(p.real - 1, 0, order - 1) > math.log(verdict.TOLERATED_LOSS * 3**order)
         summed, found = resolvent_sum(u.x, u.logarithms, p, cancels, fineness)
         rows[0] = where(found, summed, rows[0]).replace(base=rows[0].base)
     for _ in range(1, count):

@@ -1,4 +1,4 @@
-"""Powers above two as a sum of resolvents, whose higher derivatives do not cancel at small eigenvalues.
+"""Powers above one as a sum of resolvents, whose higher derivatives do not cancel at small eigenvalues.
 
 For p = k + f, x^p is sin(πf) / π times the integral over log t of t^f x^(k+1) / (x + t). The trapezoidal rule
 converges exponentially. For small t the quotient is a polynomial plus (-t)^(k+1) / (x + t), so the one term with
