@@ -12,10 +12,10 @@ examples: $(VENV)/has-demo
 	for script in examples/*.py; do $(BIN)/python $$script || exit; done
 
 test: $(VENV)/has-test
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m 'not slow'
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m 'not slow' $(OPTIONS)
 
 test-slow: $(VENV)/has-test
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m slow
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m 'slow and not exhaustive'
 
 # Every function in every wrapper and mix of modes, with XLA's default flags. It goes on where it was stopped.
 test-table: $(VENV)/has-test
@@ -28,9 +28,10 @@ test-search: $(VENV)/has-test
 	$(BIN)/python -m tests.search $(OPTIONS)
 
 test-all: test-table
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal
 	AS_USERS_COMPILE=1 $(BIN)/python -m pytest -q -n 2 -m 'not slow' tests/test_exponential.py tests/test_hermitian.py
 	$(if $(NEWEST_PYTHON),,$(error The newest JAX needs Python 3.12 or later. Name one with NEWEST_PYTHON=))
-	$(MAKE) test-table PYTHON=$(NEWEST_PYTHON) VENV=$(VENV)-newest
+	$(MAKE) test test-table PYTHON=$(NEWEST_PYTHON) VENV=$(VENV)-newest
 	$(MAKE) test-search
 
 lint: $(VENV)/has-lint

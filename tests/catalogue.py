@@ -4,6 +4,7 @@ import functools
 
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxmatfun as jmf
 from jaxmatfun import quantum
@@ -84,3 +85,8 @@ PUBLIC |= {
     "ground_state": lambda a: quantum.ground_state(a)[1],
     "self_consistent_density": lambda a: self_consistent(a).density,
 }
+
+
+def every_third(names, first):
+    """As parameters, for a test that takes too long on all. Only `make test-all` runs the others."""
+    return [pytest.param(name, marks=[pytest.mark.exhaustive] * (i % 3 != first)) for i, name in enumerate(names)]

@@ -57,7 +57,7 @@ def funm(
 
     Method:
         The Daleckiĭ–Kreĭn formula. For a general A: a Taylor series, Davies and Higham's Schur–Parlett method (2003),
-        or Cauchy's integral.
+        or Cauchy's integral, which also takes over where that method loses digits.
 
     A layer that keeps a matrix positive definite, and its derivative in the sharpness, at a repeated eigenvalue:
 

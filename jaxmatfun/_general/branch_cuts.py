@@ -64,8 +64,8 @@ class Safeguarded:
         attempt = attempt._replace(value=normal.restore(Row.of(attempt.value)).base)
         value, choice = verdict.decide(
             attempt,
-            safe and functools.partial(_safely, safe, a, normal.scales, variation),
-            safe and (normal.scales, safe.blank(attempt.value, a)),
+            None if safe is None else functools.partial(_safely, safe, a, normal.scales, variation),
+            None if safe is None else (normal.scales, safe.blank(attempt.value, a)),
             recheck,
         )
         return Plan(value, (normal.scales, choice))
