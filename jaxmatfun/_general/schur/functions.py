@@ -255,10 +255,10 @@ def _powers(
     y = near_identity.expm1(log.x * (p * kernels.power_of_two(-extra, dtype)))
     rows = [Iterate.above_identity(y).squared_repeatedly(log.roots + extra).whole()]
     if fineness is not None and order > 1:
-        # A root's derivative of order k between a small and a large eigenvalue is as large as the condition number to
-        # the power k - 1. Squaring cancels that, down to the power's largest term: the same to the k - p, or one.
-        log_condition = sum(jnp.log(kernels.largest(jnp.abs(m))) for m in (u.x.base, triangular.inverse(u.x.base)))
-        cancels = log_condition * jnp.clip(p.real - 1, 0, order - 1) > math.log(verdict.TOLERATED_LOSS * 3**order)
+        # A root's derivative of order k between a small and a large eigenvalue is as large as their ratio to the power
+        # k - 1. Squaring cancels that, down to the power's largest term: the ratio to the k - p, or one.
+        log_spread = kernels.largest(u.logarithms.real) - kernels.smallest(u.logarithms.real)
+        cancels = log_spread * jnp.clip(p.real - 1, 0, order - 1) > math.log(verdict.TOLERATED_LOSS * 3**order)
         summed, found = resolvent_sum(u.x, u.logarithms, p, cancels, fineness)
         rows[0] = where(found, summed, rows[0]).replace(base=rows[0].base)
     for _ in range(1, count):
