@@ -97,6 +97,11 @@ class TestPowersAboveOne:
         assert_exact(functools.partial(jmf.powm, p=2.5), lambda z: z**2.5, scipy.linalg.hilbert(10), order=1, growth=10)
 
     @pytest.mark.slow
+    def test_one_eigenvalue_far_from_normal(self):
+        a = scipy.linalg.pascal(7, kind="lower").astype(float)
+        assert_exact(functools.partial(jmf.powm, p=2.5), lambda z: z**2.5, a, order=2, growth=10)
+
+    @pytest.mark.slow
     def test_a_wide_spectrum_in_a_basis_that_is_not_orthogonal(self):
         a = similar_to(np.diag([1, 1e-3, 1.05e-3, 1e-7]))
         run = jax.jit(lambda a, p: all_orders.__wrapped__(functools.partial(jmf.powm, p=p))(a, E, V))
