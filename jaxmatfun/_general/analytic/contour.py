@@ -71,9 +71,8 @@ def rows(f: ScalarFunction, x: Row, parameters: Parameters, circle: Circle) -> l
         moved = jnp.where(sound, f.taylor(centre, radius, split, parameters), _fourier_terms(own, turns, split))
         terms, own = shifts.joined(moved, jnp.sum(terms, axis=0, keepdims=True)), shifts.joined(own, sample)
     scaled = x * (-1 / radius)
-    found = cauchy.integral(
-        lambda node: inverse(scaled.shift(node)), turns, own * _powers(turns, 1 - split), turns / count, scaled
-    )
+    weights = [jnp.moveaxis(w, -2, 0)[..., None] for w in (*(own * _powers(turns, 1 - split)), turns / count)]
+    found = cauchy.integral(lambda at: cauchy.Node(inverse(scaled.shift(at[0])), at[1]), (turns[:, 0], weights))
     rows = [
         lax.scan(lambda y, c: ((-scaled @ y).shift(c), None), row, first, reverse=True)[0]
         for row, first in zip(found.rows, terms, strict=True)

@@ -7,21 +7,21 @@ around each eigenvalue, so it stays as far from the spectrum as f's singularitie
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxmatfun._binding.algorithm import Parameters
 from jaxmatfun._dense import kernels
 from jaxmatfun._general.analytic import cauchy
 from jaxmatfun._general.schur import basis
 from jaxmatfun._rows.row import Row
-from jaxmatfun._scalar import expansion, shifts
+from jaxmatfun._scalar import expansion
 from jaxmatfun._scalar.function import ScalarFunction
 from jaxmatfun._scalar.local_series import MISMATCH
 
 # A disc covers this share of the way from its eigenvalue to a singularity of f.
 _SHARE_OF_THE_REACH = 0.7
 # The hull is found in so many directions, and each of its sides is measured at so many points.
-_DIRECTIONS, _POINTS_ON_A_SIDE = 24, 32
+_DIRECTIONS, _POINTS_ON_A_SIDE = 24, 12
 # With these, Gauss's rule reaches rounding on a path 25 times as long as its distance from the spectrum. That is enough
 # for eigenvalues whose distances from one singularity span a factor of 1000.
 _PANELS, _NODES_ON_A_PANEL = 40, {32: 7, 64: 14}
@@ -30,27 +30,31 @@ _PANELS, _NODES_ON_A_PANEL = 40, {32: 7, 64: 14}
 _ROUNDINGS = 2
 
 
-def rows(f: ScalarFunction, t: Row, parameters: Parameters, reach: Array) -> tuple[list[Row], Row]:
+def rows(f: ScalarFunction, t: Row, parameters: Parameters, reach: Array, height: Array) -> tuple[list[Row], Row]:
     """For a filled row with a triangular base: a row for each table, as Parlett's method has, and the last one's error.
 
-    `reach` is the distance from each eigenvalue within which f is analytic and moderate. The error is infinite if f is
-    not analytic in the whole hull.
+    `reach` is the distance from each eigenvalue within which f is analytic, and of about the size `height`. The error
+    is infinite if f is not analytic in the whole hull.
     """
     eigenvalues = kernels.diagonal(t.base)
-    nodes, weights = _quadrature(_panel_ends(eigenvalues, _SHARE_OF_THE_REACH * reach))
-    generic = expansion.varied_generically(parameters, nodes.ndim - 2)
-    points = jnp.concatenate([nodes, jnp.broadcast_to(eigenvalues, reach.shape)], axis=-2)
-    sample, expected = jnp.split(jnp.sum(f.taylor(points, points, 1, generic)[:, 0], axis=0), [nodes.shape[-2]], -2)
-    tables = sample[None]
-    if parameters.vary:
-        tables = shifts.joined(f.taylor(nodes, nodes, 1, parameters)[:, 0], tables)
+    ends = _panel_ends(eigenvalues, _SHARE_OF_THE_REACH * reach)
+    halves, generic = _to_the_next(ends) / 2, expansion.varied_generically(parameters, ends.ndim - 2)
 
-    terms = (weights * sample).mT / (nodes.mT - eigenvalues)
-    miss = jnp.abs(jnp.sum(terms, axis=-1, keepdims=True) - expected)
-    is_analytic = miss <= MISMATCH * kernels.unit_roundoff(t.dtype) * jnp.sum(jnp.abs(terms), axis=-1, keepdims=True)
+    def sample(points: Array) -> Array:
+        return jnp.sum(f.taylor(points, points, 1, generic)[:, 0], axis=0)
 
-    t = t * jnp.ones_like(nodes[..., :1, :])
-    found = cauchy.integral(lambda node: basis.inverse(t.shift(-node)), nodes, -tables * weights, -weights, t)
+    def node_at(place: tuple[Array, Array, Array]) -> cauchy.Node:
+        panel, position, weight = place
+        end, half = (lax.dynamic_slice_in_dim(x, panel, 1, axis=-2) for x in (ends, halves))
+        z, weight = end + half * (1 + position), half * weight * (1j / (2 * np.pi))
+        values = [*(f.taylor(z, z, 1, parameters)[:, 0] if parameters.vary else []), sample(z), 1]
+        return cauchy.Node(basis.inverse(t.shift(-z).filled()), [weight * value for value in values])
+
+    gauss = np.polynomial.legendre.leggauss(count := _NODES_ON_A_PANEL[jnp.finfo(t.dtype).bits])
+    panels = np.repeat(np.arange(_PANELS, dtype=np.int32), count)
+    found = cauchy.integral(node_at, (panels, *(np.tile(x.astype(reach.dtype), _PANELS) for x in gauss)))
+    miss = jnp.abs(kernels.diagonal(found.rows[-1].base) - sample(eigenvalues))
+    is_analytic = miss <= MISMATCH * kernels.unit_roundoff(t.dtype) * height
 
     def error(spread: Array, spread_of_one: Array, miss_of_one: Array) -> Array:
         share = _ROUNDINGS * kernels.unit_roundoff(t.dtype) + miss_of_one / jnp.where(miss_of_one > 0, spread_of_one, 1)
@@ -66,8 +70,11 @@ def _panel_ends(eigenvalues: Array, radii: Array) -> Array:
     lengths = jnp.abs(steps) / jnp.min(jnp.abs(points + steps / 2 - eigenvalues.mT), axis=-1, keepdims=True)
     covered = jnp.cumsum(lengths, axis=-2) - lengths
     wanted = kernels.total(lengths) * (np.arange(_PANELS, dtype=radii.dtype) / _PANELS)[:, None]
-    taken = jnp.clip((wanted - covered.mT) / jnp.where(lengths > 0, lengths, 1).mT, 0, 1)
-    return points[..., :1, :] + jnp.sum(taken * steps.mT, axis=-1, keepdims=True)
+    last = jnp.sum(covered.mT <= wanted, axis=-1, keepdims=True, dtype=np.int32) - 1
+    point, step, start, length = (
+        jnp.take_along_axis(x, last, -2, mode="clip") for x in (points, steps, covered, lengths)
+    )
+    return point + step * ((wanted - start) / jnp.where(length > 0, length, 1))
 
 
 def _hull(centres: Array, radii: Array) -> Array:
@@ -75,7 +82,8 @@ def _hull(centres: Array, radii: Array) -> Array:
     directions = np.exp(2j * np.pi * np.arange(_DIRECTIONS) / _DIRECTIONS).astype(centres.dtype)[:, None]
     corners = _where_least(-(centres.mT * directions.conj()).real - radii.mT, centres.mT + radii.mT * directions)
     even = np.arange(_POINTS_ON_A_SIDE, dtype=radii.dtype) / _POINTS_ON_A_SIDE
-    return _as_column(corners + _to_the_next(corners) * (even**3 / (even**3 + (1 - even) ** 3)))
+    sides = corners + _to_the_next(corners) * (even**3 / (even**3 + (1 - even) ** 3))
+    return sides.reshape(*sides.shape[:-2], _DIRECTIONS * _POINTS_ON_A_SIDE, 1)
 
 
 def _drawn_in(points: Array, centres: Array, radii: Array) -> Array:
@@ -89,17 +97,5 @@ def _where_least(keys: Array, values: Array) -> Array:
     return jnp.take_along_axis(values, jnp.argmin(keys, axis=-1, keepdims=True), axis=-1, mode="clip")
 
 
-def _quadrature(ends: Array) -> tuple[Array, Array]:
-    """Gauss's nodes on a closed polygon, and their weights over 2πi."""
-    real = ends.real.dtype
-    places, weights = (x.astype(real) for x in np.polynomial.legendre.leggauss(_NODES_ON_A_PANEL[jnp.finfo(real).bits]))
-    halves = _to_the_next(ends) / 2
-    return _as_column(ends + halves * (1 + places)), _as_column(halves * weights) / (2j * np.pi)
-
-
 def _to_the_next(points: Array) -> Array:
     return jnp.roll(points, -1, axis=-2) - points
-
-
-def _as_column(table: Array) -> Array:
-    return table.reshape(*table.shape[:-2], table.shape[-2] * table.shape[-1], 1)

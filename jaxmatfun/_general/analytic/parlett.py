@@ -135,7 +135,8 @@ def _on_clusters(f: ScalarFunction, x: Row, parameters: Parameters, decisions: D
     def by_the_hull() -> tuple[list[Row], Row]:
         t = parts.rotated.replace(base=jnp.triu(kernels.sandwich(kernels.adjoint(clusters.q), x.base, clusters.q)))
         reach = jnp.fmin(series.moderate_radius(), longest_step(centres))
-        others, other_error = hull.rows(f, t.filled(), parameters, reach - jnp.abs(kernels.diagonal(t.base) - centres))
+        reach -= jnp.abs(kernels.diagonal(t.base) - centres)
+        others, other_error = hull.rows(f, t.filled(), parameters, reach, height)
         is_better = other_error.map(lambda new, old, is_lossy: is_lossy & (new < old), error, losses)
         chosen = [is_better.map(jnp.where, new, old).shaped_like(old) for new, old in zip(others, rows, strict=True)]
         return chosen, is_better.map(jnp.where, other_error, error)
