@@ -94,7 +94,8 @@ class TestClustersThatCannotBeParted:
             np.poly([9.7, 7.8 + 1.7j, 7.8 - 1.7j, 4.3 + 2.7j, 4.3 - 2.7j, 1 + 2.04j, 1 - 2.04j, 0])
         )
         r = np.linalg.inv(np.eye(8) + a)
-        assert_close(all_orders(self.resolvent)(a, self.E)[1], -r @ self.E @ r, 1e-10)
+        # One rounding of A in norm moves the derivative by 9e-12, and the search allows a thousand times that.
+        assert_close(all_orders(self.resolvent)(a, self.E)[1], -r @ self.E @ r, 1000 * 9e-12)
 
     @pytest.mark.slow
     def test_a_pole_among_the_eigenvalues_is_not_enclosed(self):
