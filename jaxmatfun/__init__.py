@@ -21,6 +21,7 @@ from jaxmatfun._functions.algebraic import invsqrtm, logm, powm, signm, sqrtm
 from jaxmatfun._functions.custom import divided_difference, funm, trace_funm
 from jaxmatfun._functions.equations import gramian, solve_continuous_lyapunov, solve_discrete_lyapunov, solve_sylvester
 from jaxmatfun._functions.exponential import coshm, cosm, expm, phim, sinhm, sinm, tanhm, tanm
+from jaxmatfun._functions.riccati import solve_continuous_are, solve_discrete_are
 from jaxmatfun._functions.singular import polar, singular_funm
 from jaxmatfun._functions.subspaces import eigenspace, truncated_svd
 from jaxmatfun._taylor import jet as _jet
@@ -51,7 +52,9 @@ __all__ = [
     "singular_funm",
     "sinhm",
     "sinm",
+    "solve_continuous_are",
     "solve_continuous_lyapunov",
+    "solve_discrete_are",
     "solve_discrete_lyapunov",
     "solve_sylvester",
     "sqrtm",

@@ -21,6 +21,7 @@ LAYERS += [
     "_singular",
     "_subspaces",
     "_equations",
+    "_riccati",
     "_products",
     "_actions",
     "_functions",

@@ -12,6 +12,10 @@ _OVERFLOW = "the result overflows the dtype"
 _NEGATIVE = "a real matrix has a negative eigenvalue (pass it as complex for the principal branch)"
 _HARD = "or the problem is so ill-conditioned that rounding leaves no digit"
 _NOT_UNIQUE = f"share an eigenvalue, so that there is no unique solution, {_OVERFLOW}, {_HARD}"
+_NOT_STABILISING = (
+    "there is no stabilising solution (B does not reach an unstable mode, Q does not see a mode on the {}, "
+    "or Q or R is too far from definite)"
+)
 _LEVELS = "the overlap is not positive definite, n_occupied or beta is out of range"
 _NOT_FAST = 'method="fast" has no result for this matrix. method="auto" has an answer, unless'
 LIKELY_CAUSES = {
@@ -41,6 +45,8 @@ LIKELY_CAUSES = {
     "solve_sylvester": f"A and -B {_NOT_UNIQUE}",
     "solve_continuous_lyapunov": f"A and -Aᴴ {_NOT_UNIQUE}",
     "solve_discrete_lyapunov": f"A and the inverse of Aᴴ {_NOT_UNIQUE}",
+    "solve_continuous_are": f"{_NOT_STABILISING.format('imaginary axis')}, R or e is singular, {_OVERFLOW}, {_HARD}",
+    "solve_discrete_are": f"{_NOT_STABILISING.format('unit circle')}, R + BᴴXB or e is singular, {_OVERFLOW}, {_HARD}",
     "divided_difference": "f is not finite or not smooth at a point",
     "density_matrix": f"there is no gap at the Fermi level (give a finite beta), {_LEVELS}",
     "chemical_potential": f"n_occupied is not whole at zero temperature, {_LEVELS}",

@@ -90,6 +90,10 @@ def adjoint(a: Array) -> Array:
     return a.mT.conj()
 
 
+def hermitian_part(a: Array) -> Array:
+    return a / 2 + adjoint(a) / 2
+
+
 def index_grid(n: int) -> tuple[Array, Array]:
     """Row numbers, shape (n, 1), and column numbers, shape (1, n)."""
     return lax.broadcasted_iota(np.int32, (n, 1), 0), lax.broadcasted_iota(np.int32, (1, n), 1)

@@ -13,7 +13,7 @@ from jaxmatfun._general.verdict import TOLERATED_LOSS
 
 # A residual is refined to this many roundings of the equation's terms, times the hump. Schur's method leaves about ten.
 # Far from normal, refining further makes the solution worse: it magnifies the rounding of the residual itself.
-_REFINED_RESIDUAL = 4
+REFINED_RESIDUAL = 4
 
 
 class Goal(NamedTuple):
@@ -23,7 +23,7 @@ class Goal(NamedTuple):
 
     @staticmethod
     def of(equation: Equation, hump: Array, condition: Array) -> "Goal":
-        roundings = jnp.minimum(_REFINED_RESIDUAL * hump, TOLERATED_LOSS)
+        roundings = jnp.minimum(REFINED_RESIDUAL * hump, TOLERATED_LOSS)
         return Goal(roundings, jnp.maximum(condition, 1), equation.unbalanced().size())
 
 

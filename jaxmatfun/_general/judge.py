@@ -50,7 +50,8 @@ class Trial(NamedTuple):
         """
         pattern, is_nudged = generic(a.shape[-2], a.shape[-1], a.real.dtype), self.sign != 0
         shift = jnp.sqrt(jnp.sum(jnp.abs(a * a.mT), axis=-1, keepdims=True)) if absolute else jnp.abs(a)
-        change = jnp.where(kernels.on_diagonal(a.shape[-1]), shift, a * pattern) * self.sign
+        rows, columns = kernels.index_grid(a.shape[-2])[0], kernels.index_grid(a.shape[-1])[1]
+        change = jnp.where(rows == columns, shift, a * pattern) * self.sign
         if self.is_nudged_in_norm is not None:
             change = jnp.where(self.is_nudged_in_norm, pattern * kernels.largest(kernels.magnitude(a)), change)
             is_nudged |= self.is_nudged_in_norm
@@ -84,7 +85,7 @@ class _Progress(NamedTuple):
 def scatter_of(
     evaluate: Callable[[Trial], Evaluation],
     dtype: Any,
-    floor: float = 0,
+    floor: Array | float = 0,
     *,
     known: Evaluation | None = None,
     is_rescaled: Array | None = None,
@@ -137,7 +138,7 @@ def scatter_of(
 
 
 def _chosen(
-    stage: Array, known: _Coordinates, is_rescaled: Array, balanced: Evaluation, found: Evaluation, floor: float
+    stage: Array, known: _Coordinates, is_rescaled: Array, balanced: Evaluation, found: Evaluation, floor: Array | float
 ) -> _Coordinates:
     """Balancing stays only where it can gain: where a Schur form's errors cost digits in the user's coordinates.
 
@@ -164,7 +165,7 @@ def _chosen(
     )
 
 
-def distance(y: Array, other: Array, floor: float = 0) -> Array:
+def distance(y: Array, other: Array, floor: Array | float = 0) -> Array:
     """As a share of Y's size, which is at least `floor`. It is infinite if either is not finite."""
     info, gap = jnp.finfo(y.dtype), kernels.largest(jnp.abs(y - other))
     # Numbers that are near underflow have fewer digits.
@@ -173,14 +174,14 @@ def distance(y: Array, other: Array, floor: float = 0) -> Array:
 
 
 def confirmed(
-    evaluate: Callable[[Trial], Evaluation], dtype: Any, floor: float = 0, *, is_rescaled: Array | None = None
+    evaluate: Callable[[Trial], Evaluation], dtype: Any, floor: Array | float = 0, *, is_rescaled: Array | None = None
 ) -> Plan:
     """The evaluation's plan, whose value is NaN unless other roundings give the same first digit."""
     kept, scatter = scatter_of(evaluate, dtype, floor, is_rescaled=is_rescaled)
     return kept.plan._replace(value=kept.plan.value * kernels.nan_unless(scatter <= AGREEMENT, dtype))
 
 
-def digits_left(y: Array, doubt: Array, again: Callable[[Trial], Array], floor: float = 0) -> Array:
+def digits_left(y: Array, doubt: Array, again: Callable[[Trial], Array], floor: Array | float = 0) -> Array:
     """The same as a factor, for a Y that is known. A rare branch evaluates it `again`."""
 
     def check() -> Array:

@@ -1,0 +1,1 @@
+"""Algebraic Riccati equations, in continuous and in discrete time."""

@@ -1,0 +1,93 @@
+"""Structure-preserving doubling (Anderson 1978; Chu, Fan and Lin 2005), for the correction to a trial solution.
+
+The correction D solves a Riccati equation too, D = H + Aᴴ D (I + G D)⁻¹ A, where H is the residual and A the closed
+loop. Each step gives the A, G and H of a horizon twice as long. A then tends to zero, which shows that the corrected
+closed loop is stable, and H tends to D. For a small H this is Smith's doubling, and the correction is Newton's.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmatfun._dense import kernels
+from jaxmatfun._dense.inversion import invert
+from jaxmatfun._dense.kernels import adjoint, hermitian_part, matmul, sandwich
+
+# The terms of G H may be as large as this power of one over the roundoff. I + G H then keeps a third of its digits.
+_MOST_COUPLING = 2 / 3
+# A doubling covers one bit of the ratio between the fastest and the slowest mode. With this many for each bit of the
+# dtype, that ratio can be 1e20 in single precision.
+_STEPS_PER_BIT = 3
+
+
+class Doubled(NamedTuple):
+    correction: Array  # without convergence, that of the longest horizon that could be trusted
+    has_converged: Array
+    coupling: Array  # the size of G H. If it is small, the closed loop was stable before the correction too
+    steps: Array
+    time_step: Array  # the first horizon is twice this, in continuous time
+
+
+class _Horizon(NamedTuple):
+    shifted: Array  # A - I. Adding the identity would round away the slow modes
+    g: Array
+    h: Array
+    coupling: Array
+    steps: Array
+    is_running: Array
+    has_converged: Array
+
+
+def solve(a: Array, g: Array, h: Array, wanted: Array, *, is_continuous: bool) -> Doubled:
+    """In continuous time the equation is H + AᴴD + D A = D G D."""
+    u, identity = kernels.product_roundoff(a.dtype), kernels.on_diagonal(a.shape[-1])
+    most_steps, no_steps = _STEPS_PER_BIT * jnp.finfo(a.dtype).nmant, jnp.zeros(wanted.shape, np.int32)
+    first, time_power, cost_power = _cayley(a, g, h) if is_continuous else ((a - identity, g, h), no_steps, no_steps)
+
+    def double(state: _Horizon) -> _Horizon:
+        shifted, g, h = state[:3]
+        coupling = kernels.total(kernels.magnitude(g) * kernels.magnitude(h))
+        a, product = shifted + identity, matmul(g, h)
+        inverse = invert(product + identity)[0]
+        controlled = matmul(inverse, shifted - product)  # (I + G H)⁻¹ A - I
+        shifted += matmul(a, controlled)
+        g += hermitian_part(sandwich(a, matmul(inverse, g), adjoint(a)))
+        longer = h + hermitian_part(sandwich(adjoint(a), h, controlled + identity))
+        is_sound = state.is_running & (coupling < u**-_MOST_COUPLING) & kernels.everywhere(jnp.isfinite(longer))
+        # What is left of the sum is quadratic in A.
+        has_decayed = is_sound & (kernels.total(kernels.squared_modulus(shifted + identity)) <= u)
+        return _Horizon(
+            shifted,
+            g,
+            jnp.where(is_sound, longer, h),
+            jnp.where(is_sound, coupling, state.coupling),
+            state.steps + is_sound,
+            is_sound & ~has_decayed & (state.steps < most_steps),
+            state.has_converged | has_decayed,
+        )
+
+    start = _Horizon(*first, jnp.zeros(wanted.shape, a.real.dtype), no_steps, wanted, jnp.zeros_like(wanted))
+    last = lax.while_loop(lambda state: jnp.any(state.is_running), double, start)
+    correction, time_step = kernels.times_power_of_two(last.h, cost_power), kernels.power_of_two(time_power, a.dtype)
+    return Doubled(correction, last.has_converged, last.coupling, last.steps, time_step)
+
+
+def _cayley(a: Array, g: Array, h: Array) -> tuple[tuple[Array, Array, Array], Array, Array]:
+    """A discrete equation with the same solution, and the powers of two that are its units of time and of cost.
+
+    The step is so short that N has a norm below one. So I - N is well conditioned, whatever the equation.
+    """
+    n, entries = a.shape[-1], kernels.magnitude(a)
+    of_a, of_g, of_h = (
+        kernels.largest(jnp.sum(m, axis=-1, keepdims=True))
+        for m in (entries + entries.mT, kernels.magnitude(g), kernels.magnitude(h))
+    )
+    time_power = -2 - kernels.exponent(jnp.maximum(of_a, 4 * jnp.sqrt(of_g) * jnp.sqrt(of_h)))
+    residual_power = kernels.exponent(of_h) + 3
+    a = a * kernels.power_of_two(time_power, a.dtype)
+    g, h = kernels.times_power_of_two(g, 2 * time_power + residual_power), kernels.times_power_of_two(h, -residual_power)
+    step = jnp.block([[a, -g], [h, adjoint(a)]])  # N
+    found = 2 * matmul(invert(kernels.on_diagonal(2 * n) - step)[0], step)
+    return (found[..., :n, :n], -found[..., :n, n:], found[..., n:, :n]), time_power, time_power + residual_power

@@ -1,0 +1,148 @@
+"""The stabilising solution, as corrections to a trial one until the last is rounding.
+
+An ordinary problem takes two rounds: one finds X, and the other refines it and shows that its closed loop is stable.
+Any further round starts in coordinates where X is diagonal. If a round gets nowhere, the next starts from a larger X.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmatfun._dense import kernels
+from jaxmatfun._dense.inversion import is_nonsingular
+from jaxmatfun._dense.kernels import adjoint, hermitian_part, matmul, sandwich
+from jaxmatfun._general.verdict import DOUBTFUL, TOLERATED_LOSS
+from jaxmatfun._riccati import coordinates, doubling
+from jaxmatfun._riccati.problem import Feedback, Problem, natural_size, size_of
+
+# A round that stops early has still raised X by a third of the dtype's digits. So these cover far more than all of them.
+_MOST_ROUNDS = 16
+# A start from above reaches the stabilising solution if there is one. The second is for an unlucky breakdown.
+_MOST_RAISES = 2
+# In roundings of X. A correction is about ten times the error that it leaves.
+_LAST_CORRECTION = 10 * TOLERATED_LOSS
+# The doubling errs by a few roundings of each eigenvalue, so a closed loop must be stable by this many.
+_MARGIN = 16
+# Below this coupling Newton's method converges from the trial solution, by Kantorovich's theorem.
+_WEAK_COUPLING = 1 / 4
+# A correction of this share of X changes its first digit.
+_SUBSTANTIAL = 1 / 16
+
+
+class Solution(NamedTuple):
+    """In coordinates of its own, where E = I. `Problem.transformed` leads there."""
+
+    problem: Problem
+    left: Array
+    right: Array
+    x: Array
+    gain: Array
+    weight: Array
+    inverse_weight: Array
+    steps: Array  # after which the closed loop has decayed
+    time_step: Array
+
+
+class _Round(NamedTuple):
+    solution: Solution
+    last_change: Array  # that the round before made to a solved X, relative to it; infinite if X was not solved
+    is_solved: Array  # whether the round before converged
+    needs_turning: Array
+    raises: Array
+    doubt: Array
+    is_accepted: Array
+    is_running: Array
+
+
+def solve(problem: Problem, left: Array, *, is_continuous: bool) -> tuple[Solution, Array, Array]:
+    """The solution, whether it was found, and whether rounding the problem may change its first digit.
+
+    `left` has made E the identity.
+    """
+    u, identity = kernels.product_roundoff(left.dtype), kernels.on_diagonal(left.shape[-1])
+
+    def advance(number: Array, state: _Round) -> _Round:
+        wanted = state.needs_turning & state.is_running
+        solution = lax.cond(jnp.any(wanted), lambda: _turned(state.solution, wanted), lambda: state.solution)
+        problem, x = solution.problem, solution.x
+        feedback = Feedback.at(x, problem, is_continuous=is_continuous)
+        closed_loop = _less_stable(feedback.closed_loop, state.is_solved, is_continuous=is_continuous)
+        control = sandwich(problem.b, feedback.inverse_weight, adjoint(problem.b))
+        found = doubling.solve(closed_loop, control, feedback.residual, state.is_running, is_continuous=is_continuous)
+        correction = jnp.where(kernels.everywhere(jnp.isfinite(found.correction)), found.correction, 0)
+        change, in_norm = _relative_sizes(correction, x + correction, problem.q * found.time_step)
+
+        is_refined = state.is_solved & found.has_converged
+        has_stalled = wanted & (change > state.last_change / 4) & (in_norm < _SUBSTANTIAL)
+        is_accepted = is_refined & ((change <= _LAST_CORRECTION * u) | has_stalled) & (found.coupling < _WEAK_COUPLING)
+        is_accepted &= is_nonsingular(feedback.weight, feedback.inverse_weight)
+        is_stuck = ~found.has_converged & ~(change > _SUBSTANTIAL)
+        natural = natural_size(problem, is_continuous=is_continuous)
+        raises = state.raises + is_stuck
+        # Near the stability boundary X is a double root, which one rounding moves by √u, or makes vanish.
+        is_slow = found.steps > np.int32(2 - np.log2(u) / 2)
+        # Rounding alone can let B reach an unstable mode, at a cost of 1 / u².
+        is_costly = u * size_of(x) > jnp.abs(natural)
+        doubt = state.doubt | ~found.has_converged | (is_refined & ((in_norm > DOUBTFUL) | is_slow | is_costly))
+
+        x += correction + jnp.where(is_stuck & identity, natural * raises.astype(natural.dtype), 0)
+        gain = feedback.gain_after(correction, problem.b, is_continuous=is_continuous)
+        new = _Round(
+            Solution(*solution[:3], x, gain, feedback.weight, feedback.inverse_weight, found.steps, found.time_step),
+            jnp.where(is_refined, change, np.inf),
+            found.has_converged,
+            ~is_stuck & (state.is_solved | ~found.has_converged),
+            raises,
+            doubt,
+            is_accepted,
+            ~is_accepted & (raises <= _MOST_RAISES) & (number + 1 < _MOST_ROUNDS),
+        )
+        new = jax.tree.map(lambda kept, found: jnp.where(state.is_running, found, kept), state, new)
+        return new._replace(solution=Solution(*solution[:3], *new.solution[3:]))
+
+    number = jnp.zeros((*left.shape[:-2], 1, 1), left.real.dtype)
+    count, no = number.astype(np.int32), number != 0
+    # The cost of one step is a start that suits a small or a singular R too.
+    x = jnp.zeros_like(left) if is_continuous else problem.q
+    blanks = jnp.zeros_like(problem.b.mT), problem.r, problem.r, count, number
+    first = _Round(Solution(problem, left, 0 * left + identity, x, *blanks), number, no, no, count, no, no, ~no)
+    last = lax.while_loop(
+        lambda loop: jnp.any(loop[1].is_running), lambda loop: (loop[0] + 1, advance(*loop)), (np.int32(0), first)
+    )[1]
+    return last.solution, last.is_accepted, last.is_accepted & last.doubt
+
+
+def _turned(solution: Solution, wanted: Array) -> Solution:
+    inverse, basis = coordinates.diagonalising(solution.x, wanted)
+    problem = solution.problem.transformed(inverse, basis)
+    return solution._replace(
+        problem=problem._replace(q=hermitian_part(problem.q)),
+        left=matmul(inverse, solution.left),
+        right=matmul(solution.right, basis),
+        x=hermitian_part(sandwich(adjoint(basis), solution.x, basis)),
+    )
+
+
+def _less_stable(a: Array, wanted: Array, *, is_continuous: bool) -> Array:
+    """By the margin, so that rounding cannot pass for damping. That only slows a refinement, and leaves it exact."""
+    margin = wanted.astype(a.real.dtype) * (_MARGIN * kernels.product_roundoff(a.dtype))
+    if not is_continuous:
+        return a + a * margin
+    # These sizes of the rows are the same in any units.
+    entries = jnp.sqrt(kernels.magnitude(a))
+    return a + kernels.diagonal_matrix(margin * kernels.largest(entries * entries.mT, (-1,)))
+
+
+def _relative_sizes(correction: Array, x: Array, cost: Array) -> tuple[Array, Array]:
+    """Of a correction: entry by entry beside X's diagonal, and in norm.
+
+    A cross term can cancel Q and leave X zero. So X counts as no smaller than the `cost` of one step.
+    """
+    info, entries = jnp.finfo(x.dtype), kernels.magnitude(correction)
+    sizes = kernels.magnitude(x) + kernels.magnitude(cost)
+    peak = kernels.largest(sizes) + info.tiny / info.eps
+    roots = jnp.sqrt(kernels.diagonal(sizes) + info.eps * peak)
+    return kernels.largest(entries / roots / roots.mT), kernels.largest(entries) / peak
