@@ -45,6 +45,16 @@ def test_tiny_fill_beside_a_zero_eigenvalue_changes_nothing(p, dtype):
     assert_close(results, np.stack([expected, expected.T]), rounding(dtype))
 
 
+def test_a_root_that_balancing_has_spoilt_is_taken_in_the_user_s_coordinates(side):
+    """A nudge in norm moves these roots by √u, which is also what balancing costs some of them."""
+    a = np.diag([0, 0.17, 1, 0.07, 0.19, 0.61])
+    a[1, 2], a[3, :3], a[3, 4], a[4, 1] = 0.28, (0.08, 0.06, 0.15), 0.12, 0.81
+    random = np.random.default_rng(0)
+    filled = a + 0j + (a == 0) * random.random((200, 6, 6)) * 10 ** -random.uniform(20, 25, (200, 1, 1))
+    roots = np.asarray(jmf.sqrtm(filled))
+    assert_close(roots @ roots, filled, 1e-7)
+
+
 def test_a_matrix_at_the_edge_of_singular_has_a_sign_and_a_high_power():
     """Frank's. Rounding moves its smallest eigenvalues by a tenth of their size in single precision."""
     a = np.triu(10.0 - np.maximum.outer(*[np.arange(10)] * 2), -1)

@@ -132,9 +132,13 @@ def scatter_of(
     last = lax.while_loop(is_open, advance, _Progress(first_stage, blank, no_scatter, coordinates))
     if last.coordinates is None:
         return last.kept, last.scatter
-    # Every evaluation drops the same entries that balancing has made negligible, so only the residual shows those.
-    has_lost_half = last.coordinates.is_suspect & (last.kept.residual > kernels.unit_roundoff(real) ** 0.5)
-    return last.kept, jnp.where(has_lost_half & last.coordinates.is_balanced, jnp.inf, last.scatter)
+    is_spoilt = last.coordinates.is_suspect & last.coordinates.is_balanced & _has_lost_half(last.kept)
+    return last.kept, jnp.where(is_spoilt, jnp.inf, last.scatter)
+
+
+def _has_lost_half(balanced: Any) -> Array:
+    """Every evaluation drops the same entries that balancing has made negligible, so only the residual shows those."""
+    return balanced.residual > kernels.unit_roundoff(balanced.sample.dtype) ** 0.5
 
 
 def _chosen(
@@ -150,7 +154,7 @@ def _chosen(
 
     rounding = TOLERATED_LOSS * found.sample.shape[-1] * kernels.unit_roundoff(found.sample.dtype)
     error, gap = (distance(known.unbalanced, other.sample, floor) for other in (found, balanced))
-    is_within = jnp.maximum(gap, feared(balanced)) <= _BEYOND_A_NUDGE * error
+    is_within = (jnp.maximum(gap, feared(balanced)) <= _BEYOND_A_NUDGE * error) & ~_has_lost_half(balanced)
     is_harmed = (error <= AGREEMENT) & ((error <= rounding) | ~is_within)
     is_suspect = is_rescaled & ~(feared(found) <= rounding)
 
