@@ -63,15 +63,14 @@ class Solve:
     def __call__(self, stack: Array, *leaves: Array) -> Array:
         solution: Solution = jax.tree.unflatten(self.tree, leaves)
         (a, b, *_), n, u = solution.problem, stack.shape[-1], kernels.product_roundoff(stack.dtype)
-        closed_loop = a - matmul(b, solution.gain)
-        pull = matmul(solution.weight, solution.gain)
-        operator = _Operator(a if self.is_continuous else closed_loop, b, solution.weight, pull)
+        weight, _, gain, closed_loop = solution.feedback
+        operator = _Operator(a if self.is_continuous else closed_loop, b, weight, matmul(weight, gain))
         moduli, lyapunov = _Operator(*map(kernels.magnitude, operator)), self._lyapunov(closed_loop, solution)
         stack, size = kernels.tamed(stack, near_one=False)
         goal, options = (hermitian_part(stack[..., :n, :]), stack[..., n:, :]), self._options()
 
         def advance(state: _Refinement) -> _Refinement:
-            steps = self._eliminated(*state.residual, solution, closed_loop, lyapunov)
+            steps = self._eliminated(*state.residual, solution, lyapunov)
             x, k = (jnp.where(state.is_running, y + step, y) for y, step in zip(state.found, steps, strict=True))
             first, second = (c - y for c, y in zip(goal, operator.apply(x, k, -1, **options), strict=True))
             terms = moduli.apply(kernels.magnitude(x), kernels.magnitude(k), 1, **options)
@@ -98,9 +97,9 @@ class Solve:
         resolvent = invert(kernels.on_diagonal(a.shape[-1]) - a)[0] if self.is_continuous else None
         return Equation(Side(jnp.ones_like(a.real[..., :1]), a, resolvent), None)
 
-    def _eliminated(self, of_x: Array, of_k: Array, solution: Solution, closed_loop: Array, lyapunov: Equation) -> Pair:
+    def _eliminated(self, of_x: Array, of_k: Array, solution: Solution, lyapunov: Equation) -> Pair:
         """One solve, by way of the Lyapunov equation."""
-        b, gain, inverse_weight = solution.problem.b, solution.gain, solution.inverse_weight
+        b, (_, inverse_weight, gain, closed_loop) = solution.problem.b, solution.feedback
 
         def solved(c: Array) -> Array:
             c = hermitian_part(c) * (solution.time_step if self.is_continuous else -1)

@@ -1,6 +1,6 @@
 """The matrices of a Riccati equation, and what a trial solution X makes of them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -20,19 +20,32 @@ class Problem(NamedTuple):
     e: Array | None
     s: Array | None
 
-    def transformed(self, left: Array, right: Array | None) -> "Problem":
-        """With the state equation multiplied by `left`, and the old state equal to `right` times the new one.
+    def transformed(self, left: Array | None, right: Array | None, inputs: Array | None) -> "Problem":
+        """With the state equation times `left`, the old state `right` times the new one, and so for the `inputs`.
 
-        If Y solves the result, leftᴴ Y left solves this problem. The gain is multiplied by `right`.
+        If Y solves the result, leftᴴ Y left solves this problem. None stands for the identity.
         """
 
-        def between(before: Array | None, m: Array | None, after: Array | None = None) -> Array | None:
+        def between(before: Array | None, m: Array | None, after: Array | None) -> Any:
             m = m if m is None or before is None else matmul(before, m)
             return m if m is None or after is None else matmul(m, after)
 
-        back = None if right is None else adjoint(right)
-        a, e, b = between(left, self.a, right), between(left, self.e, right), between(left, self.b)
-        return Problem(a, b, between(back, self.q, right), self.r, e, between(back, self.s))  # type: ignore[arg-type]
+        of_states, of_inputs = (None if m is None else adjoint(m) for m in (right, inputs))
+        return Problem(
+            between(left, self.a, right),
+            between(left, self.b, inputs),
+            between(of_states, self.q, right),
+            between(of_inputs, self.r, inputs),
+            between(left, self.e, right),
+            between(of_states, self.s, inputs),
+        )
+
+    def hermitian(self) -> "Problem":
+        return self._replace(q=hermitian_part(self.q), r=hermitian_part(self.r))
+
+    def weight(self, x: Array) -> Array:
+        """W of the discrete equation."""
+        return self.r + sandwich(adjoint(self.b), x, self.b)
 
 
 class Feedback(NamedTuple):
@@ -41,36 +54,38 @@ class Feedback(NamedTuple):
     weight: Array  # W, which is R in continuous time and R + BᴴXB in discrete time
     inverse_weight: Array
     gain: Array  # K
-    gain_defect: Array  # what rounding has left of the equation for W K
     closed_loop: Array  # A - B K
-    residual: Array
 
-    @staticmethod
-    def at(x: Array, problem: Problem, *, is_continuous: bool) -> "Feedback":
-        """The residual is stationary in K, so that an error in K enters it squared.
+    def moved(self, b: Array, pull: Array) -> "Feedback":
+        """With W K larger by `pull`. The closed loop takes the change itself, and so keeps digits that K cannot hold."""
+        change = matmul(self.inverse_weight, pull)
+        return self._replace(gain=self.gain + change, closed_loop=self.closed_loop - matmul(b, change))
 
-        It never forms B R⁻¹ Bᴴ, whose rounding would act as a control in directions that B does not have.
-        """
-        a, b, q, r, _, s = problem
-        cross = 0 if s is None else adjoint(s)
-        seen = matmul(adjoint(b), x)
-        weight, pull = (r, seen + cross) if is_continuous else (r + matmul(seen, b), matmul(seen, a) + cross)
-        inverse_weight = invert(weight)[0]
-        gain = matmul(inverse_weight, pull)
-        closed_loop = a - matmul(b, gain)
-        if is_continuous:
-            residual = 2 * matmul(x, a) + matmul(adjoint(gain), matmul(r, gain) - 2 * pull)
-        else:
-            residual = sandwich(adjoint(closed_loop), x, closed_loop) - x
-            residual += matmul(adjoint(gain), matmul(r, gain) - 2 * cross)
-        defect = pull - matmul(weight, gain)
-        return Feedback(weight, inverse_weight, gain, defect, closed_loop, hermitian_part(residual + q))
-
-    def gain_after(self, correction: Array, b: Array, *, is_continuous: bool) -> Array:
+    def corrected(self, b: Array, correction: Array, *, is_continuous: bool) -> "Feedback":
         """For a small change of X. Under a small R, the gain needs digits that X plus the change cannot hold."""
         seen = matmul(adjoint(b), correction)
-        pull = seen if is_continuous else matmul(seen, self.closed_loop)
-        return self.gain + matmul(self.inverse_weight, pull + self.gain_defect)
+        return self.moved(b, seen if is_continuous else matmul(seen, self.closed_loop))
+
+
+def feedback_and_residual(x: Array, problem: Problem, *, is_continuous: bool) -> tuple[Feedback, Array]:
+    """The residual is stationary in K, so that an error in K enters it squared.
+
+    It never forms B R⁻¹ Bᴴ, whose rounding would act as a control in directions that B does not have.
+    """
+    a, b, q, r, _, s = problem
+    seen, cross = matmul(adjoint(b), x), 0 if s is None else adjoint(s)
+    weight = r if is_continuous else problem.weight(x)
+
+    def pull(closed_loop: Array) -> Array:
+        return (seen if is_continuous else matmul(seen, closed_loop)) + cross
+
+    found = Feedback(weight, invert(weight)[0], jnp.zeros_like(seen), a).moved(b, pull(a))
+    # A second step removes the error of W's inverse, and in discrete time what A - B K has lost by cancelling.
+    found = found.moved(b, pull(found.closed_loop) - matmul(r, found.gain))
+    _, _, gain, closed_loop = found
+    of_x = 2 * matmul(x, a) if is_continuous else sandwich(adjoint(closed_loop), x, closed_loop) - x
+    of_gain = matmul(adjoint(gain), matmul(r, gain) - 2 * (pull(a) if is_continuous else cross))
+    return found, hermitian_part(of_x + of_gain + q)
 
 
 def size_of(m: Array) -> Array:

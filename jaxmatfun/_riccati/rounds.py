@@ -16,7 +16,7 @@ from jaxmatfun._dense.inversion import is_nonsingular
 from jaxmatfun._dense.kernels import adjoint, hermitian_part, matmul, sandwich
 from jaxmatfun._general.verdict import DOUBTFUL, TOLERATED_LOSS
 from jaxmatfun._riccati import coordinates, doubling
-from jaxmatfun._riccati.problem import Feedback, Problem, natural_size, size_of
+from jaxmatfun._riccati.problem import Feedback, Problem, feedback_and_residual, natural_size, size_of
 
 # A round that stops early has still raised X by a third of the dtype's digits. So these cover far more than all of them.
 _MOST_ROUNDS = 16
@@ -38,10 +38,9 @@ class Solution(NamedTuple):
     problem: Problem
     left: Array
     right: Array
+    inputs: Array | None  # None in continuous time, where they stay the user's
     x: Array
-    gain: Array
-    weight: Array
-    inverse_weight: Array
+    feedback: Feedback
     steps: Array  # after which the closed loop has decayed
     time_step: Array
 
@@ -50,28 +49,27 @@ class _Round(NamedTuple):
     solution: Solution
     last_change: Array  # that the round before made to a solved X, relative to it; infinite if X was not solved
     is_solved: Array  # whether the round before converged
-    needs_turning: Array
     raises: Array
     doubt: Array
     is_accepted: Array
     is_running: Array
 
 
-def solve(problem: Problem, left: Array, *, is_continuous: bool) -> tuple[Solution, Array, Array]:
+def solve(problem: Problem, right: Array | None, *, is_continuous: bool) -> tuple[Solution, Array, Array]:
     """The solution, whether it was found, and whether rounding the problem may change its first digit.
 
-    `left` has made E the identity.
+    `right` has made E the identity.
     """
-    u, identity = kernels.product_roundoff(left.dtype), kernels.on_diagonal(left.shape[-1])
+    u, identity = kernels.product_roundoff(problem.a.dtype), kernels.on_diagonal(problem.a.shape[-1])
 
     def advance(number: Array, state: _Round) -> _Round:
-        wanted = state.needs_turning & state.is_running
+        wanted = state.is_running & (number > state.is_solved)
         solution = lax.cond(jnp.any(wanted), lambda: _turned(state.solution, wanted), lambda: state.solution)
         problem, x = solution.problem, solution.x
-        feedback = Feedback.at(x, problem, is_continuous=is_continuous)
+        feedback, residual = feedback_and_residual(x, problem, is_continuous=is_continuous)
         closed_loop = _less_stable(feedback.closed_loop, state.is_solved, is_continuous=is_continuous)
         control = sandwich(problem.b, feedback.inverse_weight, adjoint(problem.b))
-        found = doubling.solve(closed_loop, control, feedback.residual, state.is_running, is_continuous=is_continuous)
+        found = doubling.solve(closed_loop, control, residual, state.is_running, is_continuous=is_continuous)
         correction = jnp.where(kernels.everywhere(jnp.isfinite(found.correction)), found.correction, 0)
         change, in_norm = _relative_sizes(correction, x + correction, problem.q * found.time_step)
 
@@ -79,7 +77,7 @@ def solve(problem: Problem, left: Array, *, is_continuous: bool) -> tuple[Soluti
         has_stalled = wanted & (change > state.last_change / 4) & (in_norm < _SUBSTANTIAL)
         is_accepted = is_refined & ((change <= _LAST_CORRECTION * u) | has_stalled) & (found.coupling < _WEAK_COUPLING)
         is_accepted &= is_nonsingular(feedback.weight, feedback.inverse_weight)
-        is_stuck = ~found.has_converged & ~(change > _SUBSTANTIAL)
+        is_stuck = wanted & ~found.has_converged & ~(change > _SUBSTANTIAL)
         natural = natural_size(problem, is_continuous=is_continuous)
         raises = state.raises + is_stuck
         # Near the stability boundary X is a double root, which one rounding moves by √u, or makes vanish.
@@ -89,26 +87,27 @@ def solve(problem: Problem, left: Array, *, is_continuous: bool) -> tuple[Soluti
         doubt = state.doubt | ~found.has_converged | (is_refined & ((in_norm > DOUBTFUL) | is_slow | is_costly))
 
         x += correction + jnp.where(is_stuck & identity, natural * raises.astype(natural.dtype), 0)
-        gain = feedback.gain_after(correction, problem.b, is_continuous=is_continuous)
+        feedback = feedback.corrected(problem.b, correction, is_continuous=is_continuous)
         new = _Round(
-            Solution(*solution[:3], x, gain, feedback.weight, feedback.inverse_weight, found.steps, found.time_step),
+            Solution(*solution[:4], x, feedback, found.steps, found.time_step),
             jnp.where(is_refined, change, np.inf),
             found.has_converged,
-            ~is_stuck & (state.is_solved | ~found.has_converged),
             raises,
             doubt,
             is_accepted,
             ~is_accepted & (raises <= _MOST_RAISES) & (number + 1 < _MOST_ROUNDS),
         )
         new = jax.tree.map(lambda kept, found: jnp.where(state.is_running, found, kept), state, new)
-        return new._replace(solution=Solution(*solution[:3], *new.solution[3:]))
+        return new._replace(solution=Solution(*solution[:4], *new.solution[4:]))
 
-    number = jnp.zeros((*left.shape[:-2], 1, 1), left.real.dtype)
-    count, no = number.astype(np.int32), number != 0
+    a, b, q, r, *_ = problem
+    number = jnp.zeros((*a.shape[:-2], 1, 1), a.real.dtype)
+    count, no, left = number.astype(np.int32), number != 0, jnp.zeros_like(a) + identity
+    inputs = None if is_continuous else jnp.zeros_like(r) + kernels.on_diagonal(r.shape[-1])
     # The cost of one step is a start that suits a small or a singular R too.
-    x = jnp.zeros_like(left) if is_continuous else problem.q
-    blanks = jnp.zeros_like(problem.b.mT), problem.r, problem.r, count, number
-    first = _Round(Solution(problem, left, 0 * left + identity, x, *blanks), number, no, no, count, no, no, ~no)
+    x, blank = jnp.zeros_like(a) if is_continuous else q, Feedback(r, r, b.mT, a)
+    start = Solution(problem, left, left if right is None else right, inputs, x, blank, count, number)
+    first = _Round(start, number, no, count, no, no, ~no)
     last = lax.while_loop(
         lambda loop: jnp.any(loop[1].is_running), lambda loop: (loop[0] + 1, advance(*loop)), (np.int32(0), first)
     )[1]
@@ -117,13 +116,14 @@ def solve(problem: Problem, left: Array, *, is_continuous: bool) -> tuple[Soluti
 
 def _turned(solution: Solution, wanted: Array) -> Solution:
     inverse, basis = coordinates.diagonalising(solution.x, wanted)
-    problem = solution.problem.transformed(inverse, basis)
-    return solution._replace(
-        problem=problem._replace(q=hermitian_part(problem.q)),
-        left=matmul(inverse, solution.left),
-        right=matmul(solution.right, basis),
-        x=hermitian_part(sandwich(adjoint(basis), solution.x, basis)),
-    )
+    problem = solution.problem.transformed(inverse, basis, None)
+    x, inputs = hermitian_part(sandwich(adjoint(basis), solution.x, basis)), solution.inputs
+    if inputs is not None:
+        # W's eigenvalues can lie as far apart as X's.
+        _, mixing = coordinates.diagonalising(problem.weight(x), wanted)
+        problem, inputs = problem.transformed(None, None, mixing), matmul(inputs, mixing)
+    left, right = matmul(inverse, solution.left), matmul(solution.right, basis)
+    return Solution(problem.hermitian(), left, right, inputs, x, *solution[5:])
 
 
 def _less_stable(a: Array, wanted: Array, *, is_continuous: bool) -> Array:

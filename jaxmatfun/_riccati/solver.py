@@ -44,8 +44,7 @@ class _Find:
 
         def evaluate(trial: judge.Trial) -> judge.Evaluation:
             others = jax.tree.map(trial.nudged, problem._replace(a=None))  # type: ignore[arg-type]
-            a, q, r = trial.nudged(problem.a, absolute=True), hermitian_part(others.q), hermitian_part(others.r)
-            found, is_found, doubt = self._attempt(others._replace(a=a, q=q, r=r))
+            found, is_found, doubt = self._attempt(others._replace(a=trial.nudged(problem.a, absolute=True)))
             sample = sandwich(adjoint(found.left), found.x, found.left) * kernels.nan_unless(is_found, unit.dtype)
             return judge.Evaluation(Plan(kernels.nan_unless(is_found, unit.dtype), found), sample, doubt)
 
@@ -54,10 +53,10 @@ class _Find:
 
     def _attempt(self, problem: Problem) -> tuple[Solution, Array, Array]:
         if (e := problem.e) is None:
-            identity = jnp.broadcast_to(kernels.on_diagonal(problem.a.shape[-1]), problem.a.shape)
-            return rounds.solve(problem, identity.astype(problem.a.dtype), is_continuous=self.is_continuous)
+            return rounds.solve(problem.hermitian(), None, is_continuous=self.is_continuous)
+        # From the right, E's inverse leaves X as it is. From the left it would magnify the errors of X.
         inverse = invert(e)[0]
-        standard = problem._replace(e=None).transformed(inverse, None)
+        standard = problem._replace(e=None).transformed(None, inverse, None).hermitian()
         found, is_found, doubt = rounds.solve(standard, inverse, is_continuous=self.is_continuous)
         doubt |= kernels.unit_roundoff(e.dtype) * kernels.total(jnp.abs(e * inverse.mT)) > DOUBTFUL
         return found, is_found & is_nonsingular(e, inverse), doubt
@@ -85,17 +84,21 @@ def _differentiable(problem: Problem, found: Solution, unit: Array, *, is_contin
     problem, found, unit = jax.tree.map(lambda x: placement.varying_with(flow.on_mesh(x), everything), everything)
     n = found.x.shape[-1]
     e = None if problem.e is None else jnp.zeros_like(found.x) + kernels.on_diagonal(n)
-    own = found.problem._replace(e=e)
-    own = with_derivative(_transformed_changes, own, (problem, found.left, found.right, unit))
-    stack = jnp.concatenate([found.x, found.gain], axis=-2)
+    # The discrete equation is that of the closed loop, whose own gain is zero. The open loop's terms cancel if A is large.
+    gain = found.feedback.gain
+    own = found.problem._replace(a=found.problem.a if is_continuous else found.feedback.closed_loop, e=e)
+    own = with_derivative(_transformed_changes, own, (problem, found[1:4], None if is_continuous else gain, unit))
+    stack = jnp.concatenate([found.x, gain if is_continuous else jnp.zeros_like(gain)], axis=-2)
     equation = _continuous_equation if is_continuous else _discrete_equation
     x = implicit.solution(equation, _Solver(is_continuous), stack, own, found)[..., :n, :]
     return hermitian_part(sandwich(adjoint(found.left), x, found.left)) * unit
 
 
 def _transformed_changes(own: Problem, given: tuple[Any, ...], changes: tuple[Any, ...]) -> Problem:
-    _, left, right, unit = given
-    moved = _in_units(changes[0], unit).transformed(left, right)
+    _, coordinates, gain, unit = given
+    moved = _in_units(changes[0], unit).transformed(*coordinates)
+    if gain is not None and moved.b is not None:
+        moved = moved._replace(a=(0 if moved.a is None else moved.a) - matmul(moved.b, gain))
 
     def filled(m: Array | None, change: Array | None) -> Array | None:
         return None if m is None else jnp.zeros_like(m) if change is None else jnp.broadcast_to(change, m.shape)
@@ -116,10 +119,9 @@ def _continuous_equation(stack: Array, problem: Problem, _: Solution) -> Array:
     return jnp.concatenate([hermitian_part(of_x), of_k], axis=-2)
 
 
-def _discrete_equation(stack: Array, problem: Problem, _: Solution) -> Array:
-    """In terms of the closed loop, since the open loop's terms cancel where A is large."""
-    (x, k), (a, b, q, r, e, s) = _parts(stack), problem
-    closed_loop, cross = a - matmul(b, k), 0 if s is None else adjoint(s)
+def _discrete_equation(stack: Array, problem: Problem, found: Solution) -> Array:
+    (x, further), (a, b, q, r, e, s) = _parts(stack), problem
+    k, closed_loop, cross = found.feedback.gain + further, a - matmul(b, further), 0 if s is None else adjoint(s)
     costate, pull = matmul(x, closed_loop), matmul(hermitian_part(r), k)
     of_x = matmul(adjoint(closed_loop), costate) - (x if e is None else sandwich(adjoint(e), x, e))
     of_x += q + matmul(adjoint(k), pull - 2 * cross)
