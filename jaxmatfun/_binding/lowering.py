@@ -9,7 +9,7 @@ from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import mlir
 from jax.sharding import AbstractMesh
 
-from jaxmatfun._binding import lapack_batches, merging, placement
+from jaxmatfun._binding import extremes, lapack_batches, merging, placement
 from jaxmatfun._dense import cpu, kernels
 from jaxmatfun._settings import x64_for
 
@@ -45,6 +45,8 @@ def lower_tuned(
 
     def rewritten(*arrays: Array) -> list[Array]:
         closed = jax.make_jaxpr(function)(*arrays)
+        if extremes.SKIP_NANS:
+            closed = extremes.keeping_nans(closed)
         if lapack_batches.WAITS_FOR_THE_POOL:
             closed = lapack_batches.in_small_batches(closed, None if on_one_device(context) else _shared_mesh(arrays))
         return jaxpr_as_fun(merging.merged(closed) if is_tuned else closed)(*arrays)

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmatfun._dense import kernels
-from jaxmatfun._dense.inversion import is_nonsingular
+from jaxmatfun._dense.inversion import SINGULAR_SHARE
 from jaxmatfun._dense.kernels import adjoint, hermitian_part, matmul, sandwich
 from jaxmatfun._general.verdict import DOUBTFUL, TOLERATED_LOSS
 from jaxmatfun._riccati import coordinates, doubling
@@ -39,6 +39,7 @@ class Solution(NamedTuple):
     left: Array
     right: Array
     inputs: Array | None  # None in continuous time, where they stay the user's
+    terms: Array  # for each entry of A, the sum of the moduli of the terms that led to it
     x: Array
     feedback: Feedback
     steps: Array  # after which the closed loop has decayed
@@ -47,7 +48,7 @@ class Solution(NamedTuple):
 
 class _Round(NamedTuple):
     solution: Solution
-    last_change: Array  # that the round before made to a solved X, relative to it; infinite if X was not solved
+    last_change: Array  # to X, relative to it; infinite unless X was diagonal and nearly right
     is_solved: Array  # whether the round before converged
     raises: Array
     doubt: Array
@@ -55,28 +56,32 @@ class _Round(NamedTuple):
     is_running: Array
 
 
-def solve(problem: Problem, right: Array | None, *, is_continuous: bool) -> tuple[Solution, Array, Array]:
+def solve(problem: Problem, right: Array | None, terms: Array, bias: Array, *, is_continuous: bool) -> tuple[Solution, Array, Array]:
     """The solution, whether it was found, and whether rounding the problem may change its first digit.
 
-    `right` has made E the identity.
+    `right` has made E the identity, and `terms` are those of A then. Each change of coordinates moves Q's diagonal by
+    `bias` roundings of its terms. Near the boundary of stability, the rounding of Q decides whether there is a solution.
     """
     u, identity = kernels.product_roundoff(problem.a.dtype), kernels.on_diagonal(problem.a.shape[-1])
+    most_condition = TOLERATED_LOSS * problem.r.shape[-1]
 
     def advance(number: Array, state: _Round) -> _Round:
         wanted = state.is_running & (number > state.is_solved)
-        solution = lax.cond(jnp.any(wanted), lambda: _turned(state.solution, wanted), lambda: state.solution)
+        solution = lax.cond(jnp.any(wanted), lambda: _turned(state.solution, wanted, u * bias), lambda: state.solution)
         problem, x = solution.problem, solution.x
         feedback, residual = feedback_and_residual(x, problem, is_continuous=is_continuous)
-        closed_loop = _less_stable(feedback.closed_loop, state.is_solved, is_continuous=is_continuous)
+        closed_loop = _less_stable(feedback.closed_loop, solution.terms, state.is_solved, is_continuous=is_continuous)
         control = sandwich(problem.b, feedback.inverse_weight, adjoint(problem.b))
         found = doubling.solve(closed_loop, control, residual, state.is_running, is_continuous=is_continuous)
         correction = jnp.where(kernels.everywhere(jnp.isfinite(found.correction)), found.correction, 0)
         change, in_norm = _relative_sizes(correction, x + correction, problem.q * found.time_step)
 
-        is_refined = state.is_solved & found.has_converged
-        has_stalled = wanted & (change > state.last_change / 4) & (in_norm < _SUBSTANTIAL)
-        is_accepted = is_refined & ((change <= _LAST_CORRECTION * u) | has_stalled) & (found.coupling < _WEAK_COUPLING)
-        is_accepted &= is_nonsingular(feedback.weight, feedback.inverse_weight)
+        is_refined, is_close = state.is_solved & found.has_converged, found.coupling < _WEAK_COUPLING
+        has_stalled = (change > state.last_change / 4) & (in_norm < _SUBSTANTIAL)
+        is_accepted = is_refined & is_close & ((change <= _LAST_CORRECTION * u) | has_stalled)
+        # X hardly depends on the digits that an ill-conditioned W costs the gain, but its derivatives do.
+        condition = kernels.total(jnp.abs(feedback.weight * feedback.inverse_weight.mT))
+        is_accepted &= (u * condition < SINGULAR_SHARE) & (is_continuous | wanted | (condition < most_condition))
         is_stuck = wanted & ~found.has_converged & ~(change > _SUBSTANTIAL)
         natural = natural_size(problem, is_continuous=is_continuous)
         raises = state.raises + is_stuck
@@ -89,8 +94,8 @@ def solve(problem: Problem, right: Array | None, *, is_continuous: bool) -> tupl
         x += correction + jnp.where(is_stuck & identity, natural * raises.astype(natural.dtype), 0)
         feedback = feedback.corrected(problem.b, correction, is_continuous=is_continuous)
         new = _Round(
-            Solution(*solution[:4], x, feedback, found.steps, found.time_step),
-            jnp.where(is_refined, change, np.inf),
+            Solution(*solution[:5], x, feedback, found.steps, found.time_step),
+            jnp.where(is_refined & is_close & wanted, change, np.inf),
             found.has_converged,
             raises,
             doubt,
@@ -98,7 +103,7 @@ def solve(problem: Problem, right: Array | None, *, is_continuous: bool) -> tupl
             ~is_accepted & (raises <= _MOST_RAISES) & (number + 1 < _MOST_ROUNDS),
         )
         new = jax.tree.map(lambda kept, found: jnp.where(state.is_running, found, kept), state, new)
-        return new._replace(solution=Solution(*solution[:4], *new.solution[4:]))
+        return new._replace(solution=Solution(*solution[:5], *new.solution[5:]))
 
     a, b, q, r, *_ = problem
     number = jnp.zeros((*a.shape[:-2], 1, 1), a.real.dtype)
@@ -106,34 +111,37 @@ def solve(problem: Problem, right: Array | None, *, is_continuous: bool) -> tupl
     inputs = None if is_continuous else jnp.zeros_like(r) + kernels.on_diagonal(r.shape[-1])
     # The cost of one step is a start that suits a small or a singular R too.
     x, blank = jnp.zeros_like(a) if is_continuous else q, Feedback(r, r, b.mT, a)
-    start = Solution(problem, left, left if right is None else right, inputs, x, blank, count, number)
-    first = _Round(start, number, no, count, no, no, ~no)
+    start = Solution(problem, left, left if right is None else right, inputs, terms, x, blank, count, number)
+    first = _Round(start, number + np.inf, no, count, no, no, ~no)
     last = lax.while_loop(
         lambda loop: jnp.any(loop[1].is_running), lambda loop: (loop[0] + 1, advance(*loop)), (np.int32(0), first)
     )[1]
     return last.solution, last.is_accepted, last.is_accepted & last.doubt
 
 
-def _turned(solution: Solution, wanted: Array) -> Solution:
+def _turned(solution: Solution, wanted: Array, bias: Array) -> Solution:
     inverse, basis = coordinates.diagonalising(solution.x, wanted)
     problem = solution.problem.transformed(inverse, basis, None)
+    of_q = kernels.quadratic_forms(kernels.magnitude(solution.problem.q), kernels.magnitude(basis))
+    problem = problem._replace(q=problem.q + kernels.diagonal_matrix(jnp.where(wanted, bias * of_q, 0)))
     x, inputs = hermitian_part(sandwich(adjoint(basis), solution.x, basis)), solution.inputs
     if inputs is not None:
         # W's eigenvalues can lie as far apart as X's.
         _, mixing = coordinates.diagonalising(problem.weight(x), wanted)
         problem, inputs = problem.transformed(None, None, mixing), matmul(inputs, mixing)
+    terms = sandwich(kernels.magnitude(inverse), solution.terms, kernels.magnitude(basis))
     left, right = matmul(inverse, solution.left), matmul(solution.right, basis)
-    return Solution(problem.hermitian(), left, right, inputs, x, *solution[5:])
+    return Solution(problem.hermitian(), left, right, inputs, terms, x, *solution[6:])
 
 
-def _less_stable(a: Array, wanted: Array, *, is_continuous: bool) -> Array:
+def _less_stable(a: Array, terms: Array, wanted: Array, *, is_continuous: bool) -> Array:
     """By the margin, so that rounding cannot pass for damping. That only slows a refinement, and leaves it exact."""
-    margin = wanted.astype(a.real.dtype) * (_MARGIN * kernels.product_roundoff(a.dtype))
-    if not is_continuous:
-        return a + a * margin
-    # These sizes of the rows are the same in any units.
-    entries = jnp.sqrt(kernels.magnitude(a))
-    return a + kernels.diagonal_matrix(margin * kernels.largest(entries * entries.mT, (-1,)))
+    roots = jnp.sqrt(jnp.maximum(kernels.magnitude(a), terms))
+    sizes = kernels.largest(roots * roots.mT, (-1,))  # of the rows, and the same in any units
+    margin = wanted.astype(sizes.dtype) * (_MARGIN * kernels.product_roundoff(a.dtype))
+    if is_continuous:
+        return a + kernels.diagonal_matrix(margin * sizes)
+    return a + a * jnp.minimum(margin * jnp.maximum(kernels.largest(sizes), 1), _SUBSTANTIAL)
 
 
 def _relative_sizes(correction: Array, x: Array, cost: Array) -> tuple[Array, Array]:

@@ -21,6 +21,10 @@ from jaxmatfun._riccati.problem import Problem, size_of
 from jaxmatfun._riccati.rounds import Solution
 from jaxmatfun._settings import under_own_settings
 
+# Each matrix moves by this many of the judge's nudges, which is more than the margin of stability. A Jordan block on the
+# boundary then shows, though its eigenvalues move only by a root of the change.
+_NUDGES = 8
+
 
 def solution(problem: Problem, *, is_continuous: bool) -> Array:
     """All matrices have one dtype, and as many batch axes. Of Q and R, the Hermitian parts count."""
@@ -43,21 +47,23 @@ class _Find:
         problem = _in_units(problem, unit)
 
         def evaluate(trial: judge.Trial) -> judge.Evaluation:
+            trial = trial._replace(sign=trial.sign * _NUDGES)
             others = jax.tree.map(trial.nudged, problem._replace(a=None))  # type: ignore[arg-type]
-            found, is_found, doubt = self._attempt(others._replace(a=trial.nudged(problem.a, absolute=True)))
+            found, is_found, doubt = self._attempt(others._replace(a=trial.nudged(problem.a, absolute=True)), trial.sign)
             sample = sandwich(adjoint(found.left), found.x, found.left) * kernels.nan_unless(is_found, unit.dtype)
             return judge.Evaluation(Plan(kernels.nan_unless(is_found, unit.dtype), found), sample, doubt)
 
         one_or_nan, found = judge.confirmed(evaluate, unit.dtype, self._noise_floor(problem))
         return found._replace(x=found.x * one_or_nan), unit
 
-    def _attempt(self, problem: Problem) -> tuple[Solution, Array, Array]:
+    def _attempt(self, problem: Problem, bias: Array) -> tuple[Solution, Array, Array]:
         if (e := problem.e) is None:
-            return rounds.solve(problem.hermitian(), None, is_continuous=self.is_continuous)
+            return rounds.solve(problem.hermitian(), None, kernels.magnitude(problem.a), bias, is_continuous=self.is_continuous)
         # From the right, E's inverse leaves X as it is. From the left it would magnify the errors of X.
         inverse = invert(e)[0]
         standard = problem._replace(e=None).transformed(None, inverse, None).hermitian()
-        found, is_found, doubt = rounds.solve(standard, inverse, is_continuous=self.is_continuous)
+        terms = matmul(kernels.magnitude(problem.a), kernels.magnitude(inverse))
+        found, is_found, doubt = rounds.solve(standard, inverse, terms, bias, is_continuous=self.is_continuous)
         doubt |= kernels.unit_roundoff(e.dtype) * kernels.total(jnp.abs(e * inverse.mT)) > DOUBTFUL
         return found, is_found & is_nonsingular(e, inverse), doubt
 
