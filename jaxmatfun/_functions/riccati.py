@@ -38,8 +38,8 @@ def solve_continuous_are(
         unstable mode, or Q does not see a mode on the imaginary axis.
 
     Method:
-        Structure-preserving doubling (Chu, Fan and Lin 2005), repeated on the residual until its correction is rounding.
-        Each derivative solves a Lyapunov equation of the closed loop.
+        Structure-preserving doubling (Chu, Fan and Lin 2005), repeated on the residual until the correction is at
+        rounding level. Each derivative solves a Lyapunov equation of the closed loop.
 
     The cost of bringing a unit mass to rest from a unit distance, and its derivative in the price of force:
 

@@ -87,7 +87,10 @@ def _cayley(a: Array, g: Array, h: Array) -> tuple[tuple[Array, Array, Array], A
     time_power = -2 - kernels.exponent(jnp.maximum(of_a, 4 * jnp.sqrt(of_g) * jnp.sqrt(of_h)))
     residual_power = kernels.exponent(of_h) + 3
     a = a * kernels.power_of_two(time_power, a.dtype)
-    g, h = kernels.times_power_of_two(g, 2 * time_power + residual_power), kernels.times_power_of_two(h, -residual_power)
+    g, h = (
+        kernels.times_power_of_two(g, 2 * time_power + residual_power),
+        kernels.times_power_of_two(h, -residual_power),
+    )
     step = jnp.block([[a, -g], [h, adjoint(a)]])  # N
     found = 2 * matmul(invert(kernels.on_diagonal(2 * n) - step)[0], step)
     return (found[..., :n, :n], -found[..., :n, n:], found[..., n:, :n]), time_power, time_power + residual_power

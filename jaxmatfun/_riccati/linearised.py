@@ -1,7 +1,7 @@
 """The linear equation that every derivative solves, for the changes in X and in the gain K together.
 
-Without K it is a Lyapunov equation of the closed loop. In continuous time that has terms as large as K, which cancel if R
-is small. The joint equation has no such terms, so refining on it gives back the digits that the Lyapunov solve has lost.
+Without K it is a Lyapunov equation of the closed loop. In continuous time that has terms as large as K, which cancel if
+R is small. The joint equation has no such terms, so refining on it restores the digits that the Lyapunov solve lost.
 """
 
 import dataclasses

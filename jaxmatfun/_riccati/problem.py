@@ -57,7 +57,7 @@ class Feedback(NamedTuple):
     closed_loop: Array  # A - B K
 
     def moved(self, b: Array, pull: Array) -> "Feedback":
-        """With W K larger by `pull`. The closed loop takes the change itself, and so keeps digits that K cannot hold."""
+        """With W K larger by `pull`. The closed loop takes the change itself, and keeps digits that K cannot hold."""
         change = matmul(self.inverse_weight, pull)
         return self._replace(gain=self.gain + change, closed_loop=self.closed_loop - matmul(b, change))
 

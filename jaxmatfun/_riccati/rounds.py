@@ -4,7 +4,7 @@ An ordinary problem takes two rounds: one finds X, and the other refines it and 
 Any further round starts in coordinates where X is diagonal. If a round gets nowhere, the next starts from a larger X.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ from jaxmatfun._general.verdict import DOUBTFUL, TOLERATED_LOSS
 from jaxmatfun._riccati import coordinates, doubling
 from jaxmatfun._riccati.problem import Feedback, Problem, feedback_and_residual, natural_size, size_of
 
-# A round that stops early has still raised X by a third of the dtype's digits. So these cover far more than all of them.
+# A round that stops early has still raised X by a third of the dtype's digits. So these cover all of them many times.
 _MOST_ROUNDS = 16
 # A start from above reaches the stabilising solution if there is one. The second is for an unlucky breakdown.
 _MOST_RAISES = 2
@@ -56,16 +56,18 @@ class _Round(NamedTuple):
     is_running: Array
 
 
-def solve(problem: Problem, right: Array | None, terms: Array, bias: Array, *, is_continuous: bool) -> tuple[Solution, Array, Array]:
+def solve(
+    problem: Problem, right: Array | None, terms: Array, bias: Array, *, is_continuous: bool
+) -> tuple[Solution, Array, Array]:
     """The solution, whether it was found, and whether rounding the problem may change its first digit.
 
     `right` has made E the identity, and `terms` are those of A then. Each change of coordinates moves Q's diagonal by
-    `bias` roundings of its terms. Near the boundary of stability, the rounding of Q decides whether there is a solution.
+    `bias` roundings of its terms: near the boundary of stability, Q's rounding decides whether there is a solution.
     """
     u, identity = kernels.product_roundoff(problem.a.dtype), kernels.on_diagonal(problem.a.shape[-1])
     most_condition = TOLERATED_LOSS * problem.r.shape[-1]
 
-    def advance(number: Array, state: _Round) -> _Round:
+    def advance(number: Any, state: _Round) -> _Round:
         wanted = state.is_running & (number > state.is_solved)
         solution = lax.cond(jnp.any(wanted), lambda: _turned(state.solution, wanted, u * bias), lambda: state.solution)
         problem, x = solution.problem, solution.x
@@ -94,7 +96,7 @@ def solve(problem: Problem, right: Array | None, terms: Array, bias: Array, *, i
         x += correction + jnp.where(is_stuck & identity, natural * raises.astype(natural.dtype), 0)
         feedback = feedback.corrected(problem.b, correction, is_continuous=is_continuous)
         new = _Round(
-            Solution(*solution[:5], x, feedback, found.steps, found.time_step),
+            solution._replace(x=x, feedback=feedback, steps=found.steps, time_step=found.time_step),
             jnp.where(is_refined & is_close & wanted, change, np.inf),
             found.has_converged,
             raises,

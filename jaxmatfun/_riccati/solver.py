@@ -21,8 +21,8 @@ from jaxmatfun._riccati.problem import Problem, size_of
 from jaxmatfun._riccati.rounds import Solution
 from jaxmatfun._settings import under_own_settings
 
-# Each matrix moves by this many of the judge's nudges, which is more than the margin of stability. A Jordan block on the
-# boundary then shows, though its eigenvalues move only by a root of the change.
+# Each matrix moves by this many of the judge's nudges, which is more than the margin of stability. A Jordan block on
+# the boundary then shows, though its eigenvalues move only by a root of the change.
 _NUDGES = 8
 
 
@@ -39,7 +39,7 @@ class _Find:
     is_continuous: bool
 
     def __call__(self, *leaves: Array) -> tuple[Solution, Array]:
-        """The solution in a unit of cost that brings Q near one, and that unit. X is NaN unless the judge confirms it."""
+        """The solution in a unit of cost that brings Q near one, and that unit. X is NaN if the judge rejects it."""
         batch = jnp.broadcast_shapes(*(m.shape[:-2] for m in leaves))
         problem: Problem = self.tree.unflatten([jnp.broadcast_to(m, batch + m.shape[-2:]) for m in leaves])
         of_q = size_of(problem.q)
@@ -49,7 +49,9 @@ class _Find:
         def evaluate(trial: judge.Trial) -> judge.Evaluation:
             trial = trial._replace(sign=trial.sign * _NUDGES)
             others = jax.tree.map(trial.nudged, problem._replace(a=None))  # type: ignore[arg-type]
-            found, is_found, doubt = self._attempt(others._replace(a=trial.nudged(problem.a, absolute=True)), trial.sign)
+            found, is_found, doubt = self._attempt(
+                others._replace(a=trial.nudged(problem.a, absolute=True)), trial.sign
+            )
             sample = sandwich(adjoint(found.left), found.x, found.left) * kernels.nan_unless(is_found, unit.dtype)
             return judge.Evaluation(Plan(kernels.nan_unless(is_found, unit.dtype), found), sample, doubt)
 
@@ -58,7 +60,9 @@ class _Find:
 
     def _attempt(self, problem: Problem, bias: Array) -> tuple[Solution, Array, Array]:
         if (e := problem.e) is None:
-            return rounds.solve(problem.hermitian(), None, kernels.magnitude(problem.a), bias, is_continuous=self.is_continuous)
+            return rounds.solve(
+                problem.hermitian(), None, kernels.magnitude(problem.a), bias, is_continuous=self.is_continuous
+            )
         # From the right, E's inverse leaves X as it is. From the left it would magnify the errors of X.
         inverse = invert(e)[0]
         standard = problem._replace(e=None).transformed(None, inverse, None).hermitian()
@@ -90,7 +94,7 @@ def _differentiable(problem: Problem, found: Solution, unit: Array, *, is_contin
     problem, found, unit = jax.tree.map(lambda x: placement.varying_with(flow.on_mesh(x), everything), everything)
     n = found.x.shape[-1]
     e = None if problem.e is None else jnp.zeros_like(found.x) + kernels.on_diagonal(n)
-    # The discrete equation is that of the closed loop, whose own gain is zero. The open loop's terms cancel if A is large.
+    # The discrete equation is the closed loop's, whose own gain is zero. The open loop's terms cancel if A is large.
     gain = found.feedback.gain
     own = found.problem._replace(a=found.problem.a if is_continuous else found.feedback.closed_loop, e=e)
     own = with_derivative(_transformed_changes, own, (problem, found[1:4], None if is_continuous else gain, unit))
