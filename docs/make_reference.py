@@ -18,6 +18,7 @@ TASKS = {
     "Singular values": "polar singular_funm",
     "Parts of a spectrum": "eigenspace truncated_svd",
     "Matrix equations": "solve_sylvester solve_continuous_lyapunov solve_discrete_lyapunov gramian",
+    "Riccati equations": "solve_continuous_are solve_discrete_are",
     "Operators too large to store": "expm_multiply funm_multiply",
     "Derivatives by name": "frechet partial_derivative taylor cond",
 }

@@ -34,6 +34,14 @@ def on_each_row(action):
     return function
 
 
+def riccati(solve):
+    def function(a):
+        b, one = a[..., :2], np.eye(a.shape[-1], dtype=a.dtype)
+        return solve(a, b, one, one[:2, :2], e=overlap_for(a), s=b / 8)
+
+    return function
+
+
 def self_consistent(a):
     return quantum.self_consistent_density(lambda p: a + 0.1 * p, jnp.zeros_like(a), n_occupied=1)
 
@@ -68,6 +76,8 @@ PUBLIC |= {
     "solve_continuous_lyapunov": lambda a: jmf.solve_continuous_lyapunov(-a, np.ones(a.shape[-2:], a.dtype)),
     "solve_discrete_lyapunov": lambda a: jmf.solve_discrete_lyapunov(a / 3, a),
     "gramian": lambda a: jmf.gramian(-a, a * a, 2.0),
+    "solve_continuous_are": riccati(jmf.solve_continuous_are),
+    "solve_discrete_are": riccati(jmf.solve_discrete_are),
     "divided_difference": lambda a: jmf.divided_difference(jnp.exp, a[..., :2]),
     "frechet": lambda a: jmf.frechet(square, a, np.ones(a.shape[-2:], a.dtype)),
     "partial_derivative": lambda a: jmf.partial_derivative(square, {(0,): a, (1,): a}, (2,)),

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmatfun._dense import kernels
+from jaxmatfun._dense import cpu, kernels
 from jaxmatfun._dense.inversion import invert
 from jaxmatfun._dense.kernels import adjoint, hermitian_part, matmul, sandwich
 
@@ -50,11 +50,11 @@ def solve(a: Array, g: Array, h: Array, wanted: Array, *, is_continuous: bool) -
         shifted, g, h = state[:3]
         coupling = kernels.total(kernels.magnitude(g) * kernels.magnitude(h))
         a, product = shifted + identity, matmul(g, h)
-        inverse = invert(product + identity)[0]
+        inverse = _inverse_of_one_plus(product, state.is_running)
         controlled = matmul(inverse, shifted - product)  # (I + G H)⁻¹ A - I
         shifted += matmul(a, controlled)
         g += hermitian_part(sandwich(a, matmul(inverse, g), adjoint(a)))
-        longer = h + hermitian_part(sandwich(adjoint(a), h, controlled + identity))
+        longer = h + hermitian_part(sandwich(cpu.stored_adjoint(a), h, controlled + identity))
         is_sound = state.is_running & (coupling < u**-_MOST_COUPLING) & kernels.everywhere(jnp.isfinite(longer))
         # What is left of the sum is quadratic in A.
         has_decayed = is_sound & (kernels.total(kernels.squared_modulus(shifted + identity)) <= u)
@@ -74,10 +74,19 @@ def solve(a: Array, g: Array, h: Array, wanted: Array, *, is_continuous: bool) -
     return Doubled(correction, last.has_converged, last.coupling, last.steps, time_step)
 
 
+def _inverse_of_one_plus(p: Array, wanted: Array) -> Array:
+    """In a refinement P is mostly so small that three terms of the series do, in a tenth of a factorisation's time."""
+    identity = kernels.on_diagonal(p.shape[-1])
+    if p.shape[-1] <= cpu.LARGEST_IN_KERNEL:
+        return invert(p + identity)[0]
+    is_small = ~wanted | (kernels.frobenius_norm(p) < kernels.product_roundoff(p.dtype) ** (1 / 3))
+    return lax.cond(jnp.all(is_small), lambda: identity + matmul(p, p - identity), lambda: invert(p + identity)[0])
+
+
 def _cayley(a: Array, g: Array, h: Array) -> tuple[tuple[Array, Array, Array], Array, Array]:
     """A discrete equation with the same solution, and the powers of two that are its units of time and of cost.
 
-    The step is so short that N has a norm below one. So I - N is well conditioned, whatever the equation.
+    The step is so short that N = [[A, -G], [H, Aᴴ]] has a norm below one. So I - N is always well conditioned.
     """
     n, entries = a.shape[-1], kernels.magnitude(a)
     of_a, of_g, of_h = (
@@ -91,6 +100,10 @@ def _cayley(a: Array, g: Array, h: Array) -> tuple[tuple[Array, Array, Array], A
         kernels.times_power_of_two(g, 2 * time_power + residual_power),
         kernels.times_power_of_two(h, -residual_power),
     )
-    step = jnp.block([[a, -g], [h, adjoint(a)]])  # N
-    found = 2 * matmul(invert(kernels.on_diagonal(2 * n) - step)[0], step)
-    return (found[..., :n, :n], -found[..., :n, n:], found[..., n:, :n]), time_power, time_power + residual_power
+    # The blocks of 2 (I - N)⁻¹ N, by elimination.
+    resolvent = adjoint(invert(kernels.on_diagonal(n) - a)[0])
+    g = matmul(g, resolvent)
+    a -= matmul(g, h)
+    inverse = 2 * invert(kernels.on_diagonal(n) - a)[0]
+    blocks = matmul(inverse, a), matmul(inverse, g), sandwich(resolvent, h, inverse)
+    return blocks, time_power, time_power + residual_power

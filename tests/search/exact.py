@@ -25,6 +25,18 @@ def entrywise(function, rows, columns):
     return acb_mat([[acb(function(i, j)).mid() for j in range(columns)] for i in range(rows)])
 
 
+def blocks(rows):
+    return acb_mat(np.block([[np.array(m.tolist(), object) for m in row] for row in rows]).tolist())
+
+
+def stable_graph(m):
+    """The X for which the columns of [I; X] span the eigenvectors of the left half of the spectrum."""
+    n, found = m.nrows() // 2, Diagonalised(m)
+    chosen = sorted(range(2 * n), key=lambda j: found.values[j].real.mid())[:n]
+    upper, lower = (entrywise(lambda i, j, at=at: found.vectors[at + j, chosen[i]], n, n) for at in (0, n))
+    return upper.solve(lower, algorithm="approx").transpose()
+
+
 class Diagonalised:
     def __init__(self, m):
         self.values, self.vectors = m.mid().eig(right=True, algorithm="approx")

@@ -82,6 +82,25 @@ def _sylvester(b):
     return Problem(lambda a: jmf.solve_sylvester(a, b.astype(a.dtype), _beside(a, len(a), 2)), reference)
 
 
+def _riccati(solve, price, is_continuous):
+    """With two inputs that have this price, and Q = I."""
+
+    def reference(a):
+        n = a.nrows()
+        b, one, zero = exact.of(_fixed(n, 2)), exact.of(np.eye(n)), exact.of(np.zeros((n, n)))
+        g = b * adjoint(b) / price
+        if is_continuous:
+            return exact.stable_graph(exact.blocks([[a, -g], [-one, -adjoint(a)]]))
+        now, then = exact.blocks([[a, zero], [-one, one]]), exact.blocks([[one, g], [zero, adjoint(a)]])
+        return exact.stable_graph((now + then).solve(now - then, algorithm="approx"))
+
+    def ours(a):
+        one = np.eye(len(a), dtype=a.dtype)
+        return solve(a, _beside(a, len(a), 2), one, one[:2, :2] * price)
+
+    return Problem(ours, reference)
+
+
 def _action(function, f, kind=Levels):
     def ours(a):
         a = a if kind is Diagonalised else _hermitian_part(a)
@@ -150,6 +169,8 @@ PROBLEMS = {
     "gramian": Problem(
         lambda a: jmf.gramian(-a, _beside(a), 2), _two_sided(lambda y, z: -(-2 * (y + z)).expm1() / (y + z))
     ),
+    "continuous riccati": _riccati(jmf.solve_continuous_are, 2.0**-10, is_continuous=True),
+    "discrete riccati": _riccati(jmf.solve_discrete_are, 2.0**-10, is_continuous=False),
     "eigenspace": Problem(_lower_half, lambda m: Levels(m).lowest(m.nrows() // 2, lambda z: z + 1), _hermitian_part),
     "truncated_svd": Problem(lambda a: jnp.linalg.multi_dot(jmf.truncated_svd(a, len(a) // 2)), _leading_half),
     "sqrtm products": _by_products("sqrtm", acb.sqrt),

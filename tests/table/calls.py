@@ -105,6 +105,19 @@ def _self_consistent(fixed, **arguments):
     return call(density, twin, H=A, repulsion=0.05, **arguments)
 
 
+def _riccati(solve, is_continuous):
+    return call(
+        lambda A, B, Q, R, E, S: solve(A, B, Q, R, E, S),
+        functools.partial(twins.riccati, is_continuous=is_continuous),
+        A=A,
+        B=TALL,
+        Q=np.eye(3) + Q / 4,
+        R=S[:2, :2],
+        E=S,
+        S=Q[:, :2] / 4,
+    )
+
+
 def _square(a):
     return jmf.powm(a, 2)
 
@@ -180,6 +193,8 @@ CALLS |= {
         jmf.solve_discrete_lyapunov, lambda A, Q: twins.solve(lambda x: x - A * x * A.H, Q), A=A / 3, Q=Q
     ),
     "gramian": call(jmf.gramian, lambda A, Q, t: twins.gramian(A, Q, t), A=-A, Q=Q, t=2.0),
+    "solve_continuous_are": _riccati(jmf.solve_continuous_are, is_continuous=True),
+    "solve_discrete_are": _riccati(jmf.solve_discrete_are, is_continuous=False),
     "divided_difference": call(
         lambda x, w: jmf.divided_difference(lambda z: jnp.exp(w * z), x),
         lambda x, w: (mpmath.exp(w * x[1]) - mpmath.exp(w * x[0])) / (x[1] - x[0]),

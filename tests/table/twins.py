@@ -107,6 +107,30 @@ def gramian(a, q, t):
     return solve(lambda x: a * x + x * a.H, e * q * e.H - q)
 
 
+def _blocks(rows):
+    return matrix(np.block([[np.array(m.tolist(), object) for m in row] for row in rows]).tolist())
+
+
+def riccati(A, B, Q, R, E=None, S=None, *, is_continuous):
+    """From the stable subspace of the equation's pencil, which Newton's iteration for the sign finds."""
+    n, one, inverse = A.rows, A**0, hermitian_part(R) ** -1
+    e, s = one if E is None else E, 0 * B if S is None else S
+    a, b, q = e**-1 * (A - B * inverse * s.H), e**-1 * B, hermitian_part(Q) - s * inverse * s.H
+    g = b * inverse * b.H
+    if is_continuous:
+        sign = _blocks([[a, -g], [-q, -a.H]])
+    else:
+        now, then = _blocks([[a, 0 * one], [-q, one]]), _blocks([[one, g], [0 * one, a.H]])
+        sign = (now + then) ** -1 * (now - then)
+    for _ in range(200):
+        last, sign = sign, (sign + sign**-1) / 2
+        if mpmath.mnorm(sign - last, 1) ** 2 < mpmath.eps:
+            null = sign + sign**0
+            left, right = null[:, :n], null[:, n:]
+            return -(e.H**-1) * (right.H * right) ** -1 * right.H * left * e**-1
+    raise AssertionError("the reference did not converge")
+
+
 def cond_of_square(a, shift):
     """Of X -> X² + shift X."""
     derivative = _operator(lambda e: a * e + e * a + shift * e, a.rows, a.cols)
