@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import mpmath
 import numpy as np
 import pytest
-import scipy.linalg
 from jax.experimental import checkify
 
 import jaxmatfun as jmf
@@ -67,11 +66,11 @@ def test_the_carex_and_darex_collections(solve, scipy_s_test, j, case, in_scipy_
         scipy_s_test(j, case)
     else:
         a, b, q, r = map(np.atleast_2d, problem)
-
-        def residual(x):
-            return np.abs(a.conj().T @ x + x @ a + q - x @ b @ np.linalg.solve(r, b.conj().T @ x)).max()
-
-        assert residual(np.asarray(solve(*problem))) <= residual(scipy.linalg.solve_continuous_are(*problem))
+        x = np.asarray(solve(*problem))
+        gain = np.linalg.solve(r, b.conj().T @ x)
+        residual, terms = a.conj().T @ x + x @ a + q - x @ b @ gain, abs(x) @ (abs(a) + abs(b) @ abs(gain)) + abs(q)
+        assert abs(residual).max() <= 1e-14 * terms.max()
+        assert np.linalg.eigvals(a - b @ gain).real.max() < 0
 
 
 @pytest.mark.slow

@@ -24,6 +24,8 @@ from jaxmatfun._settings import under_own_settings
 # Each matrix moves by this many of the judge's nudges, which is more than the margin of stability. A Jordan block on
 # the boundary then shows, though its eigenvalues move only by a root of the change.
 _NUDGES = 8
+# Two times of decay then agree for the judge if they are at most four doublings apart. Each is uncertain by one or two.
+_PER_DOUBLING = judge.AGREEMENT / 4.5
 
 
 def solution(problem: Problem, *, is_continuous: bool) -> Array:
@@ -52,11 +54,15 @@ class _Find:
             found, is_found, doubt = self._attempt(
                 others._replace(a=trial.nudged(problem.a, absolute=True)), trial.sign
             )
-            sample = sandwich(adjoint(found.left), found.x, found.left) * kernels.nan_unless(is_found, unit.dtype)
-            return judge.Evaluation(Plan(kernels.nan_unless(is_found, unit.dtype), found), sample, doubt)
+            x, one_or_nan = sandwich(adjoint(found.left), found.x, found.left), kernels.nan_unless(is_found, unit.dtype)
+            # Without a digit of the time in which the closed loop decays, it is rounding that has made it stable.
+            doublings = (found.steps + kernels.exponent(found.time_step)).astype(unit.dtype)
+            sample = jnp.stack([x * one_or_nan, jnp.zeros_like(x) + jnp.exp(doublings * _PER_DOUBLING)])
+            return judge.Evaluation(Plan(one_or_nan, found), sample, doubt)
 
-        one_or_nan, found = judge.confirmed(evaluate, unit.dtype, self._noise_floor(problem))
-        return found._replace(x=found.x * one_or_nan), unit
+        floors = jnp.stack([jnp.zeros_like(unit) + self._noise_floor(problem), jnp.zeros_like(unit)])
+        verdicts, found = judge.confirmed(evaluate, unit.dtype, floors)
+        return found._replace(x=found.x * verdicts[0] * verdicts[1]), unit
 
     def _attempt(self, problem: Problem, bias: Array) -> tuple[Solution, Array, Array]:
         if (e := problem.e) is None:
