@@ -35,7 +35,7 @@ SUITES = {
     "general": (general.speed,),
     "products": (products.speed,),
     "subspaces": (subspaces.speed,),
-    "equations": (equations.speed,),
+    "equations": (equations.speed, equations.riccati),
     "derivatives": (derivatives.speed, derivatives.taylor),
     "quantum": (quantum.speed, quantum.water, quantum.force_constants),
     "actions": (actions.speed, actions.markov_chains, actions.phi),

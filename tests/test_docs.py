@@ -8,12 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import scipy.linalg
 
 import jaxmatfun as jmf
 from docs import make_reference
 from jaxmatfun import formulas, quantum
-from tests.helpers import assert_close, normal
 
 ROOT = pathlib.Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -45,15 +43,6 @@ def test_the_page_s_examples_print_what_their_comments_say(page, capsys):
     expected = re.findall(r"^print\(.*  # (.*)$", code, re.MULTILINE)
     assert expected
     assert capsys.readouterr().out.splitlines() == expected
-
-
-def test_the_riccati_recipes_agree_with_scipy():
-    names = {"jax": jax, "jnp": jnp, "jmf": jmf}
-    section = (ROOT / "docs" / "recipes.md").read_text("utf-8").partition("## Riccati")[2]
-    exec(re.search(r"```python\n(.*?)def lqr_cost", section, re.DOTALL)[1], names)
-    problem = normal(0, 4, 4) * [1, 1, 1, 0], normal(1, 4, 2), np.eye(4), np.diag([1.0, 3])
-    assert_close(names["continuous_riccati"](*problem), scipy.linalg.solve_continuous_are(*problem), 1e-11)
-    assert_close(names["discrete_riccati"](*problem), scipy.linalg.solve_discrete_are(*problem), 1e-11)
 
 
 def test_no_public_name_is_missing_from_the_reference():

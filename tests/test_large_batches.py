@@ -8,6 +8,7 @@ import scipy.linalg
 from jax import lax
 
 import jaxmatfun as jmf
+from jaxmatfun._binding import primitive
 from jaxmatfun._dense.cpu_layout import with_batch_last
 from tests import reference
 from tests.helpers import assert_close, jordan, normal, similar_to
@@ -64,3 +65,12 @@ def test_every_member_is_right_beside_hard_ones_and_a_failed_one(name, dtype):
         expected = reference.frechet(reference.SCALAR[name], a[member], e[member])
         for result, right in zip(results[:, member], expected, strict=True):
             assert_close(result, right, 200 * np.finfo(dtype).eps, floor=1, label=f"member {member}:")
+
+
+@pytest.mark.parametrize("shape", [(1, 63, 63), (1, 64, 64), (1000, 8, 8)])
+@pytest.mark.parametrize("extreme", [jnp.max, jnp.min])
+def test_inside_a_primitive_no_maximum_skips_a_nan(shape, extreme):
+    a = normal(0, *shape)
+    a[0, 5, 3], a[1:2, :2, 0] = np.nan, (np.inf, -np.inf)
+    found = primitive.freeze(lambda a: extreme(a, (1, 2), keepdims=True), jnp.asarray(a))
+    np.testing.assert_array_equal(found[:, 0, 0], getattr(np, extreme.__name__)(a, (1, 2)))

@@ -76,7 +76,7 @@ def _integral(q: Array, a: Array, t: Array, steps: _Steps) -> tuple[Array, Array
     w, cancelled = _by_balancing(q, a, lax.stop_gradient(t), steps)
     # The value alone is made Hermitian, as a direction need not be.
     fixed = lax.stop_gradient(w)
-    value = jnp.where(kernels.everywhere(q == kernels.adjoint(q)), fixed / 2 + kernels.adjoint(fixed) / 2, fixed)
+    value = jnp.where(kernels.everywhere(q == kernels.adjoint(q)), kernels.hermitian_part(fixed), fixed)
     operands = (jnp.broadcast_to(x, w.shape[:-2] + x.shape[-2:]) for x in (t, a, q))
     (since_now,) = Elapsed(_integrand, like=(2,)).integral(*operands)
     return placement.retyped(value + (w - fixed) + since_now, placement.varying(like)), cancelled

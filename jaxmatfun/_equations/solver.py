@@ -142,5 +142,5 @@ class _Solve:
         x = rare.branch(wanted & ~trusted, safely, fast) * equation.weights
         x = kernels.times_power_of_two(x, kernels.exponent(size) + kernels.exponent(scale))
         if equation.own_right is None:
-            x = jnp.where(kernels.everywhere(c == kernels.adjoint(c)), x / 2 + kernels.adjoint(x) / 2, x)
+            x = jnp.where(kernels.everywhere(c == kernels.adjoint(c)), kernels.hermitian_part(x), x)
         return x * kernels.nan_unless(wanted, x.dtype)
