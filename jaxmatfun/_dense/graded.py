@@ -40,9 +40,10 @@ def decompose(a: Array) -> tuple[Array, Array, Array]:
         eligible = jnp.where((share > level) & (16 * share > kernels.largest(share)), left, 0)
         pivot, height = jnp.argmax(eligible, axis=-2, keepdims=True), kernels.largest(eligible)
         column = jnp.sum(jnp.where(columns == pivot, rest, 0), axis=-1, keepdims=True)
-        column = column * jnp.where(height > 0, lax.rsqrt(height), 0)
         used = (height > 0) & ((rows == pivot) | (columns == pivot))
-        rest = jnp.where(used, 0, rest - column * column.conj().mT)
+        # The update takes no square root, whose rounding the cancellation would magnify.
+        rest = jnp.where(used, 0, rest - column * jnp.where(height > 0, column / height, 0).conj().mT)
+        column = column * jnp.where(height > 0, lax.rsqrt(height), 0)
         return rest, lax.dynamic_update_slice_in_dim(factor, column, k, axis=-1)
 
     rest, factor = lax.fori_loop(0, n, eliminate, (a, jnp.zeros_like(a)))
@@ -79,8 +80,10 @@ def _orthogonalised(a: Array) -> tuple[Array, Array]:
         size = jnp.where(turns, jnp.abs(xy), 1)
         ratio = (yy - xx).real / (2 * size)
         tangent = jnp.where(turns, jnp.copysign(1, ratio) / (jnp.abs(ratio) + jnp.hypot(1, ratio)), 0)
-        cosine, slope = 1 / jnp.sqrt(1 + tangent * tangent), tangent * (xy / size)
-        a = jnp.concatenate([cosine * (x - slope.conj() * y), cosine * (y + slope * x)], axis=-2)
+        # Each row gets a change, as in Rutishauser's form. A cosine near one as a factor would round its length anew.
+        secant = jnp.sqrt(1 + tangent * tangent)
+        sine, versine = tangent / secant * (xy / size), tangent * tangent / (secant * (1 + secant))
+        a = jnp.concatenate([x - (sine.conj() * y + versine * x), y + (sine * x - versine * y)], axis=-2)
         return jnp.take(a, moved, axis=-2, mode="clip"), busy | jnp.any(turns, axis=-2, keepdims=True)
 
     def sweep(state: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
