@@ -72,7 +72,8 @@ class _Factorise:
         finite = functools.reduce(jnp.logical_and, (kernels.everywhere(jnp.isfinite(a)) for a in coefficients))
         attempt = verdict.Attempt(kernels.nan_unless(finite, scale.dtype), None, trusted | ~finite)
         one_or_nan, choice = verdict.decide(attempt, lambda: by_schur.plan(equation), by_schur.Forms.blank(equation))
-        hump = jnp.where(trusted, hump, jnp.where(choice.safe.is_nearly_normal, jnp.ones_like(hump), np.inf))
+        # A solve costs little beside a Schur form. So there a nearly normal equation is refined twice as far.
+        hump = jnp.where(trusted, hump, jnp.where(choice.safe.is_nearly_normal, jnp.full_like(hump, 0.5), np.inf))
         # The doubling sums about as many terms as the condition number, times the digits that they must fall by.
         summed = kernels.power_of_two(steps, hump.dtype) / -np.log(kernels.unit_roundoff(hump.dtype)).item()
         goal = Goal.of(equation, hump, jnp.where(trusted, summed * hump, choice.safe.condition))
