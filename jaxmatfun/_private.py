@@ -41,6 +41,11 @@ def run_rewritten(params: dict[str, Any], operands: Sequence[Any]) -> Any:
     return params["subfuns"][0].call_wrapped(*operands) if "subfuns" in params else None
 
 
+def expand_by(primitive: Any, rule: Callable[..., Any]) -> None:
+    """From 0.12.1, JAX expands operations such as `searchsorted` before lowering. A call around one needs a rule."""
+    primitive.to_lojax = rule
+
+
 def varying_axes(aval: Any) -> frozenset[Any]:
     """Those of a `shard_map` over which a type varies. Without it, functions fail there."""
     return getattr(getattr(aval, "manual_axis_type", None), "varying", frozenset())

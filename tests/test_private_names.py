@@ -12,6 +12,7 @@ from jax.extend.core import get_opaque_trace_state
 import jaxmatfun as jmf
 from jaxmatfun import _private
 from jaxmatfun._binding import primitive
+from tests.helpers import assert_close
 
 
 def test_a_flag_can_be_set_in_a_context():
@@ -39,6 +40,15 @@ def test_a_custom_rule_can_be_traced():
 
 def test_checkify_hands_back_its_rewritten_code():
     assert "expm" in checkify.checkify(jmf.expm)(np.full((1, 1), np.nan))[0].get()
+
+
+def test_our_calls_may_hold_operations_that_jax_expands():
+    def line(x):
+        return jnp.interp(x, jnp.array([0.0, 1, 4]), jnp.array([0.0, 0, 6]))
+
+    a = np.array([[2, 0.5], [0.5, 3]])
+    assert_close(jax.jit(lambda a: jmf.funm(a, line, hermitian=True))(a), 2 * a - 2 * np.eye(2))
+    assert_close(jax.jit(lambda e: jmf.taylor(line, [a, e])[1])(a), 2 * a * np.eye(2))
 
 
 def test_types_tell_what_varies():

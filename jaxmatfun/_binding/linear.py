@@ -16,6 +16,7 @@ from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jax.interpreters import ad, mlir
 
+from jaxmatfun import _private
 from jaxmatfun._binding import mapping, placement
 from jaxmatfun._binding.checked import CheckedCall
 from jaxmatfun._binding.jaxprs import with_constants_first
@@ -93,4 +94,5 @@ linear_p.def_abstract_eval(lambda *_, call_jaxpr, **__: call_jaxpr.out_avals)
 ad.primitive_jvps[linear_p] = _jvp
 ad.primitive_transposes[linear_p] = _transpose
 mapping.register(linear_p, _batch)
+_private.expand_by(linear_p, _run)
 mlir.register_lowering(linear_p, mlir.lower_fun(_run))

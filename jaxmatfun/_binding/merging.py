@@ -205,4 +205,5 @@ def _lower(context: Any, *operands: Any, body: Any) -> Any:
 
 _kernel_p.multiple_results = True
 _kernel_p.def_abstract_eval(lambda *_, body: body.out_avals)
+_private.expand_by(_kernel_p, lambda *operands, body: core.jaxpr_as_fun(body)(*operands))
 mlir.register_lowering(_kernel_p, _lower, cacheable=False)
