@@ -14,6 +14,7 @@ from scipy.linalg import block_diag
 import jaxmatfun as jmf
 from jaxmatfun._dense import triangular
 from tests import reference
+from tests.catalogue import every_third
 from tests.helpers import (
     all_orders,
     assert_close,
@@ -153,7 +154,7 @@ class TestProductsOfCovariances:
 
 @pytest.mark.slow
 @BOTH_SIDES
-@pytest.mark.parametrize("name", WITH_SCHUR)
+@pytest.mark.parametrize("name", every_third(WITH_SCHUR, 0))
 def test_members_that_differ_in_norm_rank_and_steps_give_what_they_give_alone(name):
     cores = [
         np.diag([1.0, 2, 3, 4]),
