@@ -184,6 +184,11 @@ def magnitude(a: Array) -> Array:
     return jnp.abs(a.real) + jnp.abs(a.imag) if is_complex(a) else jnp.abs(a)
 
 
+def size_of(a: Array) -> Array:
+    """The magnitude of the largest entry."""
+    return largest(magnitude(a))
+
+
 def is_complex(a: Any) -> bool:
     return jnp.issubdtype(a.dtype, jnp.complexfloating)
 

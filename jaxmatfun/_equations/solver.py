@@ -112,7 +112,7 @@ def _side(a: Array, balancing: Array) -> Side:
 def _scaled(coefficients: tuple[Array, ...]) -> tuple[list[Side], Array]:
     """So that the typical eigenvalue is just within one, and their mean is in the left half-plane."""
     sides = _balanced_together(coefficients)
-    peak = functools.reduce(jnp.maximum, (kernels.largest(kernels.magnitude(side.matrix)) for side in sides))
+    peak = functools.reduce(jnp.maximum, (kernels.size_of(side.matrix) for side in sides))
     scale = kernels.power_of_two(-kernels.exponent(peak), peak.dtype)
     size = functools.reduce(jnp.maximum, (typical_size(side.matrix * scale) for side in sides))
     mean = sum(kernels.trace(side.matrix.real) / side.matrix.shape[-1] for side in sides)

@@ -123,7 +123,7 @@ class Normalised(NamedTuple):
         norm here, and wrong there. A direction's entries are raised where the result's are lowered, so those count too.
         """
         a, d = self.x.base, self.scales.balancing
-        y = y / kernels.largest(kernels.magnitude(y))
+        y = y / kernels.size_of(y)
         weights = jnp.concatenate([d, 1 / d], axis=-1)
         probes = generic(a.shape[-1], 2, d.dtype) / weights
         gap = kernels.matmul(a, kernels.matmul(y, probes)) - kernels.matmul(y, kernels.matmul(a, probes))

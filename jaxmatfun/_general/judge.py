@@ -53,7 +53,7 @@ class Trial(NamedTuple):
         rows, columns = kernels.index_grid(a.shape[-2])[0], kernels.index_grid(a.shape[-1])[1]
         change = jnp.where(rows == columns, shift, a * pattern) * self.sign
         if self.is_nudged_in_norm is not None:
-            change = jnp.where(self.is_nudged_in_norm, pattern * kernels.largest(kernels.magnitude(a)), change)
+            change = jnp.where(self.is_nudged_in_norm, pattern * kernels.size_of(a), change)
             is_nudged |= self.is_nudged_in_norm
         return jnp.where(is_nudged, a + change * (_NUDGE * kernels.product_roundoff(a.dtype)), a)
 

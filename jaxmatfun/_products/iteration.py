@@ -49,7 +49,7 @@ def roughly_polar(a: Array, tolerance: float) -> Array:
 
 def roots(a: Array) -> tuple[Array, Array]:
     """The square root of a Hermitian matrix and its inverse, as the sign of [[0, A], [I, 0]]. NaN unless definite."""
-    n, peak = a.shape[-1], kernels.largest(kernels.magnitude(a))
+    n, peak = a.shape[-1], kernels.size_of(a)
     half = kernels.power_of_two(-(kernels.exponent(peak) >> 1), a.dtype)
     a = a * half * half
     size = jnp.sqrt(kernels.frobenius_norm(kernels.matmul(a, a)))
@@ -75,7 +75,7 @@ def _even_part(row: Array | np.ndarray, gram: Array, square: Array) -> Array:
 
 def _normalised(a: Array) -> tuple[Array, Array, Array]:
     """A over the fourth root of ‖(AᴴA)²‖, and the two products that this took, for the result."""
-    peak = kernels.largest(kernels.magnitude(lax.stop_gradient(a)))
+    peak = kernels.size_of(lax.stop_gradient(a))
     a = a * kernels.power_of_two(-kernels.exponent(peak) - max(a.shape[-2:]).bit_length() // 2, a.dtype)
     gram = _gram(a)
     square = kernels.matmul(gram, gram)

@@ -14,12 +14,11 @@ from jax import Array, lax
 
 from jaxmatfun._dense import kernels
 from jaxmatfun._dense.inversion import invert
-from jaxmatfun._dense.kernels import adjoint, hermitian_part, matmul, sandwich
+from jaxmatfun._dense.kernels import adjoint, hermitian_part, matmul, sandwich, size_of
 from jaxmatfun._equations import doubling
 from jaxmatfun._equations.factors import Equation, Side
 from jaxmatfun._equations.refinement import REFINED_RESIDUAL
 from jaxmatfun._general.verdict import TOLERATED_LOSS
-from jaxmatfun._riccati.problem import size_of
 from jaxmatfun._riccati.rounds import Solution
 
 Pair = tuple[Array, Array]  # a Hermitian matrix of X's shape, and one of K's

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxmatfun._dense import kernels
 from jaxmatfun._dense.inversion import invert
-from jaxmatfun._dense.kernels import adjoint, hermitian_part, matmul, sandwich
+from jaxmatfun._dense.kernels import adjoint, hermitian_part, matmul, sandwich, size_of
 
 
 class Problem(NamedTuple):
@@ -86,10 +86,6 @@ def feedback_and_residual(x: Array, problem: Problem, *, is_continuous: bool) ->
     of_x = 2 * matmul(x, a) if is_continuous else sandwich(adjoint(closed_loop), x, closed_loop) - x
     of_gain = matmul(adjoint(gain), matmul(r, gain) - 2 * (pull(a) if is_continuous else cross))
     return found, hermitian_part(of_x + of_gain + q)
-
-
-def size_of(m: Array) -> Array:
-    return kernels.largest(kernels.magnitude(m))
 
 
 def natural_size(problem: Problem, *, is_continuous: bool) -> Array:

@@ -13,10 +13,10 @@ from jax import Array, lax
 
 from jaxmatfun._dense import kernels
 from jaxmatfun._dense.inversion import SINGULAR_SHARE
-from jaxmatfun._dense.kernels import adjoint, hermitian_part, matmul, sandwich
+from jaxmatfun._dense.kernels import adjoint, hermitian_part, matmul, sandwich, size_of
 from jaxmatfun._general.verdict import DOUBTFUL, TOLERATED_LOSS
 from jaxmatfun._riccati import coordinates, doubling
-from jaxmatfun._riccati.problem import Feedback, Problem, feedback_and_residual, natural_size, size_of
+from jaxmatfun._riccati.problem import Feedback, Problem, feedback_and_residual, natural_size
 
 # A round that stops early has still raised X by a third of the dtype's digits. So these cover all of them many times.
 _MOST_ROUNDS = 16

@@ -13,11 +13,11 @@ from jaxmatfun._binding.algorithm import Plan
 from jaxmatfun._binding.known_derivative import with_derivative
 from jaxmatfun._dense import flow, kernels
 from jaxmatfun._dense.inversion import invert, is_nonsingular
-from jaxmatfun._dense.kernels import adjoint, hermitian_part, matmul, sandwich
+from jaxmatfun._dense.kernels import adjoint, hermitian_part, matmul, sandwich, size_of
 from jaxmatfun._general import judge
 from jaxmatfun._general.verdict import DOUBTFUL
 from jaxmatfun._riccati import linearised, rounds
-from jaxmatfun._riccati.problem import Problem, size_of
+from jaxmatfun._riccati.problem import Problem
 from jaxmatfun._riccati.rounds import Solution
 from jaxmatfun._settings import under_own_settings
 

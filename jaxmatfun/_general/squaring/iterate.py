@@ -63,4 +63,4 @@ class Iterate(NamedTuple):
 
 def cancellation(hump: Array, y: Array) -> Array:
     """For a normal matrix the hump is below the result's norm. Whatever it has beyond that has cancelled."""
-    return kernels.largest(hump) / (y.shape[-1] * kernels.largest(kernels.magnitude(y)))
+    return kernels.largest(hump) / (y.shape[-1] * kernels.size_of(y))
