@@ -22,7 +22,8 @@ TASKS = {
     "Operators too large to store": "expm_multiply funm_multiply",
     "Derivatives by name": "frechet partial_derivative taylor cond",
 }
-QUANTUM = "density_matrix chemical_potential free_energy ground_state self_consistent_density SelfConsistentResult"
+QUANTUM = """density_matrix chemical_potential free_energy ground_state response
+self_consistent_density SelfConsistentResult self_consistent_energy SelfConsistentEnergyResult"""
 
 
 def public_objects(module: Any) -> Iterator[tuple[str, Any]]:

@@ -46,6 +46,13 @@ def self_consistent(a):
     return quantum.self_consistent_density(lambda p: a + 0.1 * p, jnp.zeros_like(a), n_occupied=1)
 
 
+def stationary_energy(a):
+    def energy(p):
+        return jnp.sum(a * p.mT + 0.05 * p * p.mT, axis=(-2, -1)).real
+
+    return quantum.self_consistent_energy(energy, jnp.zeros_like(a), n_occupied=1).energy
+
+
 # The first word of a key is the function's name. Each takes a positive definite matrix with distinct eigenvalues.
 PUBLIC = MATRIX_FUNCTIONS | {
     f"{name} hermitian": functools.partial(f, hermitian=True) for name, f in MATRIX_FUNCTIONS.items()
@@ -94,6 +101,9 @@ PUBLIC |= {
     "free_energy": functools.partial(quantum.free_energy, n_occupied=1, beta=2.0),
     "ground_state": lambda a: quantum.ground_state(a)[1],
     "self_consistent_density": lambda a: self_consistent(a).density,
+    "self_consistent_energy": stationary_energy,
+    "response": lambda a: quantum.response(a, [a * a], [0.1], fock=lambda p: a + 0.1 * p, n_occupied=1),
+    "response thermal": lambda a: quantum.response(a, [a * a, a.mT], [0.1, 0.15], mu=0.6, beta=2.0),
 }
 
 

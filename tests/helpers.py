@@ -104,3 +104,13 @@ def assert_exact(function, f, a, *, order=3, tolerance=2e-14, growth=3, floor=0.
 @functools.cache
 def on_hermitian(function):
     return functools.partial(function, hermitian=True)
+
+
+def up_to_order(function, order):
+    """The value of a function of one real number at zero, and its derivatives."""
+
+    def one_more(known):
+        return lambda t: (lambda values, slopes: [*values, slopes[-1]])(*jax.jvp(known, (t,), (1.0,)))
+
+    listed = functools.reduce(lambda known, _: one_more(known), range(order), lambda t: [function(t)])
+    return listed(0.0)

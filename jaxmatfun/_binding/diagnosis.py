@@ -17,6 +17,7 @@ _NOT_STABILISING = (
     "or Q or R is too far from definite)"
 )
 _LEVELS = "the overlap is not positive definite, n_occupied or beta is out of range"
+_NOT_CONSISTENT = f"the iteration did not converge (see .converged), its solution has no gap, {_LEVELS}"
 _NOT_FAST = 'method="fast" has no result for this matrix. method="auto" has an answer, unless'
 LIKELY_CAUSES = {
     **dict.fromkeys(("expm", "phim", "gramian", "cosm", "sinm", "coshm", "sinhm"), f"{_OVERFLOW}, {_HARD}"),
@@ -53,7 +54,13 @@ LIKELY_CAUSES = {
     "free_energy": _LEVELS,
     "cond": "F(A) is zero or not finite, F has no derivative at A, or the Lanczos iteration did not converge",
     "ground_state": "the lowest level is degenerate",
-    "self_consistent_density": f"the iteration did not converge (see .converged), its solution has no gap, {_LEVELS}",
+    "self_consistent_density": _NOT_CONSISTENT,
+    "self_consistent_energy": f"one of several energies depends on another's density, {_NOT_CONSISTENT}",
+    "response": (
+        "a frequency or a sum of them lies at a resonance, or so near one that the iteration did not converge (add a "
+        "broadening, as in omega + 0.01j), only some of the frequencies add up to zero at finite temperature, there is "
+        f"no gap at the Fermi level, fock takes a real problem to a complex result (pass H as complex), {_LEVELS}"
+    ),
 }
 
 

@@ -29,8 +29,11 @@ Result = TypeVar("Result")
 linear_p = CheckedCall("linear_function")
 
 
-def transposable(function: Callable[..., Result], *arguments: Array) -> Result:
-    """function(*arguments), which is linear in them but for a constant. It may close over traced values."""
+def transposable(function: Callable[..., Result], *arguments: Array, one_at_a_time: bool = False) -> Result:
+    """function(*arguments), which is linear in them but for a constant. It may close over traced values.
+
+    With `one_at_a_time` it is linear in each while the others stand still, as a product is.
+    """
     if rare.is_hopeful() or not any(isinstance(x, jax.core.Tracer) for x in arguments):
         return function(*arguments)
     # A new closure at each call: JAX would keep the trace, and what it closes over, for as long as the function lives.
@@ -40,7 +43,9 @@ def transposable(function: Callable[..., Result], *arguments: Array) -> Result:
         results = jaxpr_as_fun(closed)(*arguments)
     else:
         code = ClosedJaxpr(with_constants_first(closed), ())
-        results = linear_p.bind(*closed.consts, *arguments, call_jaxpr=code, fixed=len(closed.consts))
+        results = linear_p.bind(
+            *closed.consts, *arguments, call_jaxpr=code, fixed=len(closed.consts), one_at_a_time=one_at_a_time
+        )
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
@@ -57,12 +62,15 @@ def _jvp(operands: Sequence[Array], tangents: Sequence[Any], *, call_jaxpr: Clos
 
 
 @under_own_settings
-def _transpose(cotangents: Sequence[Any], *operands: Any, call_jaxpr: ClosedJaxpr, fixed: int) -> list[Any]:
+def _transpose(
+    cotangents: Sequence[Any], *operands: Any, call_jaxpr: ClosedJaxpr, fixed: int, one_at_a_time: bool
+) -> list[Any]:
     linear = [i for i, x in enumerate(operands) if ad.is_undefined_primal(x)]
-    if linear[0] < fixed:
+    if linear[0] < fixed or (one_at_a_time and len(linear) > 1):
         raise TypeError(
             "a function of jaxmatfun is being transposed in an argument that it is not linear in. Only B of an action, "
-            "Q of an equation and the last coefficients of a path can be. For a derivative use jax.vjp."
+            "Q of an equation, the last coefficients of a path and one perturbation of a response can be. "
+            "For a derivative use jax.vjp."
         )
 
     def transposed(*cotangents: Array) -> Any:
@@ -81,11 +89,19 @@ def _generic(aval: Any) -> Array:
     return zeros + (jnp.exp(1j * phases) if kernels.is_complex(aval) else jnp.cos(phases)).astype(aval.dtype)
 
 
-def _batch(axis: Any, operands: Sequence[Array], dims: Sequence[int | None], *, call_jaxpr: Any, fixed: int) -> Any:
+def _batch(
+    axis: Any,
+    operands: Sequence[Array],
+    dims: Sequence[int | None],
+    *,
+    call_jaxpr: Any,
+    fixed: int,
+    one_at_a_time: bool,
+) -> Any:
     places = tuple(None if dim is None else 0 for dim in dims)
     operands = placement.batched_first(operands, dims, places)
     mapped = mapping.vmap_along(axis, functools.partial(_run, call_jaxpr=call_jaxpr), places)
-    results = transposable(functools.partial(mapped, *operands[:fixed]), *operands[fixed:])
+    results = transposable(functools.partial(mapped, *operands[:fixed]), *operands[fixed:], one_at_a_time=one_at_a_time)
     return results, [0] * len(results)
 
 

@@ -116,4 +116,4 @@ def _power_step(v: Array, problem: tuple[Traced, Array, Array], _: Any) -> Array
 
 
 def _by_krylov(operator: krylov.Linear, right_side: Array, _: Any) -> Array:
-    return krylov.solve(operator, right_side)
+    return krylov.solve(operator, right_side, krylov.Space(), krylov.ConjugateResiduals())

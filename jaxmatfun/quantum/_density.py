@@ -30,12 +30,13 @@ def density_matrix(
     method: str = "eigh",
     weights: ArrayLike | None = None,
     overlap_cutoff: ArrayLike | None = None,
+    smearing: str = "fermi",
 ) -> Array:
-    """The density matrix P = C f(ε) Cᴴ, where H C = S C ε and f(ε) = 1 / (1 + exp(β (ε − μ))).
+    """The density matrix P = C f(ε) Cᴴ, where H C = S C ε and by default f(ε) = 1 / (1 + exp(β (ε − μ))).
 
     It is differentiable at any order in H, the overlap, `mu`, `beta`, and at finite temperature in the count and
     the weights. With a count, μ responds so as to keep it. At a count of none or all, the first derivative in it
-    is the one-sided one, and higher ones are NaN.
+    is the one-sided one, and higher ones are NaN. With another smearing than Fermi's, the first is NaN too.
 
     Args:
         H: Shape (..., n, n).
@@ -48,6 +49,9 @@ def density_matrix(
         method: "eigh", or "recursive", which takes products alone, unless there is an `overlap_cutoff`.
         weights: In the shape of H's last batch axes. Those members, such as k-points or spins, share one μ.
         overlap_cutoff: Eigenvectors of the overlap with eigenvalues below this are left out of the basis.
+        smearing: "fermi", "gaussian", "cold" or "methfessel-paxton" (of first order), of width 1/β. The Gaussian
+            occupation is erfc(β (ε − μ)) / 2. The last two can hold a count at several μ, and take the nearest to the
+            Gaussian's. Where their tails in a gap are below rounding, cold smearing is replaced by the Gaussian.
 
     Returns:
         Shape (..., n, n), with all batch axes broadcast.
@@ -68,8 +72,17 @@ def density_matrix(
     """
     check_filling(mu, n_occupied)
     checks.check_option(method, "method", METHODS)
+    if method == "recursive" and beta is not None and smearing != "fermi":
+        raise ValueError(f'method="recursive" expands the Fermi function alone. Use "eigh" for smearing={smearing!r}.')
     problem = as_problem(
-        H, overlap=overlap, overlap_cutoff=overlap_cutoff, weights=weights, mu=mu, n_occupied=n_occupied, beta=beta
+        H,
+        overlap=overlap,
+        overlap_cutoff=overlap_cutoff,
+        weights=weights,
+        mu=mu,
+        n_occupied=n_occupied,
+        beta=beta,
+        smearing=smearing,
     )
     return _density_matrix(problem, method=method)
 
@@ -82,6 +95,7 @@ def chemical_potential(
     overlap: ArrayLike | None = None,
     weights: ArrayLike | None = None,
     overlap_cutoff: ArrayLike | None = None,
+    smearing: str = "fermi",
 ) -> Array:
     """The μ at which the levels of H hold `n_occupied`. It is −inf for none, and inf for all.
 
@@ -90,7 +104,7 @@ def chemical_potential(
     That is the true derivative if the perturbation keeps them equal. If it splits them there is none.
 
     Args:
-        H, n_occupied, beta, overlap, weights, overlap_cutoff: As for `density_matrix`.
+        H, n_occupied, beta, overlap, weights, overlap_cutoff, smearing: As for `density_matrix`.
 
     Returns:
         Real numbers, in the batch's shape without the axes of `weights`.
@@ -99,7 +113,7 @@ def chemical_potential(
         As for `density_matrix`, but it needs no gap.
 
     Method:
-        Bisection on the logarithms of the numbers of particles and holes, which holds in a cold gap too.
+        Bisection on the numbers of particles and holes, scaled so that it holds in a cold gap too.
 
     The Fermi level of a half-filled band on eight k-points, and its response to doping:
 
@@ -111,7 +125,15 @@ def chemical_potential(
     if n_occupied is None:
         raise TypeError("n_occupied must be a number of occupied levels, got None.")
     return _chemical_potential(
-        as_problem(H, overlap=overlap, overlap_cutoff=overlap_cutoff, weights=weights, n_occupied=n_occupied, beta=beta)
+        as_problem(
+            H,
+            overlap=overlap,
+            overlap_cutoff=overlap_cutoff,
+            weights=weights,
+            n_occupied=n_occupied,
+            beta=beta,
+            smearing=smearing,
+        )
     )
 
 
@@ -124,14 +146,15 @@ def free_energy(
     overlap: ArrayLike | None = None,
     weights: ArrayLike | None = None,
     overlap_cutoff: ArrayLike | None = None,
+    smearing: str = "fermi",
 ) -> Array:
     """The grand potential Ω = −Σ log(1 + exp(−β (ε − μ))) / β at fixed `mu`, or Ω + μ N at fixed `n_occupied`.
 
-    Its gradient in H is the transposed density, so a Hessian costs first-order response. Its derivative in the
+    Each `smearing` takes its own entropy in place of Fermi and Dirac's. The gradient in H is the transposed density, so a Hessian costs first-order response. Its derivative in the
     count is `chemical_potential`. At zero temperature, where it has a kink, that is the mean of the two slopes.
 
     Args:
-        H, mu, n_occupied, beta, overlap, weights, overlap_cutoff: As for `density_matrix`.
+        H, mu, n_occupied, beta, overlap, weights, overlap_cutoff, smearing: As for `density_matrix`.
 
     Returns:
         Real numbers, in the batch's shape without the axes of `weights`.
@@ -151,7 +174,14 @@ def free_energy(
     check_filling(mu, n_occupied)
     return _free_energy(
         as_problem(
-            H, overlap=overlap, overlap_cutoff=overlap_cutoff, weights=weights, mu=mu, n_occupied=n_occupied, beta=beta
+            H,
+            overlap=overlap,
+            overlap_cutoff=overlap_cutoff,
+            weights=weights,
+            mu=mu,
+            n_occupied=n_occupied,
+            beta=beta,
+            smearing=smearing,
         )
     )
 

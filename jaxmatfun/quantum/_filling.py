@@ -1,6 +1,7 @@
 """The density and the chemical potential in an orthonormal basis, at any temperature and by either method."""
 
 import dataclasses
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,32 @@ from jaxmatfun.quantum import _dilute, _levels, _recursive, _thermal
 from jaxmatfun.quantum._basis import Basis
 from jaxmatfun.quantum._levels import Spectrum
 from jaxmatfun.quantum._problem import Problem
+from jaxmatfun.quantum._smearing import FermiDirac
 from jaxmatfun.quantum._thermal import Ensemble
+
+
+class Occupations(NamedTuple):
+    """The density at finite temperature: `scale` times the ensemble's, plus one if it `is_full`.
+
+    With no particle, P grows as the count times the Gibbs state, which an ensemble with a tiny count shows. With no hole,
+    so does I - P for -H.
+    """
+
+    ensemble: Ensemble
+    shift: Array
+    scale: Array | None = None
+    is_full: Array | None = None
+
+    def density(self) -> Array:
+        p = _thermal.BY_EIGH.density(self.ensemble, self.shift)
+        return p if self.is_full is None else p * self.scale + self.is_full * kernels.on_diagonal(p.shape[-1])
+
+    def in_eigenbasis(self, h: Array) -> "Occupations":
+        """For an operator that is similar to H, and whose value is diagonal."""
+        assert self.ensemble.spectrum is not None
+        spectrum = self.ensemble.spectrum._replace(vectors=None)  # type: ignore[arg-type]
+        signed = h if self.is_full is None else jnp.where(self.is_full, -h, h)
+        return self._replace(ensemble=self.ensemble._replace(h=signed, spectrum=spectrum))
 
 
 @jax.tree_util.register_dataclass
@@ -32,28 +58,32 @@ class Filling:
 
     def density(self) -> Array:
         """What a cutoff leaves out may be occupied here. The way out of the basis removes it."""
-        problem, method = self.problem, _thermal.BY_EIGH if self.spectrum else _recursive.BY_RECURSION
-        if problem.beta is None:
-            if self.spectrum is None:
-                return _recursive.occupied_projector(self.h, problem, self.basis)
+        problem = self.problem
+        if self.spectrum is not None and problem.beta is None:
             return _levels.occupied_projector(self.h, self.spectrum, problem.mu, problem.n_occupied)
+        if self.spectrum is not None:
+            return self.occupations().density()
+        if problem.beta is None:
+            return _recursive.occupied_projector(self.h, problem, self.basis)
         if problem.n_occupied is None:
-            return method.density(*self.ensemble())
-        count, (is_empty, is_full) = problem.n_occupied, self.edges()
-        at_edge, identity = is_empty | is_full, kernels.on_diagonal(self.h.shape[-1])
-        particles = jnp.where(is_full, self._capacity() - count, count)
-        if self.spectrum is None:
-            return self._by_recursion(count)
-        # With no particle, P grows as the count times the Gibbs state, which a tiny count shows. With no hole,
-        # so does I - P for -H. Higher derivatives in the count are not known from that.
+            return _recursive.BY_RECURSION.density(*self.ensemble())
+        return self._by_recursion(problem.n_occupied)
+
+    def occupations(self) -> Occupations:
+        assert self.spectrum is not None
+        if (count := self.problem.n_occupied) is None:
+            return Occupations(*self.ensemble())
+        is_empty, is_full = self.edges()
+        at_edge, particles = is_empty | is_full, jnp.where(is_full, self._capacity() - count, count)
         tiny, sign = kernels.unit_roundoff(count.dtype) ** 2, jnp.where(is_full, -1, 1).astype(count.dtype)
         spectrum = self.spectrum._replace(values=sign * self.spectrum.values)
         mirrored = dataclasses.replace(self, h=sign * self.h, spectrum=spectrum)
-        p = method.density(*mirrored.ensemble(jnp.where(at_edge, tiny, count)))
-        share = first_order_only(particles, kernels.nan_unless(~at_edge, count.dtype)) - jnp.where(
-            at_edge, lax.stop_gradient(particles), 0
-        )
-        return p * jnp.where(at_edge, sign * share / tiny, 1) + is_full * identity
+        # At an edge, the Gibbs state shows one derivative in the count. The other smearings have no such state.
+        has_gibbs_state = isinstance(self.problem.smearing, FermiDirac)
+        limited = first_order_only if has_gibbs_state else scale_derivatives
+        share = limited(particles, kernels.nan_unless(~at_edge, count.dtype)) - lax.stop_gradient(particles)
+        ensemble, shift = mirrored.ensemble(jnp.where(at_edge, tiny, count) if has_gibbs_state else None)
+        return Occupations(ensemble, shift, jnp.where(at_edge, sign * share / tiny, 1), is_full)
 
     def _by_recursion(self, count: Array) -> Array:
         """Its absolute accuracy does not show how a particle spreads where particles and holes are dilute."""
@@ -76,7 +106,7 @@ class Filling:
         if self.problem.beta is None:
             return _levels.mid_gap(self.h, self.spectrum, self.problem.n_occupied)
         ensemble, shift = self.ensemble()
-        return ensemble.anchor + shift / ensemble.beta
+        return ensemble.anchor + (shift + ensemble.smearing.offset) / ensemble.beta
 
     def edges(self) -> tuple[Array, Array]:
         """Where the count fills no level, and where all."""
@@ -92,18 +122,17 @@ class Filling:
         beta = problem.beta * kernels.nan_unless(problem.beta >= 0, self.h.dtype)
 
         def anchored(anchor: Array) -> Ensemble:
-            return Ensemble(self.h, beta, anchor, problem.system, self.basis, self.spectrum)
+            return Ensemble(self.h, beta, anchor, problem.system, self.basis, self.spectrum, problem.smearing)
 
         if problem.n_occupied is None:
             assert problem.mu is not None
-            return anchored(problem.mu), jnp.zeros_like(beta)
+            return anchored(problem.mu), jnp.zeros_like(beta) - problem.smearing.offset
         capacity, at_edge = self._capacity(), jnp.logical_or(*self.edges())
         count = jnp.where(at_edge, lax.stop_gradient(capacity) / 2, problem.n_occupied) if count is None else count
         count = count * kernels.nan_unless(at_edge | ((count > 0) & (count < capacity)), count.dtype)
         if self.spectrum is None:
             return _recursive.fill(anchored, count)
-        ensemble = anchored(_thermal.anchor_for(self.spectrum, count))
-        return ensemble, _thermal.fill(ensemble, count)
+        return _thermal.fill(anchored(_thermal.anchor_for(self.spectrum, count)), count)
 
     def _capacity(self) -> Array:
         return self.problem.system.total(self.basis.size(self.h))

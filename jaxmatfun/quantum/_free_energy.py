@@ -3,7 +3,6 @@
 import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -32,11 +31,11 @@ def _from_levels(filling: Filling) -> Array:
     ensemble, shift = filling.ensemble()
     z = _thermal.levels(ensemble, shift)
     # Stationary in mu, so the rounding of the shift does not enter.
-    grand = -system.total(jnp.where(spectrum.present, jax.nn.softplus(-z), 0))
+    grand = system.total(jnp.where(spectrum.present, ensemble.smearing.grand_potential(z), 0))
     if count is None:
         return grand / ensemble.beta
     is_empty, is_full = filling.edges()
-    inside = (grand + shift * count) / ensemble.beta + ensemble.anchor * count
+    inside = (grand + (shift + ensemble.smearing.offset) * count) / ensemble.beta + ensemble.anchor * count
     return jnp.where(is_empty, 0, jnp.where(is_full, system.total(values), inside)) + 0 * system.largest(values)
 
 

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxmatfun import _checks as checks
 from jaxmatfun._dense import kernels
+from jaxmatfun.quantum import _smearing
 
 
 @jax.tree_util.register_dataclass
@@ -59,6 +60,7 @@ class Problem:
     n_occupied: Array | None = None
     beta: Array | None = None
     system: System = dataclasses.field(default_factory=System)
+    smearing: _smearing.Smearing = dataclasses.field(default_factory=_smearing.FermiDirac)
 
     @property
     def batch(self) -> tuple[int, ...]:
@@ -74,6 +76,7 @@ def as_problem(
     mu: Any = None,
     n_occupied: Any = None,
     beta: Any = None,
+    smearing: Any = "fermi",
 ) -> Problem:
     operators = {"H": H} if overlap is None else {"H": H, "overlap": overlap}
     matrices = {name: checks.as_matrix(x, name) for name, x in operators.items()}
@@ -108,7 +111,8 @@ def as_problem(
         name not in known for name in ("n_occupied", "weights") if name in numbers
     )
     arrays["h"], system = arrays.pop("H"), System(arrays.pop("weights", None), len(members), may_vary)
-    return Problem(cutoff=arrays.pop("overlap_cutoff", None), system=system, **arrays)
+    cutoff = arrays.pop("overlap_cutoff", None)
+    return Problem(cutoff=cutoff, system=system, smearing=_smearing.named(smearing, rank, real), **arrays)
 
 
 def check_filling(mu: Any, n_occupied: Any) -> None:

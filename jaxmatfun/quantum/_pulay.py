@@ -1,49 +1,53 @@
-"""Pulay's iteration for a self-consistent density, in an orthonormal basis."""
+"""The iteration for a self-consistent density, in an orthonormal basis.
+
+It starts as Pulay's, which is the quickest on molecules. In a metal the charge then sloshes from one end to the other, so
+it starts again with Anderson's damped mixing of Fock matrices, and shortens each step that overshoots.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxmatfun._binding import primitive
 from jaxmatfun._dense import flow, kernels, krylov
 from jaxmatfun._dense.inversion import invert
+from jaxmatfun.quantum._groups import Groups
 
 # The usual choice in quantum chemistry. Older errors are nearly dependent, and fewer converge slowly.
-_HISTORY = 8
+_PULAY_HISTORY = 8
+# A metal has a slow mode for each long wave of charge. With 8, chains of 200 sites take up to twice as many steps.
+_HISTORY = 16
 # Without a tolerance, the iteration also ends when a small change has stopped halving: after this many
 # steps within a thousand roundings, and after three times as many above that.
 _PATIENCE = 4
 # The commutator vanishes for any filling of F's own levels. If it has not led anywhere by now, the change takes over.
 _COMMUTATOR_STEPS = 50
+# A step's swing is the change in the Fock matrix over the spread of its levels, up to one. Charge that sloshes swings by
+# one at every step. A molecule's swings add up to 4 at most, even from a guess of zero.
+_SLOSHING = 6
+# Below this swing, Pulay's iteration has caught hold after all.
+_CALM = 0.1
+# Anderson's share of each residual. From 0.2 to 0.5, chains, rings and slabs take about as many steps.
+_DAMPING = 0.4
+# A step is cut by a factor of 1.5 to 10 at a time, so this many cuts undo an overshoot of up to 10⁷.
+_MOST_CUTS = 7
 
-
-class Groups(NamedTuple):
-    """For each batch axis, whether its members are coupled."""
-
-    coupled: list[Array]
-
-    def total(self, x: Array) -> Array:
-        return self._over(jnp.sum, x)
-
-    def largest(self, x: Array) -> Array:
-        return self._over(jnp.max, x)
-
-    def _over(self, reduce: Callable[..., Array], x: Array) -> Array:
-        """For a number of shape (..., 1, 1) for each member, that of its group."""
-        for axis, coupled in enumerate(self.coupled, start=-2 - len(self.coupled)):
-            x = jnp.where(coupled, reduce(x, axis=axis, keepdims=True), x)
-        return x
+Occupy = Callable[[Array], tuple[Array, Array]]
 
 
 class Options(NamedTuple):
     groups: Groups
+    weights: Array | int  # of the members
     noise: Array | int  # the factor by which the basis magnifies rounding
     tol: Any
     max_steps: int
     by_commutator: bool
+
+    def inner(self, a: Array, b: Array) -> Array:
+        return self.groups.total(self.weights * krylov.inner(a, b))
 
 
 class Solution(NamedTuple):
@@ -52,28 +56,22 @@ class Solution(NamedTuple):
     steps: Array
 
 
-def find_groups(fock: Callable[[Array], Array], p: Array, shared: int) -> Groups:
-    """An axis is coupled if its first member acts on another's Fock matrix. The last `shared` always are."""
-    rank = p.ndim - 2
-    tested = [axis for axis in range(rank - shared) if p.shape[axis] != 1]
-    coupled = [jnp.asarray(axis >= rank - shared) for axis in range(rank)]
-    if not tested:
-        return Groups(coupled)
-    rows, columns = (index.astype(p.real.dtype) for index in kernels.index_grid(p.shape[-1]))
-    nudge = jnp.cos((rows + 1) * (columns + 1)) / (8 * p.shape[-1])
-    is_first = [lax.broadcasted_iota(np.int32, p.shape, axis) == 0 for axis in tested]
-    # In a loop, so that the same code gives the same bits for the members that are not touched.
-    plain, *moved = lax.map(fock, jnp.stack([p, *(p + first * nudge for first in is_first)]))
-    for axis, first, other in zip(tested, is_first, moved, strict=True):
-        coupled[axis] = jnp.any(~first & (jnp.abs(other - plain) > 0))
-    return Groups(coupled)
+class _Mixture(NamedTuple):
+    """A combination of earlier densities, and the same combination of their Fock matrices."""
+
+    density: Array
+    fock: Array
 
 
 class _State(NamedTuple):
-    p: Array
-    found: Array  # the density of the last Fock matrix
-    focks: Array  # the last few, along the first axis
+    p: Array  # the density of the mixture's Fock matrix
+    mixture: _Mixture
+    found: Array
+    history: _Mixture  # along the first axis
     errors: Array
+    age: Array  # the steps since the history was emptied. It is -1 at the guess, which is no Fock matrix's density
+    swings: Array
+    is_damped: Array
     best: Array  # the smallest change that was a real gain, and the steps since
     idle: Array
     converged: Array
@@ -82,62 +80,144 @@ class _State(NamedTuple):
     passes: Array
 
 
-def iterate(
-    fock: Callable[[Array], Array], occupy: Callable[[Array], tuple[Array, Array]], start: Array, options: Options
-) -> Solution:
+def iterate(fock: Callable[[Array], Array], occupy: Occupy, start: Array, options: Options) -> Solution:
     """occupy(F) gives a density, and whether F has no other."""
-    u, groups = kernels.product_roundoff(start.dtype), options.groups
+    groups = options.groups
 
     def advance(state: _State) -> _State:
         f = fock(state.p)
         found, is_unique = occupy(f)
         change = groups.largest(kernels.largest(jnp.abs(found - state.p)))
         gained = change < state.best / 2
-        idle = jnp.where(gained, 0, state.idle + 1)
-        rounding = u * groups.largest(options.noise + 0 * change)
-        patience = jnp.where(change <= 1000 * rounding, _PATIENCE, 3 * _PATIENCE)
-        stalled = (idle >= patience) & (change <= jnp.maximum(u ** (2 / 3), jnp.minimum(1000 * rounding, u**0.3)))
-        settled = (change <= 16 * u) | stalled if options.tol is None else change <= options.tol
-
-        # The guess need not be any Fock matrix's density, so it stays out of the history.
-        product = kernels.matmul(f, state.p)
-        by_commutator = options.by_commutator & (state.passes < _COMMUTATOR_STEPS)
-        error = jnp.where(by_commutator, product - kernels.adjoint(product), found - state.p)
-        age = jnp.where(by_commutator | (not options.by_commutator), state.passes - 1, state.passes - _COMMUTATOR_STEPS)
-        slot = jnp.maximum(age, 0) % _HISTORY
-        focks, errors = krylov.with_entry(state.focks, slot, f), krylov.with_entry(state.errors, slot, error)
-        known = (jnp.arange(_HISTORY) <= age).reshape(-1, *(1,) * f.ndim)
-        weights = _least_squares(jnp.where(known, error - errors, 0), error, groups)
-        p, _ = occupy(f - jnp.sum(jnp.where(known, weights * (f - focks), 0), axis=0))
-
+        state = state._replace(best=jnp.where(gained, change, state.best), idle=jnp.where(gained, 0, state.idle + 1))
+        settled = _has_settled(state, f, change, options)
         running = state.running & ~settled & jnp.isfinite(change)
         converged = settled & (groups.largest(jnp.where(is_unique, 0, 1) + 0 * change) == 0)
-        return _State(
-            jnp.where(running, p, state.p),
-            jnp.where(state.running, found, state.found),
-            focks,
-            errors,
-            jnp.where(gained, change, state.best),
-            idle,
-            jnp.where(state.running, converged, state.converged),
-            running,
-            state.steps + state.running,
-            state.passes + 1,
+
+        swing = jnp.where(state.age >= 0, _swing(f, state.mixture.fock, options), 0)
+        restarts = ~state.is_damped & (state.swings + swing > _SLOSHING) & (swing > _CALM)
+        new, target = _extrapolated(state, f, found, options)
+        p, mixture = _step_towards(target, state, f, running & state.is_damped & (state.age >= 0), occupy, options)
+        return new._replace(
+            p=jnp.where(running, jnp.where(restarts, start, p), state.p),
+            mixture=mixture,
+            # A metal's response magnifies the error of P in the next density.
+            found=jnp.where(state.running, jnp.where(state.is_damped, state.p, found), state.found),
+            age=jnp.where(restarts, -1, new.age + 1),
+            swings=state.swings + swing,
+            is_damped=state.is_damped | restarts,
+            best=jnp.where(restarts, jnp.inf, state.best),
+            converged=jnp.where(state.running, converged, state.converged),
+            running=running,
+            steps=state.steps + state.running,
+            passes=state.passes + 1,
         )
 
-    history, zero = krylov.empty_stack(start, _HISTORY), jnp.zeros_like(start.real[..., :1, :1])
-    state = _State(start, start, history, history, zero + jnp.inf, zero, zero > 0, zero == 0, zero, jnp.asarray(0))
+    stack, zero = krylov.empty_stack(start, _HISTORY), jnp.zeros_like(start.real[..., :1, :1])
+    state = _State(
+        *(start, _Mixture(start, start), start, _Mixture(stack, stack), stack),
+        age=zero - 1,
+        swings=zero,
+        is_damped=zero > 0,
+        best=zero + jnp.inf,
+        idle=zero,
+        converged=zero > 0,
+        running=zero == 0,
+        steps=zero,
+        passes=jnp.asarray(0),
+    )
     state = flow.while_loop(lambda s: jnp.any(s.running) & (s.passes < options.max_steps), advance, state)
     return Solution(jnp.where(state.converged, state.found, jnp.nan), state.converged, state.steps)
+
+
+def _has_settled(state: _State, f: Array, change: Array, options: Options) -> Array:
+    if options.tol is not None:
+        return change <= options.tol
+    u, largest = kernels.product_roundoff(f.dtype), options.groups.largest
+    level = 1000 * u * largest(options.noise + 0 * change)
+    is_small = change <= jnp.maximum(u ** (2 / 3), jnp.minimum(level, u**0.3))
+    # In a metal the rounding of F alone can change P by more than that.
+    is_rounding = largest(kernels.size_of(f - state.mixture.fock)) <= level * largest(kernels.size_of(f))
+    is_small |= state.is_damped & is_rounding & (change <= u**0.3)
+    return (change <= 16 * u) | (is_small & (state.idle >= jnp.where(change <= level, _PATIENCE, 3 * _PATIENCE)))
+
+
+def _swing(f: Array, last: Array, options: Options) -> Array:
+    spread = last - kernels.on_diagonal(f.shape[-1]) * kernels.trace(last) / f.shape[-1]
+    return jnp.sqrt(jnp.fmin(options.inner(f - last, f - last) / options.inner(spread, spread), 1))
+
+
+def _extrapolated(state: _State, f: Array, found: Array, options: Options) -> tuple[_State, _Mixture]:
+    """The state with this step in its history, and the mixture of that history whose error is least."""
+    error, age, is_damped = found - state.p, state.age, state.is_damped
+    if options.by_commutator:
+        product = kernels.matmul(f, state.p)
+        error = jnp.where(state.passes < _COMMUTATOR_STEPS, product - kernels.adjoint(product), error)
+        age = jnp.where((state.passes == _COMMUTATOR_STEPS) & ~is_damped, 0, age)
+    error = jnp.where(is_damped, f - state.mixture.fock, error)
+    latest = jax.tree.map(
+        lambda new, old: jnp.where(is_damped & (age >= 0), old + _DAMPING * (new - old), new),
+        _Mixture(state.p, f),
+        state.mixture,
+    )
+    slot = state.passes % _HISTORY
+    history, errors = jax.tree.map(
+        lambda stack, entry: krylov.with_entry(stack, slot, entry), (state.history, state.errors), (latest, error)
+    )
+    ages = ((slot - jnp.arange(_HISTORY)) % _HISTORY).reshape(-1, *(1,) * f.ndim)
+    known = (ages <= age) & (is_damped | (ages < _PULAY_HISTORY))
+    weights = _least_squares(jnp.where(known, error - errors, 0), error, options.groups)
+    target = jax.tree.map(lambda x, xs: x - jnp.sum(jnp.where(known, weights * (x - xs), 0), axis=0), latest, history)
+    return state._replace(history=history, errors=errors, age=age), target
+
+
+class _Search(NamedTuple):
+    p: Array
+    length: Array  # of the step that gave it
+    cut: Array  # the factor on that length for the next try, or one
+    tries: Array
+
+
+def _step_towards(
+    target: _Mixture, state: _State, f: Array, is_guarded: Array, occupy: Occupy, options: Options
+) -> tuple[Array, _Mixture]:
+    """The next density and its mixture. A guarded step is cut until it has not overshot by much.
+
+    Under a repulsion, the Harris functional is concave in the mixture and greatest at the solution. Its slope along a step
+    dF is tr(dF (P - the mixture's density)), with P the density of the mixture's Fock matrix. That takes no Fock build.
+    """
+    inner, last, u = options.inner, state.mixture, kernels.product_roundoff(f.dtype)
+    residual, step = jax.tree.map(jnp.subtract, (_Mixture(state.p, f), target), (last, last))
+    # A slope within √u of zero is rounding soon after, and by then the problem is linear.
+    is_guarded &= (inner(*step) > 0) & (inner(residual.fock, residual.fock) > u * inner(f, f))
+    is_downhill = is_guarded & (inner(step.fock, residual.density) <= 0) & (inner(*residual) > 0)
+    step = jax.tree.map(lambda plain, mixed: jnp.where(is_downhill, _DAMPING * plain, mixed), residual, step)
+    first_slope = inner(step.fock, residual.density)
+
+    def at(length: Array) -> _Mixture:
+        return jax.tree.map(lambda x, dx, whole: jnp.where(is_guarded, x + length * dx, whole), last, step, target)
+
+    def attempt(search: _Search) -> _Search:
+        mixture = at(length := search.length * search.cut)
+        p, _ = occupy(mixture.fock)
+        slope = inner(step.fock, p - mixture.density)
+        has_overshot = is_guarded & (first_slope > 0) & (slope < -first_slope / 2)
+        cut = jnp.where(has_overshot, jnp.maximum(first_slope / (first_slope - slope), 0.1), 1)
+        return _Search(p, length, cut, search.tries + 1)
+
+    first = _Search(state.p, jnp.ones_like(state.best), jnp.ones_like(state.best), jnp.asarray(0))
+    search = flow.while_loop(lambda s: (s.tries == 0) | (jnp.any(s.cut < 1) & (s.tries <= _MOST_CUTS)), attempt, first)
+    return search.p, at(search.length)
 
 
 def _least_squares(columns: Array, target: Array, groups: Groups) -> Array:
     """The weights, along the first axis, of the combination of matrices that is nearest the target."""
     scales = krylov.reciprocal(jnp.sqrt(groups.total(krylov.inner(columns, columns))))
     units = columns * scales
-    gram = jnp.moveaxis(groups.total(krylov.inner(units[:, None], units))[..., 0, 0], (0, 1), (-2, -1))
+    rows = jnp.moveaxis(units, 0, -3).reshape(*target.shape[:-2], len(columns), -1)
+    gram = groups.total(kernels.matmul(rows, kernels.adjoint(rows)).real)
     # The ridge only keeps dependent columns harmless. It moves the path, not the fixed point.
-    ridge = 1000 * kernels.unit_roundoff(gram.dtype) * jnp.eye(len(columns), dtype=gram.dtype)
+    ridge = 1000 * kernels.product_roundoff(gram.dtype) * jnp.eye(len(columns), dtype=gram.dtype)
     inverse, _ = primitive.freeze(invert, gram + ridge)
     weights = jnp.sum(inverse * jnp.moveaxis(groups.total(krylov.inner(units, target))[..., 0], 0, -1), axis=-1)
     return jnp.moveaxis(weights, -1, 0)[..., None, None] * scales

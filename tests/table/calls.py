@@ -10,7 +10,7 @@ import numpy as np
 
 import jaxmatfun as jmf
 from jaxmatfun import quantum
-from tests import reference
+from tests import liouville, reference
 from tests.helpers import normal, with_spectrum
 from tests.table import twins
 
@@ -103,6 +103,37 @@ def _self_consistent(fixed, **arguments):
         return twins.self_consistent(**given, overlap=Overlap, **fixed)
 
     return call(density, twin, H=A, repulsion=0.05, **arguments)
+
+
+def _stationary_energy():
+    def value(H, repulsion, Overlap):
+        def energy(p):
+            return jnp.sum(H * p.T).real + repulsion * jnp.sum(jnp.diag(p).real ** 2) / 2
+
+        return quantum.self_consistent_energy(energy, jnp.eye(3, dtype=H.dtype) / 3, overlap=Overlap, **ONE).energy
+
+    def twin(Overlap, **given):
+        return twins.self_consistent_energy(**given, overlap=Overlap, **ONE)
+
+    return call(value, twin, H=A, repulsion=0.05, Overlap=S)
+
+
+def _response(fixed, **arguments):
+    def given(library, H, V, omega, repulsion=None, **filling):
+        def field(p):
+            return repulsion * library.diag([p[i, i] for i in range(3)] if library is mpmath else jnp.diag(p))
+
+        return (H, [V], [omega]), None if repulsion is None else field, filling | fixed
+
+    def found(**arguments):
+        positional, field, filling = given(jnp, **arguments)
+        return quantum.response(*positional, fock=field, **filling)
+
+    def twin(**arguments):
+        positional, field, filling = given(mpmath, **arguments)
+        return liouville.response(*positional, field, **filling)
+
+    return call(found, twin, H=A, V=Q, omega=0.2, **arguments)
 
 
 def _riccati(solve, is_continuous):
@@ -229,6 +260,9 @@ CALLS |= {
     "free_energy": _quantum("free_energy", {}, **WARM, **K_POINTS),
     "ground_state": call(quantum.ground_state, lambda H: twins.ground_state(H), 2, H=A),
     "self_consistent_density": _self_consistent(ONE, Overlap=S),
+    "self_consistent_energy": _stationary_energy(),
+    "response": _response(ONE, repulsion=0.05),
+    "response thermal": _response({}, mu=0.6, beta=2.0),
     # The catalogue has no rows for these. Each reaches a rule or an argument that no other does.
     "density_matrix fixed count": _quantum("density_matrix", ONE, beta=2.0),
     "density_matrix at mu": _quantum("density_matrix", {"overlap_cutoff": 0.1}, mu=0.6, beta=2.0, Overlap=S),

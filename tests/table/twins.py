@@ -146,29 +146,43 @@ def root_of_square_series(*path):
     return root, u * v / root, u * w / root + v * v / (2 * root**3)
 
 
-class Filled:
-    """The levels of a Hamiltonian, or of a list of them with weights, filled up to mu or with a count."""
+def smeared(name, x):
+    """The occupation and the entropy at x = β (ε - μ), as their authors give them."""
+    bell, y = mpmath.exp(-x * x) / mpmath.sqrt(mpmath.pi), x + mpmath.sqrt(0.5)
+    if name == "gaussian":
+        return mpmath.erfc(x) / 2, bell / 2
+    if name == "methfessel-paxton":
+        return mpmath.erfc(x) / 2 - x * bell / 2, (1 - 2 * x * x) * bell / 4
+    if name == "cold":
+        bell = mpmath.exp(-y * y) / mpmath.sqrt(2 * mpmath.pi)
+        return mpmath.erfc(y) / 2 + bell, y * bell
+    return 1 / (1 + mpmath.exp(x)), mpmath.log1p(mpmath.exp(-x)) + x / (1 + mpmath.exp(x))
 
-    def __init__(self, H, overlap=None, mu=None, n_occupied=None, beta=None, weights=(1,)):
+
+class Filled:
+    """The levels of a Hamiltonian, or of a list of them with weights, filled up to mu or with a count.
+
+    The search for mu starts `near` it, or else from the two lowest levels.
+    """
+
+    def __init__(self, H, overlap=None, mu=None, n_occupied=None, beta=None, weights=(1,), smearing="fermi", near=None):
         members = H if isinstance(H, list) else [H]
         w = members[0] ** 0 if overlap is None else inverse_root(overlap)
         spectra = [mpmath.eighe(w * hermitian_part(h) * w) for h in members]
         levels = [(weight, x) for weight, (values, _) in zip(weights, spectra, strict=True) for x in values]
 
         def occupation(x, mu):
-            return int(x < mu) if beta is None else 1 / (1 + mpmath.exp(beta * (x - mu)))
+            return int(x < mu) if beta is None else smeared(smearing, beta * (x - mu))[0]
 
         if mu is None and beta is None:
             mu = (levels[n_occupied - 1][1] + levels[n_occupied][1]) / 2
         elif mu is None:
-            start = levels[0][1], levels[1][1]
+            start = (levels[0][1], levels[1][1]) if near is None else (near, near + 1e-9 / beta)
             mu = mpmath.findroot(lambda mu: sum(c * occupation(x, mu) for c, x in levels) - n_occupied, start)
         densities = [w * q * mpmath.diag([occupation(x, mu) for x in values]) * q.H * w for values, q in spectra]
-        grand = (
-            min(x - mu, 0) if beta is None else -mpmath.log1p(mpmath.exp(beta * (mu - x))) / beta for _, x in levels
-        )
+        entropy = 0 if beta is None else sum(c * smeared(smearing, beta * (x - mu))[1] for c, x in levels) / beta
         self.mu, self.density = mu, densities if isinstance(H, list) else densities[0]
-        self.free_energy = sum(c * x for (c, _), x in zip(levels, grand, strict=True)) + mu * (n_occupied or 0)
+        self.free_energy = sum(c * (x - mu) * occupation(x, mu) for c, x in levels) - entropy + mu * (n_occupied or 0)
 
 
 def ground_state(h):
@@ -184,3 +198,10 @@ def self_consistent(H, repulsion, **filling):
         if mpmath.mnorm(p - last, 1) < 1000 * mpmath.eps:
             return p
     raise AssertionError("the reference did not converge")
+
+
+def self_consistent_energy(H, repulsion, **filling):
+    """Of tr(H P) + repulsion Σ P_ii² / 2. The sum of the levels counts the repulsion twice."""
+    p = self_consistent(H, repulsion, **filling)
+    charges = mpmath.diag([p[i, i] for i in range(p.rows)])
+    return Filled(H + repulsion * charges, **filling).free_energy - repulsion * trace(charges**2).real / 2

@@ -1,0 +1,106 @@
+"""The density that reproduces itself through a Fock matrix, with its derivatives from that equation."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmatfun import _checks as checks
+from jaxmatfun._binding import implicit, primitive
+from jaxmatfun._binding.known_derivative import constant
+from jaxmatfun._binding.report import report
+from jaxmatfun._dense import kernels, krylov
+from jaxmatfun.quantum import _levels, _pulay
+from jaxmatfun.quantum._basis import Basis
+from jaxmatfun.quantum._filling import Filling
+from jaxmatfun.quantum._groups import Groups, find_groups
+from jaxmatfun.quantum._problem import Problem
+
+
+class Model(NamedTuple):
+    """All that the solution depends on. The problem's matrix is the guess."""
+
+    fock: Callable[[Array], Array]  # a pytree
+    problem: Problem
+    basis: Basis
+
+    def for_the_user(self, p: Array) -> Array:
+        """From a density in the orthonormal basis."""
+        return self.basis.density_out(p).astype(self.problem.h.dtype)
+
+    def build(self, p: Array) -> Array:
+        """The Fock matrix in the user's basis, from a density in the orthonormal one."""
+        return jnp.broadcast_to(self.fock(self.for_the_user(p)), p.shape).astype(p.dtype)
+
+    def filling(self, f: Array) -> Filling:
+        return Filling.of(dataclasses.replace(self.problem, h=f), self.basis)
+
+
+class FixedPoint(NamedTuple):
+    """Constant to every derivative."""
+
+    solution: _pulay.Solution
+    groups: Groups
+    growth: Array  # of rounding, in the change of basis
+    first_fock: Array
+
+    @staticmethod
+    def of(model: Model, tol: Any, max_steps: int) -> "FixedPoint":
+        model = constant(model)
+        _, problem, basis = model
+        start = basis.density_in(primitive.symmetrise(checks.widen(problem.h)))
+        groups, weights = find_groups(model.build, start, problem.system.axes), problem.system.weights
+        options = _pulay.Options(
+            groups, 1 if weights is None else weights, basis.growth, tol, max_steps, problem.beta is None
+        )
+        occupy = functools.partial(_occupy, problem, basis)
+        solution = _pulay.iterate(lambda p: basis.operator(model.build(p)), occupy, start, options)
+        return FixedPoint(
+            solution, groups, jnp.asarray(basis.growth), jnp.broadcast_to(model.fock(problem.h), start.shape)
+        )
+
+    def density(self, model: Model, cycle: krylov.Cycle) -> Array:
+        """In the orthonormal basis, with its derivatives."""
+        p = implicit.solution(_residual, Respond(cycle), self.solution.density, model, (self.groups, self.growth))
+        return p * kernels.nan_unless(self.solution.converged, p.dtype)
+
+    def results(self, name: str | None, model: Model, cycle: krylov.Cycle) -> tuple[Array, Array, Array]:
+        """The density as the user gets it, whether it converged, and the steps."""
+        problem, p = model.problem, model.basis.density_out(self.density(model, cycle))
+        p = report(name, p.ndim - 2, p, self.first_fock, *jax.tree.leaves(problem))
+        converged, steps = (
+            problem.system.without_members(problem.system.smallest(x.astype(p.real.dtype)))
+            for x in (self.solution.converged, self.solution.steps)
+        )
+        return p.astype(problem.h.dtype), converged > 0, steps.astype(np.int32)
+
+
+@dataclasses.dataclass(frozen=True)
+class Respond:
+    """Solves the equation of a static response."""
+
+    cycle: krylov.Cycle
+
+    def __call__(self, operator: krylov.Linear, right_side: Array, frozen: tuple[Groups, Array]) -> Array:
+        groups, growth = frozen
+        return krylov.solve(operator, right_side, krylov.Space(groups.total, growth), self.cycle)
+
+
+def _residual(p: Array, model: Model, _: Any) -> Array:
+    return model.basis.restricted(model.filling(model.build(p)).density()) - p
+
+
+def _occupy(problem: Problem, basis: Basis, h: Array) -> tuple[Array, Array]:
+    """The density of an operator in the orthonormal basis, and whether it is the only one."""
+    spectrum = _levels.Spectrum.of(h, problem.system, basis)
+    if problem.beta is not None:
+        return basis.restricted(Filling(h, problem, basis, spectrum).density()), jnp.asarray(True)
+    assert problem.n_occupied is not None
+    occupied = spectrum.vectors * _levels.aufbau(spectrum, problem.n_occupied).mT
+    _, has_gap = _levels.occupied(spectrum, None, problem.n_occupied)
+    return kernels.matmul(occupied, kernels.adjoint(spectrum.vectors)), has_gap
