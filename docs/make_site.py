@@ -9,7 +9,9 @@ from sphinx.cmd.build import build_main
 
 ROOT = pathlib.Path(__file__).parents[1]
 SECTIONS = {
-    "Manual": [f"docs/{page}" for page in ("recipes", "routes", "api", "limits", "performance", "architecture")],
+    "Manual": [
+        f"docs/{page}" for page in ("recipes", "response", "routes", "api", "limits", "performance", "architecture")
+    ],
     "Notebooks": [f"notebooks/{notebook.stem}" for notebook in sorted(ROOT.glob("notebooks/*.ipynb"))],
 }
 

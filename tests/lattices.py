@@ -35,7 +35,7 @@ def buckyball():
 
 
 def carbon(positions):
-    """The energy of one spin as a function of the density, and the overlap, with an s and three p orbitals on each atom."""
+    """One spin's energy as a function of the density, and the overlap. Each atom has an s and three p orbitals."""
     atoms, offsets = len(positions), positions[:, None] - positions
     apart = 1 - np.eye(atoms)
     distances = jnp.sqrt(jnp.sum(offsets**2, axis=-1) + np.eye(atoms))

@@ -1,4 +1,4 @@
-"""The response at frequencies in mpmath, from the equation of motion as a dense linear system. It uses no eigenvectors."""
+"""The response at frequencies in mpmath, without eigenvectors: the equation of motion as a dense linear system."""
 
 import itertools
 

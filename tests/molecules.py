@@ -55,20 +55,22 @@ def arguments(molecule):
     return *integrals, guess, np.array(molecule.nelec if molecule.spin else molecule.nelec[0], float)
 
 
-def solve(field, core, repulsion, overlap, z, guess, counts, tol=None):
-    """The electronic dipole along z, and the electronic energy with the result."""
+def over_spins(x):
+    return x.sum(0) if x.ndim == 3 else 2 * x
 
-    def over_spins(x):
-        return x.sum(0) if guess.ndim == 3 else 2 * x
 
+def hartree_fock(core, repulsion):
     def fock(p):
         return (
-            core
-            + field * z
-            + jnp.einsum("ijkl,kl->ij", repulsion, over_spins(p))
-            - jnp.einsum("ikjl,...kl->...ij", repulsion, p)
+            core + jnp.einsum("ijkl,kl->ij", repulsion, over_spins(p)) - jnp.einsum("ikjl,...kl->...ij", repulsion, p)
         )
 
+    return fock
+
+
+def solve(field, core, repulsion, overlap, z, guess, counts, tol=None):
+    """The electronic dipole along z, and the electronic energy with the result."""
+    fock = hartree_fock(core + field * z, repulsion)
     result = quantum.self_consistent_density(fock, guess, n_occupied=counts, overlap=overlap, tol=tol)
     energy = jnp.sum(over_spins(result.density * (core + fock(result.density)))) / 2
     return -jnp.sum(z * over_spins(result.density)), (energy, result)

@@ -1,9 +1,12 @@
 """Energies and polarizabilities beside PySCF's, from its default guess."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
+from pyscf import gto, tdscf
 
+from jaxmatfun import quantum
 from tests import molecules
 
 
@@ -52,3 +55,36 @@ def test_the_response_of_coupled_spins_is_the_same_in_forward_mode():
     forward, _ = jax.jit(jax.jacfwd(molecules.solve, has_aux=True))(0.0, *arguments)
     assert float(forward) == pytest.approx(float(molecules.with_polarizability(0.0, *arguments)[0]), rel=1e-9)
     assert 16.734 <= forward < 16.735
+
+
+def by_casida(solver, z, frequencies):
+    """The dynamic polarizability from PySCF's dense matrices of time-dependent Hartree–Fock."""
+
+    def flat(x):
+        return x.reshape(x.shape[0] * x.shape[1], -1)
+
+    def dipoles(c, filled):
+        return (c[:, filled > 0].T @ z @ c[:, filled == 0]).ravel()
+
+    matrices = tdscf.TDHF(solver).get_ab()
+    if solver.mol.spin:
+        a, b = (np.block([[flat(up), flat(mixed)], [flat(mixed).T, flat(down)]]) for up, mixed, down in matrices)
+        d = np.concatenate(list(map(dipoles, solver.mo_coeff, solver.mo_occ)))
+    else:
+        (a, b), d = map(flat, matrices), 2**0.5 * dipoles(solver.mo_coeff, solver.mo_occ)
+    hessian, metric, d = np.block([[a, b], [b, a]]), np.diag(np.repeat([1, -1], len(d))), np.tile(d, 2)
+    return [d @ np.linalg.solve(hessian - omega * metric, d) for omega in frequencies]
+
+
+@pytest.mark.parametrize(
+    ("atoms", "spin"), [pytest.param(molecules.WATER, 0, marks=pytest.mark.slow), ("O 0 0 0; O 0 0 1.21", 2)]
+)
+def test_time_dependent_hartree_fock_below_and_among_the_poles(atoms, spin):
+    molecule = gto.M(atom=atoms, basis="6-31g", spin=spin, verbose=0)
+    core, repulsion, overlap, z, _, counts = molecules.arguments(molecule)
+    solver, frequencies = molecules.by_pyscf(molecule, gradient=1e-11), np.array([0, 0.1, 0.7, 1.6, 1.9]) + 0.002j
+    fock, p = molecules.hartree_fock(core, repulsion), np.asarray(solver.make_rdm1()) / (1 if spin else 2)
+    found = quantum.response(
+        fock(p), [z], [frequencies[:, None]], fock=fock, n_occupied=counts, overlap=overlap, observable=z
+    )
+    assert -2 * jnp.mean(found, axis=1) == pytest.approx(by_casida(solver, z, frequencies), rel=1e-8)

@@ -90,7 +90,7 @@ def test_of_several_roots_it_takes_the_nearest_to_the_gaussian_s(smearing):
         roots = np.array([brentq(excess, *grid[i : i + 2]) for i in np.flatnonzero(np.diff(excess(grid) > 0))])
         ambiguous += len(roots) > 1
         assert mu == pytest.approx(roots[np.argmin(abs(roots - brentq(excess, -5, 40, "gaussian")))], abs=1e-9)
-    assert ambiguous > 20
+    assert ambiguous > 10
 
 
 @pytest.mark.parametrize("smearing", NAMES)

@@ -53,8 +53,8 @@ def test_a_gradient_solves_no_response_equation_and_a_hessian_vector_product_one
         return quantum.self_consistent_energy(hubbard(h), np.eye(3) / 3, n_occupied=1, overlap=S + h / 9).energy
 
     def solves(function):
-        """Only the short recurrence has a loop over three matrices and a count."""
-        state = r"stablehlo\.while.*(tensor<3x3xf64>, ){3}tensor<i64>$"
+        """Only the short recurrence has a loop over two stacks of one matrix."""
+        state = r"stablehlo\.while.*(tensor<1x3x3xf64>, ){2}tensor<1x1xf64>, tensor<i32>$"
         return len(re.findall(state, jax.jit(function).lower(V).as_text(), re.MULTILINE))
 
     product = lambda h: jax.jvp(jax.grad(energy), (h,), (V,))[1]  # noqa: E731
@@ -89,16 +89,13 @@ def test_k_points_with_weights():
 def test_separate_systems_fail_alone_and_entangled_ones_are_refused():
     h = np.stack([with_spectrum([-1, 0, 1]), np.zeros((3, 3))])
 
-    @jax.jit
-    def solve(link):
-        def energy(p):
-            return hubbard(h, 0)(p) + link * p[::-1, 0, 0]
-
-        return quantum.self_consistent_energy(energy, 0 * h, n_occupied=1)
-
-    assert solve(0.0).converged.tolist() == [True, False]
-    assert_close(solve(0.0).energy[0], np.array(-1.0))
-    assert_no_result(np.append(solve(0.0).energy[1], solve(-0.5).energy))
+    apart = quantum.self_consistent_energy(hubbard(h, 0), 0 * h, n_occupied=1)
+    assert apart.converged.tolist() == [True, False]
+    assert_close(apart.energy[0], np.array(-1.0))
+    assert_no_result(apart.energy[1])
+    entangled = quantum.self_consistent_energy(lambda p: hubbard(h, 0)(p) - p[::-1, 0, 0], 0 * h, n_occupied=1)
+    assert entangled.converged.all()
+    assert_no_result(entangled.energy)
 
 
 @pytest.mark.slow

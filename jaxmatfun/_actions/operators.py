@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxmatfun import _checks as checks
@@ -69,14 +68,9 @@ class Operator:
         return like.size * (lax.axis_size(self.pieces) if self.pieces else 1)
 
     def random(self, like: Array, seed: int) -> Array:
-        """A unit vector, placed as `like` is: a hash of each entry's place. `jax.random` fails in an x64 context."""
-        places = [lax.broadcasted_iota(np.uint32, like.shape, axis) for axis in range(like.ndim)]
-        bits = jnp.asarray(seed + 1, np.uint32)
-        for number in [*(placement.retyped(lax.axis_index(axis), ()) for axis in self.pieces), *places]:
-            bits = bits * np.uint32(0x9E3779B1) + number.astype(np.uint32)
-            for factor in (0x85EBCA6B, 0xC2B2AE35):
-                bits = (bits ^ (bits >> np.uint32(16))) * np.uint32(factor)
-        x = jnp.zeros_like(like) + (bits.astype(like.real.dtype) * 2.0**-31 - 1).astype(like.dtype)
+        """A unit vector, placed as `like` is."""
+        seeds = [seed + 1, *(placement.retyped(lax.axis_index(axis), ()) for axis in self.pieces)]
+        x = jnp.zeros_like(like) + kernels.scattered(like.shape, like.dtype, seeds)
         return x / jnp.sqrt(self.inner(x, x).real)
 
     def _over(self, axes: tuple[Any, ...], reduce: Any, number: Array) -> Array:

@@ -226,7 +226,17 @@ def times_power_of_two(a: Array, power: Array) -> Array:
     return a * power_of_two(power >> 1, a.dtype) * power_of_two(power - (power >> 1), a.dtype)
 
 
-def nan_unless(valid: Array, dtype: Any) -> Array:
+def scattered(shape: tuple[int, ...], dtype: Any, seeds: Sequence[Any]) -> Array:
+    """Real numbers that look random in [-1, 1]: a hash of each entry's place. `jax.random` fails in an x64 context."""
+    bits = jnp.zeros((), np.uint32)
+    for number in [*seeds, *(lax.broadcasted_iota(np.uint32, shape, axis) for axis in range(len(shape)))]:
+        bits = bits * np.uint32(0x9E3779B1) + jnp.asarray(number).astype(np.uint32)
+        for factor in (0x85EBCA6B, 0xC2B2AE35):
+            bits = (bits ^ (bits >> np.uint32(16))) * np.uint32(factor)
+    return (bits.astype(jnp.finfo(dtype).dtype) * 2.0**-31 - 1).astype(dtype)
+
+
+def nan_unless(valid: Array | bool, dtype: Any) -> Array:
     """A factor that is one where a result is valid and spoils it elsewhere."""
     one, nan = np.array([1, np.nan], jnp.finfo(dtype).dtype)
     return jnp.where(valid, one, nan)

@@ -1,4 +1,4 @@
-"""Matrix-free solvers for linear maps on matrices. Each member of a batch is its own problem, unless they are pooled."""
+"""Matrix-free solvers for linear maps on matrices. Each member of a batch is its own problem, unless pooled."""
 
 import dataclasses
 import functools
@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxmatfun._dense import flow, kernels
@@ -16,9 +17,10 @@ Linear = Callable[[Array], Array]
 BASIS = 32
 # With that basis, over a thousand steps. A problem that needs more is NaN.
 MOST_RESTARTS = 40
-# A short recurrence loses nothing by running long, so it restarts only to shed the rounding that it has gathered.
-_SHORT_STEPS = 100
-# Sleijpen and van der Vorst's (1995) least cosine for BiCGStab's second half-step, below which the first loses digits.
+# A short recurrence loses nothing by running long, and restarts only to shed its rounding. Amid the poles of a molecule
+# without symmetry it was seen to take a thousand steps.
+_SHORT_STEPS = 2048
+# Sleijpen and van der Vorst's (1995) least cosine for a minimising step, below which the other steps lose digits.
 _LEAST_COSINE = 0.7
 
 
@@ -67,30 +69,50 @@ class ConjugateResiduals:
         return flow.while_loop(lambda s: jnp.any(space.norm(s[1]) > goal) & (s[4] < self.length), extend, start)[0]
 
 
-def short_recurrence(operator: Linear, x: Array, first: Array, goal: Array, space: Space) -> Array:
-    """Van der Vorst's BiCGStab (1992), which stores no basis. It suits a real spectrum that lies mostly on one side."""
+@dataclasses.dataclass(frozen=True)
+class InducedDimensions:
+    """Sonneveld and van Gijzen's IDR(s) (2008), with s `shadows`. It only ever stores three matrices for each.
 
-    def advance(state: tuple[Array, Array, Array, int]) -> tuple[Array, Array, Array, int]:
-        x, residual, direction, count = state
-        is_open = space.norm(residual) > goal
-        direction = jnp.where(is_open, direction, 0)
-        image = operator(direction)
-        per_image = reciprocal(space.dot(first, image))
-        step = space.dot(first, residual) * per_image
-        x, residual = x + step * direction, residual - step * image
-        halfway = jnp.where(space.norm(residual) > goal, residual, 0)
-        second_image = operator(halfway)
-        per_size = reciprocal(space.norm(second_image))
-        along = space.dot(second_image, halfway) * per_size
-        weight = jnp.where(along < 0, -per_size, per_size) * jnp.maximum(
-            abs(along), _LEAST_COSINE * space.norm(halfway)
-        )
-        x, residual = x + weight * halfway, residual - weight * second_image
-        kept = space.dot(first, residual) * per_image * reciprocal(weight)
-        return x, residual, residual + kept * (direction - weight * image), count + 1
+    With one it does what BiCGStab does. With more, it also solves indefinite problems on which restarts make no
+    progress.
+    """
 
-    start = x, first, first, 0
-    return flow.while_loop(lambda s: jnp.any(space.norm(s[1]) > goal) & (s[3] < _SHORT_STEPS), advance, start)[0]
+    shadows: int
+
+    def __call__(self, operator: Linear, x: Array, residual: Array, goal: Array, space: Space) -> Array:
+        empty = empty_stack(x, self.shadows)
+        shadows = empty + kernels.scattered(empty.shape, empty.dtype, [1])
+        shadows += 1j * kernels.scattered(empty.shape, empty.dtype, [2]) if kernels.is_complex(x) else 0
+        places = lax.broadcasted_iota(np.int32, (self.shadows,) + (1,) * x.ndim, 0)
+
+        def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
+            # A round renews one image for each shadow, so that it has an overlap of one with that shadow and none with
+            # the others, and takes that overlap out of the residual. Its last step minimises the residual instead.
+            x, residual, directions, images, weight, count = state
+            turn = count % (self.shadows + 1)
+            is_last, shadow = turn == self.shadows, lax.dynamic_index_in_dim(shadows, turn, keepdims=False)
+            is_renewed, size = (places < turn) & ~is_last, space.norm(residual)
+            overlaps = jnp.where(places >= turn, space.dot(shadows, residual), 0)
+            direction = weight * residual + jnp.sum(overlaps * (directions - weight * images), axis=0)
+            direction = jnp.where(size > goal, direction, 0)
+            image = operator(direction)
+            shared = jnp.where(is_renewed, space.dot(shadows, image), 0)
+            direction, image = (
+                direction - jnp.sum(shared * directions, axis=0),
+                image - jnp.sum(shared * images, axis=0),
+            )
+            scale = reciprocal(jnp.where(is_last, space.norm(image), space.dot(shadow, image)))
+            direction, image = direction * scale, image * scale
+            along = space.dot(jnp.where(is_last, image, shadow), residual)
+            step = jnp.where(is_last, along * jnp.maximum(1, _LEAST_COSINE * size * reciprocal(abs(along))), along)
+            spilled = jnp.where(is_renewed, space.dot(shadow, images), 0)
+            directions = jnp.where(places == turn, direction, directions - spilled * direction)
+            images = jnp.where(places == turn, image, images - spilled * image)
+            weight = jnp.where(is_last, weight * step * scale, weight)
+            return x + step * direction, residual - step * image, directions, images, weight, count + 1
+
+        start: Any = x, residual, empty, empty, jnp.ones_like(space.dot(x, x)), np.int32(0)
+        return flow.while_loop(lambda s: jnp.any(space.norm(s[1]) > goal) & (s[5] < _SHORT_STEPS), advance, start)[0]
 
 
 def solve(operator: Linear, right_side: Array, space: Space, cycle: Cycle) -> Array:
@@ -121,8 +143,9 @@ def iterate(unscaled: Linear, right_side: Array, space: Space, cycle: Cycle) -> 
         new_x = cycle(operator, x, jnp.where(running, residual, 0), goal, space)
         new_residual = b - operator(new_x)
         before, after = space.norm(residual), space.norm(new_residual)
-        stalled = (after > before / 2) & (after < acceptable(new_x))
-        return new_x, new_residual, (after > 4 * goal) & ~stalled, count + 1
+        stalled = ~(after < before) | ((after > before / 2) & (after < acceptable(new_x)))
+        x, residual = jnp.where(after < before, new_x, x), jnp.where(after < before, new_residual, residual)
+        return x, residual, running & (after > 4 * goal) & ~stalled, count + 1
 
     start = jnp.zeros_like(b), b, space.norm(b) > 0, 0
     x, residual, _, _ = flow.while_loop(lambda s: jnp.any(s[2]) & (s[3] < MOST_RESTARTS), restart, start)

@@ -12,7 +12,8 @@ from jaxmatfun._dense import flow, kernels, waits
 from jaxmatfun.quantum._levels import Spectrum
 from jaxmatfun.quantum._smearing import Gaussian, Smearing
 
-# Roots are looked for in steps of this share of the smearing's width. Two that are nearer than that are both passed over.
+# Roots are looked for in steps of this share of the smearing's width. Two that are nearer than that are both passed
+# over.
 _STEP = 1 / 32
 # Steps to each side in one pass. In a metal the first pass is enough.
 _STEPS_AT_ONCE = 16

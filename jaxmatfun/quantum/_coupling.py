@@ -1,7 +1,8 @@
 """Derivatives of a map on Hermitian matrices, along directions that are not Hermitian.
 
 A response at a frequency is A + iB with Hermitian A and B, and a user's `fock` need only be right on Hermitian input. A
-derivative of order k along A + tB is a polynomial of degree k in t. So it is taken at k + 1 real t, and read off at t = i.
+derivative of order k along A + tB is a polynomial of degree k in t. So it is taken at k + 1 real t, and read off at t =
+i.
 """
 
 import dataclasses
@@ -22,7 +23,7 @@ Map = Callable[[Array], Array]
 
 
 def top_block(function: Map, base: Array, upper: Sequence[Array | None], *, is_real: bool) -> Array:
-    """The last block of function(row). The row's block for a set of variables lies at the place whose bits are that set.
+    """The last block of function(row). The block for a set of variables lies at the place whose bits are that set.
 
     The base is complex. None is a block of zeros. If it `is_real`, the blocks are real and so is the result, as the map
     commutes with conjugation. Negative t then tell nothing new.
@@ -37,7 +38,7 @@ def top_block(function: Map, base: Array, upper: Sequence[Array | None], *, is_r
         blocks = [None if x is None else kernels.hermitian_part(x * (1 - 1j * t)) for x in upper]
         return _nested_derivative(function, [base, *blocks])
 
-    samples = jax.vmap(at)(nodes.astype(base.real.dtype))
+    samples = jax.vmap(at)(jnp.asarray(nodes, base.real.dtype))
     total = jnp.sum(weights.astype(base.dtype).reshape(-1, *(1,) * (samples.ndim - 1)) * samples, axis=0)
     return total.real if is_real else total
 

@@ -150,7 +150,9 @@ def free_energy(
 ) -> Array:
     """The grand potential Ω = −Σ log(1 + exp(−β (ε − μ))) / β at fixed `mu`, or Ω + μ N at fixed `n_occupied`.
 
-    Each `smearing` takes its own entropy in place of Fermi and Dirac's. The gradient in H is the transposed density, so a Hessian costs first-order response. Its derivative in the
+    Each `smearing` takes its own entropy in place of Fermi and Dirac's.
+
+    The gradient in H is the transposed density, so a Hessian costs first-order response. Its derivative in the
     count is `chemical_potential`. At zero temperature, where it has a kink, that is the mean of the two slopes.
 
     Args:

@@ -5,8 +5,8 @@ The density is P = W P₀ W⁻¹, where i dW/dt = F W - W Λ, and Λ is any moti
 
     ω_S W_S - [H, W_S] + Λ_S = F_S + Σ (F_T W_(S-T) - W_(S-T) Λ_T),        P_S = [W_S, P₀] - Σ P_T W_(S-T).
 
-The first gives W_S between clusters and Λ_S inside them. So no gap inside an inert cluster is divided by, and ω_S = 0 is
-regular. With a Fock matrix, F_S depends on P_S, which makes that equation a linear system.
+The first gives W_S between clusters and Λ_S inside them. So no gap inside an inert cluster is divided by, and ω_S = 0
+is regular. With a Fock matrix, F_S depends on P_S, which makes that equation a linear system.
 """
 
 import dataclasses
@@ -27,6 +27,8 @@ from jaxmatfun.quantum._groups import Groups
 
 # A Fock matrix moves the poles away from H's gaps. So the preconditioner's own stop at this share of the frequency.
 _LEAST_DETUNING = 1 / 32
+# Among the poles the equation is indefinite. There, 16 shadows take about twice the steps of a basis that is never cut.
+_AMID_POLES = krylov.InducedDimensions(16)
 
 
 class Interaction(NamedTuple):
@@ -124,10 +126,13 @@ class _Equation:
     def solve(self, operator: krylov.Linear, b: Array) -> Array:
         """For this map or its transpose, which have the same diagonal."""
         frame, detuning = self.frame, self.frequency - self.frame.gaps
-        size = kernels.magnitude(detuning)
         if self.interaction is None:
-            return b / jnp.where(frame.is_active, jnp.where(size > frame.doubts, detuning, jnp.nan), 1)
+            # XLA's complex division would take three times as long. In this unit no square overflows.
+            unit = 1 / (kernels.magnitude(self.frequency) + kernels.largest(frame.gaps))
+            squares = kernels.squared_modulus(detuning * unit)
+            factor = jnp.where(squares > (frame.doubts * unit) ** 2, unit, jnp.nan) / squares
+            return jnp.where(frame.is_active, b * (detuning * unit).conj() * factor, b)
         least = jnp.maximum(_LEAST_DETUNING * jnp.abs(self.frequency), frame.doubts)
-        scales = 1 / jnp.where(frame.is_active, jnp.where(size > least, detuning, least), 1)
+        scales = 1 / jnp.where(frame.is_active, jnp.where(kernels.magnitude(detuning) > least, detuning, least), 1)
         space = krylov.Space(self.interaction.groups.total, self.interaction.noise, is_complex_linear=True)
-        return scales * krylov.iterate(lambda x: operator(scales * x), b, space, krylov.ConjugateResiduals())
+        return scales * krylov.iterate(lambda x: operator(scales * x), b, space, _AMID_POLES)

@@ -20,8 +20,8 @@ from jaxmatfun.quantum._thermal import Ensemble
 class Occupations(NamedTuple):
     """The density at finite temperature: `scale` times the ensemble's, plus one if it `is_full`.
 
-    With no particle, P grows as the count times the Gibbs state, which an ensemble with a tiny count shows. With no hole,
-    so does I - P for -H.
+    With no particle, P grows as the count times the Gibbs state, which an ensemble with a tiny count shows. With no
+    hole, so does I - P for -H.
     """
 
     ensemble: Ensemble
@@ -31,7 +31,8 @@ class Occupations(NamedTuple):
 
     def density(self) -> Array:
         p = _thermal.BY_EIGH.density(self.ensemble, self.shift)
-        return p if self.is_full is None else p * self.scale + self.is_full * kernels.on_diagonal(p.shape[-1])
+        p = p if self.scale is None else p * self.scale
+        return p if self.is_full is None else p + self.is_full * kernels.on_diagonal(p.shape[-1])
 
     def in_eigenbasis(self, h: Array) -> "Occupations":
         """For an operator that is similar to H, and whose value is diagonal."""

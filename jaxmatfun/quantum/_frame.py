@@ -1,12 +1,8 @@
 """The basis in which a response is found: H's eigenvectors, turned along with H so that it stays block diagonal.
 
-Eigenvectors have no derivatives at a degenerate level, but the subspace of a cluster of levels has. So the frame is U Z,
-with U frozen and Z = I + X, where X joins different clusters and keeps them apart as H moves. X is zero at the point itself,
-as is every other `motion` here. They exist for their derivatives alone.
-
-A cluster is inert if the density is a multiple of the identity on it, so that no motion inside it matters. At zero
-temperature there are two, the occupied and the empty levels. At finite temperature they are those far below μ, those far above,
-and each level that stands alone. Without these, a small frequency ω would cost a factor of 1 / ω in each derivative.
+Eigenvectors have no derivatives at a degenerate level, but the subspace of a cluster of levels has. So the frame is U
+Z, with U frozen and Z = I + X, where X joins different clusters and keeps them apart as H moves. X is zero at the point
+itself, as is every other `motion` here. They exist for their derivatives alone.
 """
 
 import dataclasses
@@ -20,14 +16,9 @@ from jax import Array, lax
 from jaxmatfun._binding import implicit, placement
 from jaxmatfun._binding.known_derivative import change_of, constant, with_derivative
 from jaxmatfun._dense import kernels
-from jaxmatfun.quantum import _levels, _thermal
+from jaxmatfun.quantum import _levels
+from jaxmatfun.quantum._clusters import Clusters
 from jaxmatfun.quantum._filling import Filling, Occupations
-from jaxmatfun.quantum._levels import Spectrum
-
-# Levels that lie this many times 1 / β apart are never one cluster, or a cold gap would not part them. The density's own
-# derivatives grow by β an order, so these are no larger.
-_WIDEST_LINK = 16
-_BELOW, _ABOVE, _ABSENT = -1, -2, -3
 
 
 class Motion(NamedTuple):
@@ -70,15 +61,18 @@ class Frame:
             inside, has_gap = _levels.occupied(spectrum, problem.mu, problem.n_occupied)
             filled = inside.astype(values.dtype)
             differences = jnp.where(has_gap, filled.mT - filled, jnp.nan)
-            clusters = _Clusters(jnp.where(inside, _BELOW, _ABOVE), jnp.asarray(True), jnp.asarray(True))
+            clusters = Clusters.of_a_projector(inside)
         else:
             occupations = filling.occupations()
-            differences = _differences(constant(occupations)._replace(scale=1), values, gaps)
-            clusters = _Clusters.of(spectrum, constant(occupations), differences, slowest)
-        labels = jnp.where(spectrum.present, clusters.labels, _ABSENT)
+            differences = _differences(constant(occupations)._replace(scale=None), values, gaps)
+            clusters = Clusters.when_warm(spectrum, constant(occupations), differences, slowest)
+        together = jnp.where(
+            spectrum.present & spectrum.present.mT, clusters.together, spectrum.present == spectrum.present.mT
+        )
         moved = kernels.sandwich(kernels.adjoint(u), filling.h - lax.stop_gradient(filling.h), u)
-        motion = _follow(moved, values, labels == labels.mT)
+        motion = _follow(moved, values, together)
         if problem.beta is not None:
+            assert motion.hamiltonian is not None
             p = occupations.in_eigenbasis(kernels.diagonal_matrix(values) + motion.hamiltonian).density()
             motion = motion._replace(density=_as_motion(p))
             differences *= 1 if occupations.scale is None else lax.stop_gradient(occupations.scale)
@@ -87,7 +81,7 @@ class Frame:
             gaps,
             spectrum.doubts + spectrum.doubts.mT,
             differences,
-            ~clusters.are_inert_together() & spectrum.present & spectrum.present.mT,
+            ~clusters.inert & spectrum.present & spectrum.present.mT,
             clusters.is_cold,
             motion,
         )
@@ -129,43 +123,6 @@ def _differences(occupations: Occupations, values: Array, gaps: Array) -> Array:
     """From the Loewner matrix, as a plain subtraction would cancel for near levels, and for all when it is hot."""
     diagonal = kernels.diagonal_matrix(values)
     return -jax.jvp(lambda h: occupations.in_eigenbasis(h).density(), (diagonal,), (gaps,))[1]
-
-
-class _Clusters(NamedTuple):
-    labels: Array  # of each level
-    is_inert: Array
-    is_cold: Array
-
-    @staticmethod
-    def of(spectrum: Spectrum, occupations: Occupations, differences: Array, slowest: Array) -> "_Clusters":
-        """Neighbours are linked if they are nearer than the slowest frequency."""
-        ensemble, values, present = occupations.ensemble, spectrum.values, spectrum.present
-        smearing, z = ensemble.smearing, _thermal.levels(ensemble, occupations.shift)
-        # Levels are deep if their tails are two roundings below the largest difference of occupations.
-        negligible = 2 * smearing.negligible(z.dtype)
-        is_deep = smearing.fall(0, jnp.abs(z)) + jnp.log(kernels.largest(jnp.abs(differences))) > negligible
-        is_cold = kernels.everywhere(is_deep | ~present)
-        if ensemble.system.filling_may_vary:
-            # An added particle goes to the edges of a gap, however deep they are.
-            is_deep &= smearing.fall(_thermal.depth_of(ensemble, occupations.shift), jnp.abs(z)) > negligible
-        is_filled = z < 0 if occupations.is_full is None else (z < 0) != occupations.is_full
-
-        rows, columns = kernels.index_grid(values.shape[-2])
-        is_lower = ((values.mT < values) | ((values.mT == values) & (columns < rows))) & present & present.mT
-        clearances = jnp.abs(values - values.mT) - (spectrum.doubts + spectrum.doubts.mT)
-        link = jnp.minimum(slowest, _WIDEST_LINK / ensemble.beta)
-        starts, ends = (
-            jnp.min(jnp.where(side, clearances, jnp.inf), axis=-1, keepdims=True) > link
-            for side in (is_lower, is_lower.mT)
-        )
-        is_below = values <= kernels.largest(jnp.where(is_deep & is_filled & ends & present, values, -jnp.inf))
-        is_above = values >= kernels.smallest(jnp.where(is_deep & ~is_filled & starts & present, values, jnp.inf))
-        labels = jnp.sum(starts.mT & (values.mT <= values), axis=-1, keepdims=True)
-        labels = jnp.where(is_below, _BELOW, jnp.where(is_above, _ABOVE, labels))
-        return _Clusters(labels, is_below | is_above | (starts & ends), is_cold)
-
-    def are_inert_together(self) -> Array:
-        return self.is_inert & (self.labels == self.labels.mT)
 
 
 def _follow(moved: Array, values: Array, together: Array) -> Motion:

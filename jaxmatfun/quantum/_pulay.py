@@ -1,7 +1,7 @@
 """The iteration for a self-consistent density, in an orthonormal basis.
 
-It starts as Pulay's, which is the quickest on molecules. In a metal the charge then sloshes from one end to the other, so
-it starts again with Anderson's damped mixing of Fock matrices, and shortens each step that overshoots.
+It starts as Pulay's, which is the quickest on molecules. In a metal the charge then sloshes from one end to the other,
+so it starts again with Anderson's damped mixing of Fock matrices, and shortens each step that overshoots.
 """
 
 from collections.abc import Callable
@@ -11,10 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmatfun._binding import primitive
 from jaxmatfun._dense import flow, kernels, krylov
-from jaxmatfun._dense.inversion import invert
 from jaxmatfun.quantum._groups import Groups
+from jaxmatfun.quantum._history import History
 
 # The usual choice in quantum chemistry. Older errors are nearly dependent, and fewer converge slowly.
 _PULAY_HISTORY = 8
@@ -25,8 +24,8 @@ _HISTORY = 16
 _PATIENCE = 4
 # The commutator vanishes for any filling of F's own levels. If it has not led anywhere by now, the change takes over.
 _COMMUTATOR_STEPS = 50
-# A step's swing is the change in the Fock matrix over the spread of its levels, up to one. Charge that sloshes swings by
-# one at every step. A molecule's swings add up to 4 at most, even from a guess of zero.
+# A step's swing is the change in the Fock matrix over the spread of its levels, up to one. Charge that sloshes swings
+# by one at every step. A molecule's swings add up to 4 at most, even from a guess of zero.
 _SLOSHING = 6
 # Below this swing, Pulay's iteration has caught hold after all.
 _CALM = 0.1
@@ -67,8 +66,7 @@ class _State(NamedTuple):
     p: Array  # the density of the mixture's Fock matrix
     mixture: _Mixture
     found: Array
-    history: _Mixture  # along the first axis
-    errors: Array
+    history: History
     age: Array  # the steps since the history was emptied. It is -1 at the guess, which is no Fock matrix's density
     swings: Array
     is_damped: Array
@@ -113,9 +111,9 @@ def iterate(fock: Callable[[Array], Array], occupy: Occupy, start: Array, option
             passes=state.passes + 1,
         )
 
-    stack, zero = krylov.empty_stack(start, _HISTORY), jnp.zeros_like(start.real[..., :1, :1])
+    zero, mixture = jnp.zeros_like(start.real[..., :1, :1]), _Mixture(start, start)
     state = _State(
-        *(start, _Mixture(start, start), start, _Mixture(stack, stack), stack),
+        *(start, mixture, start, History.empty(mixture, start, _HISTORY - 1)),
         age=zero - 1,
         swings=zero,
         is_damped=zero > 0,
@@ -136,10 +134,11 @@ def _has_settled(state: _State, f: Array, change: Array, options: Options) -> Ar
     u, largest = kernels.product_roundoff(f.dtype), options.groups.largest
     level = 1000 * u * largest(options.noise + 0 * change)
     is_small = change <= jnp.maximum(u ** (2 / 3), jnp.minimum(level, u**0.3))
+    residual, size = largest(kernels.size_of(f - state.mixture.fock)), largest(kernels.size_of(f))
     # In a metal the rounding of F alone can change P by more than that.
-    is_rounding = largest(kernels.size_of(f - state.mixture.fock)) <= level * largest(kernels.size_of(f))
-    is_small |= state.is_damped & is_rounding & (change <= u**0.3)
-    return (change <= 16 * u) | (is_small & (state.idle >= jnp.where(change <= level, _PATIENCE, 3 * _PATIENCE)))
+    is_small |= state.is_damped & (residual <= level * size) & (change <= u**0.3)
+    is_rounding = (change <= 16 * u) | ((residual <= 16 * u * size) & (change <= level) & is_small)
+    return is_rounding | (is_small & (state.idle >= jnp.where(change <= level, _PATIENCE, 3 * _PATIENCE)))
 
 
 def _swing(f: Array, last: Array, options: Options) -> Array:
@@ -160,15 +159,9 @@ def _extrapolated(state: _State, f: Array, found: Array, options: Options) -> tu
         _Mixture(state.p, f),
         state.mixture,
     )
-    slot = state.passes % _HISTORY
-    history, errors = jax.tree.map(
-        lambda stack, entry: krylov.with_entry(stack, slot, entry), (state.history, state.errors), (latest, error)
-    )
-    ages = ((slot - jnp.arange(_HISTORY)) % _HISTORY).reshape(-1, *(1,) * f.ndim)
-    known = (ages <= age) & (is_damped | (ages < _PULAY_HISTORY))
-    weights = _least_squares(jnp.where(known, error - errors, 0), error, options.groups)
-    target = jax.tree.map(lambda x, xs: x - jnp.sum(jnp.where(known, weights * (x - xs), 0), axis=0), latest, history)
-    return state._replace(history=history, errors=errors, age=age), target
+    history = state.history.with_step(latest, error, state.passes, options.groups)
+    remembered = jnp.minimum(age, jnp.where(is_damped, _HISTORY, _PULAY_HISTORY) - 1)
+    return state._replace(history=history, age=age), history.best(remembered, state.passes, options.groups)
 
 
 class _Search(NamedTuple):
@@ -183,8 +176,9 @@ def _step_towards(
 ) -> tuple[Array, _Mixture]:
     """The next density and its mixture. A guarded step is cut until it has not overshot by much.
 
-    Under a repulsion, the Harris functional is concave in the mixture and greatest at the solution. Its slope along a step
-    dF is tr(dF (P - the mixture's density)), with P the density of the mixture's Fock matrix. That takes no Fock build.
+    Under a repulsion, the Harris functional is concave in the mixture and greatest at the solution. Its slope along a
+    step dF is tr(dF (P - the mixture's density)), with P the density of the mixture's Fock matrix. That takes no Fock
+    build.
     """
     inner, last, u = options.inner, state.mixture, kernels.product_roundoff(f.dtype)
     residual, step = jax.tree.map(jnp.subtract, (_Mixture(state.p, f), target), (last, last))
@@ -208,16 +202,3 @@ def _step_towards(
     first = _Search(state.p, jnp.ones_like(state.best), jnp.ones_like(state.best), jnp.asarray(0))
     search = flow.while_loop(lambda s: (s.tries == 0) | (jnp.any(s.cut < 1) & (s.tries <= _MOST_CUTS)), attempt, first)
     return search.p, at(search.length)
-
-
-def _least_squares(columns: Array, target: Array, groups: Groups) -> Array:
-    """The weights, along the first axis, of the combination of matrices that is nearest the target."""
-    scales = krylov.reciprocal(jnp.sqrt(groups.total(krylov.inner(columns, columns))))
-    units = columns * scales
-    rows = jnp.moveaxis(units, 0, -3).reshape(*target.shape[:-2], len(columns), -1)
-    gram = groups.total(kernels.matmul(rows, kernels.adjoint(rows)).real)
-    # The ridge only keeps dependent columns harmless. It moves the path, not the fixed point.
-    ridge = 1000 * kernels.product_roundoff(gram.dtype) * jnp.eye(len(columns), dtype=gram.dtype)
-    inverse, _ = primitive.freeze(invert, gram + ridge)
-    weights = jnp.sum(inverse * jnp.moveaxis(groups.total(krylov.inner(units, target))[..., 0], 0, -1), axis=-1)
-    return jnp.moveaxis(weights, -1, 0)[..., None, None] * scales

@@ -21,6 +21,7 @@ from jaxmatfun._binding.report import report
 from jaxmatfun._dense import kernels, rare
 from jaxmatfun._rows.table import MAX_ORDER
 from jaxmatfun._settings import own_settings, under_own_settings
+from jaxmatfun._tracing.mixed_products import in_real_arithmetic
 from jaxmatfun._tracing.reverse_rules import in_both_modes
 from jaxmatfun._tracing.traced import Traced, jit_if_reusable, trace
 from jaxmatfun.quantum._basis import Basis
@@ -53,8 +54,8 @@ def response(
     The polarizability of each spin is −tr(V `response(H, [V], [ω], …)`). The result is differentiable at any order in
     every argument, also at degenerate levels. A spectrum shares one eigendecomposition.
 
-    At finite temperature, a frequency leaves the occupations no time to change, however small it is. Where all frequencies
-    are zero they do change, and the result is the static derivative of `density_matrix`.
+    At finite temperature, a frequency leaves the occupations no time to change, however small it is. Where all
+    frequencies are zero they do change, and the result is the static derivative of `density_matrix`.
 
     Args:
         H: Shape (..., n, n). With `fock`, it is the converged Fock matrix.
@@ -72,8 +73,8 @@ def response(
 
     NaN:
         As for `density_matrix`. At a resonance of a frequency or of a sum of several, or if the iteration with `fock`
-        does not converge. While levels are filled in part, also if some frequencies add up to zero but not all are zero.
-        At finite temperature the static response has no derivative in the frequencies.
+        does not converge. While levels are filled in part, also if some frequencies add up to zero but not all are
+        zero. At finite temperature the static response has no derivative in the frequencies.
 
     Method:
         Time-dependent perturbation theory in H's eigenbasis, one linear solve for each order. With `fock`, that solve
@@ -131,8 +132,8 @@ def _checked(problem: Problem, perturbations: Any, frequencies: Any, observable:
             )
     if len(perturbations) != len(frequencies) or not 1 <= len(frequencies) <= MAX_ORDER:
         raise ValueError(
-            f"give 1 to {MAX_ORDER} perturbations and as many frequencies, got {len(perturbations)} and {len(frequencies)}. "
-            "For a spectrum, make a frequency an array."
+            f"give 1 to {MAX_ORDER} perturbations and as many frequencies, "
+            f"got {len(perturbations)} and {len(frequencies)}. For a spectrum, make a frequency an array."
         )
     given = {f"perturbations[{j}]": v for j, v in enumerate(perturbations)}
     given |= {} if observable is None else {"observable": observable}
@@ -164,12 +165,13 @@ def _traced(fock: Any, problem: Problem, shape: tuple[int, ...], dtype: Any) -> 
         raise ValueError(f"fock must keep the shape of its argument, but maps shape {shape} to {matrix.shape}.")
     example = placement.varying_with(kernels.to_complex(density), (matrix, problem))
     try:
-        code = Traced.of(in_both_modes(trace(lambda p: placement.whole(jnp.asarray(fock(p))), example, "fock")))
+        code = trace(lambda p: placement.whole(jnp.asarray(fock(p))), example, "fock")
     except TypeError as error:
         raise TypeError(
             f"fock must accept a complex Hermitian density, but raised: {error} Take .real of the charges."
         ) from error
-    return Fock(code, shape), jnp.result_type(dtype, np.complex64) if kernels.is_complex(matrix) else dtype
+    dtype = jnp.result_type(dtype, np.complex64) if kernels.is_complex(matrix) else dtype
+    return Fock(Traced.of(in_both_modes(in_real_arithmetic(code))), shape), dtype
 
 
 @functools.partial(jax.jit, static_argnames=("may_be_static", "is_real"))
@@ -213,17 +215,18 @@ def _interaction(fock: Fock | None, filling: Filling, *, is_real: bool) -> tuple
 
 
 def _at_frequencies(filling: Filling, drive: _Drive, interaction: Interaction | None, *, is_real: bool) -> Array:
-    sums, sizes = sums_of(drive.frequencies), sums_of([jnp.abs(omega) for omega in drive.frequencies])
+    sums = sums_of(drive.frequencies)
     slowest = functools.reduce(jnp.minimum, (jnp.min(jnp.abs(lax.stop_gradient(omega)), axis=0) for omega in sums))
     frame = Frame.of(filling, slowest)
     perturbations = jnp.stack(jnp.broadcast_arrays(*drive.perturbations))
     # A complex Fock matrix can make the response complex where nothing else does.
     perturbations = perturbations if is_real or interaction is None else kernels.to_complex(perturbations)
     p = evolve(frame, perturbations, sums, interaction)
-    # A sum of k numbers errs by k roundings of them.
-    u = len(sums) * kernels.unit_roundoff(slowest.dtype)
-    vanishes = (jnp.any(jnp.abs(omega) <= u * size, axis=0) for omega, size in zip(sums, sizes, strict=True))
-    p = p * kernels.nan_unless(frame.is_cold | ~functools.reduce(operator.or_, vanishes), p.dtype)
+    if len(sums) > 1:
+        # A sum of k numbers errs by k roundings of them.
+        u, sizes = len(sums) * kernels.unit_roundoff(slowest.dtype), sums_of(list(map(jnp.abs, drive.frequencies)))
+        vanishes = (jnp.any(jnp.abs(omega) <= u * size, axis=0) for omega, size in zip(sums, sizes, strict=True))
+        p *= kernels.nan_unless(frame.is_cold | ~functools.reduce(operator.or_, vanishes), p.dtype)
     return (
         frame.density_out(p) if drive.observable is None else kernels.total(frame.operator_in(drive.observable).mT * p)
     )
@@ -233,7 +236,7 @@ def _static_or_not(filling: Filling, drive: _Drive, interaction: Interaction | N
     assert filling.spectrum is not None
     is_static = functools.reduce(operator.and_, (omega == 0 for omega in drive.frequencies))
     # The static members sit out the other route, with no perturbation and a frequency that lies beyond every gap.
-    beyond = 4 * kernels.largest(jnp.abs(filling.spectrum.values))
+    beyond = 4 * filling.problem.system.largest(jnp.abs(filling.spectrum.values))
     frequencies = [jnp.where(is_static, jnp.where(beyond > 0, beyond, 1), omega) for omega in drive.frequencies]
     perturbations = drive.perturbations
     if interaction is not None:

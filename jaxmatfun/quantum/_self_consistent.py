@@ -20,7 +20,7 @@ from jaxmatfun._tracing.traced import Traced, jit_if_reusable, trace
 from jaxmatfun.quantum._basis import Basis
 from jaxmatfun.quantum._fixed_point import FixedPoint, Model
 from jaxmatfun.quantum._problem import Problem, as_problem
-from jaxmatfun.quantum._stationary import FockOfEnergy, stationary_energy
+from jaxmatfun.quantum._stationary import LEAN_CYCLE, FockOfEnergy, stationary_energy
 
 
 class SelfConsistentResult(NamedTuple):
@@ -98,7 +98,8 @@ def self_consistent_density(
 
     Method:
         Pulay's DIIS (1982) on the commutator of F and P, or at finite temperature on the change in P. If the charge
-        sloshes, as in a metal, it starts again with Anderson's mixing (1965) and a line search on the Harris functional.
+        sloshes, as in a metal, it starts again with Anderson's mixing (1965) and a line search on the Harris
+        functional.
 
     Two sites with a repulsion, and how their charge responds to a bias:
 
@@ -164,7 +165,7 @@ def self_consistent_energy(
         As for `self_consistent_density`. Energies in an array are NaN also if one depends on another's density.
 
     Method:
-        The iteration of `self_consistent_density`, the Harris–Foulkes functional, and BiCGStab for the response.
+        The iteration of `self_consistent_density`, the Harris–Foulkes functional, and IDR(1) for the response.
 
     Two sites with a repulsion. The slope of their energy in a bias is the difference of their charges:
 
@@ -243,7 +244,7 @@ def _energy(energy: Traced, problem: Problem, tol: Any, *, max_steps: int) -> Se
     value = stationary_energy(point, model)
     value = report("self_consistent_energy", value.ndim, value, point.first_fock, *jax.tree.leaves(problem))
     return SelfConsistentEnergyResult(
-        *point.results(None, model, krylov.short_recurrence), value.astype(jnp.finfo(problem.h.dtype).dtype)
+        *point.results(None, model, LEAN_CYCLE), value.astype(jnp.finfo(problem.h.dtype).dtype)
     )
 
 

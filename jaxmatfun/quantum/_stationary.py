@@ -14,6 +14,9 @@ from jaxmatfun._tracing.traced import Traced
 from jaxmatfun.quantum._fixed_point import FixedPoint, Model
 from jaxmatfun.quantum._free_energy import free_energy_of
 
+# A Hessian solves for all its columns at once, so each may store only a few matrices.
+LEAN_CYCLE = krylov.InducedDimensions(1)
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -49,7 +52,7 @@ def _harris_foulkes(p: Array, f: Array, model: Model) -> Array:
 def _slope(_: Array, given: tuple[FixedPoint, Model], changes: tuple[Any, Any]) -> Array:
     # P and F stand still here. They carry their derivatives all the same, for the next order.
     point, model = given
-    p = point.density(model, krylov.short_recurrence)
+    p = point.density(model, LEAN_CYCLE)
     f = model.build(p)
     return change_of(lambda model: _harris_foulkes(p, f, model), model, changes[1])[0]
 

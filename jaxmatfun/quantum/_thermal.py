@@ -119,8 +119,8 @@ def _density(ensemble: Ensemble, shift: Array) -> Array:
 
 
 def _response(ensemble: Ensemble, shift: Array, count: Array) -> Array:
-    # A cold gap has exactly as many holes below it as particles above. So each side is normalised alone, which keeps the
-    # rounding of mu out, and then weighs as its rate: the logarithmic derivative of its number in the shift.
+    # A cold gap has exactly as many holes below it as particles above. So each side is normalised alone, which keeps
+    # the rounding of mu out, and then weighs as its rate: the logarithmic derivative of its number in the shift.
     system, smearing, z = ensemble.system, ensemble.smearing, _counted_levels(ensemble, shift)
     deep, is_exponential = _is_deep_in_a_gap(ensemble, shift), isinstance(smearing, FermiDirac)
     sides = jnp.stack([deep, deep]) * jnp.array([-1, 1], z.dtype).reshape(2, *(1,) * deep.ndim)
@@ -183,7 +183,7 @@ def _level_entropy(smearing: Smearing, z: Array) -> Array:
 
 
 def _scaled_slope(smearing: Smearing, depth: Array, side: Array, cutoff: Array, z: Array) -> Array:
-    """D without its fall to `depth`, as it underflows in a cold gap, on one side of mu or on both. With a cutoff, a step."""
+    """D on one side of mu or on both, without its fall to `depth`, which may underflow. With a cutoff, a step."""
     distance = jnp.where(z < 0, -z, z)
     fall = smearing.fall(depth, distance)
     # A member of no weight may have a level that is nearer than `depth`.
@@ -216,7 +216,7 @@ def _spectral(f: Callable[..., Array], ensemble: Ensemble, shift: Array, *fixed:
     )
 
     def scalar(*arguments: Array) -> Array:
-        (change, smearing, fixed), z = tree.unflatten(arguments[:-1]), arguments[-1]
+        (change, smearing, fixed), z = jax.tree.unflatten(tree, arguments[:-1]), arguments[-1]
         return f(smearing, *fixed, z if change is None else z - change)
 
     algorithm = DaleckiiKrein(ScalarFunction.of(scalar, *[jnp.zeros((), shift.dtype)] * (len(numbers) + 1)))
