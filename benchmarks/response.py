@@ -123,10 +123,10 @@ def smearings(report: Report) -> None:
         jax.clear_caches()
         return compiled(jax.hessian(loss), 0.0).compile_seconds
 
-    functions = quantum.density_matrix, quantum.free_energy
-    units = [min(seconds(function, "fermi") for _ in range(2)) for function in functions]
-    for smearing in ("gaussian", "cold", "methfessel-paxton"):
-        report.row(smearing, *(seconds(f, smearing) / unit for f, unit in zip(functions, units, strict=True)))
+    functions, kinds = (quantum.density_matrix, quantum.free_energy), ("fermi", "gaussian", "cold", "methfessel-paxton")
+    times = np.min([[[seconds(function, kind) for function in functions] for kind in kinds] for _ in range(3)], axis=0)
+    for kind, ratios in zip(kinds[1:], times[1:] / times[0], strict=True):
+        report.row(kind, *ratios)
 
 
 def forces(report: Report) -> None:

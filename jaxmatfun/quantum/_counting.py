@@ -15,10 +15,10 @@ from jaxmatfun.quantum._smearing import Gaussian, Smearing
 # Roots are looked for in steps of this share of the smearing's width. Two that are nearer than that are both passed
 # over.
 _STEP = 1 / 32
-# Steps to each side in one pass. In a metal the first pass is enough.
-_STEPS_AT_ONCE = 16
-# They reach 32 widths, where exp(-z²) is below the smallest count.
-_MOST_PASSES = 64
+# Steps to each side in one pass. More would waste a CPU's work, and fewer an accelerator's time.
+_POINTS = 4
+# At this many widths, exp(-z²) is below the smallest count.
+_FURTHEST = 32
 
 
 class _Levels(NamedTuple):
@@ -42,16 +42,13 @@ class _Levels(NamedTuple):
             spectrum, energies, spectrum.present & (spectrum.system.weights_like(energies) > 0), is_low, rest
         )
 
-    def tails(self, smearing: Smearing, shift: Array) -> tuple[Array, Array]:
-        """Each level's tail over that of the level nearest to μ, and the fall from μ to that one."""
-        z = self.energies - shift
-        depth = self.spectrum.system.smallest(jnp.where(self.counted, jnp.abs(z), jnp.inf))
-        scaled = jnp.exp(-smearing.fall(depth, jnp.abs(z))) * smearing.scaled_tail(z)
-        return jnp.where(self.counted, scaled, 0), smearing.fall(0, depth)
-
     def holds_too_many(self, smearing: Smearing, shift: Array) -> Array:
         """Whole levels and tails are summed apart, which tells the sign even where the count is flat to rounding."""
-        total, (tails, fall) = self.spectrum.system.total, self.tails(smearing, shift)
+        total, z = self.spectrum.system.total, self.energies - shift
+        # The tails are taken over that of the level nearest to μ.
+        depth = self.spectrum.system.smallest(jnp.where(self.counted, jnp.abs(z), jnp.inf))
+        tails = jnp.where(self.counted, jnp.exp(-smearing.fall(depth, jnp.abs(z))) * smearing.scaled_tail(z), 0)
+        fall = smearing.fall(0, depth)
         crossed = jnp.where(self.counted, (self.energies < shift).astype(fall.dtype) - self.is_low, 0)
         return total(tails) > (self.rest - total(crossed)) * jnp.exp(jnp.minimum(fall, _largest_exponent(fall)))
 
@@ -73,38 +70,35 @@ def find_shift(
         return smearing, _nearest_root(levels, smearing, root)
     # Cold smearing overfills on both sides of a gap, so its exact roots lie at the band's edge. But where all its tails
     # are below rounding, the Gaussian's root holds the count too, and the two smearings fill alike.
-    tails, fall = levels.tails(smearing, root - smearing.offset)
+    z = levels.energies - root + smearing.offset
+    tails = jnp.where(levels.counted, jnp.exp(-z * z), 0)  # at most
     slack = 16 * kernels.unit_roundoff(root.dtype) * spectrum.capacity
-    in_a_gap = (levels.rest == 0) & (system.total(jnp.abs(tails)) * jnp.exp(-fall) <= slack)
+    in_a_gap = (levels.rest == 0) & (system.total(tails) <= slack)
     chosen = dataclasses.replace(smearing, cold_offset=jnp.where(in_a_gap, 0, smearing.offset))
     return chosen, _nearest_root(levels, chosen, root - chosen.offset)
 
 
 def _nearest_root(levels: _Levels, smearing: Smearing, centre: Array) -> Array:
-    """Step outwards on both sides until the count crosses the wanted one."""
-    sides = np.array([-_STEP, _STEP], centre.dtype).reshape(2, *(1,) * centre.ndim)
-    steps = np.arange(1, _STEPS_AT_ONCE + 1, dtype=centre.dtype).reshape(-1, *(1,) * sides.ndim)
-    at_centre = levels.holds_too_many(smearing, centre)
+    """Step outwards on both sides until the count crosses the wanted one, and go on in finer steps from just before."""
+    sides = np.array([-1, 1], centre.dtype).reshape(2, *(1,) * centre.ndim)
+    places = np.arange(_POINTS + 1, dtype=centre.dtype).reshape(-1, *(1,) * sides.ndim)
+    finest = kernels.unit_roundoff(centre.dtype) / 2
 
-    def is_waiting(crossings: Array) -> Array:
-        return jnp.all(crossings == jnp.inf, axis=0) & jnp.isfinite(centre)
+    def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        is_open, reached, step, at_centre = state
+        too_many = levels.holds_too_many(smearing, centre + sides * (reached + places * step))
+        at_centre = jnp.where(reached == 0, too_many[0], at_centre)
+        first = jnp.min(jnp.where((too_many != at_centre) & (places > 0), places, _POINTS + 1), axis=0)
+        reached = jnp.where(is_open, reached + (first - 1) * step, reached)
+        step = jnp.where(is_open & ((first <= _POINTS) | (step < _STEP)), step / _POINTS, step)
+        nearest_crossing = jnp.min(jnp.where(step < _STEP, reached + _POINTS * step, _FURTHEST), axis=0)
+        return is_open & (step > finest) & (reached <= nearest_crossing), reached, step, at_centre
 
-    def look_further(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        crossings, taken = state
-        has_crossed = levels.holds_too_many(smearing, centre + sides * (taken + steps)) != at_centre
-        found = jnp.min(jnp.where(has_crossed, taken + steps, jnp.inf), axis=0)
-        return jnp.where(is_waiting(crossings), found, crossings), taken + _STEPS_AT_ONCE
-
-    start = jnp.stack([jnp.full_like(centre, jnp.inf)] * 2), jnp.zeros((), centre.dtype)
-    crossings, _ = flow.while_loop(
-        lambda s: jnp.any(is_waiting(s[0])) & (s[1] < _STEPS_AT_ONCE * _MOST_PASSES), look_further, start
-    )
-
-    def is_above_root(shift: Array) -> Array:
-        return (levels.holds_too_many(smearing, shift) != at_centre) == (sides > 0)
-
-    below, above = _bisect(is_above_root, centre + sides * (crossings - 0.5), jnp.full_like(crossings, _STEP / 2))
-    nearest = jnp.where(centre - below < above - centre, below, above)
+    zeros = jnp.stack([0 * centre] * 2)
+    start: tuple[Array, ...] = zeros == 0, zeros, zeros + _STEP, zeros > 0
+    _, reached, step, _ = flow.while_loop(lambda state: jnp.any(state[0]), advance, start)
+    below, above = jnp.where(step <= finest, reached, jnp.inf)
+    nearest = centre + jnp.where(below < above, -below, above)
     return nearest * kernels.nan_unless(jnp.isfinite(nearest), nearest.dtype)
 
 

@@ -11,9 +11,10 @@ from jaxmatfun._binding.partial_rules import first_order_only, scale_derivatives
 from jaxmatfun._dense import kernels
 from jaxmatfun.quantum import _dilute, _levels, _recursive, _thermal
 from jaxmatfun.quantum._basis import Basis
+from jaxmatfun.quantum._counting import find_shift
 from jaxmatfun.quantum._levels import Spectrum
 from jaxmatfun.quantum._problem import Problem
-from jaxmatfun.quantum._smearing import FermiDirac
+from jaxmatfun.quantum._smearing import FermiDirac, Smearing
 from jaxmatfun.quantum._thermal import Ensemble
 
 
@@ -51,11 +52,23 @@ class Filling:
     problem: Problem
     basis: Basis
     spectrum: Spectrum | None
+    root: tuple[Smearing, Array] | None = None  # from `find_shift`, so that derivatives do not search again
 
     @staticmethod
     def of(problem: Problem, basis: Basis, *, diagonalise: bool = True) -> "Filling":
         h = basis.operator(problem.h)
-        return Filling(h, problem, basis, Spectrum.of(h, problem.system, basis) if diagonalise else None)
+        return Filling.in_basis(h, problem, basis) if diagonalise else Filling(h, problem, basis, None)
+
+    @staticmethod
+    def in_basis(h: Array, problem: Problem, basis: Basis) -> "Filling":
+        """For an operator that is given in the orthonormal basis."""
+        filling = Filling(h, problem, basis, Spectrum.of(h, problem.system, basis))
+        if problem.beta is None or problem.n_occupied is None:
+            return filling
+        ensemble, count = lax.stop_gradient(filling)._with_a_count()
+        assert ensemble.spectrum is not None
+        root = find_shift(ensemble.smearing, ensemble.spectrum, ensemble.beta, ensemble.anchor, count)
+        return dataclasses.replace(filling, root=root)
 
     def density(self) -> Array:
         """What a cutoff leaves out may be occupied here. The way out of the basis removes it."""
@@ -76,15 +89,11 @@ class Filling:
             return Occupations(*self.ensemble())
         is_empty, is_full = self.edges()
         at_edge, particles = is_empty | is_full, jnp.where(is_full, self._capacity() - count, count)
-        tiny, sign = kernels.unit_roundoff(count.dtype) ** 2, jnp.where(is_full, -1, 1).astype(count.dtype)
-        spectrum = self.spectrum._replace(values=sign * self.spectrum.values)
-        mirrored = dataclasses.replace(self, h=sign * self.h, spectrum=spectrum)
         # At an edge, the Gibbs state shows one derivative in the count. The other smearings have no such state.
-        has_gibbs_state = isinstance(self.problem.smearing, FermiDirac)
-        limited = first_order_only if has_gibbs_state else scale_derivatives
+        limited = first_order_only if isinstance(self.problem.smearing, FermiDirac) else scale_derivatives
         share = limited(particles, kernels.nan_unless(~at_edge, count.dtype)) - lax.stop_gradient(particles)
-        ensemble, shift = mirrored.ensemble(jnp.where(at_edge, tiny, count) if has_gibbs_state else None)
-        return Occupations(ensemble, shift, jnp.where(at_edge, sign * share / tiny, 1), is_full)
+        scale = jnp.where(is_full, -share, share) / _tiny(count)
+        return Occupations(*self.ensemble(), jnp.where(at_edge, scale, 1), is_full)
 
     def _by_recursion(self, count: Array) -> Array:
         """Its absolute accuracy does not show how a particle spreads where particles and holes are dilute."""
@@ -116,24 +125,44 @@ class Filling:
         slack = 0 if self.problem.system.weights is None else 16 * kernels.unit_roundoff(count.dtype) * capacity
         return count == 0, (jnp.abs(count - capacity) <= slack) & (count != 0)
 
-    def ensemble(self, count: Array | None = None) -> tuple[Ensemble, Array]:
-        """And its shift. By default half of the levels stand in for a count of none or all."""
+    def ensemble(self) -> tuple[Ensemble, Array]:
+        """And its shift. Another stands in where no level or all are filled."""
+        problem = self.problem
+        if problem.n_occupied is None:
+            assert problem.mu is not None
+            ensemble = self._anchored(problem.mu)
+            return ensemble, jnp.zeros_like(ensemble.beta) - problem.smearing.offset
+        if self.root is None:
+            return _recursive.fill(self._anchored, self._count(self._capacity() / 2))
+        (ensemble, count), (smearing, root) = self._with_a_count(), self.root
+        ensemble = ensemble._replace(smearing=smearing)
+        return ensemble, _thermal.respond(_thermal.BY_EIGH, ensemble, count, root)
+
+    def _with_a_count(self) -> tuple[Ensemble, Array]:
+        """The ensemble of `Occupations`, and the count that it is to hold."""
+        assert self.spectrum is not None
+        capacity = self._capacity()
+        count = self._count(_tiny(capacity) if isinstance(self.problem.smearing, FermiDirac) else capacity / 2)
+        sign = jnp.where(self.edges()[1], -1, 1).astype(count.dtype)
+        spectrum = self.spectrum._replace(values=sign * self.spectrum.values)
+        return self._anchored(_thermal.anchor_for(spectrum, count))._replace(h=sign * self.h, spectrum=spectrum), count
+
+    def _anchored(self, anchor: Array) -> Ensemble:
         problem = self.problem
         assert problem.beta is not None
         beta = problem.beta * kernels.nan_unless(problem.beta >= 0, self.h.dtype)
+        return Ensemble(self.h, beta, anchor, problem.system, self.basis, self.spectrum, problem.smearing)
 
-        def anchored(anchor: Array) -> Ensemble:
-            return Ensemble(self.h, beta, anchor, problem.system, self.basis, self.spectrum, problem.smearing)
-
-        if problem.n_occupied is None:
-            assert problem.mu is not None
-            return anchored(problem.mu), jnp.zeros_like(beta) - problem.smearing.offset
-        capacity, at_edge = self._capacity(), jnp.logical_or(*self.edges())
-        count = jnp.where(at_edge, lax.stop_gradient(capacity) / 2, problem.n_occupied) if count is None else count
-        count = count * kernels.nan_unless(at_edge | ((count > 0) & (count < capacity)), count.dtype)
-        if self.spectrum is None:
-            return _recursive.fill(anchored, count)
-        return _thermal.fill(anchored(_thermal.anchor_for(self.spectrum, count)), count)
+    def _count(self, stand_in: Array | float) -> Array:
+        """Strictly between none and all, or NaN."""
+        count, at_edge = self.problem.n_occupied, jnp.logical_or(*self.edges())
+        assert count is not None
+        is_valid = at_edge | ((count > 0) & (count < self._capacity()))
+        return jnp.where(at_edge, lax.stop_gradient(stand_in), count) * kernels.nan_unless(is_valid, count.dtype)
 
     def _capacity(self) -> Array:
         return self.problem.system.total(self.basis.size(self.h))
+
+
+def _tiny(like: Array) -> float:
+    return kernels.unit_roundoff(like.dtype) ** 2

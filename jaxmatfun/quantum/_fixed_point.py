@@ -97,9 +97,9 @@ def _residual(p: Array, model: Model, _: Any) -> Array:
 
 def _occupy(problem: Problem, basis: Basis, h: Array) -> tuple[Array, Array]:
     """The density of an operator in the orthonormal basis, and whether it is the only one."""
-    spectrum = _levels.Spectrum.of(h, problem.system, basis)
     if problem.beta is not None:
-        return basis.restricted(Filling(h, problem, basis, spectrum).density()), jnp.asarray(True)
+        return basis.restricted(Filling.in_basis(h, problem, basis).density()), jnp.asarray(True)
+    spectrum = _levels.Spectrum.of(h, problem.system, basis)
     assert problem.n_occupied is not None
     occupied = spectrum.vectors * _levels.aufbau(spectrum, problem.n_occupied).mT
     _, has_gap = _levels.occupied(spectrum, None, problem.n_occupied)

@@ -19,9 +19,11 @@ from jaxmatfun._dense import kernels
 SMEARINGS = ("fermi", "gaussian", "cold", "methfessel-paxton")
 
 _ROOT_PI = math.sqrt(math.pi)
-# From here on, Gauss–Hermite quadrature with these nodes gives exp(z²) erfc(z) to 20! / 50²⁰ = 3e-16.
-_FAR = 5
-_NODES, _WEIGHTS = (half[10:].tolist() for half in np.polynomial.hermite.hermgauss(20))
+# exp(z²) erfc(z) is the integral of z exp(-t²) / (π (z² + t²)) over t. With this step the midpoint rule errs by
+# exp(-π² / step²) = 7e-18, once the poles that are nearer than π / step are accounted for.
+_STEP = 0.5
+# The next would have a weight below that error.
+_NODES = (np.arange(12) + 0.5) * _STEP
 # A Gaussian's derivatives gain a factor of 2z each. With z² this much beyond a rounding's, three of those are covered.
 _GAUSSIAN_MARGIN = 1.4
 
@@ -96,10 +98,12 @@ class Gaussian:
         return (far - near) * (far + near)
 
     def scaled_tail(self, z: Array) -> Array:
-        distance = jnp.where(z < 0, -z, z)
-        near, far = jnp.minimum(distance, _FAR), jnp.maximum(distance, _FAR)
-        by_quadrature = sum(w / math.pi / (far + t * t / far) for t, w in zip(_NODES, _WEIGHTS, strict=True))
-        plain = jnp.where(distance < _FAR, lax.erfc(near) * jnp.exp(near * near) / 2, by_quadrature)
+        # XLA's erfc would underflow, and takes several times as long to compile.
+        distance = jnp.maximum(jnp.where(z < 0, -z, z), kernels.unit_roundoff(z.dtype) ** 2)
+        near, squares = jnp.minimum(distance, math.pi / _STEP), (_NODES**2).astype(z.dtype).reshape(-1, *(1,) * z.ndim)
+        poles = jnp.exp(near * near) / (1 + jnp.exp(2 * math.pi / _STEP * near))
+        terms = (_STEP / math.pi * np.exp(-squares)) / (distance + squares / distance)
+        plain = jnp.sum(terms, axis=0) + jnp.where(distance < math.pi / _STEP, poles, 0)
         return jnp.where(z < 0, -plain, plain) + self._correction(z)
 
     def scaled_slope(self, z: Array) -> Array:

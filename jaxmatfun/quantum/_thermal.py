@@ -21,7 +21,6 @@ from jaxmatfun._functions.traces import trace_of
 from jaxmatfun._hermitian.daleckii_krein import DaleckiiKrein
 from jaxmatfun._scalar.function import ScalarFunction
 from jaxmatfun.quantum._basis import Basis
-from jaxmatfun.quantum._counting import find_shift
 from jaxmatfun.quantum._levels import Spectrum
 from jaxmatfun.quantum._problem import System
 from jaxmatfun.quantum._smearing import FermiDirac, Smearing
@@ -84,15 +83,6 @@ class _KeepingTheCount:
 def anchor_for(spectrum: Spectrum, count: Array) -> Array:
     highest, lowest = spectrum.fermi_level(count)
     return jnp.where(highest == -jnp.inf, lowest, jnp.where(lowest == jnp.inf, highest, highest / 2 + lowest / 2))
-
-
-def fill(ensemble: Ensemble, count: Array) -> tuple[Ensemble, Array]:
-    """The ensemble and the shift at which the trace is `count`, which lies strictly between none and all."""
-    assert ensemble.spectrum is not None
-    frozen = lax.stop_gradient((ensemble.smearing, ensemble.spectrum, ensemble.beta, ensemble.anchor, count))
-    smearing, root = find_shift(*frozen)
-    ensemble = ensemble._replace(smearing=smearing)
-    return ensemble, respond(BY_EIGH, ensemble, count, root)
 
 
 def depth_of(ensemble: Ensemble, shift: Array) -> Array:
