@@ -29,13 +29,13 @@ class Model(NamedTuple):
     problem: Problem
     basis: Basis
 
-    def for_the_user(self, p: Array) -> Array:
-        """From a density in the orthonormal basis."""
-        return self.basis.density_out(p).astype(self.problem.h.dtype)
+    def fock_of(self, p: Array) -> Array:
+        """Both in the user's basis."""
+        return jnp.broadcast_to(self.fock(p.astype(self.problem.h.dtype)), p.shape).astype(p.dtype)
 
     def build(self, p: Array) -> Array:
-        """The Fock matrix in the user's basis, from a density in the orthonormal one."""
-        return jnp.broadcast_to(self.fock(self.for_the_user(p)), p.shape).astype(p.dtype)
+        """The same, from a density in the orthonormal basis."""
+        return self.fock_of(self.basis.density_out(p))
 
     def filling(self, f: Array) -> Filling:
         return Filling.of(dataclasses.replace(self.problem, h=f), self.basis)

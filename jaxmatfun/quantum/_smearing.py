@@ -92,7 +92,7 @@ class Gaussian:
         return (((1 + self.tilt) / 2 - self.offset**2) / _ROOT_PI + z * self._correction(z)) * jnp.exp(-z * z)
 
     def grand_potential(self, z: Array) -> Array:
-        return (z - self.offset) * self.occupation(z) - self.entropy(z)
+        return (z - self.offset) * ((z < 0) + self.scaled_tail(z) * jnp.exp(-z * z)) - self.entropy(z)
 
     def fall(self, near: Array | int, far: Array) -> Array:
         return (far - near) * (far + near)

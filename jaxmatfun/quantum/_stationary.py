@@ -33,34 +33,35 @@ class FockOfEnergy:
 
 def stationary_energy(point: FixedPoint, model: Model) -> Array:
     """In the shape of the user's energies."""
-    fixed, p = constant(model), point.solution.density
-    value = _harris_foulkes(p, fixed.build(p), fixed)
+    fixed = constant(model)
+    p = fixed.basis.density_out(point.solution.density)
+    value = _harris_foulkes(p, fixed.fock_of(p), fixed)
     return with_derivative(_slope, value * _unless_entangled(fixed, p), (point, model))
 
 
 def _harris_foulkes(p: Array, f: Array, model: Model) -> Array:
     """E(P) - tr(F P) plus the free energy of F's levels. At the solution it is stationary in both P and F.
 
-    P is given in the orthonormal basis.
+    Both are in the user's basis, so that an overlap enters through the levels alone.
     """
     assert isinstance(model.fock, FockOfEnergy)
-    energy, filling = model.fock.energy(model.for_the_user(p)), model.filling(f)
-    rest = free_energy_of(filling) - model.problem.system.total((f * model.basis.density_out(p).mT).real)
+    energy = model.fock.energy(p.astype(model.problem.h.dtype))
+    rest = free_energy_of(model.filling(f)) - model.problem.system.total((f * p.mT).real)
     return energy + jnp.sum(rest, axis=range(energy.ndim, rest.ndim))
 
 
 def _slope(_: Array, given: tuple[FixedPoint, Model], changes: tuple[Any, Any]) -> Array:
     # P and F stand still here. They carry their derivatives all the same, for the next order.
     point, model = given
-    p = point.density(model, LEAN_CYCLE)
-    f = model.build(p)
+    p = model.basis.density_out(point.density(model, LEAN_CYCLE))
+    f = model.fock_of(p)
     return change_of(lambda model: _harris_foulkes(p, f, model), model, changes[1])[0]
 
 
 def _unless_entangled(model: Model, p: Array) -> Array | int:
     """NaN if one of several energies depends on another's density, since only their sum is then stationary."""
     assert isinstance(model.fock, FockOfEnergy)
-    p = model.for_the_user(jnp.nan_to_num(p))
+    p = jnp.nan_to_num(p).astype(model.problem.h.dtype)
     energies, pull_back = jax.vjp(model.fock.energy, p)
     if not energies.ndim:
         return 1
