@@ -98,6 +98,14 @@ class TestClustersThatCannotBeParted:
         assert_close(all_orders(self.resolvent)(a, self.E)[1], -r @ self.E @ r, 1000 * 9e-12)
 
     @pytest.mark.slow
+    @pytest.mark.exhaustive
+    def test_a_pole_inside_the_convex_hull_of_the_discs(self):
+        roots = np.exp(0.424j) * np.array([2.12, 1.096, 0.715, 0.407, 0.336, 0.337, 0.055, 0.038])
+        a = scipy.linalg.companion(np.poly(-roots))
+        r = np.linalg.inv(np.eye(8) + a)
+        assert_close(all_orders(self.resolvent)(a, self.E + 0j)[1], -r @ self.E @ r, 1e-12)
+
+    @pytest.mark.slow
     def test_a_pole_among_the_eigenvalues_is_not_enclosed(self):
         r = np.linalg.inv(self.A - 3 * np.eye(8))
         assert_close(jax.jit(self.resolvent)(self.A, -3.0), r, 1e-10)

@@ -5,6 +5,7 @@ for each order. An integral magnifies it only by the resolvent on its path. That
 around each eigenvalue, so it stays as far from the spectrum as f's singularities allow.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -34,38 +35,45 @@ def rows(f: ScalarFunction, t: Row, parameters: Parameters, reach: Array, height
     """For a filled row with a triangular base: a row for each table, as Parlett's method has, and the last one's error.
 
     `reach` is the distance from each eigenvalue within which f is analytic, and of about the size `height`. The error
-    is infinite if f is not analytic in the whole hull.
+    is infinite if f is not analytic inside the path.
     """
     eigenvalues = kernels.diagonal(t.base)
-    ends = _panel_ends(eigenvalues, _SHARE_OF_THE_REACH * reach)
-    halves, generic = _to_the_next(ends) / 2, expansion.varied_generically(parameters, ends.ndim - 2)
+    generic = expansion.varied_generically(parameters, max(eigenvalues.ndim, reach.ndim) - 2)
+    gauss = np.polynomial.legendre.leggauss(_NODES_ON_A_PANEL[jnp.finfo(t.dtype).bits])
+    positions, shares = (x.astype(reach.dtype) for x in gauss)
 
     def sample(points: Array) -> Array:
         return jnp.sum(f.taylor(points, points, 1, generic)[:, 0], axis=0)
 
-    def node_at(place: tuple[Array, Array, Array]) -> cauchy.Node:
-        panel, position, weight = place
-        end, half = (lax.dynamic_slice_in_dim(x, panel, 1, axis=-2) for x in (ends, halves))
-        z, weight = end + half * (1 + position), half * weight * (1j / (2 * np.pi))
-        values = [*(f.taylor(z, z, 1, parameters)[:, 0] if parameters.vary else []), sample(z), 1]
-        return cauchy.Node(basis.inverse(t.shift(-z).filled()), [weight * value for value in values])
+    def path(is_tight: Array) -> tuple[Array, ...]:
+        ends = _panel_ends(eigenvalues, _SHARE_OF_THE_REACH * reach, is_tight)
+        halves, column = _to_the_next(ends) / 2, (*ends.shape[:-2], _PANELS * len(positions), 1)
+        z = (ends + halves * lax.expand_dims(1 + positions, range(ends.ndim - 1))).reshape(column)
+        weights = (halves * lax.expand_dims(shares, range(ends.ndim - 1)) * (1j / (2 * np.pi))).reshape(column)
+        terms = weights * sample(z)
+        miss = jnp.abs(jnp.sum(terms.mT / (eigenvalues - z.mT), axis=-1, keepdims=True) - sample(eigenvalues))
+        return kernels.everywhere(miss <= MISMATCH * kernels.unit_roundoff(t.dtype) * height), z, weights, terms
 
-    gauss = np.polynomial.legendre.leggauss(count := _NODES_ON_A_PANEL[jnp.finfo(t.dtype).bits])
-    panels = np.repeat(np.arange(_PANELS, dtype=np.int32), count)
-    found = cauchy.integral(node_at, (panels, *(np.tile(x.astype(reach.dtype), _PANELS) for x in gauss)))
-    miss = jnp.abs(kernels.diagonal(found.rows[-1].base) - sample(eigenvalues))
-    is_analytic = miss <= MISMATCH * kernels.unit_roundoff(t.dtype) * height
+    paths = jax.vmap(path)(jnp.array([False, True]))
+    is_analytic, *nodes = (jnp.where(paths[0][0], *both) for both in paths)
+
+    def node_at(place: Array) -> cauchy.Node:
+        z, weight, term = (lax.dynamic_slice_in_dim(x, place, 1, axis=-2) for x in nodes)
+        varied = [weight * value for value in f.taylor(z, z, 1, parameters)[:, 0]] if parameters.vary else []
+        return cauchy.Node(basis.inverse(t.shift(-z).filled()), [*varied, term, weight])
+
+    found = cauchy.integral(node_at, np.arange(_PANELS * len(positions), dtype=np.int32))
 
     def error(spread: Array, spread_of_one: Array, miss_of_one: Array) -> Array:
         share = _ROUNDINGS * kernels.unit_roundoff(t.dtype) + miss_of_one / jnp.where(miss_of_one > 0, spread_of_one, 1)
-        return jnp.where(kernels.everywhere(is_analytic), spread * share, jnp.inf)
+        return jnp.where(is_analytic, spread * share, jnp.inf)
 
     return found.rows, found.spread.map(error, found.spread_of_one, found.miss_of_one)
 
 
-def _panel_ends(eigenvalues: Array, radii: Array) -> Array:
+def _panel_ends(eigenvalues: Array, radii: Array, is_tight: Array) -> Array:
     """Points along the path, anticlockwise, at distances in proportion to those from the spectrum."""
-    points = _drawn_in(_hull(eigenvalues, radii), eigenvalues, radii)
+    points = _drawn_in(_hull(eigenvalues, radii, is_tight), eigenvalues, radii, is_tight)
     steps = _to_the_next(points)
     lengths = jnp.abs(steps) / jnp.min(jnp.abs(points + steps / 2 - eigenvalues.mT), axis=-1, keepdims=True)
     covered = jnp.cumsum(lengths, axis=-2) - lengths
@@ -77,20 +85,25 @@ def _panel_ends(eigenvalues: Array, radii: Array) -> Array:
     return point + step * ((wanted - start) / jnp.where(length > 0, length, 1))
 
 
-def _hull(centres: Array, radii: Array) -> Array:
-    """Points on the convex hull of these discs. They crowd towards its corners, where a small disc may be."""
+def _hull(centres: Array, radii: Array, is_even: Array) -> Array:
+    """Points on the convex hull of these discs: evenly, or crowding towards its corners, where a small disc may be."""
     directions = np.exp(2j * np.pi * np.arange(_DIRECTIONS) / _DIRECTIONS).astype(centres.dtype)[:, None]
     corners = _where_least(-(centres.mT * directions.conj()).real - radii.mT, centres.mT + radii.mT * directions)
     even = np.arange(_POINTS_ON_A_SIDE, dtype=radii.dtype) / _POINTS_ON_A_SIDE
-    sides = corners + _to_the_next(corners) * (even**3 / (even**3 + (1 - even) ** 3))
+    shares = jnp.where(is_even, even, even**3 / (even**3 + (1 - even) ** 3))
+    sides = corners + _to_the_next(corners) * lax.expand_dims(shares, range(corners.ndim - 1))
     return sides.reshape(*sides.shape[:-2], _DIRECTIONS * _POINTS_ON_A_SIDE, 1)
 
 
-def _drawn_in(points: Array, centres: Array, radii: Array) -> Array:
-    """Towards the nearest disc, by up to half its radius. A side that bridges two discs could meet a singularity."""
+def _drawn_in(points: Array, centres: Array, radii: Array, is_tight: Array) -> Array:
+    """Towards the nearest disc, by up to half its radius. A side that bridges two discs could meet a singularity.
+
+    If that still takes one in, a tight path goes all the way, to the disc of the nearest eigenvalue.
+    """
     offsets = points - centres.mT
     gaps = jnp.abs(offsets) - radii.mT
-    return points - _where_least(gaps, offsets / jnp.abs(offsets) * jnp.clip(gaps, 0, radii.mT / 2))
+    pulls = jnp.clip(gaps, 0, jnp.where(is_tight, jnp.inf, radii.mT / 2))
+    return points - _where_least(jnp.where(is_tight, jnp.abs(offsets), gaps), offsets / jnp.abs(offsets) * pulls)
 
 
 def _where_least(keys: Array, values: Array) -> Array:
