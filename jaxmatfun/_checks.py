@@ -88,6 +88,20 @@ def as_limit(value: Any, name: str) -> int:
     return operator.index(value)
 
 
+def as_share(value: Any, name: str, matrices: Array) -> Array:
+    """A relative tolerance, for all the matrices or for each, as an array of shape (..., 1, 1) beside them."""
+    share, batch = as_inexact(value, name), matrices.shape[:-2]
+    known = concrete(value)
+    if isinstance(value, bool) or jnp.iscomplexobj(share) or (known is not None and not (known >= 0).all()):
+        raise ValueError(f"{name} must be a real number that is not negative, or None, got {value!r}.")
+    if common_batch(A=batch, **{name: share.shape}) != batch:
+        raise ValueError(
+            f"{name} must be one number, or broadcast to A's batch shape {batch}, got shape {share.shape}."
+        )
+    real = np.float64 if jnp.finfo(matrices.dtype).bits == 64 else np.float32
+    return with_rank(share, len(batch))[..., None, None].astype(real)
+
+
 def concrete(value: Any) -> np.ndarray | None:
     """The numbers in an argument, unless it is traced."""
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):

@@ -74,6 +74,8 @@ PUBLIC |= {
     "eigenspace": lambda a: jmf.eigenspace(a, 0, 2)[1],
     "eigenspace generalised": lambda a: jmf.eigenspace(a, -2, None, overlap=overlap_for(a), reference=a[..., :2])[0],
     "truncated_svd": lambda a: jmf.truncated_svd(a[..., :3], 2)[0],
+    "truncated_svd reference": lambda a: jmf.truncated_svd(a[..., :3], 2, rtol=1e-3, gap=1e-3, reference=a[..., :2])[0],
+    "invsqrtm rtol": functools.partial(jmf.invsqrtm, semidefinite=True, rtol=1e-3),
     "phim": lambda a: jmf.phim(a, 2),
     "phim hermitian": lambda a: jmf.phim(a, [0, 1], hermitian=True)[1],
     "expm_multiply": on_each_row(jmf.expm_multiply),

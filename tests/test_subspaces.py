@@ -169,6 +169,71 @@ def test_a_split_multiplet_is_dropped_whole():
     assert_close(dropped[0], with_values([3, 0, 0, 0, 0], 5))
 
 
+@pytest.mark.parametrize(
+    ("options", "count"),
+    [({"gap": 1e-3}, 1), ({"rtol": 0.8}, 1), ({"rtol": 0.6665, "gap": 1e-3}, 1), ({"rtol": 0.1, "gap": 1e-6}, 3)],
+)
+def test_what_a_gap_or_a_cutoff_drops_is_zero_in_all_factors(options, count):
+    a, e = with_values([3, 2, 1.9999, 1.999, 1], 5), normal(0, 5, 5)
+    (u, s, vh), moved = jax.jvp(functools.partial(jmf.truncated_svd, k=3, **options), (a,), (e,))
+    for x in (u, s, vh.T, moved[0], moved[1], moved[2].T):
+        assert not x[:, count:].any()
+    expected = jax.jvp(functools.partial(jmf.truncated_svd, k=count), (a,), (e,))
+    for found, exact in zip(((u, s, vh), moved), expected, strict=True):
+        for x, y in zip(found, exact, strict=True):
+            assert_close(x[: y.shape[0], : y.shape[1]], y, 1e-11)
+
+
+def test_a_tie_below_the_cutoff_is_no_tie_and_one_above_it_keeps_its_columns():
+    assert_close(product(with_values([3, 2, 1, 1], 4), rtol=0.5), with_values([3, 2, 0, 0], 4))
+    assert_no_result(product(with_values([3, 2, 1, 1], 4), rtol=0.1))
+    u, _, _ = jmf.truncated_svd(with_values([3, 1, 1, 1], 4), 3, rtol=0.1, drop_ties=True)
+    assert_close(u.T @ u, np.eye(3))
+
+
+@pytest.mark.parametrize(
+    ("dtype", "wide", "options"),
+    [
+        (float, False, {"gap": 0.1}),
+        pytest.param(complex, True, {"gap": 0.1}, marks=[pytest.mark.slow, pytest.mark.exhaustive]),
+        pytest.param(complex, False, {}, marks=[pytest.mark.slow, pytest.mark.exhaustive]),
+    ],
+)
+def test_u_is_the_basis_nearest_to_a_reference(dtype, wide, options):
+    a = with_values([3, 3, 2, 1, 0.95], 6, dtype)
+    a, count = a.T if wide else a, 3 if options else 4
+    near = normal(1, len(a), 4, dtype=dtype)
+    run = jax.jit(lambda a, near: jmf.truncated_svd(a, 4, reference=near, **options))
+    (left, values, right), (u, s, vh) = np.linalg.svd(a), run(a, near)
+    left = left[:, :count]
+    assert_close(u[:, :count], left @ scipy.linalg.polar(left.conj().T @ near[:, :count])[0])
+    assert_close(u @ s @ vh, left * values[:count] @ right[:count])
+    assert_close(run(a, u)[0], u)
+    # A reference that has lost a column, or all, still gives a basis.
+    for kept in ([1, 0, 1, 1], [0, 0, 0, 0]):
+        other = run(a, u * np.array(kept))
+        assert_close(other[0] * np.array(kept), u * np.array(kept), floor=1)
+        assert_close(other[0] @ other[1] @ other[2], u @ s @ vh)
+    assert_no_result(run(a, near * np.nan)[0])
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("kept", [[1, 1, 1, 1], [1, 0, 1, 0]])
+@pytest.mark.parametrize("options", [{}, {"rtol": 1e-3}])
+def test_the_factors_near_a_reference_are_smooth_also_above_the_rank(options, kept):
+    x, y, near = normal(0, 2, 6, 2), normal(1, 2, 2, 5), normal(2, 2, 6, 4) * np.array(kept)
+
+    def factors(t):
+        return jmf.truncated_svd((x[0] + t * x[1]) @ (y[0] + t * y[1]), 4, reference=near[0] + t * near[1], **options)
+
+    assert_smooth(factors, lambda t: t)
+    if not options:
+        u = factors(0.0)[0]
+        assert_close(u.T @ u, np.eye(4))
+        assert_close(jmf.truncated_svd(x[0] @ y[0], 4, reference=u)[0], u)
+
+
 def test_seeded_windows_solve_their_equation_in_single_precision():
     for seed, (n, start, stop) in enumerate([(1, 0, 1), (2, -1, 9), (40, 5, 25)]):
         a = hermitian(seed, 2, n, n, dtype=np.complex64)
@@ -189,6 +254,8 @@ def test_seeded_windows_solve_their_equation_in_single_precision():
             r"reference must end in shape \(3, 2\)",
         ),
         (lambda: jmf.truncated_svd(np.ones((3, 5)), 4), ValueError, "between 1 and 3"),
+        (lambda: jmf.truncated_svd(np.ones((3, 5)), 2, reference=np.ones((5, 2))), ValueError, r"U's shape \(3, 2\)"),
+        (lambda: jmf.truncated_svd(np.eye(3), 2, gap=-0.1), ValueError, "gap must be a real number"),
         (lambda: jax.jit(jmf.truncated_svd)(np.eye(3), 2), TypeError, "make it static"),
     ],
 )

@@ -70,6 +70,26 @@ class Semidefinite:
         return jnp.where(null, 0, values) * kernels.nan_unless(semidefinite, a.dtype), vectors
 
 
+def decompose_with_cutoff(a: Array, rtol: Array) -> tuple[Array, Array, Array, Array]:
+    """One plain `decompose`, the cutoff, and a positive number that is the largest eigenvalue if any is kept.
+
+    The eigenvalues are NaN if one is negative beyond both the cutoff and rounding.
+    """
+    values, vectors = decompose(a)
+    top = jnp.maximum(kernels.largest(values), 0)
+    tolerance = jnp.maximum(rtol * top, _NEGATIVE_TOLERANCE * rounding_level(values))
+    if input_roundoff.value:
+        tolerance = jnp.maximum(tolerance, _NEGATIVE_TOLERANCE / 2 * _moved_by_input_rounding(a, vectors))
+    factor = kernels.nan_unless(kernels.everywhere(values >= -tolerance) & (rtol >= 0), a.dtype)
+    return values * factor, vectors * factor, rtol * top, jnp.where(top > 0, top, 1)
+
+
+def _moved_by_input_rounding(a: Array, vectors: Array) -> Array:
+    """Rounding the entries once moves an eigenvalue by this much at most, and a few times typically by no more."""
+    level: Array = input_roundoff.value * kernels.quadratic_forms(jnp.abs(a), jnp.abs(vectors))
+    return level
+
+
 @dataclasses.dataclass(frozen=True)
 class Tested:
     """`decompose_graded`, whether A is nonsingular beyond doubt, and which eigenvalues count as zero.
@@ -82,8 +102,7 @@ class Tested:
     def __call__(self, a: Array) -> tuple[Array, Array, Array, Array]:
         values, vectors, nonsingular, null = self._in_working_precision(a)
         if input_roundoff.value:
-            # Rounding the entries once moves an eigenvalue by this much at most, and a few times typically by no more.
-            level = input_roundoff.value * kernels.quadratic_forms(jnp.abs(a), jnp.abs(vectors))
+            level = _moved_by_input_rounding(a, vectors)
             highest = jnp.minimum(level, input_roundoff.value * kernels.largest(values))
             null |= (values <= highest) & (values >= -_NEGATIVE_TOLERANCE / 2 * level)
         return values, vectors, nonsingular, null

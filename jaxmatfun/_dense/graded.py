@@ -16,6 +16,8 @@ from jaxmatfun._dense import kernels
 GRADING = 256
 # About ten converge, and one more is needed for each factor of the rounding in the grading. Past this it is NaN.
 _MOST_SWEEPS = 40
+# An eigenvalue is up to n times the largest entry, for which these bits leave room.
+_HEADROOM = 24
 
 
 def is_graded(a: Array) -> Array:
@@ -29,6 +31,9 @@ def decompose(a: Array) -> tuple[Array, Array, Array]:
     rows, columns = kernels.index_grid(n)
     order = jnp.argsort(-kernels.diagonal(a).real, axis=-2)
     a = jnp.take_along_axis(jnp.take_along_axis(a, order, -2, mode="clip"), order.mT, -1, mode="clip")
+    # At the top of the range, the products of the smallest rows do not underflow.
+    lift = jnp.finfo(a.dtype).maxexp - _HEADROOM - kernels.exponent(kernels.largest(kernels.diagonal(a).real))
+    a = kernels.times_power_of_two(a, lift)
     diagonal = kernels.diagonal(a).real
     level = 4 * (4 + math.sqrt(n)) * u
 
@@ -54,7 +59,8 @@ def decompose(a: Array) -> tuple[Array, Array, Array]:
     found = (columns * lax.rsqrt(jnp.where(values > 0, values, 1))).mT
     # The zero columns come last, so a QR factorisation completes the basis.
     vectors = jnp.where(values.mT > 0, found, jnp.linalg.qr(found)[0])
-    return values, jnp.take_along_axis(vectors, jnp.argsort(order, axis=-2), -2, mode="clip"), semidefinite & converged
+    vectors = jnp.take_along_axis(vectors, jnp.argsort(order, axis=-2), -2, mode="clip")
+    return kernels.times_power_of_two(values, -lift), vectors, semidefinite & converged
 
 
 def _orthogonalised(a: Array) -> tuple[Array, Array]:
@@ -77,13 +83,15 @@ def _orthogonalised(a: Array) -> tuple[Array, Array]:
         # Beside the norms, a short row could keep a part of a long one that swamps its share of a graded direction.
         terms = jnp.sum(jnp.abs(x) * jnp.abs(y), axis=-1, keepdims=True)
         turns = jnp.abs(xy) > tolerance * jnp.maximum(terms, jnp.minimum(xx.real, yy.real))
-        size = jnp.where(turns, jnp.abs(xy), 1)
-        ratio = (yy - xx).real / (2 * size)
-        tangent = jnp.where(turns, jnp.copysign(1, ratio) / (jnp.abs(ratio) + jnp.hypot(1, ratio)), 0)
+        # The sine may underflow where its product with a long row does not, so the row takes one of its two units.
+        excess = (yy - xx).real / 2
+        unit = jnp.where(turns, lax.rsqrt(jnp.abs(excess) + jnp.hypot(excess, jnp.abs(xy))), 0)
+        tangent = jnp.abs(xy) * unit * unit
         # Each row gets a change, as in Rutishauser's form. A cosine near one as a factor would round its length anew.
         secant = jnp.sqrt(1 + tangent * tangent)
-        sine, versine = tangent / secant * (xy / size), tangent * tangent / (secant * (1 + secant))
-        a = jnp.concatenate([x - (sine.conj() * y + versine * x), y + (sine * x - versine * y)], axis=-2)
+        sine, versine = xy * (jnp.copysign(unit, excess) / secant), tangent * tangent / (secant * (1 + secant))
+        changes = -(sine.conj() * (y * unit) + versine * x), sine * (x * unit) - versine * y
+        a = jnp.concatenate([x + changes[0], y + changes[1]], axis=-2)
         return jnp.take(a, moved, axis=-2, mode="clip"), busy | jnp.any(turns, axis=-2, keepdims=True)
 
     def sweep(state: tuple[Array, Array, int]) -> tuple[Array, Array, int]:

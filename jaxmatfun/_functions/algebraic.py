@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from jaxmatfun import _checks as checks
 from jaxmatfun._dense import kernels
 from jaxmatfun._dense.eigh import Tested
-from jaxmatfun._functions.dispatch import Route, as_route_flags, evaluate, on_the_support
+from jaxmatfun._functions.dispatch import Route, as_cutoff, as_route_flags, evaluate, on_the_support
 from jaxmatfun._general.branch_cuts import FastWay, Safeguarded, SafeWay
 from jaxmatfun._general.iterations.integer_power import IntegerPower
 from jaxmatfun._general.iterations.logarithm import Logarithm
@@ -79,13 +79,21 @@ def sqrtm(A: ArrayLike, *, hermitian: bool = False, method: str = "auto") -> Arr
     return _call("sqrtm", A, hermitian, method)
 
 
-def invsqrtm(A: ArrayLike, *, hermitian: bool = False, semidefinite: bool = False, method: str = "auto") -> Array:
+def invsqrtm(
+    A: ArrayLike,
+    *,
+    hermitian: bool = False,
+    semidefinite: bool = False,
+    rtol: ArrayLike | None = None,
+    method: str = "auto",
+) -> Array:
     """The inverse of the principal square root.
 
     Args:
         A: Shape (..., n, n).
         hermitian: Take the Hermitian part of A, and work from one eigendecomposition.
         semidefinite: The same, and eigenvalues within rounding of zero map to zero. See `funm`.
+        rtol: With `semidefinite`, so do those of at most this times the largest, as in `pinv`.
         method: "auto" has a safe way for the matrices that need one. "fast" leaves it out, and gives NaN for those.
             "products" takes no factorisation. It is for a Hermitian A, and gives NaN for a singular one.
 
@@ -104,18 +112,24 @@ def invsqrtm(A: ArrayLike, *, hermitian: bool = False, semidefinite: bool = Fals
     [[0.25 0.25]
      [0.25 0.25]]
     """
-    if as_route_flags(hermitian, semidefinite)[1]:
-        return _of_semidefinite("invsqrtm", A, lax.rsqrt, method)
-    return _call("invsqrtm", A, hermitian, method)
+    return _call_or_on_the_support("invsqrtm", A, lax.rsqrt, hermitian, semidefinite, rtol, method)
 
 
-def logm(A: ArrayLike, *, hermitian: bool = False, semidefinite: bool = False, method: str = "auto") -> Array:
+def logm(
+    A: ArrayLike,
+    *,
+    hermitian: bool = False,
+    semidefinite: bool = False,
+    rtol: ArrayLike | None = None,
+    method: str = "auto",
+) -> Array:
     """The principal logarithm: the X with exp(X) = A whose eigenvalues have imaginary parts in (−π, π].
 
     Args:
         A: Shape (..., n, n).
         hermitian: Take the Hermitian part of A, and work from one eigendecomposition.
         semidefinite: The same, and eigenvalues within rounding of zero map to zero. See `funm`.
+        rtol: With `semidefinite`, so do those of at most this times the largest, as in `pinv`.
         method: "auto" has a safe way for the matrices that need one. "fast" leaves it out, and gives NaN for those.
             "products" takes no factorisation. It is for a Hermitian A, and gives NaN for a singular one.
 
@@ -134,9 +148,7 @@ def logm(A: ArrayLike, *, hermitian: bool = False, semidefinite: bool = False, m
     [[ 0.      1.5708]
      [-1.5708  0.    ]]
     """
-    if as_route_flags(hermitian, semidefinite)[1]:
-        return _of_semidefinite("logm", A, jnp.log, method)
-    return _call("logm", A, hermitian, method)
+    return _call_or_on_the_support("logm", A, jnp.log, hermitian, semidefinite, rtol, method)
 
 
 def signm(A: ArrayLike, *, hermitian: bool = False, method: str = "auto") -> Array:
@@ -167,7 +179,13 @@ def signm(A: ArrayLike, *, hermitian: bool = False, method: str = "auto") -> Arr
 
 
 def powm(
-    A: ArrayLike, p: ArrayLike, *, hermitian: bool = False, semidefinite: bool = False, method: str = "auto"
+    A: ArrayLike,
+    p: ArrayLike,
+    *,
+    hermitian: bool = False,
+    semidefinite: bool = False,
+    rtol: ArrayLike | None = None,
+    method: str = "auto",
 ) -> Array:
     """The principal power exp(p log A), differentiable in A and in p.
 
@@ -178,6 +196,7 @@ def powm(
         p: A number, or an array that broadcasts with A's batch axes. A Python integer is cheapest.
         hermitian: Take the Hermitian part of A, and work from one eigendecomposition.
         semidefinite: The same, and eigenvalues within rounding of zero map to zero. See `funm`.
+        rtol: With `semidefinite`, so do those of at most this times the largest, as in `pinv`.
         method: "auto" has a safe way for the matrices that need one. "fast" leaves it out, and gives NaN for those.
             "products" takes no factorisation. It is for a positive definite A, or a whole p ≥ 0.
 
@@ -198,6 +217,7 @@ def powm(
     """
     a, (hermitian, semidefinite) = checks.as_matrix(A, "A"), as_route_flags(hermitian, semidefinite)
     _check_method(method, hermitian)
+    cutoff = as_cutoff(rtol, a, semidefinite, method)
     if isinstance(p, int | np.integer) and not semidefinite and not (method == "products" and p < 0):
         return evaluate(a, name="powm", route=Route(IntegerPower(int(p))), hermitian=hermitian)
     exponent = checks.as_inexact(p, "p")
@@ -222,6 +242,7 @@ def powm(
         route=route,
         hermitian=hermitian,
         complex_valued=complex_valued,
+        rtol=None if cutoff is None else checks.with_rank(cutoff, a.ndim),
     )
 
 
@@ -246,11 +267,13 @@ def _route(name: str, hermitian: bool, method: Any) -> Route:
     return Route(Safeguarded(fast, None if is_fast else safe), is_fast=is_fast)
 
 
-def _of_semidefinite(name: str, A: ArrayLike, f: Callable[[Array], Array], method: Any) -> Array:
-    if method == "products":
-        return _call(name, A, True, method)
-    a = checks.as_matrix(A, "A")
+def _call_or_on_the_support(
+    name: str, A: ArrayLike, f: Callable[[Array], Array], hermitian: Any, semidefinite: Any, rtol: Any, method: Any
+) -> Array:
+    (hermitian, semidefinite), a = as_route_flags(hermitian, semidefinite), checks.as_matrix(A, "A")
+    cutoff = as_cutoff(rtol, a, semidefinite, method)
+    if not semidefinite or method == "products":
+        return _call(name, a, hermitian, method)
     scalar = ScalarFunction.of(f, jnp.zeros((), jnp.finfo(checks.widen(a).dtype).dtype))
-    return evaluate(
-        a, name=name, route=on_the_support(scalar, is_fast=_route(name, True, method).is_fast), hermitian=True
-    )
+    route = on_the_support(scalar, is_fast=_route(name, True, method).is_fast)
+    return evaluate(a, name=name, route=route, hermitian=True, rtol=cutoff)

@@ -16,7 +16,7 @@ from jaxmatfun._binding.eager import lazily_compiled
 from jaxmatfun._binding.report import report
 from jaxmatfun._dense import kernels
 from jaxmatfun._dense.eigh import decompose_graded
-from jaxmatfun._functions.dispatch import Route, as_route_flags, evaluate, on_the_support, with_batch_axes
+from jaxmatfun._functions.dispatch import Route, as_cutoff, as_route_flags, evaluate, on_the_support, with_batch_axes
 from jaxmatfun._general.analytic.function import METHODS, Analytic
 from jaxmatfun._hermitian.daleckii_krein import DaleckiiKrein
 from jaxmatfun._rows.table import Index
@@ -33,6 +33,7 @@ def funm(
     hermitian: bool = False,
     method: str = "auto",
     semidefinite: bool = False,
+    rtol: ArrayLike | None = None,
 ) -> Array:
     """f(A), which is V f(Λ) V⁻¹ if A = V Λ V⁻¹, for a scalar function f. No derivatives of f need be given.
 
@@ -47,6 +48,8 @@ def funm(
             spectrum. "auto" sums one Taylor series where that keeps its digits, and otherwise takes "schur".
         semidefinite: As `hermitian`, and eigenvalues within rounding of zero are zero, with f taken as zero near
             them. Derivatives are exact along paths of constant rank.
+        rtol: With `semidefinite`, f is taken as zero at the eigenvalues of at most this times the largest, as in
+            `pinv`. It costs one plain `eigh`, and derivatives are exact in every direction.
 
     Returns:
         An array of A's shape, complex if A or f is.
@@ -66,11 +69,16 @@ def funm(
     [[-0.6931  0.    ]
      [ 0.     -0.6931]]
     """
-    return _of_scalar(A, f, hermitian, semidefinite, method, traced=False)
+    return _of_scalar(A, f, hermitian, semidefinite, rtol, method, traced=False)
 
 
 def trace_funm(
-    A: ArrayLike, f: Callable[[Array], Any], *, hermitian: bool = False, semidefinite: bool = False
+    A: ArrayLike,
+    f: Callable[[Array], Any],
+    *,
+    hermitian: bool = False,
+    semidefinite: bool = False,
+    rtol: ArrayLike | None = None,
 ) -> Array:
     """tr f(A), the sum of f over the eigenvalues. Its gradient is f'(A)ᵀ, so each derivative costs one order less.
 
@@ -79,6 +87,7 @@ def trace_funm(
         f: A scalar function written in JAX, as for `funm`. Derivatives flow to what it closes over.
         hermitian: Take the Hermitian part of A, and call f on real numbers only.
         semidefinite: The same, with eigenvalues within rounding of zero left out. See `funm`.
+        rtol: With `semidefinite`, so are those of at most this times the largest.
 
     Returns:
         Shape (...), of A's dtype, or complex if f is.
@@ -96,11 +105,11 @@ def trace_funm(
     >>> print(jnp.array([entropy(0.3), jax.hessian(entropy)(0.3)]))
     [ 0.6109 -4.7619]
     """
-    return _of_scalar(A, f, hermitian, semidefinite, "auto", traced=True)
+    return _of_scalar(A, f, hermitian, semidefinite, rtol, "auto", traced=True)
 
 
 def _of_scalar(
-    A: Any, f: Callable[[Array], Any], hermitian: Any, semidefinite: Any, method: str, *, traced: bool
+    A: Any, f: Callable[[Array], Any], hermitian: Any, semidefinite: Any, rtol: Any, method: str, *, traced: bool
 ) -> Array:
     a, (hermitian, semidefinite) = checks.as_matrix(A, "A"), as_route_flags(hermitian, semidefinite)
     checks.check_callable(f, "f", "jnp.tanh")
@@ -109,11 +118,17 @@ def _of_scalar(
         raise ValueError(f"method={method!r} is for general matrices. With hermitian=True leave it out.")
     # Any other f is traced at each call, as what it reads may have changed.
     run = _compiled_for_one_function if isinstance(f, _JITTED) else _trace_and_evaluate
-    return run(a, f, hermitian, semidefinite, method, traced)
+    return run(a, as_cutoff(rtol, a, semidefinite), f, hermitian, semidefinite, method, traced)
 
 
 def _trace_and_evaluate(
-    a: Array, f: Callable[[Array], Any], hermitian: bool, semidefinite: bool, method: str, traced: bool
+    a: Array,
+    rtol: Array | None,
+    f: Callable[[Array], Any],
+    hermitian: bool,
+    semidefinite: bool,
+    method: str,
+    traced: bool,
 ) -> Array:
     real = jnp.finfo(checks.widen(a).dtype).dtype
     if hermitian:
@@ -130,7 +145,7 @@ def _trace_and_evaluate(
         route = Route(Analytic(scalar, method))
     name, shared = "trace_funm" if traced else "funm", with_batch_axes(parameters, a.ndim - 2)
     return evaluate(
-        a, *shared, name=name, route=route, hermitian=hermitian, complex_valued=complex_valued, traced=traced
+        a, *shared, name=name, route=route, hermitian=hermitian, complex_valued=complex_valued, traced=traced, rtol=rtol
     )
 
 

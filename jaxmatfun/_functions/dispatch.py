@@ -13,7 +13,7 @@ from jaxmatfun._binding import primitive
 from jaxmatfun._binding.eager import lazily_compiled
 from jaxmatfun._binding.report import report
 from jaxmatfun._dense import kernels
-from jaxmatfun._dense.eigh import Semidefinite
+from jaxmatfun._dense.eigh import Semidefinite, decompose_with_cutoff
 from jaxmatfun._functions.traces import trace_of
 from jaxmatfun._hermitian.daleckii_krein import DaleckiiKrein
 from jaxmatfun._scalar.function import ScalarFunction
@@ -39,21 +39,28 @@ def evaluate(
     hermitian: bool,
     complex_valued: bool = False,
     traced: bool = False,
+    rtol: Array | None = None,
 ) -> Array:
-    """The parameters start with as many batch axes as `a`. If `traced`, the result is the trace."""
+    """The parameters start with as many batch axes as `a`. If `traced`, the result is the trace.
+
+    An `rtol` is for a route `on_the_support`, whose test of the eigenvalues it replaces.
+    """
     with own_settings(), rounded_as(a):
         x = checks.widen(a)
         if x.size == 0:
             empty = kernels.to_complex(x) if complex_valued else a
             return jnp.sum(empty, axis=(-2, -1)) if traced else empty
         x = primitive.symmetrise(x) if hermitian else x
-        frozen = primitive.freeze(route.setup, x) if route.setup else ()
+        algorithm, arguments = route.algorithm, list(parameters)
+        if rtol is None:
+            frozen = primitive.freeze(route.setup, x) if route.setup else ()
+        else:
+            # The eigenvalues that are dropped keep their values, which enter the derivatives.
+            *frozen, cutoff, harmless = primitive.freeze(decompose_with_cutoff, x, rtol)
+            arguments += [cutoff[..., 0, 0], harmless[..., 0, 0]]
+            algorithm = DaleckiiKrein(algorithm.f.above_a_cutoff(arguments, a.ndim - 2))
         z = kernels.to_complex(x) if complex_valued else x
-        y = (
-            trace_of(route.algorithm, z, frozen, parameters)
-            if traced
-            else primitive.apply(route.algorithm, z, frozen, parameters)
-        )
+        y = (trace_of if traced else primitive.apply)(algorithm, z, frozen, arguments)
         y = report(name, a.ndim - 2, y, x, *parameters, is_fast=route.is_fast, is_row=not traced)
         # This also symmetrises cotangents, which the algorithms rely on.
         if hermitian and not (traced or complex_valued) and (route.real_valued or not kernels.is_complex(y)):
@@ -70,6 +77,16 @@ def as_route_flags(hermitian: Any, semidefinite: Any) -> tuple[bool, bool]:
     """A semidefinite matrix is Hermitian."""
     hermitian, semidefinite = checks.as_flag(hermitian, "hermitian"), checks.as_flag(semidefinite, "semidefinite")
     return hermitian or semidefinite, semidefinite
+
+
+def as_cutoff(rtol: Any, a: Array, semidefinite: bool, method: Any = None) -> Array | None:
+    if rtol is None:
+        return None
+    if not semidefinite:
+        raise ValueError("rtol is a cutoff for the eigenvalues of a semidefinite A. Pass semidefinite=True with it.")
+    if method == "products":
+        raise ValueError('rtol needs the eigenvalues, which method="products" does not find. Leave out one of the two.')
+    return checks.as_share(rtol, "rtol", a)
 
 
 def on_the_support(f: ScalarFunction, *, is_fast: bool = False) -> Route:

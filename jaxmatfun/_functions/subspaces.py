@@ -11,7 +11,7 @@ from jaxmatfun._binding.report import report
 from jaxmatfun._dense import kernels
 from jaxmatfun._settings import under_own_settings
 from jaxmatfun._subspaces import window as of_window
-from jaxmatfun._subspaces.truncation import truncated
+from jaxmatfun._subspaces.truncation import Cut, truncated
 
 
 def eigenspace(
@@ -87,7 +87,15 @@ def _eigenspace(a: Array, s: Array | None, reference: Array | None, *, window: o
     return m.astype(a.dtype), v.astype(a.dtype)
 
 
-def truncated_svd(A: ArrayLike, k: int, *, drop_ties: bool = False) -> tuple[Array, Array, Array]:
+def truncated_svd(
+    A: ArrayLike,
+    k: int,
+    *,
+    drop_ties: bool = False,
+    rtol: ArrayLike | None = None,
+    gap: ArrayLike | None = None,
+    reference: ArrayLike | None = None,
+) -> tuple[Array, Array, Array]:
     """U, S and Vh whose product is the nearest matrix of rank k to A, with UᴴU = Vh Vhᴴ = I and S Hermitian.
 
     S is a full matrix, whose eigenvalues are the k largest singular values. So all three factors have derivatives of
@@ -97,13 +105,19 @@ def truncated_svd(A: ArrayLike, k: int, *, drop_ties: bool = False) -> tuple[Arr
     Args:
         A: Shape (..., m, n), real or complex.
         k: From 1 to the smaller of m and n.
-        drop_ties: If the cut splits equal singular values, leave them all out. Their part of S is then zero.
+        drop_ties: If the cut splits equal singular values, leave them all out. Their part of S is then zero, but their
+            columns of U and rows of Vh are not.
+        rtol: Drop the values of at most this times the largest.
+        gap: Drop a group that the cut would split, in which neighbours differ by at most this times the larger. What
+            `rtol` and `gap` drop is zero in all three factors, and comes last.
+        reference: Shape (..., m, k). U is the basis nearest to it. With the last step's U, an iteration converges entry
+            by entry. Directions that it misses, as zero columns do, take a fixed choice.
 
     Returns:
-        Shapes (..., m, k), (..., k, k) and (..., k, n). The bases are chosen as `eigenspace` chooses by default.
+        Shapes (..., m, k), (..., k, k) and (..., k, n). By default the bases are chosen as `eigenspace` chooses.
 
     NaN:
-        If singular values k and k + 1 are equal to rounding and not zero, unless `drop_ties`.
+        If singular values k and k + 1 are equal to rounding and not zero, unless they are dropped.
 
     Method:
         One SVD. Each derivative solves for thin blocks, and divides only by gaps across the cut.
@@ -119,18 +133,26 @@ def truncated_svd(A: ArrayLike, k: int, *, drop_ties: bool = False) -> tuple[Arr
     a, k = checks.as_rectangular(A, "A"), checks.as_whole(k, "k")
     if not min(1, most := min(a.shape[-2:])) <= k <= most:
         raise ValueError(f"k must lie between {min(1, most)} and {most} for an A of shape {a.shape}, got {k}.")
-    return _truncated_svd(a, k=k, drops_ties=checks.as_flag(drop_ties, "drop_ties"))
+    nearest = None
+    if reference is not None:
+        nearest = checks.as_rectangular(reference, "reference")
+        if nearest.shape[-2:] != (shape := (a.shape[-2], k)):
+            raise ValueError(f"reference must end in U's shape {shape}, got shape {nearest.shape}.")
+        a, nearest = checks.promoted({"A": (A, a), "reference": (reference, nearest)})
+    shares = {name: checks.as_share(x, name, a) for name, x in (("rtol", rtol), ("gap", gap)) if x is not None}
+    return _truncated_svd(a, nearest, shares, k=k, drops_ties=checks.as_flag(drop_ties, "drop_ties"))
 
 
 @lazily_compiled("k", "drops_ties")
 @under_own_settings
-def _truncated_svd(a: Array, *, k: int, drops_ties: bool) -> tuple[Array, Array, Array]:
-    if a.size == 0:
+def _truncated_svd(
+    a: Array, reference: Array | None, shares: dict[str, Array], *, k: int, drops_ties: bool
+) -> tuple[Array, Array, Array]:
+    if a.size == 0 or (reference is not None and reference.size == 0):
+        batch = jnp.broadcast_shapes(*(x.shape[:-2] for x in (a, reference) if x is not None))
+        a = jnp.broadcast_to(a, batch + a.shape[-2:])
         return a[..., :k], a[..., :k, :k], a[..., :k, :]
-    x = checks.widen(a)
-    if a.shape[-2] >= a.shape[-1]:
-        u, s, v = truncated(x, k, drops_ties=drops_ties)
-    else:
-        v, s, u = truncated(kernels.adjoint(x), k, drops_ties=drops_ties)
-    u, s, v = (report(name, a.ndim - 2, y, x) for name, y in ((None, u), ("truncated_svd", s), (None, v)))
+    given = [checks.widen(x) for x in (a, reference) if x is not None]
+    u, s, v = truncated(Cut(k, drops_ties, tuple(shares)), list(shares.values()), *given)
+    u, s, v = (report(name, a.ndim - 2, y, *given) for name, y in ((None, u), ("truncated_svd", s), (None, v)))
     return u.astype(a.dtype), s.astype(a.dtype), kernels.adjoint(v).astype(a.dtype)

@@ -42,6 +42,8 @@ _MARGIN_BITS = 4
 _BEYOND_THE_TAIL = 0.2
 # Terms from both ends reach up to twice as far as from one. The rest is room for a singularity off the line.
 _TWO_POINT_GAIN = 1.6
+# Bits that are kept free above the steepest slope, for the sums of series and for a quotient across a jump.
+_HEADROOM = 16
 
 
 def term_count(order: int, dtype: Any) -> int:
@@ -94,6 +96,21 @@ class Pairs:
 def on_diagonal_row(u: Row, points: Array, f: Expansion, *, self_adjoint: bool) -> list[Row]:
     """For each shift. `self_adjoint` promises that f is real and every block Hermitian, which halves the products."""
     pairs, counts = Pairs(points.mT - points, f.steps), _TERMS[jnp.finfo(points.dtype).bits][u.order]
+    f, scale = _with_slopes_in_range(f)
+    return [y * scale for y in _rows(u, pairs, f, counts, self_adjoint)]
+
+
+def _with_slopes_in_range(f: Expansion) -> tuple[Expansion, Array]:
+    """f over a power of two, and that power. A slope may overflow where its product with a direction does not."""
+    rises = functools.reduce(jnp.maximum, kernels.magnitude(f.generic_terms[:, 1]))
+    slopes = jnp.where(jnp.isfinite(rises), kernels.exponent(rises) - kernels.exponent(f.steps), 0)
+    excess = jnp.maximum(kernels.largest(slopes) - (jnp.finfo(f.steps.dtype).maxexp - _HEADROOM), 0)
+    down, up = (kernels.power_of_two(power, f.steps.dtype) for power in (-excess, excess))
+    generic = f.generic_terms * down
+    return Expansion(generic if f.terms is f.generic_terms else f.terms * down, generic, f.steps, f.noise * down), up
+
+
+def _rows(u: Row, pairs: Pairs, f: Expansion, counts: Sequence[int], self_adjoint: bool) -> list[Row]:
     found = [
         _where_series_agrees(pairs, terms, f.noise, counts, is_value=f.terms is f.generic_terms)
         for terms in f.generic_terms

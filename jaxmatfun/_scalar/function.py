@@ -67,10 +67,22 @@ class ScalarFunction:
             *values, x = arguments
             return jax.jvp(lambda x: self.code.program.run([*values, x])[0], (x,), (jnp.ones_like(x),))[1]
 
+        return dataclasses.replace(self._rewritten(slope, parameters, rank), is_derivative=True)
+
+    def above_a_cutoff(self, parameters: Sequence[Array], rank: int) -> "ScalarFunction":
+        """Zero up to a cutoff. The last two parameters are new: that cutoff, and a point where f is defined."""
+
+        def masked(*arguments: Array) -> Array:
+            *values, cutoff, harmless, x = arguments
+            return jnp.where(x <= cutoff, 0, self.code.program.run([*values, jnp.where(x <= cutoff, harmless, x)])[0])
+
+        return self._rewritten(masked, parameters, rank)
+
+    def _rewritten(self, f: Callable[..., Array], parameters: Sequence[Array], rank: int) -> "ScalarFunction":
         with placement.nowhere():
             examples = [jax.ShapeDtypeStruct(p.shape[rank:], p.dtype) for p in parameters]
-            code = Keyed.of(Program.trace(slope, *examples, jax.ShapeDtypeStruct((), self.argument)))
-        return dataclasses.replace(self, code=code, is_derivative=True)
+            code = Keyed.of(Program.trace(f, *examples, jax.ShapeDtypeStruct((), self.argument)))
+        return dataclasses.replace(self, code=code)
 
     @staticmethod
     def of(f: Callable[..., Array], *examples: Array) -> "ScalarFunction":

@@ -1,5 +1,6 @@
 """A basis of a subspace that is smooth also where levels repeat: the nearest to a reference."""
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -33,6 +34,25 @@ class Factored(NamedTuple):
     def isometry(self, a: Array) -> Array:
         """The polar factor of that matrix, with its derivatives."""
         return primitive.apply(PartialIsometry(), a, self)
+
+
+def towards(target: Array, spare: Array, reference: Array, is_wanted: Array) -> Array:
+    """A matrix whose polar factor is the target's, with the spare one standing in where the target has no rank.
+
+    The target is a projection of the reference. Both matrices are zero outside the columns that are wanted.
+    """
+    found = primitive.apply(PartialIsometry(), target, primitive.freeze(_well_determined, target, reference))
+    back = kernels.adjoint(found)
+    spare = spare - kernels.matmul(found, kernels.matmul(back, spare))
+    spare = spare - kernels.matmul(spare, kernels.matmul(back, found))
+    return found + jnp.where(is_wanted, spare, 0) / math.sqrt(reference.shape[-2])
+
+
+def _well_determined(target: Array, reference: Array) -> tuple[Array, ...]:
+    """A direction errs by a rounding over its singular value, and is left out where that is half of the digits."""
+    u, values, v = svd.decompose(target)
+    left_out = values <= math.sqrt(kernels.unit_roundoff(values.dtype)) * kernels.size_of(reference)
+    return u, jnp.where(left_out, 0, values), v, left_out
 
 
 def drift(basis: Array, image: Array, dual: Array) -> Array:

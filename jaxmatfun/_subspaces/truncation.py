@@ -12,12 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmatfun import _checks as checks
 from jaxmatfun._binding import implicit, placement, primitive
 from jaxmatfun._dense import kernels, rare, svd
 from jaxmatfun._dense.eigh import rounding_level, uncertainties
 from jaxmatfun._hermitian.projector import reciprocal_gaps
 from jaxmatfun._settings import under_own_settings
-from jaxmatfun._subspaces.gauge import Factored, drift, unit_columns
+from jaxmatfun._subspaces.gauge import Factored, drift, towards, unit_columns
 
 # Values at the rounding level count as zero, so up to this many times it a small gap is part of that blur, and no tie.
 _BLUR = 4
@@ -41,38 +42,97 @@ class _Bases(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class _Cut:
+class Cut:
     k: int
     drops_ties: bool
+    names: tuple[str, ...]  # those of "rtol" and "gap" that are given
 
-    def __call__(self, a: Array) -> tuple[_Values, Array, Factored]:
-        """Also the reference for V, and V's overlap with it."""
+    def __call__(self, a: Array, *shares: Array) -> tuple[_Values, Array, Factored, Array]:
+        """Also the reference for V, V's overlap with it, and which columns are not zero in the end."""
         u, values, v = svd.decompose(a, in_order=True)
-        level, places = rounding_level(values), kernels.index_grid(self.k)[0]
+        level, places, given = (
+            rounding_level(values),
+            kernels.index_grid(self.k)[0],
+            dict(zip(self.names, shares, strict=True)),
+        )
         doubt, own = uncertainties(a, values, u, v), values[..., : self.k, :]
+
+        def following(column: Array) -> Array:
+            return jnp.concatenate([column, 0 * column[..., :1, :] - jnp.inf], axis=-2)[..., 1 : self.k + 1, :]
+
         # What counts as zero is exactly that, and any other value is apart from it.
         lowest = lax.cummin(values - doubt, axis=a.ndim - 2)[..., : self.k, :]
         highest = lax.cummax(jnp.where(values > 0, values + doubt, -jnp.inf), axis=a.ndim - 2, reverse=True)
-        following = jnp.concatenate([highest, 0 * level - jnp.inf], axis=-2)[..., 1 : self.k + 1, :]
-        count = kernels.largest(jnp.where((lowest > following) & (own > 0), places + 1, 0))
-        holds = (count == self.k) | self.drops_ties | (own[..., -1:, :] <= _BLUR * level)
+        may_end, may_drop = (lowest > following(highest)) & (own > 0), own[..., -1:, :] <= _BLUR * level
+        is_large = own == own
+        if "rtol" in given:
+            least = given["rtol"] * own[..., :1, :]
+            is_large, may_drop = own > least, may_drop | (following(values)[..., -1:, :] <= least)
+        if "gap" in given:
+            may_end &= own - following(values) > given["gap"] * own
+        count = kernels.largest(jnp.where(may_end & is_large, places + 1, 0))
+        holds = (count == self.k) | (self.drops_ties or "gap" in given) | may_drop
+        for share in shares:
+            holds &= share >= 0
         is_kept = places.mT < count
         columns = jnp.where(is_kept, unit_columns(jnp.where(is_kept, v[..., : self.k], 0), count), 0)
         overlap = jnp.where(
             is_kept & is_kept.mT, kernels.matmul(kernels.adjoint(v[..., : self.k]), columns), places == places.mT
         )
         one_or_nan = kernels.nan_unless(holds & (level == level), a.dtype)
-        return _Values(u, values, v, is_kept, one_or_nan), columns, Factored.of(overlap, 0)
+        return _Values(u, values, v, is_kept, one_or_nan), columns, Factored.of(overlap, 0), is_large.mT
+
+    @property
+    def completes(self) -> bool:
+        """Whether a column that is not kept can be other than zero."""
+        return not self.names or (self.drops_ties and "gap" not in self.names)
 
 
-def truncated(a: Array, k: int, *, drops_ties: bool) -> tuple[Array, Array, Array]:
-    """U, S and V."""
-    frozen, columns, overlap = primitive.freeze(_Cut(k, drops_ties), a)
-    u, s, v = _kept_part(a, frozen, columns, overlap)
-    u, v = (_completed(x, *primitive.freeze(_completion, x, frozen.is_kept)) for x in (u, v))
-    if a.shape[-2] == k:
-        s = _with_null_block(s, a, u, v, frozen.is_kept)
-    return u * frozen.one_or_nan, s * frozen.one_or_nan, v * frozen.one_or_nan
+def truncated(cut: Cut, shares: list[Array], a: Array, reference: Array | None = None) -> tuple[Array, Array, Array]:
+    """U, S and V, for a matrix of any shape."""
+    is_wide = a.shape[-2] < a.shape[-1]
+    tall = kernels.adjoint(a) if is_wide else a
+    frozen, columns, overlap, is_large = primitive.freeze(cut, tall, *shares)
+    u, s, v = _kept_part(tall, frozen, columns, overlap)
+    u, v, is_kept = *((v, u) if is_wide else (u, v)), frozen.is_kept
+    one_or_nan = frozen.one_or_nan
+    if reference is not None:
+        one_or_nan *= kernels.nan_unless(kernels.everywhere(jnp.isfinite(reference)), a.dtype)
+        u, s, v = _turned(u, s, v, reference, is_kept)
+    if cut.completes:
+        rest = _completion(u, is_kept) if reference is None else _completion_near(u, reference, ~is_kept)
+        u, v = _completed(u, *rest), _completed(v, *_completion(v, is_kept))
+        u, v = (jnp.where(is_large, x, 0) if cut.names else x for x in (u, v))
+        if tall.shape[-2] == cut.k:
+            s = _with_null_block(s, a, u, v, is_kept)
+    return u * one_or_nan, s * one_or_nan, v * one_or_nan
+
+
+@jax.jit
+@under_own_settings
+@placement.automatic
+def _turned(u: Array, s: Array, v: Array, reference: Array, is_kept: Array) -> tuple[Array, Array, Array]:
+    """The kept part, in the basis that is nearest to the reference."""
+    spare = _spare_columns(u)
+    overlap, other = (kernels.matmul(kernels.adjoint(u), jnp.where(is_kept, x, 0)) for x in (reference, spare))
+    turn = towards(overlap, other, reference, is_kept) + jnp.where(is_kept, 0, kernels.on_diagonal(s.shape[-1]))
+    turn = primitive.freeze(Factored.of, turn).isometry(turn) * (is_kept & is_kept.mT)
+    s = primitive.symmetrise(kernels.sandwich(kernels.adjoint(turn), s, turn))
+    return kernels.matmul(u, turn), s, kernels.matmul(v, turn)
+
+
+@jax.jit
+@under_own_settings
+@placement.automatic
+def _completion_near(basis: Array, reference: Array, is_wanted: Array) -> tuple[Array, Factored]:
+    """As `_completion`, with the columns that are nearest to the reference."""
+    target, spare = (_beside(basis, jnp.where(is_wanted, x, 0)) - basis for x in (reference, _spare_columns(basis)))
+    columns = jnp.where(is_wanted, towards(target, spare, reference, is_wanted), 0)
+    return columns, primitive.freeze(Factored.of, _beside(basis, columns))
+
+
+def _spare_columns(like: Array) -> Array:
+    return checks.with_rank(kernels.scattered(like.shape[-2:], like.dtype, [1]), like.ndim)
 
 
 @jax.jit
@@ -130,7 +190,10 @@ def _inverse(changes: _Bases, frozen: _Values) -> _Bases:
 
 def _completion(basis: Array, is_kept: Array) -> tuple[Array, Factored]:
     """Unit columns in the places that are not kept, and the factors of the basis with those beside it."""
+    return primitive.freeze(_unit_completion, basis, is_kept)
 
+
+def _unit_completion(basis: Array, is_kept: Array) -> tuple[Array, Factored]:
     def find() -> tuple[Array, Factored]:
         columns = jnp.where(is_kept, 0, unit_columns(basis, kernels.total(is_kept.astype(np.int32))))
         return columns, Factored.of(_beside(basis, columns))

@@ -191,6 +191,18 @@ CALLS |= {
     "truncated_svd": call(
         lambda A: jmf.truncated_svd(A, 2), lambda A: twins.truncated_svd(A, 2), 3, A=[*A, VECTOR / 4]
     ),
+    "truncated_svd reference": call(
+        lambda A, R: jmf.truncated_svd(A, 2, rtol=1e-3, gap=1e-3, reference=R),
+        lambda A, R: twins.truncated_svd(A, 2, R),
+        3,
+        A=A,
+        R=np.linalg.svd(A)[0][:, :2] + TALL / 4,
+    ),
+    "invsqrtm rtol": call(
+        lambda A: jmf.invsqrtm(A, semidefinite=True, rtol=0.45),
+        lambda A: twins.funm(A, lambda x: (x.real > 0.6) / mpmath.sqrt(x), True),
+        A=A,
+    ),
     "phim": _phim([1, 2], hermitian=False),
     "phim hermitian": _phim([0, 1], hermitian=True),
     "expm_multiply": call(

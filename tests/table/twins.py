@@ -81,10 +81,12 @@ def eigenspace(a, start, stop, overlap=None, reference=None):
     return v.H * a * v, v
 
 
-def truncated_svd(a, k):
+def truncated_svd(a, k, reference=None):
     m, v = eigenspace(a.H * a, a.cols - k, a.cols)
     s = funm(m, mpmath.sqrt, hermitian=True)
-    return a * v * s**-1, s, v.H
+    u = a * v * s**-1
+    turn = s**0 if reference is None else isometry(u.H * reference)
+    return u * turn, turn.H * s * turn, (v * turn).H
 
 
 def _operator(linear, rows, columns):

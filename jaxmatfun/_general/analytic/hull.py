@@ -55,7 +55,7 @@ def rows(f: ScalarFunction, t: Row, parameters: Parameters, reach: Array, height
         return kernels.everywhere(miss <= MISMATCH * kernels.unit_roundoff(t.dtype) * height), z, weights, terms
 
     paths = jax.vmap(path)(jnp.array([False, True]))
-    is_analytic, *nodes = (jnp.where(paths[0][0], *both) for both in paths)
+    is_analytic, *nodes = (jnp.where(paths[0][0], both[0], both[1]) for both in paths)
 
     def node_at(place: Array) -> cauchy.Node:
         z, weight, term = (lax.dynamic_slice_in_dim(x, place, 1, axis=-2) for x in nodes)
