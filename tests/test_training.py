@@ -1,12 +1,16 @@
-"""Short versions of the two fits in the training notebook."""
+"""Short versions of the two fits in the training notebook, and the manual's optimisers on a network."""
 
 import functools
+import pathlib
+import re
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pytest
 import scipy.linalg
+from flax import linen
 from sklearn.datasets import load_digits
 
 import jaxmatfun as jmf
@@ -81,3 +85,44 @@ def test_newton_s_method_fits_a_markov_generator_with_honest_standard_errors():
     slopes = np.stack([dense_frechet(scipy.linalg.expm, q, generator(e)).ravel() for e in np.diag(np.exp(x))])
     assert_close(hessian, 20_000 * (slopes / p.ravel()) @ slopes.T, 1e-11)
     assert (abs(x - np.log(rates)) < 3 * np.sqrt(np.diag(np.linalg.inv(hessian)))).all()
+
+
+class Classifier(linen.Module):
+    """Most rows of its embedding are never used, and so have no gradient."""
+
+    dtype: type
+
+    @linen.compact
+    def __call__(self, pixels):
+        types = {"dtype": self.dtype, "param_dtype": self.dtype}
+        x = linen.Embed(2000, 4, **types)(pixels)
+        x = linen.relu(linen.Conv(8, (3, 3), 2, **types)(linen.LayerNorm(**types)(x)))
+        return linen.Dense(10, **types)(x.reshape(len(x), -1)) * self.param("gain", lambda _: jnp.ones((), self.dtype))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [jnp.bfloat16, pytest.param(jnp.float32, marks=pytest.mark.exhaustive)])
+@pytest.mark.parametrize(("name", "rate"), [("muon", 0.02), ("shampoo", 0.2)])
+def test_the_manual_s_optimisers_train_a_flax_network(name, rate, dtype):
+    page = (pathlib.Path(__file__).parents[1] / "docs" / "recipes.md").read_text("utf-8")
+    recipe = {"jax": jax, "jnp": jnp, "jmf": jmf}
+    exec(re.search(r"import optax\n.*?(?=def fit)", page, re.DOTALL).group(), recipe)
+    digits, model, optimiser = load_digits(), Classifier(dtype), recipe[name](rate)
+
+    def loss(weights, images, labels):
+        logits = model.apply(weights, images).astype(np.float32)
+        return optax.softmax_cross_entropy_with_integer_labels(logits, labels).mean()
+
+    def step(state, batch):
+        value, gradient = jax.value_and_grad(loss)(state[0], *batch)
+        updates, moments = optimiser.update(gradient, state[1])
+        return (optax.apply_updates(state[0], updates), moments), value
+
+    with jax.enable_x64(False):
+        chosen = np.random.default_rng(0).integers(len(digits.target), size=(300, 32))
+        batches = digits.images.astype(np.int32)[chosen], digits.target[chosen]
+        weights = model.init(jax.random.key(0), batches[0][0])
+        (trained, _), losses = jax.lax.scan(step, (weights, optimiser.init(weights)), batches)
+    assert {x.dtype for x in jax.tree.leaves(trained)} == {np.dtype(dtype)}
+    assert np.isfinite(losses).all()
+    assert losses[-20:].mean() < 0.15
