@@ -76,6 +76,8 @@ PUBLIC |= {
     "truncated_svd": lambda a: jmf.truncated_svd(a[..., :3], 2)[0],
     "truncated_svd reference": lambda a: jmf.truncated_svd(a[..., :3], 2, rtol=1e-3, gap=1e-3, reference=a[..., :2])[0],
     "invsqrtm rtol": functools.partial(jmf.invsqrtm, semidefinite=True, rtol=1e-3),
+    "logm unitary": functools.partial(jmf.logm, unitary=True),
+    "powm unitary": lambda a: jmf.powm(a + 0j, 0.4, unitary=True).real,
     "phim": lambda a: jmf.phim(a, 2),
     "phim hermitian": lambda a: jmf.phim(a, [0, 1], hermitian=True)[1],
     "expm_multiply": on_each_row(jmf.expm_multiply),

@@ -195,3 +195,9 @@ def test_empty_input(shape):
 def test_a_mistake_raises_an_error_that_names_its_cause(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize(("n", "dtype"), [(3, np.float32), pytest.param(4, np.complex128, marks=pytest.mark.slow)])
+def test_many_tiny_unitary_matrices_are_their_own_polar_factors(n, dtype):
+    q = np.linalg.qr(normal(0, 200, n, n, dtype=dtype))[0]
+    assert_close(jmf.polar(q)[0], q, 10 * np.finfo(dtype).eps)

@@ -68,10 +68,11 @@ def rotation(b: Array, first: Array, second: Array) -> tuple[Array, Array, Array
     """The cosine and the sine that diagonalise [[first, b], [b*, second]], and by how much the diagonal spreads."""
     weight, half_gap = kernels.squared_modulus(b), (second - first) / 2
     root = jnp.sqrt(half_gap**2 + weight)
-    reciprocal = 1 / jnp.where(weight > 0, half_gap + jnp.where(half_gap < 0, -root, root), 1)
-    shift = weight * reciprocal
-    cosine = 1 / jnp.sqrt(1 + shift * reciprocal)
-    return cosine, cosine * reciprocal * b, shift
+    span = jnp.where(weight > 0, half_gap + jnp.where(half_gap < 0, -root, root), 1)
+    # XLA never repeats a division. So the cosine and the sine share one tangent, even if b has cancelled to noise.
+    tangent = lax.complex(b.real / span, b.imag / span) if kernels.is_complex(b) else b / span
+    cosine = 1 / jnp.sqrt(1 + kernels.squared_modulus(tangent))
+    return cosine, cosine * tangent, (b.conj() * tangent).real
 
 
 def _rotate(state: _State, p: int, q: int) -> _State:

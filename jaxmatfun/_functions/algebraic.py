@@ -12,6 +12,7 @@ from jaxmatfun import _checks as checks
 from jaxmatfun._dense import kernels
 from jaxmatfun._dense.eigh import Tested
 from jaxmatfun._functions.dispatch import Route, as_cutoff, as_route_flags, evaluate, on_the_support
+from jaxmatfun._functions.unitary import of_nearest_unitary
 from jaxmatfun._general.branch_cuts import FastWay, Safeguarded, SafeWay
 from jaxmatfun._general.iterations.integer_power import IntegerPower
 from jaxmatfun._general.iterations.logarithm import Logarithm
@@ -121,6 +122,7 @@ def logm(
     hermitian: bool = False,
     semidefinite: bool = False,
     rtol: ArrayLike | None = None,
+    unitary: bool = False,
     method: str = "auto",
 ) -> Array:
     """The principal logarithm: the X with exp(X) = A whose eigenvalues have imaginary parts in (−π, π].
@@ -130,6 +132,8 @@ def logm(
         hermitian: Take the Hermitian part of A, and work from one eigendecomposition.
         semidefinite: The same, and eigenvalues within rounding of zero map to zero. See `funm`.
         rtol: With `semidefinite`, so do those of at most this times the largest, as in `pinv`.
+        unitary: Take the unitary or orthogonal matrix that is nearest to A. The result is exactly skew. A real rotation
+            has a real one at every angle, and a derivative unless two of its planes are at a half turn.
         method: "auto" has a safe way for the matrices that need one. "fast" leaves it out, and gives NaN for those.
             "products" takes no factorisation. It is for a Hermitian A, and gives NaN for a singular one.
 
@@ -137,7 +141,8 @@ def logm(
         An array of A's shape and dtype.
 
     NaN:
-        For a singular A, unless `semidefinite`, and for a real one with a negative eigenvalue.
+        For a singular A, unless `semidefinite`, and for a real one with a negative eigenvalue. With `unitary`, for a
+        singular A and for a real one with a negative determinant.
 
     Method:
         Inverse scaling and squaring (Kenney and Laub, 1989), on the Schur form where the iterations are not trusted.
@@ -148,6 +153,8 @@ def logm(
     [[ 0.      1.5708]
      [-1.5708  0.    ]]
     """
+    if _is_unitary(unitary, hermitian, semidefinite, rtol, method):
+        return of_nearest_unitary(checks.as_matrix(A, "A"))
     return _call_or_on_the_support("logm", A, jnp.log, hermitian, semidefinite, rtol, method)
 
 
@@ -185,6 +192,7 @@ def powm(
     hermitian: bool = False,
     semidefinite: bool = False,
     rtol: ArrayLike | None = None,
+    unitary: bool = False,
     method: str = "auto",
 ) -> Array:
     """The principal power exp(p log A), differentiable in A and in p.
@@ -197,6 +205,7 @@ def powm(
         hermitian: Take the Hermitian part of A, and work from one eigendecomposition.
         semidefinite: The same, and eigenvalues within rounding of zero map to zero. See `funm`.
         rtol: With `semidefinite`, so do those of at most this times the largest, as in `pinv`.
+        unitary: Take the unitary or orthogonal matrix that is nearest to A. For a real p the result is unitary.
         method: "auto" has a safe way for the matrices that need one. "fast" leaves it out, and gives NaN for those.
             "products" takes no factorisation. It is for a positive definite A, or a whole p ≥ 0.
 
@@ -204,7 +213,8 @@ def powm(
         Shape (..., n, n), with the batch axes broadcast. It is complex if A or p is.
 
     NaN:
-        For a negative p and a singular A, unless `semidefinite`. For a fractional p, where `sqrtm` is.
+        For a negative p and a singular A, unless `semidefinite`. For a fractional p, where `sqrtm` is. With
+        `unitary`, where `logm` is, though a reflection has powers for a Python integer.
 
     Method:
         Repeated squaring for the whole part of p, and `logm` and `expm` for the rest.
@@ -218,6 +228,9 @@ def powm(
     a, (hermitian, semidefinite) = checks.as_matrix(A, "A"), as_route_flags(hermitian, semidefinite)
     _check_method(method, hermitian)
     cutoff = as_cutoff(rtol, a, semidefinite, method)
+    unitary = _is_unitary(unitary, hermitian, semidefinite, rtol, method)
+    if unitary and isinstance(p, int | np.integer):
+        return of_nearest_unitary(a, whole=int(p))
     if isinstance(p, int | np.integer) and not semidefinite and not (method == "products" and p < 0):
         return evaluate(a, name="powm", route=Route(IntegerPower(int(p))), hermitian=hermitian)
     exponent = checks.as_inexact(p, "p")
@@ -230,6 +243,8 @@ def powm(
     real = jnp.finfo(checks.widen(a).dtype).dtype
     exponent = jnp.asarray(exponent, np.result_type(real, np.complex64) if complex_valued else real)
     a, exponent = checks.with_rank(a, len(batch) + 2), checks.with_rank(exponent, len(batch))[..., None, None]
+    if unitary:
+        return of_nearest_unitary(a, exponent)
     if method == "products" and a.size:
         return power_by_products(a, exponent)
     route = _route("powm of a fraction" if is_fraction else "powm", hermitian, "fast" if method == "fast" else "auto")
@@ -244,6 +259,14 @@ def powm(
         complex_valued=complex_valued,
         rtol=None if cutoff is None else checks.with_rank(cutoff, a.ndim),
     )
+
+
+def _is_unitary(unitary: Any, hermitian: Any, semidefinite: Any, rtol: Any, method: Any) -> bool:
+    if not checks.as_flag(unitary, "unitary"):
+        return False
+    if any(as_route_flags(hermitian, semidefinite)) or rtol is not None or method != "auto":
+        raise ValueError("unitary=True has a route of its own. Leave out hermitian, semidefinite, rtol and method.")
+    return True
 
 
 def _call(name: str, A: ArrayLike, hermitian: Any, method: Any) -> Array:

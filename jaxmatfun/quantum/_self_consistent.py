@@ -173,7 +173,7 @@ def self_consistent_energy(
     ...     energy = lambda P: jnp.sum(jnp.array([[bias, -1], [-1, -bias]]) * P) + jnp.sum(jnp.diag(P) ** 2)
     ...     return quantum.self_consistent_energy(energy, jnp.eye(2) / 2, n_occupied=1).energy
     >>> print(jnp.array([jax.grad(ground_energy)(0.5), jax.hessian(ground_energy)(0.5)]))
-    [-0.2461 -0.4767]
+    [-0.2461 -0.4766]
     """
     checks.check_callable(energy, "energy", "lambda P: jnp.sum(H * P) + U * jnp.sum(jnp.diag(P) ** 2)")
     max_steps, start = _checked_limits(tol, max_steps), _gathered(guess, "guess")

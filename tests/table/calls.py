@@ -203,6 +203,15 @@ CALLS |= {
         lambda A: twins.funm(A, lambda x: (x.real > 0.6) / mpmath.sqrt(x), True),
         A=A,
     ),
+    "logm unitary": call(
+        lambda A: jmf.logm(A, unitary=True), lambda A: twins.funm(twins.isometry(A), mpmath.log), A=A + Q - Q.T
+    ),
+    "powm unitary": call(
+        lambda A, p: jmf.powm(A, p, unitary=True),
+        lambda A, p: twins.funm(twins.isometry(A), lambda z: z**p),
+        A=np.eye(4) + normal(6, 4, 4) / 4,
+        p=-0.3,
+    ),
     "phim": _phim([1, 2], hermitian=False),
     "phim hermitian": _phim([0, 1], hermitian=True),
     "expm_multiply": call(
