@@ -99,7 +99,7 @@ def as_share(value: Any, name: str, matrices: Array) -> Array:
             f"{name} must be one number, or broadcast to A's batch shape {batch}, got shape {share.shape}."
         )
     real = np.float64 if jnp.finfo(matrices.dtype).bits == 64 else np.float32
-    return with_rank(share, len(batch))[..., None, None].astype(real)
+    return with_rank(share.astype(real), len(batch))[..., None, None]
 
 
 def concrete(value: Any) -> np.ndarray | None:

@@ -54,7 +54,7 @@ class History(NamedTuple):
         length = self.gram.shape[-1]
         known = (step - kernels.index_grid(length)[0]) % length < remembered
         # The ridge only keeps dependent changes harmless. It moves the path, not the fixed point.
-        ridge = jnp.where(known, 1000 * kernels.product_roundoff(self.gram.dtype), 1).astype(self.gram.dtype)
+        ridge = jnp.where(known, 1000 * kernels.product_roundoff(self.gram.dtype), jnp.ones((), self.gram.dtype))
         inverse, _ = primitive.freeze(
             invert, jnp.where(known & known.mT, self.gram, 0) + kernels.diagonal_matrix(ridge)
         )
