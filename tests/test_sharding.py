@@ -332,3 +332,24 @@ def test_two_processes_on_loopback():
         for worker in workers:
             worker.kill()
             worker.wait()
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+def test_a_response_inside_shard_map_sums_the_gradient_in_what_the_devices_share():
+    def loss(a, strength, omega):
+        def fock(p):
+            return strength * np.arange(16.0).reshape(4, 4) * p
+
+        def one(a):
+            return jmf.quantum.response(a, [np.eye(4, k=1), a], [omega, 0.2], fock=fock, n_occupied=1, observable=a)
+
+        return jax.vmap(one)(a)
+
+    a = np.stack([with_spectrum([0, 0.8, 1.0, 1.3]), with_spectrum([0, 1.1, 1.4, 1.7], 1)])
+    expected = jax.jit(jax.grad(lambda *xs: loss(*xs).sum(), (0, 1, 2)))(a, 0.01, 0.1)
+    with jax.set_mesh(mesh := mesh_of(AxisType.Explicit, (2, 2), ("batch", "rows"))):
+        mapped = jax.shard_map(loss, mesh=mesh, in_specs=(P("batch"), P(), P()), out_specs=P("batch"))
+        found = jax.jit(jax.grad(lambda *xs: mapped(*xs).sum(), (0, 1, 2)))(jax.device_put(a, P("batch")), 0.01, 0.1)
+    for result, exact in zip(found, expected, strict=True):
+        assert_close(result, exact, 1e-11)

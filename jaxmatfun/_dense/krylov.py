@@ -90,7 +90,7 @@ class InducedDimensions:
             # the others, and takes that overlap out of the residual. Its last step minimises the residual instead.
             x, residual, directions, images, weight, count = state
             turn = count % (self.shadows + 1)
-            is_last, shadow = turn == self.shadows, lax.dynamic_index_in_dim(shadows, turn, keepdims=False)
+            is_last, shadow = turn == self.shadows, jnp.sum(jnp.where(places == turn, shadows, 0), axis=0)
             is_renewed, size = (places < turn) & ~is_last, space.norm(residual)
             overlaps = jnp.where(places >= turn, space.dot(shadows, residual), 0)
             direction = weight * residual + jnp.sum(overlaps * (directions - weight * images), axis=0)

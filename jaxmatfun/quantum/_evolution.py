@@ -49,7 +49,7 @@ class _Blocks(NamedTuple):
 def sums_of(frequencies: Sequence[Array]) -> list[Array]:
     """For each order, ω_S for its sets along the first axis."""
     return [
-        jnp.stack(jnp.broadcast_arrays(*(sum(frequencies[j] for j in s) for s in sets)))
+        placement.stack(jnp.broadcast_arrays(*(sum(frequencies[j] for j in s) for s in sets)))
         for sets in _sets_by_order(len(frequencies))
     ]
 
@@ -92,11 +92,15 @@ def _solve(
     at_rest = dataclasses.replace(equation, frame=frame.at_rest())
     shape = jnp.broadcast_shapes(drive.shape, frequency.shape, frame.is_active.shape, frame.differences.shape)
     right_side = jnp.broadcast_to(jnp.where(frame.is_active, drive, 0), shape).astype(jnp.result_type(drive, frequency))
+    operators: list[krylov.Linear] = [equation, at_rest]
+    if placement.varying(right_side):
+        # JAX makes all that a linear solve closes over vary as its right side does. A linearised map's constants do.
+        operators = [jax.linearize(operator, right_side)[1] for operator in operators]
     w = lax.custom_linear_solve(
-        equation,
-        placement.varying_with(right_side, (frequency, frame.motion)),
-        lambda _, b: at_rest.solve(at_rest, b),
-        lambda _, b: at_rest.solve(lambda x: jax.linear_transpose(at_rest, b)(x)[0], b),
+        operators[0],
+        right_side,
+        lambda _, b: at_rest.solve(operators[1], b),
+        lambda _, b: at_rest.solve(lambda x: jax.linear_transpose(operators[1], b)(x)[0], b),
     )
     own = frame.with_density(w)
     induced = jnp.zeros_like(w) if interaction is None else _induced(frame, interaction, own)

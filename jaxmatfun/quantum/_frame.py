@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmatfun._binding import implicit, placement
+from jaxmatfun._binding import implicit
 from jaxmatfun._binding.known_derivative import change_of, constant, with_derivative
 from jaxmatfun._dense import kernels
 from jaxmatfun.quantum import _levels
@@ -32,8 +32,7 @@ class Motion(NamedTuple):
 
 def vanishing_product(a: Array, b: Array) -> Array:
     """a @ b, where one of the two is a motion. Only a derivative has to multiply."""
-    zeros = placement.varying_with(jnp.zeros(jnp.broadcast_shapes(a.shape, b.shape), jnp.result_type(a, b)), (a, b))
-    return with_derivative(_change_of_product, zeros, (a, b))
+    return with_derivative(_change_of_product, jnp.zeros_like(a) + jnp.zeros_like(b), (a, b))
 
 
 def _change_of_product(value: Array, factors: tuple[Array, Array], changes: Any) -> Array:
@@ -127,7 +126,7 @@ def _differences(occupations: Occupations, values: Array, gaps: Array) -> Array:
 
 def _follow(moved: Array, values: Array, together: Array) -> Motion:
     """For the Hamiltonian diag(values) + moved."""
-    zeros = placement.varying_with(jnp.zeros(together.shape, moved.dtype), (moved, together))
+    zeros = jnp.zeros_like(moved) + jnp.zeros_like(together, moved.dtype)
     turn = implicit.solution(_mixing, implicit.ByInverse(_unmix), zeros, moved, (values, together))
     inverse_turn = with_derivative(_change_of_inverse, zeros, turn)
     return Motion(turn, inverse_turn, _as_motion(_blocks(turn, moved, together)))

@@ -60,11 +60,14 @@ class History(NamedTuple):
         )
         overlaps = jnp.where(known, _overlaps(self.error_changes, self.last_error, groups), 0)
         weights = jnp.sum(inverse * overlaps, axis=-2, keepdims=True)
-        return jax.tree.map(lambda x, ring: x - kernels.matmul(weights, ring).reshape(x.shape), self.last, self.changes)
+        return jax.tree.map(
+            lambda x, ring: x - kernels.matmul(weights, ring)[..., 0, :].reshape(x.shape), self.last, self.changes
+        )
 
 
 def _as_row(x: Array) -> Array:
-    return x.reshape(*x.shape[:-2], 1, -1)
+    # In two steps, as JAX cannot place the result of one on a mesh with Explicit axes.
+    return x.reshape(*x.shape[:-2], -1)[..., None, :]
 
 
 def _overlaps(ring: Array, x: Array, groups: Groups) -> Array:

@@ -189,6 +189,10 @@ def _coupled(fock: Fock, problem: Problem, drive: _Drive, **options: bool) -> Ar
 
 
 def _respond(fock: Fock | None, problem: Problem, drive: _Drive, *, may_be_static: bool, is_real: bool) -> Array:
+    # Inside `shard_map`, JAX makes all that a linear solve closes over vary alike.
+    everything = fock, problem, drive
+    problem, drive = jax.tree.map(lambda x: placement.varying_with(x, everything), (problem, drive))
+
     def linear(*perturbations: Array) -> Array:
         filling = Filling.of(problem, Basis.of(problem))
         interaction, valid = _interaction(fock, filling, is_real=is_real)
@@ -211,14 +215,15 @@ def _interaction(fock: Fock | None, filling: Filling, *, is_real: bool) -> tuple
     density = jnp.broadcast_to(basis.density_out(filling.density()), problem.batch + filling.h.shape[-2:])
     coupling = Coupling.of(fock, placement.varying_with(density, fock), is_real=is_real)
     groups = find_groups(constant(fock), lax.stop_gradient(coupling.density), problem.system.axes)
-    return Interaction(coupling, groups, basis.growth), coupling.keeps_real() if is_real else True
+    groups, growth = jax.tree.map(lambda x: placement.varying_with(jnp.asarray(x), density), (groups, basis.growth))
+    return Interaction(coupling, groups, growth), coupling.keeps_real() if is_real else True
 
 
 def _at_frequencies(filling: Filling, drive: _Drive, interaction: Interaction | None, *, is_real: bool) -> Array:
     sums = sums_of(drive.frequencies)
     slowest = functools.reduce(jnp.minimum, (jnp.min(jnp.abs(lax.stop_gradient(omega)), axis=0) for omega in sums))
     frame = Frame.of(filling, slowest)
-    perturbations = jnp.stack(jnp.broadcast_arrays(*drive.perturbations))
+    perturbations = placement.stack(jnp.broadcast_arrays(*drive.perturbations))
     # A complex Fock matrix can make the response complex where nothing else does.
     perturbations = perturbations if is_real or interaction is None else kernels.to_complex(perturbations)
     p = evolve(frame, perturbations, sums, interaction)

@@ -31,7 +31,7 @@ def static_response(
     assert filling.spectrum is not None
     spectrum = filling.spectrum._replace(vectors=kernels.to_complex(filling.spectrum.vectors))
     filling, basis = dataclasses.replace(filling, h=kernels.to_complex(filling.h), spectrum=spectrum), filling.basis
-    zeros = jnp.zeros(filling.problem.batch + filling.h.shape[-2:], filling.h.dtype)
+    zeros = jnp.broadcast_to(jnp.zeros_like(filling.h), filling.problem.batch + filling.h.shape[-2:])
 
     def density(change: Array) -> Array:
         change = change if basis.w is None else kernels.sandwich(basis.w, change, kernels.adjoint(basis.w))
