@@ -155,3 +155,10 @@ def test_a_complex_valued_function_of_a_batch_in_float32(method):
     assert result.dtype == np.complex64
     assert_no_result(result[1])
     assert_close(result[::2], scipy.linalg.expm(1j * a[::2].astype(float)), 5e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+def test_a_taylor_term_whose_modulus_alone_overflows():
+    a = np.diag(np.complex64([-5.2960057 + 2.233077j, -0.17001183 + 0.07168601j, 0]))
+    assert_close(jmf.funm(a, lambda z: 1 / (1 + z), method="schur"), np.linalg.inv(np.eye(3) + a), 1e-6)

@@ -89,8 +89,10 @@ def in_range(
         steps = last.steps * kernels.power_of_two(-last.bits, points.dtype)
         table, errors = f.taylor_with_errors(points, steps, count, generic)
         first_bad = jnp.zeros(shape, np.int32)
+        # A complex term's modulus may overflow while both of its parts are finite.
+        sizes = kernels.magnitude(table)
         for k in reversed(range(count)):
-            first_bad = jnp.where(functools.reduce(jnp.logical_and, map(jnp.isfinite, table[:, k])), first_bad, k)
+            first_bad = jnp.where(functools.reduce(jnp.logical_and, map(jnp.isfinite, sizes[:, k])), first_bad, k)
         # If term k is the first to overflow, the terms grow by headroom / k bits each. Taking off all of that could
         # make the last ones underflow, so two thirds go.
         headroom = info.maxexp - kernels.exponent(functools.reduce(jnp.maximum, jnp.abs(table[:, 0]))).clip(0)
