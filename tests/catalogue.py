@@ -111,6 +111,6 @@ PUBLIC |= {
 }
 
 
-def every_third(names, first):
+def every_fifth(names, first):
     """As parameters, for a test that takes too long on all. Only `make test-all` runs the others."""
-    return [pytest.param(name, marks=[pytest.mark.exhaustive] * (i % 3 != first)) for i, name in enumerate(names)]
+    return [pytest.param(name, marks=[pytest.mark.exhaustive] * (i % 5 != first)) for i, name in enumerate(names)]

@@ -53,6 +53,14 @@ class _OnTheCpuOnly:
         return self._flag.value
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """A slow test is marked so twice on the accelerator's side, which only `make test-all` then runs."""
+    for item in items:
+        if len(list(item.iter_markers("slow"))) > 1 and "side" in item.fixturenames:
+            item.add_marker("exhaustive")
+
+
 @pytest.fixture(scope="module", autouse=True)
 def _forget_compiled_programs():
     """A worker that kept them all would grow to many gigabytes."""

@@ -84,6 +84,7 @@ class TestExponential:
 
     @pytest.mark.slow
     @pytest.mark.parametrize("modes", ["fr", "rr"])
+    @pytest.mark.exhaustive
     def test_a_hessian_in_the_operator_the_vector_and_the_times(self, route, modes):
         def loss(v, action):
             return jnp.sum(

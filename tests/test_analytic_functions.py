@@ -77,6 +77,7 @@ class TestClustersThatCannotBeParted:
             assert_close(result[1], expected[1], 30 * np.finfo(dtype).eps)
 
     @pytest.mark.slow
+    @pytest.mark.exhaustive
     def test_a_hessian_in_the_matrix_and_in_the_pole(self):
         def loss(v, resolvent):
             return jnp.sum(self.E * resolvent(self.A + v[0] * self.E, v[1]))

@@ -14,7 +14,7 @@ from scipy.linalg import block_diag
 import jaxmatfun as jmf
 from jaxmatfun._dense import triangular
 from tests import reference
-from tests.catalogue import every_third
+from tests.catalogue import every_fifth
 from tests.helpers import (
     all_orders,
     assert_close,
@@ -103,6 +103,7 @@ class TestPowersAboveOne:
         assert_exact(functools.partial(jmf.powm, p=2.5), lambda z: z**2.5, a, order=2, growth=10)
 
     @pytest.mark.slow
+    @pytest.mark.exhaustive
     def test_a_wide_spectrum_in_a_basis_that_is_not_orthogonal(self):
         a = similar_to(np.diag([1, 1e-3, 1.05e-3, 1e-7]))
         run = jax.jit(lambda a, p: all_orders.__wrapped__(functools.partial(jmf.powm, p=p))(a, E, V))
@@ -154,7 +155,7 @@ class TestProductsOfCovariances:
 
 @pytest.mark.slow
 @BOTH_SIDES
-@pytest.mark.parametrize("name", every_third(WITH_SCHUR, 0))
+@pytest.mark.parametrize("name", every_fifth(WITH_SCHUR, 0))
 def test_members_that_differ_in_norm_rank_and_steps_give_what_they_give_alone(name):
     cores = [
         np.diag([1.0, 2, 3, 4]),

@@ -12,7 +12,7 @@ from jax.experimental import checkify
 
 import jaxmatfun as jmf
 from jaxmatfun import quantum
-from tests.catalogue import PUBLIC, every_third, self_consistent
+from tests.catalogue import PUBLIC, every_fifth, self_consistent
 from tests.helpers import assert_close, with_gradient, with_spectrum
 
 A = np.stack([with_spectrum([0.4, 0.8, 1.3]), with_spectrum([0.5, 0.7, 1.1], 1)])
@@ -56,7 +56,7 @@ def in_double_precision(function):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", every_third(PUBLIC, 1))
+@pytest.mark.parametrize("name", every_fifth(PUBLIC, 1))
 def test_debug_nans_and_export_give_one_answer(name):
     both = with_gradient(PUBLIC[name])
     exported = jax.export.export(jax.jit(both))(jax.ShapeDtypeStruct(jax.export.symbolic_shape("batch, 3, 3"), A.dtype))
@@ -64,7 +64,7 @@ def test_debug_nans_and_export_give_one_answer(name):
 
 
 @pytest.mark.slow
-@EACH
+@pytest.mark.parametrize("name", every_fifth(PUBLIC, 2))
 def test_x64_as_a_context_lowers_in_double_precision(name):
     with jax.enable_x64(False):
         text = jax.jit(in_double_precision(with_gradient(PUBLIC[name]))).lower(A.astype(np.float32)).as_text()

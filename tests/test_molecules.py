@@ -27,8 +27,15 @@ def by_response(molecule, solver):
     return 4 * z @ np.linalg.solve(hessian, z)
 
 
+MARKS = {"O2": [], **dict.fromkeys(["N2", "BeO", "Cr2", "CN", "NO"], pytest.mark.slow)}
+
+
 @pytest.mark.parametrize(
-    "name", [name if name == "O2" else pytest.param(name, marks=pytest.mark.slow) for name in molecules.MOLECULES]
+    "name",
+    [
+        pytest.param(name, marks=MARKS.get(name, [pytest.mark.slow, pytest.mark.exhaustive]))
+        for name in molecules.MOLECULES
+    ],
 )
 def test_the_energy_and_the_polarizability(name):
     molecule = molecules.build(name)

@@ -19,7 +19,7 @@ from jax.sharding import PartitionSpec as P
 import jaxmatfun as jmf
 from jaxmatfun import quantum
 from tests import reference
-from tests.catalogue import PUBLIC, every_third
+from tests.catalogue import PUBLIC, every_fifth
 from tests.helpers import (
     assert_close,
     assert_no_result,
@@ -138,7 +138,7 @@ def on_one_device(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", every_third(DISTINCT, 0))
+@pytest.mark.parametrize("name", every_fifth(DISTINCT, 0))
 def test_where_the_value_is_nan_so_are_its_derivatives(name):
     """It is here to share the compiled reference of the next test."""
     good, failures = with_spectrum([0.4, 0.8, 1.0, 1.3]), 0
@@ -151,7 +151,7 @@ def test_where_the_value_is_nan_so_are_its_derivatives(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", every_third(DISTINCT, 0))
+@pytest.mark.parametrize("name", every_fifth(DISTINCT, 0))
 def test_every_function_has_one_answer_on_every_mesh(name):
     a = np.stack([with_spectrum([0.4, 0.8, 1.0, 1.3]), with_spectrum([0.9, 1.1, 1.4, 1.7], 1)])
     expected = on_one_device(name)(a)[:2]

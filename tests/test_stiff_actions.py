@@ -91,6 +91,7 @@ def test_a_high_derivative_keeps_half_of_its_digits_or_is_nan():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["general", "hermitian", "funm"])
+@pytest.mark.exhaustive
 def test_forward_over_reverse_over_forward(name):
     def action(s):
         if name == "funm":

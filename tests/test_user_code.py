@@ -88,6 +88,7 @@ class TestForwardRules:
 
     @pytest.mark.slow
     @pytest.mark.parametrize("factor", [1, 2])
+    @pytest.mark.exhaustive
     def test_a_chain_of_rules_without_end_reaches_the_terms_of_the_general_route(self, factor):
         @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
         def derivative(k, x):
