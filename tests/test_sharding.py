@@ -342,7 +342,7 @@ def test_a_response_inside_shard_map_sums_the_gradient_in_what_the_devices_share
             return strength * np.arange(16.0).reshape(4, 4) * p
 
         def one(a):
-            return jmf.quantum.response(a, [np.eye(4, k=1), a], [omega, 0.2], fock=fock, n_occupied=1, observable=a)
+            return jmf.quantum.response(a, [np.eye(4, k=1), a * a], [omega, 0.2], fock=fock, n_occupied=1)[0, 1]
 
         return jax.vmap(one)(a)
 
