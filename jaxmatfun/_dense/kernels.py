@@ -94,6 +94,10 @@ def hermitian_part(a: Array) -> Array:
     return a / 2 + adjoint(a) / 2
 
 
+def skew_part(a: Array) -> Array:
+    return (a - adjoint(a)) / 2
+
+
 def index_grid(n: int) -> tuple[Array, Array]:
     """Row numbers, shape (n, 1), and column numbers, shape (1, n)."""
     return lax.broadcasted_iota(np.int32, (n, 1), 0), lax.broadcasted_iota(np.int32, (1, n), 1)

@@ -12,13 +12,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmatfun._dense import cpu, eigh, kernels, svd
+from jaxmatfun._dense.kernels import skew_part
 
 # The cosines are parted at the widest gap in this range. There θ / sin θ is below 5, and (π - θ) / sin θ below 1.3.
 _BORDERS = -0.85, -0.45
-
-
-def skew_part(a: Array) -> Array:
-    return (a - kernels.adjoint(a)) / 2
 
 
 class Rotation(NamedTuple):

@@ -9,7 +9,8 @@ from jaxmatfun._binding import implicit, placement, primitive
 from jaxmatfun._binding.eager import lazily_compiled
 from jaxmatfun._binding.report import report
 from jaxmatfun._dense import kernels, unitary
-from jaxmatfun._dense.unitary import Rotation, Unitary, skew_part
+from jaxmatfun._dense.kernels import skew_part
+from jaxmatfun._dense.unitary import Rotation, Unitary
 from jaxmatfun._general.iterations.integer_power import IntegerPower
 from jaxmatfun._general.squaring.exponential import Exponential
 from jaxmatfun._settings import under_own_settings

@@ -51,7 +51,7 @@ def _of_dilation(f: ScalarFunction, x: Row, blocks: list[Block], values: Array, 
 
     def dilated(block: Array) -> Array:
         top, rest = block[..., :n, :], block[..., n:, :] * 0.5**0.5
-        even, odd = (top + kernels.adjoint(top)) / 2, (top - kernels.adjoint(top)) / 2
+        even, odd = (top + kernels.adjoint(top)) / 2, kernels.skew_part(top)
         if not extra:
             return jnp.block([[even, -odd], [odd, -even]])
         beside, zeros = kernels.adjoint(rest), jnp.zeros((*rest.shape[:-1], extra), rest.dtype)

@@ -1,8 +1,8 @@
 """Derivatives of a map on Hermitian matrices, along directions that are not Hermitian.
 
 A response at a frequency is A + iB with Hermitian A and B, and a user's `fock` need only be right on Hermitian input. A
-derivative of order k along A + tB is a polynomial of degree k in t. So it is taken at k + 1 real t, and read off at t =
-i.
+derivative of order k along A + tB is a polynomial of degree k in t. So it is taken at k + 1 real t, and read off at
+t = i.
 """
 
 import dataclasses

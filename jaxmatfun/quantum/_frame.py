@@ -1,8 +1,8 @@
 """The basis in which a response is found: H's eigenvectors, turned along with H so that it stays block diagonal.
 
-Eigenvectors have no derivatives at a degenerate level, but the subspace of a cluster of levels has. So the frame is U
-Z, with U frozen and Z = I + X, where X joins different clusters and keeps them apart as H moves. X is zero at the point
-itself, as is every other `motion` here. They exist for their derivatives alone.
+Eigenvectors have no derivatives at a degenerate level, but the subspace of a cluster of levels has. So the frame is
+U Z, with U frozen and Z = I + X, where X joins different clusters and keeps them apart as H moves. X is zero at the
+point itself, as is every other `motion` here. They exist for their derivatives alone.
 """
 
 import dataclasses
