@@ -1,20 +1,26 @@
 """The eigendecomposition of a Hermitian matrix, and which eigenvalues count as zero."""
 
 import dataclasses
+import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmatfun._dense import graded, jacobi, kernels, rare
+from jaxmatfun._dense import graded, graded_refinement, jacobi, kernels, rare
 from jaxmatfun._dense.inversion import SINGULAR_SHARE
 from jaxmatfun._settings import input_roundoff
+
+_Found = tuple[Array, Array, Array, Array]
 
 # A negative eigenvalue has no other reading than zero, so its tolerance is this much wider.
 _NEGATIVE_TOLERANCE = 8
 # Below this share of the largest eigenvalue, `eigh` has lost digits that a graded matrix may determine.
 _WIDE_SPECTRUM = 1e-3
+# Up to this size a graded matrix takes Jacobi's method at once, in about a millisecond. Two ways would compile slower.
+_LARGEST_FOR_JACOBI_ALONE = 32
 
 
 def decompose(a: Array, *, in_order: bool = False) -> tuple[Array, Array]:
@@ -94,12 +100,12 @@ def _moved_by_input_rounding(a: Array, vectors: Array) -> Array:
 class Tested:
     """`decompose_graded`, whether A is nonsingular beyond doubt, and which eigenvalues count as zero.
 
-    If it `is_fast`, it takes no second look: a tiny eigenvalue is in doubt, and those of a graded matrix are NaN.
+    If it `is_fast`, a tiny eigenvalue stays in doubt, and a graded matrix that needs Jacobi's method gets NaN.
     """
 
     is_fast: bool = False
 
-    def __call__(self, a: Array) -> tuple[Array, Array, Array, Array]:
+    def __call__(self, a: Array) -> _Found:
         values, vectors, nonsingular, null = self._in_working_precision(a)
         if input_roundoff.value:
             level = _moved_by_input_rounding(a, vectors)
@@ -107,31 +113,76 @@ class Tested:
             null |= (values <= highest) & (values >= -_NEGATIVE_TOLERANCE / 2 * level)
         return values, vectors, nonsingular, null
 
-    def _in_working_precision(self, a: Array) -> tuple[Array, Array, Array, Array]:
+    def _in_working_precision(self, a: Array) -> _Found:
+        if a.shape[-1] <= _LARGEST_FOR_JACOBI_ALONE and not self.is_fast:
+            first = _FirstLook(a)
+            return rare.branch(first.small | first.regrade, first.by_jacobi_alone, first.found)
+        is_sorted = graded.is_graded(a) & (kernels.smallest(kernels.diagonal(a).real) >= 0)
+        places = jnp.broadcast_to(kernels.index_grid(a.shape[-1])[0], (*a.shape[:-1], 1))
+        a, order = rare.branch(is_sorted, functools.partial(graded.loudest_first, a), (a, places))
+        first = _FirstLook(a)
+
+        def mended() -> _Found:
+            values, vectors, nonsingular, null = first.by_products(self.is_fast)
+            return values, graded.unsorted(vectors, order), nonsingular, null
+
+        return rare.branch(is_sorted if self.is_fast else is_sorted | first.small, mended, first.found)
+
+
+class _FirstLook:
+    """What one `decompose` finds, and the ways to mend that."""
+
+    def __init__(self, a: Array) -> None:
         values, vectors = decompose(a)
-        level = rounding_level(values)
-        small, null = jnp.abs(values) <= level, (values <= level) & (values >= -_NEGATIVE_TOLERANCE * level)
+        level, lowest = rounding_level(values), kernels.smallest(values)
         # Jacobi's method is as accurate on a graded matrix, and only leaves its rank in doubt.
         spread = level if kernels.is_tiny(a.shape, jacobi.LARGEST) else _WIDE_SPECTRUM * kernels.largest(values)
-        lowest = kernels.smallest(values)
-        regrade = (lowest <= spread) & (lowest >= -_NEGATIVE_TOLERANCE * level) & graded.is_graded(a)
-        if self.is_fast:
-            return values * kernels.nan_unless(~regrade, a.dtype), vectors, kernels.everywhere(~small), null & ~regrade
+        is_semidefinite = (lowest >= -_NEGATIVE_TOLERANCE * level) & (kernels.smallest(kernels.diagonal(a).real) >= 0)
+        self.a, self.small = a, jnp.abs(values) <= level
+        self.regrade = (lowest <= spread) & is_semidefinite & graded.is_graded(a)
+        null = (values <= level) & (values >= -_NEGATIVE_TOLERANCE * level)
+        self.found = values, vectors, kernels.everywhere(~self.small), null
 
-        def second_look() -> tuple[Array, Array, Array, Array]:
-            # A tiny eigenvalue still stands if neither rounding the entries nor the solver's error can
-            # move it to zero, as in a diagonal matrix.
-            rounding = 2 * jnp.finfo(a.dtype).eps * kernels.quadratic_forms(jnp.abs(a), jnp.abs(vectors))
-            doubt = rounding + 8 * jnp.abs(kernels.quadratic_forms(a, vectors).real - values)
-            found = values, vectors, kernels.everywhere(~small | (jnp.abs(values) > doubt)), null
-            return lax.cond(jnp.any(regrade), regraded, lambda *found: found, *found)
+    def by_products(self, is_fast: bool) -> _Found:
+        """For a sorted A. What they leave goes on to Jacobi's method, or is NaN."""
+        *better, is_done = graded_refinement.refined(self.a, self.found[1], self.regrade)
+        found, is_left = _replaced(self.found, is_done, *better), self.regrade & ~is_done
+        if is_fast:
+            return found[0] * kernels.nan_unless(~is_left, self.a.dtype), found[1], found[2], found[3] & ~is_left
+        needed = jnp.any(is_left | (self.small & ~is_done))
+        return lax.cond(needed, lambda: self._second_look(found, is_done, graded.decompose), lambda: found)
 
-        def regraded(*found: Array) -> tuple[Array, ...]:
+    def by_jacobi_alone(self) -> _Found:
+        def in_any_order(a: Array) -> tuple[Array, Array, Array]:
+            a, order = graded.loudest_first(a)
             values, vectors, semidefinite = graded.decompose(a)
-            better = values, vectors, kernels.everywhere(values > 0), values == 0
-            return tuple(jnp.where(regrade & semidefinite, new, old) for new, old in zip(better, found, strict=True))
+            return values, graded.unsorted(vectors, order), semidefinite
 
-        return rare.branch(small | regrade, second_look, (values, vectors, jnp.ones(level.shape, bool), null))
+        return self._second_look(self.found, jnp.zeros_like(self.regrade), in_any_order)
+
+    def _second_look(
+        self, found: _Found, is_done: Array, by_jacobi: Callable[[Array], tuple[Array, Array, Array]]
+    ) -> _Found:
+        a, (values, vectors, nonsingular, null), wanted = self.a, found, self.regrade & ~is_done
+        # A tiny eigenvalue still stands if neither rounding the entries nor the solver's error can
+        # move it to zero, as in a diagonal matrix.
+        rounding = 2 * jnp.finfo(a.dtype).eps * kernels.quadratic_forms(jnp.abs(a), jnp.abs(vectors))
+        doubt = rounding + 8 * jnp.abs(kernels.quadratic_forms(a, vectors).real - values)
+        stands = kernels.everywhere(~self.small | (jnp.abs(values) > doubt))
+        found = values, vectors, jnp.where(is_done, nonsingular, stands), null
+
+        def regraded() -> _Found:
+            *better, semidefinite = by_jacobi(a)
+            return _replaced(found, wanted & semidefinite, *better)
+
+        return lax.cond(jnp.any(wanted), regraded, lambda: found)
+
+
+def _replaced(found: _Found, where: Array, values: Array, vectors: Array) -> _Found:
+    """`Tested`'s results, from eigenvalues that are accurate each for itself."""
+    better = values, vectors, kernels.everywhere(values > 0), values == 0
+    values, vectors, nonsingular, null = (jnp.where(where, new, old) for new, old in zip(better, found, strict=True))
+    return values, vectors, nonsingular, null
 
 
 def uncertainties(a: Array, values: Array, left: Array, right: Array) -> Array:

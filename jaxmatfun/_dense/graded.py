@@ -14,6 +14,8 @@ from jaxmatfun._dense import kernels
 
 # A diagonal is graded if it spans this factor, which is then about the most that can be gained.
 GRADING = 256
+# Up to this many times the `tolerance`, an eigenvalue of A scaled to a unit diagonal may be rounding.
+RANK_MARGIN = 4
 # About ten converge, and one more is needed for each factor of the rounding in the grading. Past this it is NaN.
 _MOST_SWEEPS = 40
 # An eigenvalue is up to n times the largest entry, for which these bits leave room.
@@ -25,17 +27,37 @@ def is_graded(a: Array) -> Array:
     return kernels.smallest(jnp.where(diagonal == 0, jnp.inf, diagonal)) * GRADING < kernels.largest(diagonal)
 
 
-def decompose(a: Array) -> tuple[Array, Array, Array]:
-    """Eigenvalues, eigenvectors, and whether A is semidefinite. The rank is that of A scaled to a unit diagonal."""
-    n, u = a.shape[-1], kernels.unit_roundoff(a.dtype)
-    rows, columns = kernels.index_grid(n)
-    order = jnp.argsort(-kernels.diagonal(a).real, axis=-2)
-    a = jnp.take_along_axis(jnp.take_along_axis(a, order, -2, mode="clip"), order.mT, -1, mode="clip")
-    # At the top of the range, the products of the smallest rows do not underflow.
+def tolerance(a: Array) -> float:
+    """What rounding leaves of an inner product of unit vectors, with room to spare."""
+    return (4 + math.sqrt(a.shape[-1])) * kernels.unit_roundoff(a.dtype)
+
+
+def loudest_first(a: Array) -> tuple[Array, Array]:
+    """A with a falling diagonal, and the order of its channels."""
+    order = jnp.argsort(-kernels.diagonal(a).real, axis=-2).astype(np.int32)
+    return jnp.take_along_axis(jnp.take_along_axis(a, order, -2, mode="clip"), order.mT, -1, mode="clip"), order
+
+
+def unsorted(vectors: Array, order: Array) -> Array:
+    """Eigenvectors of the sorted matrix, as those of A."""
+    return jnp.take_along_axis(vectors, jnp.argsort(order, axis=-2), -2, mode="clip")
+
+
+def lifted(a: Array) -> tuple[Array, Array]:
+    """A at the top of the range, where the products of its smallest rows do not underflow, and that power of two."""
     lift = jnp.finfo(a.dtype).maxexp - _HEADROOM - kernels.exponent(kernels.largest(kernels.diagonal(a).real))
-    a = kernels.times_power_of_two(a, lift)
+    return kernels.times_power_of_two(a, lift), lift
+
+
+def decompose(a: Array) -> tuple[Array, Array, Array]:
+    """Eigenvalues, eigenvectors, and whether A is semidefinite. The rank is that of A scaled to a unit diagonal.
+
+    A's diagonal must be falling.
+    """
+    n, level = a.shape[-1], RANK_MARGIN * tolerance(a)
+    rows, columns = kernels.index_grid(n)
+    a, lift = lifted(a)
     diagonal = kernels.diagonal(a).real
-    level = 4 * (4 + math.sqrt(n)) * u
 
     def eliminate(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         rest, factor = state
@@ -59,7 +81,6 @@ def decompose(a: Array) -> tuple[Array, Array, Array]:
     found = (columns * lax.rsqrt(jnp.where(values > 0, values, 1))).mT
     # The zero columns come last, so a QR factorisation completes the basis.
     vectors = jnp.where(values.mT > 0, found, jnp.linalg.qr(found)[0])
-    vectors = jnp.take_along_axis(vectors, jnp.argsort(order, axis=-2), -2, mode="clip")
     return kernels.times_power_of_two(values, -lift), vectors, semidefinite & converged
 
 
@@ -69,7 +90,7 @@ def _orthogonalised(a: Array) -> tuple[Array, Array]:
     This is one-sided Jacobi in round-robin order. LAPACK's SVD by QR is as accurate, but cannot be exported.
     """
     n = a.shape[-2]
-    half, tolerance = (n + 1) // 2, (4 + math.sqrt(n)) * kernels.unit_roundoff(a.dtype)
+    half, level = (n + 1) // 2, tolerance(a)
     a = jnp.concatenate([a, jnp.zeros_like(a[..., : 2 * half - n, :])], axis=-2)
     # Every row but the first moves on by one seat, so a sweep pairs each with each and ends in the first order.
     seats = np.r_[1:half, 2 * half - 1 : half - 1 : -1]
@@ -82,7 +103,7 @@ def _orthogonalised(a: Array) -> tuple[Array, Array]:
         xx, yy, xy = (jnp.sum(p.conj() * q, axis=-1, keepdims=True) for p, q in ((x, x), (y, y), (x, y)))
         # Beside the norms, a short row could keep a part of a long one that swamps its share of a graded direction.
         terms = jnp.sum(jnp.abs(x) * jnp.abs(y), axis=-1, keepdims=True)
-        turns = jnp.abs(xy) > tolerance * jnp.maximum(terms, jnp.minimum(xx.real, yy.real))
+        turns = jnp.abs(xy) > level * jnp.maximum(terms, jnp.minimum(xx.real, yy.real))
         # The sine may underflow where its product with a long row does not, so the row takes one of its two units.
         excess = (yy - xx).real / 2
         unit = jnp.where(turns, lax.rsqrt(jnp.abs(excess) + jnp.hypot(excess, jnp.abs(xy))), 0)
