@@ -35,7 +35,7 @@ def test_the_fast_method_on_the_hermitian_route():
     graded = with_spectrum([1, 2, 3, 4, 5]) * np.outer(*[np.logspace(-4, 4, 5)] * 2)
     results = jmf.logm(np.stack([with_spectrum([1, 1, 2, 3, 4]), graded]), hermitian=True, method="fast")
     assert_close(results[0], with_spectrum(np.log([1, 1, 2, 3, 4])))
-    assert_no_result(results[1])
+    assert_close(results[1], reference.frechet(reference.SCALAR["logm"], graded)[0])
 
 
 def test_an_eager_call_traces_the_safe_way_only_when_it_needs_it(monkeypatch):

@@ -86,6 +86,58 @@ def test_a_gradient_that_single_precision_can_hold_is_finite(function, quiet):
     assert_close(found * units, exact(h.astype(float)) * units, 2e-5)
 
 
+def after_relu(seed, units, dtype, samples=160):
+    x, weights = normal(seed, samples, len(units), dtype=dtype), normal(seed + 1, len(units), len(units), dtype=dtype)
+    h = x @ weights / len(units) ** 0.5
+    h = np.where(h.real > 0, h, 0) * np.random.default_rng(seed).permutation(units)
+    h = h - h.mean(0)
+    return (h.conj().T @ h / samples).astype(dtype)
+
+
+def whitening_error(a, root):
+    """Each channel counts in its own units. A plain `eigh` leaves the quiet ones without a digit."""
+    a, root = a.astype(complex), np.asarray(root, complex)
+    return np.abs(root @ a @ root - np.diag(np.diag(a) != 0)).max()
+
+
+@pytest.mark.parametrize(
+    ("n", "dtype"),
+    [(40, np.float32), pytest.param(9, np.float32, marks=RARELY), pytest.param(65, np.complex128, marks=RARELY)],
+)
+def test_dead_and_quiet_channels_need_no_safe_way(n, dtype, side):
+    def channels(*small):
+        return after_relu(len(small), np.r_[small, np.ones(n - len(small))], dtype)
+
+    ridge = 1e-5 * np.eye(n, dtype=dtype)
+    members = [
+        channels(),
+        channels(0) + ridge,
+        channels(1e-14),
+        channels(0, 1e-3, 1e-3, 1e-3),
+        channels(0.1, 1e-3, 1e-6),
+    ]
+    too_few_samples = after_relu(0, np.r_[1e-9, 1e-9, np.ones(n - 2)], dtype, samples=n // 2)
+    *roots, left = jmf.invsqrtm(np.stack([*members, too_few_samples]), semidefinite=True, method="fast")
+    for a, root in zip(members, roots, strict=True):
+        assert whitening_error(a, root) < 50 * np.finfo(dtype).eps
+    assert_no_result(left)
+
+
+@pytest.mark.slow
+def test_what_products_cannot_refine_goes_on_to_the_safe_way():
+    n, ridge = 40, 1e-4 * np.eye(40, dtype=np.float32)
+    quiet, graded = (after_relu(0, u, np.float32) for u in (np.r_[[1e-5] * 4, np.ones(n - 4)], np.logspace(-15, 0, n)))
+    low_rank = after_relu(0, np.r_[[1e-5] * (n - 6), np.ones(6)], np.float32, samples=13)
+    ridged = after_relu(0, np.r_[0, np.ones(n - 1)], np.float32, samples=20) + ridge
+    indefinite = quiet - np.diag(np.diag(quiet)) * 0.9
+    roots = jmf.invsqrtm(np.stack([quiet, graded, low_rank, ridged, indefinite]), semidefinite=True)
+    assert whitening_error(quiet, roots[0]) < 6e-6
+    assert whitening_error(graded, roots[1]) < 6e-6
+    assert_close(np.trace(np.asarray(roots[2], float) @ low_rank @ np.asarray(roots[2], float)), 12, 1e-4)
+    assert whitening_error(ridged, roots[3]) < 3e-3
+    assert_no_result(roots[4])
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("rtol", [1e-5, pytest.param(None, marks=RARELY)])
 def test_a_network_that_whitens_dying_channels_trains(rtol):

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import mpmath
 import numpy as np
 import pytest
+from jax.experimental import checkify
 import scipy.linalg
 
 import jaxmatfun as jmf
@@ -95,7 +96,8 @@ def test_a_geodesic_loss_keeps_its_gradient_near_a_half_turn_in_single_precision
 
 def test_a_reflection_or_a_singular_matrix_fails_alone():
     a = np.stack([np.diag([1.0, 1, -1]), np.diag([1.0, 1, 0]), 5 * np.eye(3)])
-    found, slopes = jax.jit(lambda a: jax.jvp(logm, (a,), (normal(0, 3, 3, 3),)))(a)
+    error, (found, slopes) = jax.jit(checkify.checkify(lambda a: jax.jvp(logm, (a,), (normal(0, 3, 3, 3),))))(a)
+    assert "real reflection" in error.get()
     assert_no_result(np.stack([found[:2], slopes[:2]]))
     assert not found[2].any()
     assert_close(jmf.powm(2 * a[0], -3, unitary=True), a[0])

@@ -25,6 +25,10 @@ LIKELY_CAUSES = {
     **dict.fromkeys(("invsqrtm", "logm"), f"the matrix is singular, {_NEGATIVE}, {_HARD}"),
     "sqrtm": f"{_NEGATIVE}, zero is an eigenvalue that this method cannot take, {_HARD}",
     "powm": f"{_NEGATIVE}, the matrix is singular and p is negative, {_OVERFLOW}, {_HARD}",
+    **dict.fromkeys(
+        ("logm with unitary=True", "powm with unitary=True"),
+        "the matrix is singular, so that no unitary matrix is nearest, or it is a real reflection (pass it as complex)",
+    ),
     "signm": f"an eigenvalue is zero or imaginary, {_HARD}",
     "funm": "f is not finite, real or analytic at an eigenvalue, or it has a singularity inside the contour",
     "trace_funm": "f is not finite, real or analytic at an eigenvalue, or a semidefinite A has a negative one",

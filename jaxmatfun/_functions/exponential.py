@@ -35,7 +35,7 @@ _ALGORITHMS: dict[str, tuple[Function, Elementary]] = {
     "coshm": (Trigonometric(odd=False, hyperbolic=True), Elementary(jnp.cosh)),
     "sinhm": (Trigonometric(odd=True, hyperbolic=True), Elementary(jnp.sinh)),
     "tanm": (Tangent(hyperbolic=False), Elementary(jnp.tan)),
-    "tanhm": (Tangent(hyperbolic=True), Elementary(jnp.tanh)),
+    "tanhm": (Tangent(hyperbolic=True), Elementary(jnp.tanh, may_level_off=True)),
 }
 
 

@@ -11,7 +11,7 @@ from jaxmatfun._dense import kernels
 from jaxmatfun._hermitian import kinks, recurrence, two_sided
 from jaxmatfun._hermitian.eigenbasis import rotate_in, rotate_out
 from jaxmatfun._rows.row import Row
-from jaxmatfun._scalar import expansion
+from jaxmatfun._scalar import expansion, levelling
 from jaxmatfun._scalar.function import ScalarFunction
 
 
@@ -39,10 +39,14 @@ class Elementary:
     """A function without parameters, whose terms do not cancel, on diagonal rows."""
 
     f: Callable[[Array], Array]
+    may_level_off: bool = False
 
     def __call__(self, u: Row) -> Row:
         points = u.base.real
-        return on_diagonal_row(ScalarFunction.of(self.f, jnp.zeros((), points.dtype)), u, points, Parameters((), ()))[0]
+        f = ScalarFunction.of(self.f, jnp.zeros((), points.dtype))
+        return on_diagonal_row(dataclasses.replace(f, may_level_off=self.may_level_off), u, points, Parameters((), ()))[
+            0
+        ]
 
 
 def on_diagonal_row(
@@ -60,7 +64,9 @@ def on_diagonal_row(
     if u.order > two_sided.HIGHEST_ORDER:
         return recurrence.on_diagonal_row(f, u, points, parameters)
     terms = expansion.expand(f, points, two_sided.term_count(u.order, points.dtype), u.order, parameters)
-    rows = two_sided.on_diagonal_row(u, points, terms, self_adjoint=hermitian_blocks and not kernels.is_complex(f))
+    levelled, constants = levelling.without_constant(f, points, terms, parameters)
+    rows = two_sided.on_diagonal_row(u, points, levelled, self_adjoint=hermitian_blocks and not kernels.is_complex(f))
+    rows = levelling.with_constants(rows, constants)
     if u.order == 1 or f.is_one_formula:
         return rows
     return [kinks.spoilt_where_lost(y, points, terms.generic_terms[0], terms.steps, u.order) for y in rows]

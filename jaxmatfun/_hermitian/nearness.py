@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxmatfun._binding.algorithm import Parameters
 from jaxmatfun._dense import kernels
-from jaxmatfun._scalar import expansion
+from jaxmatfun._scalar import expansion, levelling
 from jaxmatfun._scalar.function import ScalarFunction
 from jaxmatfun._scalar.local_series import MISMATCH, LocalSeries, longest_step
 
@@ -24,6 +24,7 @@ class Neighbourhoods(NamedTuple):
     series: LocalSeries
     generic_terms: Array  # as in `Expansion`, for the same steps
     smooth_radius: Array  # (..., n, 1): what f's terms allow, before any kink is looked for
+    constants: Array | None  # what the series leave out of an f that has levelled off
 
 
 def term_count(order: int, dtype: np.dtype) -> int:
@@ -36,6 +37,7 @@ def term_count(order: int, dtype: np.dtype) -> int:
 def find_neighbourhoods(f: ScalarFunction, points: Array, parameters: Parameters, order: int) -> Neighbourhoods:
     """Every length comes from f itself. An absolute threshold would fail on a rescaled matrix or a steep f."""
     found = expansion.expand(f, points, term_count(order, points.dtype), order, parameters)
+    found, constants = levelling.without_constant(f, points, found, parameters)
     generic, gaps = LocalSeries(found.generic_terms, found.steps), points.mT - points
     distances = jnp.abs(gaps)
 
@@ -57,7 +59,7 @@ def find_neighbourhoods(f: ScalarFunction, points: Array, parameters: Parameters
     generic = generic.fitted_to(radius)
     own = LocalSeries(found.terms, found.steps).fitted_to(radius) if parameters.vary else generic
     own = LocalSeries(own.terms, own.steps * kernels.nan_unless(jnp.isfinite(found.steps), points.dtype))
-    return Neighbourhoods((distances <= radius) & ~fails, own, generic.terms, smooth_radius)
+    return Neighbourhoods((distances <= radius) & ~fails, own, generic.terms, smooth_radius, constants)
 
 
 def _nearest(distances: Array, among: Array) -> Array:

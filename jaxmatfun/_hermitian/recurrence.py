@@ -20,7 +20,7 @@ from jaxmatfun._dense import kernels
 from jaxmatfun._hermitian import kinks
 from jaxmatfun._hermitian.nearness import Neighbourhoods, find_neighbourhoods
 from jaxmatfun._rows.row import Block, Row, is_zero, product
-from jaxmatfun._scalar import shifts
+from jaxmatfun._scalar import levelling, shifts
 from jaxmatfun._scalar.function import ScalarFunction
 from jaxmatfun._scalar.local_series import degrees_of
 
@@ -31,7 +31,7 @@ UNCHECKED_ORDER = 4
 def on_diagonal_row(f: ScalarFunction, u: Row, points: Array, parameters: Parameters) -> list[Row]:
     """For each shift of the parameters, f of a row whose base is diag(points)."""
     found = find_neighbourhoods(f, points, parameters, u.order)
-    rows = _checked_rows(u, points, found, parameters)
+    rows = levelling.with_constants(_checked_rows(u, points, found, parameters), found.constants)
     if f.is_one_formula:
         return rows
     return [

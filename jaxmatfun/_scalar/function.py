@@ -50,6 +50,7 @@ class ScalarFunction:
     # "zero": f is zero near an exact zero. "odd": f(-x) = -f(x), and so too unless f passes through the origin.
     extension: str | None = None
     is_derivative: bool = False  # then its value is a term too, and may cancel
+    may_level_off: bool = False  # whether it can be nearly constant over more than its series covers
 
     @property
     def is_one_formula(self) -> bool:
@@ -120,7 +121,7 @@ class ScalarFunction:
                 warn_of_unused_rule()
             program = effects.sealed(Program.of(jaxpr, open_constants=True, placed=False))
             return ScalarFunction(
-                Keyed.of(program), np.dtype(dtype), jaxpr.out_avals[0].dtype, may_cancel(program)
+                Keyed.of(program), np.dtype(dtype), jaxpr.out_avals[0].dtype, may_cancel(program), may_level_off=True
             ), list(jaxpr.consts)
 
     def values_and_noise(self, points: Array, parameters: Parameters) -> tuple[Array, Array]:

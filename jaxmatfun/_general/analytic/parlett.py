@@ -21,7 +21,7 @@ from jaxmatfun._general.analytic import hull
 from jaxmatfun._general.analytic.polynomial import GROUP, Powers
 from jaxmatfun._general.schur import basis
 from jaxmatfun._rows.row import Row
-from jaxmatfun._scalar import expansion, shifts
+from jaxmatfun._scalar import expansion, levelling, shifts
 from jaxmatfun._scalar.function import ScalarFunction
 from jaxmatfun._scalar.local_series import MISMATCH, LocalSeries, degrees_of, longest_step
 
@@ -106,7 +106,8 @@ def _on_clusters(f: ScalarFunction, x: Row, parameters: Parameters, decisions: D
     clusters, centres = decisions
     # Far from normal, powers of the matrix outlast those of its eigenvalues.
     count = GROUP * math.ceil((_converging_terms(x.base, x.order) + 2 * x.order + min(x.n, 64)) / GROUP)
-    found = expansion.expand(f, centres, count, x.order + _CHECKED_TERMS, parameters)
+    whole = expansion.expand(f, centres, count, x.order + _CHECKED_TERMS, parameters)
+    found, constants = levelling.without_constant(f, centres, whole, parameters)
     series = LocalSeries(found.generic_terms, found.steps)
     radius = jnp.fmin(series.converged_radius(), longest_step(centres))
     series = series.fitted_to(radius)
@@ -124,7 +125,7 @@ def _on_clusters(f: ScalarFunction, x: Row, parameters: Parameters, decisions: D
         return total.map(lambda *both: jnp.stack(both, axis=-3), last)
 
     sums = shifts.for_each(sum_and_last, tables)
-    rows = [parts.conjugate(_part(both, 0)) for both in sums]
+    rows = levelling.with_constants([parts.conjugate(_part(both, 0)) for both in sums], constants)
 
     # The error is what the series left out, and what a rounding in each cluster's values grows to.
     height = kernels.largest(jnp.abs(sample[0]) + jnp.abs(sample[1]))
@@ -136,7 +137,8 @@ def _on_clusters(f: ScalarFunction, x: Row, parameters: Parameters, decisions: D
         t = parts.rotated.replace(base=jnp.triu(kernels.sandwich(kernels.adjoint(clusters.q), x.base, clusters.q)))
         reach = jnp.fmin(series.moderate_radius(), longest_step(centres))
         reach -= jnp.abs(kernels.diagonal(t.base) - centres)
-        others, other_error = hull.rows(f, t.filled(), parameters, reach, height)
+        with_constant = jnp.maximum(height, kernels.largest(jnp.abs(jnp.sum(whole.generic_terms[:, 0], axis=0))))
+        others, other_error = hull.rows(f, t.filled(), parameters, reach, with_constant)
         is_better = other_error.map(lambda new, old, is_lossy: is_lossy & (new < old), error, losses)
         chosen = [is_better.map(jnp.where, new, old).shaped_like(old) for new, old in zip(others, rows, strict=True)]
         return chosen, is_better.map(jnp.where, other_error, error)
