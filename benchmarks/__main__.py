@@ -23,6 +23,7 @@ from benchmarks import (
     small,
     subspaces,
     times,
+    training,
 )
 from benchmarks.harness import Report
 
@@ -31,6 +32,7 @@ SUITES = {
     "grid": (grid.grid,),
     "exponential": (exponential.speed,),
     "hermitian": (hermitian.clusters, hermitian.network),
+    "training": (training.whitening, training.rotations),
     "small": (small.in_a_scan, small.eager),
     "times": (times.speed,),
     "general": (general.speed,),

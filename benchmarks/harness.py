@@ -25,6 +25,10 @@ class Contender:
     working_bytes: int = 0
     executable: Any = None
 
+    def on(self, *arguments: Any) -> "Contender":
+        """The same compiled program on other input."""
+        return Contender(lambda: jax.block_until_ready(self.executable(*arguments)))
+
 
 @dataclasses.dataclass
 class Report:

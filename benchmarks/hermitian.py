@@ -36,10 +36,8 @@ def clusters(report: Report) -> None:
     report.table("An HVP of softplus at 256×256, over that on a spread spectrum", "spectrum", "ratio")
     a, w, v = inputs((256, 256))
     spectra = {"spread": a, "one cluster": np.eye(256) + 1e-6 * a, "all repeats": np.eye(256)}
-    executable = tasks.in_jax("HVP", partial(jmf.funm, f=jax.nn.softplus, hermitian=True), a, w, v).executable
-    seconds = report.time(
-        {name: Contender(lambda m=m: jax.block_until_ready(executable(m, w, v))) for name, m in spectra.items()}
-    )
+    product = tasks.in_jax("HVP", partial(jmf.funm, f=jax.nn.softplus, hermitian=True), a, w, v)
+    seconds = report.time({name: product.on(m, w, v) for name, m in spectra.items()})
     for name in list(spectra)[1:]:
         report.row(name, seconds[name] / seconds["spread"])
 

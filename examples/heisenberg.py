@@ -52,7 +52,8 @@ def enlarged(environment: Environment, site: Array) -> Array:
 def absorb(environment: Environment, site: Array, basis: Array) -> State:
     """The environment with one more row and column, and its new basis."""
     large = enlarged(environment, site)
-    basis, _, _ = jmf.truncated_svd(large + large.T, ENVIRONMENT, rtol=1e-9, gap=1e-6, reference=basis)
+    # Values a thousandth apart count as a multiplet too: a cut between them would take thousands of steps to settle.
+    basis, _, _ = jmf.truncated_svd(large + large.T, ENVIRONMENT, rtol=1e-9, gap=0.05, reference=basis)
     legs = basis.reshape(ENVIRONMENT, BOND**2, ENVIRONMENT)
     corner, edge = basis.T @ large @ basis, jnp.einsum("alb,uldr,aui,bdj->irj", environment.edge, site, legs, legs)
     return Environment(*((x + x.T) / jnp.linalg.norm(x + x.T) for x in (corner, edge))), basis
@@ -93,10 +94,10 @@ def energy_and_gradient(weights: Array, start: State) -> tuple[Array, Array, Sta
     return value, fixed_point(one_more, direct, 1e-7)[1], (environment, basis)
 
 
-def optimise(seed: int) -> Array:
+def optimise(seed: int, steps: int = STEPS) -> Array:
     """The energy at each step."""
     weights = jnp.asarray(np.random.default_rng(seed).random((2, *(BOND,) * 4)))
-    optimiser, first = optax.adam(optax.cosine_decay_schedule(0.1, STEPS), b2=0.9), jnp.eye(ENVIRONMENT)[0]
+    optimiser, first = optax.adam(optax.cosine_decay_schedule(0.1, steps), b2=0.9), jnp.eye(ENVIRONMENT)[0]
     boundary = Environment(jnp.outer(first, first), jnp.einsum("a,l,b->alb", first, jnp.eye(BOND).ravel(), first))
 
     def step(state: Any, _: None) -> tuple[Any, Array]:
@@ -106,7 +107,7 @@ def optimise(seed: int) -> Array:
         return (optax.apply_updates(weights, updates), moments, start), value
 
     start = boundary, jnp.zeros((ENVIRONMENT * BOND**2, ENVIRONMENT))
-    return lax.scan(step, (weights, optimiser.init(weights), start), length=STEPS)[1]
+    return lax.scan(step, (weights, optimiser.init(weights), start), length=steps)[1]
 
 
 def main() -> None:

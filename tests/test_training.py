@@ -1,8 +1,9 @@
-"""Short versions of the two fits in the training notebook, and the manual's optimisers on a network."""
+"""Whole runs: the two fits in the training notebook, the manual's optimisers, rotations and a tensor network."""
 
 import functools
 import pathlib
 import re
+import runpy
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ from flax import linen
 from sklearn.datasets import load_digits
 
 import jaxmatfun as jmf
-from tests.helpers import assert_close, dense_frechet
+from tests.helpers import assert_close, dense_frechet, normal
 
 
 def descriptors(images):
@@ -126,3 +127,31 @@ def test_the_manual_s_optimisers_train_a_flax_network(name, rate, dtype):
     assert {x.dtype for x in jax.tree.leaves(trained)} == {np.dtype(dtype)}
     assert np.isfinite(losses).all()
     assert losses[-20:].mean() < 0.15
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("n", [3, pytest.param(5, marks=pytest.mark.exhaustive)])
+def test_rotations_descend_from_near_half_turns_in_single_precision(n):
+    angles, planes = np.pi - np.logspace(-5, 0, 20), np.linalg.qr(normal(0, 20, n, 2))[0]
+    generators = planes @ np.array([[0, -1], [1, 0]]) @ planes.mT * angles[:, None, None]
+
+    def step(rotations, _):
+        def loss(w):
+            return jnp.sum(jmf.logm(rotations + rotations @ (w - w.mT), unitary=True) ** 2) / 2
+
+        value, slope = jax.value_and_grad(loss)(jnp.zeros_like(rotations))
+        return rotations @ jmf.expm(-0.01 * slope), value
+
+    _, losses = jax.lax.scan(step, scipy.linalg.expm(generators).astype(np.float32), length=300)
+    # The gradient is twice the logarithm, so each step takes a fiftieth off each angle.
+    np.testing.assert_allclose(losses, np.sum(angles**2) * 0.98 ** (2 * np.arange(300)), rtol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("seed", [1, 2])
+def test_an_ipeps_reaches_the_heisenberg_model_s_energy(seed):
+    example = runpy.run_path(str(pathlib.Path(__file__).parents[1] / "examples" / "heisenberg.py"))
+    energies = example["optimise"](seed, 300)
+    assert np.isfinite(energies).all()
+    assert abs(energies[-1] + 0.6602) < 1e-4

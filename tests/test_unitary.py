@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import mpmath
 import numpy as np
 import pytest
-from jax.experimental import checkify
 import scipy.linalg
+from jax.experimental import checkify
 
 import jaxmatfun as jmf
 from tests import liouville
