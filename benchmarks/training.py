@@ -45,10 +45,8 @@ def whitening(report: Report) -> None:
         peers, *ours = (with_derivatives(f, np.eye(n, dtype="float32"), 2) for f in functions)
         for name, kind in _CHANNELS.items():
             a = jnp.asarray(_covariance(n, *kind))
-            ratios = [
-                report.ratio(job.on(a), peer.on(a)) for jobs in ours for job, peer in zip(jobs, peers, strict=True)
-            ]
-            report.row(name, n, *ratios)
+            pairs = [pair for jobs in ours for pair in zip(jobs, peers, strict=True)]
+            report.row(name, n, *(report.ratio(job.on(a), peer.on(a)) for job, peer in pairs))
 
 
 def rotations(report: Report) -> None:

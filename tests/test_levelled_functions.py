@@ -1,4 +1,4 @@
-"""Functions that are nearly constant on the whole spectrum, whose derivatives are far below the rounding of their values."""
+"""Functions that are nearly constant on the whole spectrum, whose derivatives are far smaller than their values."""
 
 import functools
 

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxmatfun._dense import cpu, graded, kernels
 
-# Each resolves a factor of about a thousand in the eigenvalues, and costs about a hundredth of Jacobi's method at n = 512.
+# Each resolves a factor of about 1000 in the eigenvalues, for about a hundredth of Jacobi's method at n = 512.
 _MOST_ROUNDS = 8
 
 
@@ -24,7 +24,7 @@ class _Round(NamedTuple):
     sizes: Array  # ‖d ∘ v‖, or √λ if that is more. Its square is the scale on which rounding moves λ
     drift: Array  # the orthogonality that the steps have cost
     is_open: Array
-    count: Array
+    number: Array
 
 
 def refined(a: Array, vectors: Array, wanted: Array) -> tuple[Array, Array, Array]:
@@ -34,17 +34,19 @@ def refined(a: Array, vectors: Array, wanted: Array) -> tuple[Array, Array, Arra
 
     def advance(last: _Round) -> _Round:
         # The first round only tests.
-        vectors, drift = lax.cond(last.count > 0, lambda: _improved(a, last, level), lambda: (last.vectors, last.drift))
+        vectors, drift = lax.cond(
+            last.number > 0, lambda: _improved(a, last, level), lambda: (last.vectors, last.drift)
+        )
         images, squares = kernels.matmul(a, vectors), kernels.squared_modulus(vectors)
         lengths, forms, sizes = map(_column_sums, (squares, (vectors.conj() * images).real, squares * scales**2))
         values, sizes = forms / lengths, jnp.sqrt(jnp.maximum(sizes, forms))
         residuals = images - vectors * values
         passes = kernels.everywhere(jnp.abs(residuals) <= level * scales * sizes)
-        return _Round(vectors, residuals, values, sizes, drift, last.is_open & ~passes, last.count + 1)
+        return _Round(vectors, residuals, values, sizes, drift, last.is_open & ~passes, last.number + 1)
 
     row = jnp.zeros_like(scales.mT)
     start = _Round(vectors, vectors, row, row, row[..., :1], wanted, jnp.zeros((), jnp.int32))
-    last = lax.while_loop(lambda state: jnp.any(state.is_open) & (state.count <= _MOST_ROUNDS), advance, start)
+    last = lax.while_loop(lambda state: jnp.any(state.is_open) & (state.number <= _MOST_ROUNDS), advance, start)
     is_sound = kernels.everywhere(last.values >= graded.RANK_MARGIN * level * last.sizes**2) & (last.drift <= level)
     return kernels.times_power_of_two(last.values.mT, -lift), last.vectors, wanted & ~last.is_open & is_sound
 
@@ -52,8 +54,9 @@ def refined(a: Array, vectors: Array, wanted: Array) -> tuple[Array, Array, Arra
 def _improved(a: Array, last: _Round, level: float) -> tuple[Array, Array]:
     """Better vectors, and their drift. A member of the batch that has passed keeps its own.
 
-    Pairs of distant eigenvalues turn by first-order perturbation theory, as in Ogita and Aishima's refinement. Pairs that
-    are close, or need a large angle, lie among the small eigenvalues. They get an `eigh` that the large ones cannot disturb.
+    Pairs of distant eigenvalues turn by first-order perturbation theory, as in Ogita and Aishima's refinement.
+    Pairs that are close, or need a large angle, are tangled. They lie among the small eigenvalues, and get an `eigh` of
+    their own, which the large ones cannot disturb.
     """
     couplings = kernels.matmul(cpu.stored_adjoint(last.vectors), last.residuals)
     gaps, heights, scales = last.values - last.values.mT, jnp.abs(couplings), last.sizes * last.sizes.mT

@@ -19,11 +19,11 @@ from jaxmatfun._scalar.expansion import Expansion, varied_generically
 from jaxmatfun._scalar.function import ScalarFunction
 from jaxmatfun._scalar.local_series import MISMATCH
 
-# f has levelled off if it is this many times its changes. Below that the integrals' own rounding takes most of the gain.
+# f has levelled off if it is this many times its changes. Below that, the integrals' rounding takes most of the gain.
 _TOLERATED_LOSS = 128
 # The nodes of the tanh-sinh rule run from -4 to 4, which comes within 10⁻³⁷ of the ends. They crowd there, as f′ does.
 _REACH = 4
-# Fewer nodes may all miss where f′ lives. An exponential tail takes a few hundred, and the most resolve a hundred waves.
+# Fewer nodes may all miss where f′ lives. An exponential tail takes a few hundred, and the most resolve 100 waves.
 _FEWEST_NODES, _MOST_NODES = 64, 2048
 
 
