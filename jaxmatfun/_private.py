@@ -36,9 +36,20 @@ def rule_of(params: dict[str, Any]) -> Any:
     return params["jvp_jaxpr_fun"]
 
 
-def run_rewritten(params: dict[str, Any], operands: Sequence[Any]) -> Any:
-    """The code that `checkify` hands back to a call that it has rewritten, or None outside it."""
-    return params["subfuns"][0].call_wrapped(*operands) if "subfuns" in params else None
+def check_as_call(primitive: Any) -> None:
+    """Let `checkify` run a primitive's `call_jaxpr` in its place. Without that, our functions fail under it."""
+    try:
+        from jax._src.checkify import Error, checkify_jaxpr, error_checks
+    except ImportError:
+        return
+
+    def rule(*arguments: Any, call_jaxpr: Any, **_: Any) -> Any:
+        # From 0.12.2, a context comes before the error.
+        first = next(i for i, argument in enumerate(arguments) if isinstance(argument, Error))
+        error, enabled, *operands = arguments[first:]
+        return checkify_jaxpr(*arguments[:first], call_jaxpr, enabled, error, *operands)
+
+    error_checks[primitive] = rule
 
 
 def expand_by(primitive: Any, rule: Callable[..., Any]) -> None:

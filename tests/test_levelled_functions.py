@@ -64,6 +64,8 @@ def test_in_a_batch_with_a_parameter_and_a_jump():
         return jax.grad(loss)(a)
 
     found = jax.jit(lambda height: jax.jvp(gradient, (height,), (height,)))(np.float32(2))
+    backwards = jax.jit(jax.grad(lambda height: jnp.sum(gradient(height)[0] * e)))(np.float32(2))
+    assert_close(2 * backwards, np.sum(found[1][0] * e), 2e-5)
     for member in range(3):
         of_tanh, of_jump = (
             reference.frechet(f, a[member], e)[1] for f in (lambda x: 2 * mpmath.tanh(x), lambda x: int(x.real > 50))

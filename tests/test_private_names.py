@@ -38,7 +38,7 @@ def test_a_custom_rule_can_be_traced():
     assert _private.rule_of(equation.params).call_wrapped(False)[2] == [False]
 
 
-def test_checkify_hands_back_its_rewritten_code():
+def test_checkify_runs_the_code_of_our_calls():
     assert "expm" in checkify.checkify(jmf.expm)(np.full((1, 1), np.nan))[0].get()
 
 

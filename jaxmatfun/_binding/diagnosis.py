@@ -26,7 +26,7 @@ LIKELY_CAUSES = {
     "sqrtm": f"{_NEGATIVE}, zero is an eigenvalue that this method cannot take, {_HARD}",
     "powm": f"{_NEGATIVE}, the matrix is singular and p is negative, {_OVERFLOW}, {_HARD}",
     **dict.fromkeys(
-        ("logm with unitary=True", "powm with unitary=True"),
+        ("logm of a unitary matrix", "powm of a unitary matrix"),
         "the matrix is singular, so that no unitary matrix is nearest, or it is a real reflection (pass it as complex)",
     ),
     "signm": f"an eigenvalue is zero or imaginary, {_HARD}",
@@ -72,6 +72,7 @@ LIKELY_CAUSES = {
 class Diagnosis:
     """The checks on a function's result and inputs, all of which start with `rank` batch axes."""
 
+    # A key of LIKELY_CAUSES, whose first word is the function.
     name: str | None  # None for an output whose failure another one reports
     rank: int
     is_fast: bool = False
@@ -84,9 +85,8 @@ class Diagnosis:
             return jnp.all(jnp.isfinite(x), axis=range(self.rank, x.ndim))
 
         failed, sound = ~is_finite(result), functools.reduce(operator.and_, map(is_finite, inputs))
-        checkify.check(
-            ~jnp.any(failed & ~sound), f"jaxmatfun {self.name}: the input is not finite. The cause lies upstream"
-        )
+        start = f"jaxmatfun {self.name.split()[0]}:"
+        checkify.check(~jnp.any(failed & ~sound), f"{start} the input is not finite. The cause lies upstream")
         verdict = _NOT_FAST if self.is_fast else "the input is finite but outside the domain. Likely cause:"
-        checkify.check(~jnp.any(failed & sound), f"jaxmatfun {self.name}: {verdict} {LIKELY_CAUSES[self.name]}")
+        checkify.check(~jnp.any(failed & sound), f"{start} {verdict} {LIKELY_CAUSES[self.name]}")
         return [result]

@@ -13,12 +13,11 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, mlir
 
 from jaxmatfun import _private
 from jaxmatfun._binding import mapping, placement
-from jaxmatfun._binding.checked import CheckedCall
 from jaxmatfun._binding.jaxprs import with_constants_first
 from jaxmatfun._binding.known_derivative import restrict
 from jaxmatfun._dense import kernels, rare
@@ -26,7 +25,8 @@ from jaxmatfun._settings import under_own_settings
 
 Result = TypeVar("Result")
 
-linear_p = CheckedCall("linear_function")
+linear_p = Primitive("linear_function")
+linear_p.multiple_results = True
 
 
 def transposable(function: Callable[..., Result], *arguments: Array, one_at_a_time: bool = False) -> Result:
@@ -110,5 +110,6 @@ linear_p.def_abstract_eval(lambda *_, call_jaxpr, **__: call_jaxpr.out_avals)
 ad.primitive_jvps[linear_p] = _jvp
 ad.primitive_transposes[linear_p] = _transpose
 mapping.register(linear_p, _batch)
+_private.check_as_call(linear_p)
 _private.expand_by(linear_p, _run)
 mlir.register_lowering(linear_p, mlir.lower_fun(_run))

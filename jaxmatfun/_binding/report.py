@@ -11,16 +11,18 @@ from typing import Any
 
 import jax
 from jax import Array
+from jax.extend.core import Primitive
 from jax.interpreters import ad, mlir
 
+from jaxmatfun import _private
 from jaxmatfun._binding import mapping, placement
-from jaxmatfun._binding.checked import CheckedCall
 from jaxmatfun._binding.diagnosis import Diagnosis
 from jaxmatfun._binding.known_derivative import as_arrays, is_inexact
 from jaxmatfun._binding.partial_rules import spoilt_where_nan
 from jaxmatfun._settings import own_settings, x64_for
 
-report_p = CheckedCall("matrix_function_report")
+report_p = Primitive("matrix_function_report")
+report_p.multiple_results = True
 
 
 def report(
@@ -70,4 +72,5 @@ report_p.def_abstract_eval(lambda result, *_, **__: [result])
 ad.primitive_jvps[report_p] = _jvp
 ad.primitive_transposes[report_p] = lambda cotangents, _, *inputs, **__: [*cotangents, *[None] * len(inputs)]
 mapping.register(report_p, _batch)
+_private.check_as_call(report_p)
 mlir.register_lowering(report_p, lambda _context, result, *_, **__: [result])

@@ -9,7 +9,9 @@ import functools
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxmatfun._binding.algorithm import Parameters
@@ -36,11 +38,15 @@ def without_constant(
     is_level, zeros = _is_level(points, found), jnp.zeros_like(found.terms[:, 0, ..., :1, :])
 
     def integrated() -> tuple[Expansion, Array]:
-        sets = [varied_generically(parameters, points.ndim - 2), *([parameters] if parameters.vary else [])]
-        rises, noise = _rises(f, points, sets, found, is_level)
+        generic = varied_generically(parameters, points.ndim - 2)
+        u, sums = kernels.unit_roundoff(points.dtype), _converged(f, points, generic, found, is_level)
+        rises = _with_nodes(f, points, parameters, found, sums.nodes) if parameters.vary else sums.integrals
+        # Rounding a node's place changes f′ as rounding a point changes f.
+        of_places = jnp.abs(points) * jnp.sum(jnp.abs(found.generic_terms[:, 1]), axis=0) / found.steps
+        noise = kernels.largest(2 * sums.sizes + of_places + sums.error / u)
         # An integral misses a jump of f, and on a complex path it may pass a pole on the wrong side.
-        values, u = found.generic_terms[:, 0], kernels.unit_roundoff(points.dtype)
-        miss = jnp.sum(jnp.abs(values - values[..., :1, :] - rises[0]), axis=0)
+        values = found.generic_terms[:, 0]
+        miss = jnp.sum(jnp.abs(values - values[..., :1, :] - sums.integrals), axis=0)
         is_better = is_level & kernels.everywhere(
             (miss <= MISMATCH * u * kernels.largest(found.noise)) & (4 * noise < found.noise)
         )
@@ -48,9 +54,9 @@ def without_constant(
         def with_values(terms: Array, values: Array) -> Array:
             return jnp.concatenate([jnp.where(is_better, values[:, None], terms[:, :1]), terms[:, 1:]], axis=1)
 
-        terms, generic = with_values(found.terms, rises[-1]), with_values(found.generic_terms, rises[0])
+        terms = with_values(found.terms, rises), with_values(found.generic_terms, sums.integrals)
         constants = jnp.where(is_better, found.terms[:, 0, ..., :1, :], zeros)
-        return Expansion(terms, generic, found.steps, jnp.where(is_better, noise, found.noise)), constants
+        return Expansion(*terms, found.steps, jnp.where(is_better, noise, found.noise)), constants
 
     levelled, constants = rare.branch(is_level, integrated, (found, zeros))
     return levelled if parameters.vary else levelled._replace(terms=levelled.generic_terms), constants
@@ -77,43 +83,52 @@ def _is_level(points: Array, found: Expansion) -> Array:
 
 
 class _Sums(NamedTuple):
-    integrals: list[Array]  # for each set of parameters, with the shifts along the first axis
-    sizes: Array  # of the first set's integrand: what its rounding errors add up to, in units of roundoff
-    error: Array  # by how much the last doubling of the nodes changed the first set's integrals
+    integrals: Array  # for each shift
+    sizes: Array  # of the integrand: what its rounding errors add up to, in units of roundoff
+    error: Array  # by how much the last doubling of the nodes changed the integrals
     nodes: Array
 
 
-def _rises(
-    f: ScalarFunction, points: Array, sets: list[Parameters], like: Expansion, wanted: Array
-) -> tuple[list[Array], Array]:
-    """f at the points minus f at the first, for each set of parameters, and the error in units of roundoff."""
-    u, real, start = kernels.unit_roundoff(points.dtype), like.steps.dtype, points[..., :1, :]
-    lengths = jnp.broadcast_to(points - start, like.steps.shape)
+def _at_node(f: ScalarFunction, points: Array, parameters: Parameters, k: Array, nodes: Array) -> Array:
+    """What node k adds to the integrals of f′ from the first point to each."""
+    real, start = points.real.dtype, points[..., :1, :]
+    spacing = 2 * _REACH / nodes.astype(real)
+    t = k.astype(real) * spacing - _REACH
+    # A node is placed from the nearer end, which keeps the digits of its distance.
+    share, lengths = lax.logistic(-math.pi * jnp.sinh(jnp.abs(t))), points - start
+    places = jnp.where(t < 0, start + share * lengths, points - share * lengths)
+    weight = spacing * math.pi * jnp.cosh(t) * share * (1 - share)
+    return f.taylor(places, jnp.ones_like(places.real), 2, parameters)[:, 1] * (weight * lengths)
+
+
+def _converged(f: ScalarFunction, points: Array, generic: Parameters, like: Expansion, wanted: Array) -> _Sums:
+    """The nodes double until the integrals stand still. The error is then zero."""
+    tolerance = MISMATCH * kernels.unit_roundoff(points.dtype)
 
     def add_node(k: Array, state: _Sums) -> _Sums:
-        spacing = 2 * _REACH / state.nodes.astype(real)
-        t = (2 * k.astype(real) + 1) * spacing - _REACH
-        # A node is placed from the nearer end, which keeps the digits of its distance.
-        share = lax.logistic(-math.pi * jnp.sinh(jnp.abs(t)))
-        places = jnp.where(t < 0, start + share * lengths, points - share * lengths)
-        steps = lengths * (spacing * math.pi * jnp.cosh(t) * share * (1 - share))
-        terms = [f.taylor(places, jnp.ones_like(like.steps), 2, p)[:, 1] * steps for p in sets]
-        integrals = [known + term for known, term in zip(state.integrals, terms, strict=True)]
-        return state._replace(integrals=integrals, sizes=state.sizes + jnp.sum(jnp.abs(terms[0]), axis=0))
+        terms = _at_node(f, points, generic, 2 * k + 1, state.nodes)
+        return state._replace(integrals=state.integrals + terms, sizes=state.sizes + jnp.sum(jnp.abs(terms), axis=0))
 
     def double(last: _Sums) -> _Sums:
-        halved = _Sums([known / 2 for known in last.integrals], last.sizes / 2, last.error, 2 * last.nodes)
+        halved = _Sums(last.integrals / 2, last.sizes / 2, last.error, 2 * last.nodes)
         found = lax.fori_loop(jnp.zeros_like(last.nodes), last.nodes, add_node, halved)
-        return found._replace(error=jnp.sum(jnp.abs(found.integrals[0] - last.integrals[0]), axis=0))
-
-    def is_rough(state: _Sums) -> Array:
-        return state.error > MISMATCH * u * kernels.largest(state.sizes)
+        change = jnp.sum(jnp.abs(found.integrals - last.integrals), axis=0)
+        return found._replace(error=jnp.where(change <= tolerance * kernels.largest(found.sizes), 0, change))
 
     def is_open(state: _Sums) -> Array:
-        return (jnp.any(wanted & is_rough(state)) | (state.nodes < _FEWEST_NODES)) & (state.nodes < _MOST_NODES)
+        return (jnp.any(wanted & (state.error > 0)) | (state.nodes < _FEWEST_NODES)) & (state.nodes < _MOST_NODES)
 
-    zeros, nothing = jnp.zeros_like(like.steps), [jnp.zeros_like(t[:, 0]) for t in (like.generic_terms, like.terms)]
-    last = lax.while_loop(is_open, double, _Sums(nothing[: len(sets)], zeros, zeros, jnp.ones((), jnp.int32)))
-    # Rounding a node's place changes f′ as rounding a point changes f.
-    of_places = jnp.abs(points) * jnp.sum(jnp.abs(like.generic_terms[:, 1]), axis=0) / like.steps
-    return last.integrals, kernels.largest(2 * last.sizes + of_places + jnp.where(is_rough(last), last.error / u, 0))
+    zeros = jnp.zeros_like(like.steps)
+    start = _Sums(jnp.zeros_like(like.generic_terms[:, 0]), zeros, zeros, jnp.ones((), jnp.int32))
+    return lax.while_loop(is_open, double, start)
+
+
+def _with_nodes(f: ScalarFunction, points: Array, parameters: Parameters, like: Expansion, nodes: Array) -> Array:
+    """The integrals for parameters that may be transposed. That takes a loop of known length, which stores nothing."""
+
+    @functools.partial(jax.checkpoint, prevent_cse=False)
+    def add_node(k: Array, total: Array) -> Array:
+        return lax.cond(k < nodes, lambda: total + _at_node(f, points, parameters, k, nodes), lambda: total)
+
+    found: Array = lax.fori_loop(np.int32(1), np.int32(_MOST_NODES), add_node, jnp.zeros_like(like.terms[:, 0]))
+    return found
