@@ -1,4 +1,4 @@
-"""Functions that are nearly constant on the whole spectrum, whose derivatives are far smaller than their values."""
+"""Functions that are nearly constant on all or part of the spectrum, with derivatives far smaller than their values."""
 
 import functools
 
@@ -10,7 +10,7 @@ import pytest
 
 import jaxmatfun as jmf
 from tests import reference
-from tests.helpers import assert_close, assert_exact, hermitian, similar_to, with_spectrum
+from tests.helpers import all_orders, assert_close, assert_exact, hermitian, similar_to, with_spectrum
 
 RARELY = [pytest.mark.slow, pytest.mark.exhaustive]
 IN_THE_TAIL = [12, 12, 12 + 1e-7, 12.5, 19, 40]
@@ -43,6 +43,27 @@ def test_derivatives_keep_their_own_digits(function, f, dtype, order):
     assert_exact(
         function, f, with_spectrum(IN_THE_TAIL, 0, dtype), order=order, tolerance=5e-14, hermitian_directions=True
     )
+
+
+@pytest.mark.parametrize(
+    ("f", "exact", "order"),
+    [
+        (jnp.tanh, mpmath.tanh, 2),
+        pytest.param(jnp.tanh, mpmath.tanh, 4, marks=RARELY),
+        pytest.param(
+            lambda x: jnp.tanh(x) + jnp.tanh(x - 1e4), lambda x: mpmath.tanh(x) + mpmath.tanh(x - 1e4), 2, marks=RARELY
+        ),
+    ],
+)
+def test_a_far_eigenvalue_on_another_plateau_does_not_hide_the_loss(f, exact, order):
+    a, function = np.diag([-7.5e7, 17, 19.45, 320, 7.5e7]), functools.partial(on_hermitian, f=f)
+    directions = [hermitian(k, 5, 5) for k in range(order)]
+    _, first, *higher = all_orders(function)(a, *directions)
+    _, exact_first, *exact_higher = reference.frechet(exact, a, *directions)
+    assert_close(first, exact_first, 5e-14)
+    # Higher derivatives are led by those of f at 17, and a rounding of A's norm moves that eigenvalue by 8e-9.
+    for found, expected in zip(higher, exact_higher, strict=True):
+        assert_close(found, expected, 8e-9)
 
 
 @pytest.mark.slow

@@ -64,7 +64,7 @@ def on_diagonal_row(
     if u.order > two_sided.HIGHEST_ORDER:
         return recurrence.on_diagonal_row(f, u, points, parameters)
     terms = expansion.expand(f, points, two_sided.term_count(u.order, points.dtype), u.order, parameters)
-    levelled, constants = levelling.without_constant(f, points, terms, parameters)
+    levelled, constants = levelling.without_constant(f, points, terms, parameters, ends=2)
     rows = two_sided.on_diagonal_row(u, points, levelled, self_adjoint=hermitian_blocks and not kernels.is_complex(f))
     rows = levelling.with_constants(rows, constants)
     if u.order == 1 or f.is_one_formula:

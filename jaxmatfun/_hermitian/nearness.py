@@ -37,7 +37,7 @@ def term_count(order: int, dtype: np.dtype) -> int:
 def find_neighbourhoods(f: ScalarFunction, points: Array, parameters: Parameters, order: int) -> Neighbourhoods:
     """Every length comes from f itself. An absolute threshold would fail on a rescaled matrix or a steep f."""
     found = expansion.expand(f, points, term_count(order, points.dtype), order, parameters)
-    found, constants = levelling.without_constant(f, points, found, parameters)
+    found, constants = levelling.without_constant(f, points, found, parameters, ends=1)
     generic, gaps = LocalSeries(found.generic_terms, found.steps), points.mT - points
     distances = jnp.abs(gaps)
 
