@@ -107,7 +107,8 @@ def _on_clusters(f: ScalarFunction, x: Row, parameters: Parameters, decisions: D
     # Far from normal, powers of the matrix outlast those of its eigenvalues.
     count = GROUP * math.ceil((_converging_terms(x.base, x.order) + 2 * x.order + min(x.n, 64)) / GROUP)
     whole = expansion.expand(f, centres, count, x.order + _CHECKED_TERMS, parameters)
-    found, constants = levelling.without_constant(f, centres, whole, parameters, ends=1)
+    # A value is of the constant's own size, so only derivatives gain by leaving that out.
+    found, constants = levelling.without_constant(f, centres, whole, parameters, ends=1) if x.order else (whole, None)
     series = LocalSeries(found.generic_terms, found.steps)
     radius = jnp.fmin(series.converged_radius(), longest_step(centres))
     series = series.fitted_to(radius)
