@@ -140,7 +140,7 @@ def _integrated(
     rises, noise_of_rises = plain.generic - at_anchor(plain.generic), plain.noise + at_anchor(plain.noise)
     on_plateau = wanted & (_LEAST_GAIN * functools.reduce(jnp.add, jnp.abs(rises)) < noise_of_rises)
     paths = tanh_sinh.Paths(start, jnp.where(on_plateau, points, start))
-    sums = tanh_sinh.converged(f, paths, varied_generically(parameters, points.ndim - 2))
+    sums = tanh_sinh.converged(f, paths, varied_generically(parameters, points.ndim - 2), jnp.zeros_like(rises))
     # Rounding a node's place changes f′ as rounding a point changes f.
     of_places = jnp.abs(points) * slopes
     noise = 2 * sums.sizes + of_places + at_anchor(of_places) + sums.error / u
@@ -150,5 +150,6 @@ def _integrated(
     own = generic = jnp.where(is_sound, sums.integrals, rises)
     constants = at_anchor(plain.own)
     if parameters.vary:
-        own = jnp.where(is_sound, tanh_sinh.transposable(f, paths, parameters, sums.rounds), plain.own - constants)
+        integrals = tanh_sinh.transposable(f, paths, parameters, jnp.zeros_like(plain.own), sums.rounds)
+        own = jnp.where(is_sound, integrals, plain.own - constants)
     return _Values(own, generic, jnp.where(is_sound, noise, noise_of_rises), constants)

@@ -54,8 +54,8 @@ class _Running(NamedTuple):
         return jnp.where(change <= MISMATCH * kernels.unit_roundoff(change.dtype) * self.sizes, 0, change)
 
 
-def converged(f: ScalarFunction, paths: Paths, parameters: Parameters) -> Sums:
-    """The nodes double until the integrals stand still. The error is then zero."""
+def converged(f: ScalarFunction, paths: Paths, parameters: Parameters, zeros: Array) -> Sums:
+    """The nodes double until the integrals stand still. The error is then zero. `zeros` has the integrals' type."""
 
     def add_round(last: _Running) -> _Running:
         terms = _terms(f, paths, parameters, last.rounds)
@@ -67,13 +67,12 @@ def converged(f: ScalarFunction, paths: Paths, parameters: Parameters) -> Sums:
         is_moving = jnp.any(state.error > 0) & (state.rounds < _MOST_ROUNDS)
         return (state.rounds < 2) | ~state.is_whole_rule | is_moving
 
-    zeros = _zeros(f, paths, parameters)
     last = lax.while_loop(is_open, add_round, _Running(zeros, zeros[0].real, zeros, jnp.zeros((), jnp.int32)))
     share = _share(last.rounds, zeros)
     return Sums(last.integrals * share, last.sizes * share, last.error * share, last.rounds)
 
 
-def transposable(f: ScalarFunction, paths: Paths, parameters: Parameters, rounds: Array) -> Array:
+def transposable(f: ScalarFunction, paths: Paths, parameters: Parameters, zeros: Array, rounds: Array) -> Array:
     """The integrals for parameters that may be transposed. That takes a loop of known length, which stores nothing."""
 
     @functools.partial(jax.checkpoint, prevent_cse=False)
@@ -82,13 +81,8 @@ def transposable(f: ScalarFunction, paths: Paths, parameters: Parameters, rounds
             k < rounds, lambda: total + jnp.sum(_terms(f, paths, parameters, k), axis=-1, keepdims=True), lambda: total
         )
 
-    zeros = _zeros(f, paths, parameters)
     total: Array = lax.fori_loop(np.int32(0), np.int32(_MOST_ROUNDS), add_round, zeros)
     return total * _share(rounds, zeros)
-
-
-def _zeros(f: ScalarFunction, paths: Paths, parameters: Parameters) -> Array:
-    return jnp.zeros_like(paths.ends, f.dtype, (len(parameters.shifts), *paths.ends.shape))
 
 
 def _share(rounds: Array, like: Array) -> Array:
