@@ -15,14 +15,14 @@ test: $(VENV)/has-test
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m 'not slow' $(OPTIONS)
 
 test-slow: $(VENV)/has-test
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m 'slow and not exhaustive'
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m 'slow and not exhaustive' $(OPTIONS)
 
 # Every function in every wrapper and mix of modes, with XLA's default flags. It goes on where it was stopped.
 test-table: $(VENV)/has-test
 	$(BIN)/python -m tests.table $(OPTIONS)
 
 test-sample: $(VENV)/has-test
-	$(BIN)/python -m tests.table --sample
+	$(BIN)/python -m tests.table --sample $(OPTIONS)
 
 test-search: $(VENV)/has-test
 	$(BIN)/python -m tests.search $(OPTIONS)
