@@ -32,7 +32,7 @@ def parsed():
     parser.add_argument("--sample", action="store_true", help="one cell of each row, compiled as one program")
     parser.add_argument("--whole", action="store_true", help="compile every cell as one program")
     parser.add_argument("--only", default="", metavar="PATTERN", help="the cells whose names match")
-    parser.add_argument("--every", type=int, default=1, metavar="K", help="only every K-th cell")
+    parser.add_argument("--half", type=int, choices=[0, 1], help="only the even cells, or the odd ones")
     parser.add_argument("--workers", type=int, default=2)
     parser.add_argument("--rows", nargs="+", help=argparse.SUPPRESS)
     parser.add_argument("--log", type=pathlib.Path, help=argparse.SUPPRESS)
@@ -49,7 +49,8 @@ def log_for_this_code():
 def chosen(options):
     """The cells, each with whether it is compiled as one program. Devices cannot be run piece by piece."""
     found = cells.sample() if options.sample else [cell for row in CALLS for cell in cells.cells_of(row)]
-    found, whole = found[:: options.every], options.sample or options.whole
+    found = found if options.half is None else found[options.half :: 2]
+    whole = options.sample or options.whole
     return {cell: whole or "shard_map" in cell.steps for cell in found if re.search(options.only, str(cell))}
 
 
