@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxmatfun import _private
+from jaxmatfun._backend import choice
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -38,8 +39,16 @@ def established_primitives() -> Iterator[None]:
 
 @contextlib.contextmanager
 def own_settings() -> Iterator[None]:
-    """A user's strict promotion modes are about the user's code."""
-    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"), established_primitives():
+    """A user's strict promotion modes are about the user's code.
+
+    A public function or a rule starts portable even while another primitive is lowered, as JAX may differentiate it.
+    """
+    with (
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        established_primitives(),
+        choice.portable(),
+    ):
         yield
 
 

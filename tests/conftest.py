@@ -16,7 +16,7 @@ os.environ["XLA_FLAGS"] = " ".join([*_FLAGS, os.environ.get("XLA_FLAGS", "")])
 import jax  # noqa: E402
 import pytest  # noqa: E402
 
-from jaxmatfun._dense import cpu  # noqa: E402
+from jaxmatfun._backend import choice  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 # Tests that lower to the same program share one compilation, across workers and runs.
@@ -40,7 +40,7 @@ def _schur_on_the_cpu_only(*arguments, **options):
 
 
 class _OnTheCpuOnly:
-    """Stands in for a flag that turns on workarounds for XLA's CPU compiler, and keeps it off for an accelerator."""
+    """Stands in for the flag that turns on the CPU's own code, and keeps it off for an accelerator."""
 
     def __init__(self, flag):
         self._flag = flag
@@ -74,7 +74,6 @@ def side(request, monkeypatch):
     """Runs a test as it is, and again with the code that an accelerator gets."""
     monkeypatch.setattr(jax.lax, "platform_dependent", _choose)
     monkeypatch.setattr(jax.lax.linalg, "schur", _schur_on_the_cpu_only)
-    for flag in ("lowering", "merging"):
-        monkeypatch.setattr(cpu, flag, _OnTheCpuOnly(getattr(cpu, flag)))
+    monkeypatch.setattr(choice, "on_cpu", _OnTheCpuOnly(choice.on_cpu))
     with _SIDE(request.param) if request.param != "cpu" else contextlib.nullcontext():
         yield request.param

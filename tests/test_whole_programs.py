@@ -15,7 +15,7 @@ import pytest
 import scipy.linalg
 
 import jaxmatfun as jmf
-from jaxmatfun._binding.lapack_batches import WAITS_FOR_THE_POOL
+from jaxmatfun._backend.choice import LAPACK_WAITS_FOR_THE_POOL
 from tests import reference
 from tests.catalogue import PUBLIC
 from tests.helpers import assert_close, hermitian, with_gradient, with_spectrum
@@ -119,7 +119,7 @@ CALLS = {name: PUBLIC[name] for name in FACTORISING}
 CALLS["daleckii_krein"] = lambda a: jmf.formulas.daleckii_krein(jnp.exp, {(0,): a, (1,): a}, (1,))
 
 
-@pytest.mark.skipif(not WAITS_FOR_THE_POOL, reason="this jaxlib keeps every batch in the calling thread")
+@pytest.mark.skipif(not LAPACK_WAITS_FOR_THE_POOL, reason="this jaxlib keeps every batch in the calling thread")
 @pytest.mark.parametrize("name", CALLS)
 def test_lapack_never_gets_a_batch_that_jaxlib_would_split(name):
     """Whether a program hangs is a matter of chance, so this reads it, with the work of an LU factorisation."""

@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmatfun._backend import choice, native
 from jaxmatfun._binding.pairing import Pairing
 from jaxmatfun._dense import kernels
 from jaxmatfun._rows.row import Block, Row, plus
 from jaxmatfun._rows.series import Box, Series
-from jaxmatfun._rows.table import Index, join, make_table, subtract
+from jaxmatfun._rows.table import Index, Table, join, make_table, subtract
 
 # The matrix's slot.
 MATRIX = 0
@@ -74,6 +75,18 @@ class Planned(Protocol):
     """
 
     def plan(self, a: Array, variation: Variation, /, *frozen: Any) -> Plan: ...
+
+
+@runtime_checkable
+class Twinned(Protocol):
+    """A planned algorithm without parameters, which one native kernel can retrace on small rows.
+
+    Its blocks must be NaN wherever the plan's value is.
+    """
+
+    def blocks_in_one_kernel(
+        self, table: Table, given: Mapping[Index, Array], wanted: Sequence[Index], plan: Plan, /
+    ) -> Sequence[Array]: ...
 
 
 @dataclasses.dataclass(frozen=True)
@@ -146,6 +159,8 @@ def _run(
     box = Box(tuple(degree + 1 for degree in join([origin, *make_table(moving, _below(wanted, moving)).indices])))
     rests = {t: [rest for s in wanted if min(rest := subtract(s, t), default=0) >= 0] for t in box.indices}
     table = make_table(matrix, [rest for group in rests.values() for rest in group])
+    if table.order and isinstance(algorithm, Twinned) and native.takes(base):
+        return list(algorithm.blocks_in_one_kernel(table, matrix, wanted, frozen[0][0]))
     row = Row.from_blocks(table, base, matrix, batch, looped=not multiplies_few(algorithm))
     shifts = [t for t, group in rests.items() if any(map(table.holds, group))]
     rows = _rows(algorithm, row, _parameters(blocks, box, shifts), *frozen)
@@ -215,7 +230,8 @@ def _parameter_gradients(
     places = [Label(label.slot, pairing.partner(label.block)) for label in wanted]
 
     def change_of_f(*tangents: Array) -> list[Array]:
-        return _run(algorithm, frozen, fixed | dict(zip(places, tangents, strict=True)), list(cotangents))
+        with choice.portable():
+            return _run(algorithm, frozen, fixed | dict(zip(places, tangents, strict=True)), list(cotangents))
 
     batch, origin = _batch_shape(frozen, blocks), (0,) * len(pairing.top)
     changes, pullback = jax.vjp(change_of_f, *_any_tangents([blocks[Label(x.slot, origin)] for x in wanted], batch))

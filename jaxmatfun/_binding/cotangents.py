@@ -6,8 +6,8 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad
 
+from jaxmatfun._backend import cpu
 from jaxmatfun._binding import lowering, mapping
-from jaxmatfun._dense import cpu
 
 _store_p = Primitive("store_cotangent")
 

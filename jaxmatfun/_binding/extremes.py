@@ -9,13 +9,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import jaxlib.version
 from jax import Array
 
+from jaxmatfun._backend.cpu import SMALL_ARRAY
 from jaxmatfun._binding import jaxprs
-from jaxmatfun._dense.cpu import SMALL_ARRAY
-
-SKIP_NANS = jaxlib.version.__version_info__ < (0, 12)
 
 
 def keeping_nans(closed: Any) -> Any:

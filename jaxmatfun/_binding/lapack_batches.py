@@ -12,14 +12,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import jaxlib.version
 from jax import Array, lax
 from jax.sharding import AbstractMesh, PartitionSpec
 
 from jaxmatfun._binding import jaxprs
-from jaxmatfun._dense import cpu, kernels
-
-WAITS_FOR_THE_POOL = jaxlib.version.__version_info__ < (0, 11, 2)
+from jaxmatfun._dense import kernels
 
 # jaxlib keeps a batch whole if it puts its work below this many operations (`GetLapackBatchChunkSize`).
 _MOST_WORK = 200_000
@@ -82,4 +79,12 @@ def _in_pieces(run: Callable[..., list[Array]], piece: int, *flat: Array) -> lis
         # Such as the pair that each step of a square root inverts. A loop would take more kernels than the work does.
         halves = run(*(x[:piece] for x in flat)), run(*(x[piece:] for x in flat))
         return [jnp.concatenate(both) for both in zip(*halves, strict=True)]
-    return cpu.by_pieces(run, flat, jax.eval_shape(run, *flat), piece, axis=0)
+
+    def one_piece(number: Any, outputs: list[Array]) -> list[Array]:
+        # The last piece overlaps the one before it.
+        start = jnp.minimum(number * piece, len(flat[0]) - piece)
+        done = run(*(lax.dynamic_slice_in_dim(x, start, piece) for x in flat))
+        return [lax.dynamic_update_slice_in_dim(o, d, start, 0) for o, d in zip(outputs, done, strict=True)]
+
+    zeros = [jnp.zeros(y.shape, y.dtype) for y in jax.eval_shape(run, *flat)]
+    return lax.fori_loop(0, -(-len(flat[0]) // piece), one_piece, zeros)

@@ -19,8 +19,8 @@ from jax.extend.mlir.dialects import stablehlo
 from jax.interpreters import mlir
 
 from jaxmatfun import _private
+from jaxmatfun._backend.cpu import SMALL_ARRAY
 from jaxmatfun._binding.jaxprs import opened
-from jaxmatfun._dense.cpu import SMALL_ARRAY
 
 ATTRIBUTES = {"inlineable": "false", "xla_cpu_small_call": "true"}
 

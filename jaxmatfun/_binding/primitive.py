@@ -19,6 +19,7 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad
 
+from jaxmatfun._backend import choice
 from jaxmatfun._binding import eager, lowering, mapping, placement
 from jaxmatfun._binding.algorithm import (
     MATRIX,
@@ -29,10 +30,9 @@ from jaxmatfun._binding.algorithm import (
     WithOrder,
     evaluate,
     flipped,
-    multiplies_few,
 )
 from jaxmatfun._binding.pairing import Pairing
-from jaxmatfun._dense import cpu, kernels, rare
+from jaxmatfun._dense import kernels, rare
 from jaxmatfun._rows.table import Index, make_table
 from jaxmatfun._settings import Settings, x64_for
 
@@ -65,11 +65,6 @@ class RowCall:
         """A's place among the operands."""
         return self.tree.num_leaves
 
-    @property
-    def is_from_scratch(self) -> bool:
-        """Whether it multiplies whole rows many times, and each member of a batch alone."""
-        return (isinstance(self.algorithm, Planned) or not self.tree.num_leaves) and not multiplies_few(self.algorithm)
-
 
 @dataclasses.dataclass(frozen=True)
 class FrozenCall:
@@ -82,10 +77,6 @@ class FrozenCall:
 
     def __call__(self, *operands: Array) -> list[Array]:
         return jax.tree.leaves(self.function(*operands))
-
-    @property
-    def is_from_scratch(self) -> bool:
-        return isinstance(self.function, Planner) and not multiplies_few(self.function.algorithm)
 
     def differentiated(self, degrees: Sequence[int]) -> "FrozenCall":
         """The same, once each operand is known to be differentiated this many more times."""
@@ -249,8 +240,8 @@ def _frozen_shapes(call: FrozenCall, operands: Sequence[Any]) -> Any:
 
 @functools.lru_cache(maxsize=256)
 def _shapes(function: Callable[..., Any], settings: Settings, types: tuple[Any, ...]) -> Any:
-    # No shape depends on the CPU's settings. With them, JAX's own traces from here serve its lowering too.
-    with placement.nowhere(), settings.restored(), cpu.lowering(True), cpu.merging(True):
+    # No shape depends on the back end. With the CPU's, JAX's own traces from here serve its lowering too.
+    with placement.nowhere(), settings.restored(), choice.on_cpu(True), choice.is_native(choice.HAS_KERNELS):
         return jax.eval_shape(lambda *operands: rare.hopefully(lambda: function(*operands))[0], *types)
 
 
@@ -259,12 +250,10 @@ def _zero_tangent(array: Array) -> Any:
 
 
 def _run(call: RowCall | FrozenCall, *operands: Array) -> list[Array]:
-    # Lowering may happen outside the context that the call was traced in.
-    with call.settings.restored():
-        if not call.is_hopeful:
-            return call(*operands)
-        results, missed = rare.hopefully(lambda: call(*operands))
-        return [*results, jnp.broadcast_to(missed, (*operands[call.matrix].shape[:-2], 1, 1))]
+    if not call.is_hopeful:
+        return call(*operands)
+    results, missed = rare.hopefully(lambda: call(*operands))
+    return [*results, jnp.broadcast_to(missed, (*operands[call.matrix].shape[:-2], 1, 1))]
 
 
 def _batch(primitive: Primitive, _: Any, operands: Sequence[Array], dims: Sequence[int | None], *, call: Any) -> Any:
@@ -276,28 +265,15 @@ def _batch(primitive: Primitive, _: Any, operands: Sequence[Array], dims: Sequen
 
 
 def _lower(context: Any, *operands: Any, call: RowCall | FrozenCall) -> Any:
-    # After a factorisation little work is left, and binds gain more from sharing it, which a loop prevents.
-    matrix = context.avals_in[call.matrix] if call.is_from_scratch else None
-    with call.settings.restored(), cpu.summing(not cpu.FAILS_ON_LONG_SUMS or _has_short_sums(call, context.avals_in)):
-        return lowering.lower_tuned(functools.partial(_run, call), context, operands, in_chunks_of=matrix)
-
-
-def _has_short_sums(call: RowCall | FrozenCall, operands: Sequence[Any]) -> bool:
-    """Whether its products may be sums under `cpu.FAILS_ON_LONG_SUMS`. The most is `expm`'s, at 70% of the limit."""
-    if not cpu.has_vector_rows(operands[call.matrix]):
-        return True
-    if any(length != 1 for aval in operands for length in aval.shape[:-2]):
-        return False
-    if isinstance(call, RowCall) and any(sum(label.block) > 1 for label in call.wanted):
-        return False
-    algorithm = call.algorithm if isinstance(call, RowCall) else getattr(call.function, "algorithm", None)
-    return multiplies_few(algorithm) or getattr(algorithm, "has_few_products", False)
+    # Lowering may happen outside the context that the call was traced in.
+    with call.settings.restored():
+        return lowering.lower_tuned(functools.partial(_run, call), context, operands)
 
 
 def _lower_hermitian(context: Any, operand: Any) -> Any:
     (aval,) = context.avals_in
     (mirrored,) = lowering.lower_untyped(lambda a: [kernels.adjoint(a)], context, [operand])
-    both = operand, mirrored if lowering.on_one_device(context) else placement.unsuggestive(mirrored)
+    both = operand, mirrored if choice.on_one_device(context) else placement.unsuggestive(mirrored)
 
     def mean(a: Array, b: Array) -> list[Array]:
         # Halving first cannot overflow, but would flush the smallest numbers.

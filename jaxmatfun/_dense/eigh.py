@@ -9,6 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmatfun._backend import native
 from jaxmatfun._dense import graded, graded_refinement, jacobi, kernels, rare
 from jaxmatfun._dense.inversion import SINGULAR_SHARE
 from jaxmatfun._settings import input_roundoff
@@ -25,7 +26,9 @@ _LARGEST_FOR_JACOBI_ALONE = 32
 
 def decompose(a: Array, *, in_order: bool = False) -> tuple[Array, Array]:
     """Eigenvalues as a column, rising if `in_order`, and eigenvectors. NaN for a non-finite matrix."""
-    is_tiny = kernels.is_tiny(a.shape, jacobi.LARGEST)
+    if found := native.eigh(a):
+        return found[0], found[1]
+    is_tiny = kernels.is_many_tiny(a.shape, jacobi.LARGEST)
     tame, scale = kernels.tamed(a, near_one=is_tiny)
     if is_tiny:
         values, vectors = jacobi.jacobi(tame)
@@ -35,6 +38,10 @@ def decompose(a: Array, *, in_order: bool = False) -> tuple[Array, Array]:
         vectors, values = lax.linalg.eigh(kernels.adjoint(tame), symmetrize_input=False)
         values = values[..., None]
     return values * scale, vectors
+
+
+def _takes_jacobi(a: Array) -> bool:
+    return kernels.is_many_tiny(a.shape, jacobi.LARGEST) or (native.takes(a) and a.shape[-1] <= jacobi.LARGEST)
 
 
 def ordered(keys: Array, values: Array, *bases: Array) -> list[Array]:
@@ -136,7 +143,7 @@ class _FirstLook:
         values, vectors = decompose(a)
         level, lowest = rounding_level(values), kernels.smallest(values)
         # Jacobi's method is as accurate on a graded matrix, and only leaves its rank in doubt.
-        spread = level if kernels.is_tiny(a.shape, jacobi.LARGEST) else _WIDE_SPECTRUM * kernels.largest(values)
+        spread = level if _takes_jacobi(a) else _WIDE_SPECTRUM * kernels.largest(values)
         is_semidefinite = (lowest >= -_NEGATIVE_TOLERANCE * level) & (kernels.smallest(kernels.diagonal(a).real) >= 0)
         self.a, self.small = a, jnp.abs(values) <= level
         self.regrade = (lowest <= spread) & is_semidefinite & graded.is_graded(a)

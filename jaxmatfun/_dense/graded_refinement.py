@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmatfun._dense import cpu, graded, kernels
+from jaxmatfun._dense import graded, kernels
 
 # Each resolves a factor of about 1000 in the eigenvalues, for about a hundredth of Jacobi's method at n = 512.
 _MOST_ROUNDS = 8
@@ -58,7 +58,7 @@ def _improved(a: Array, last: _Round, level: float) -> tuple[Array, Array]:
     Pairs that are close, or need a large angle, are tangled. They lie among the small eigenvalues, and get an `eigh` of
     their own, which the large ones cannot disturb.
     """
-    couplings = kernels.matmul(cpu.stored_adjoint(last.vectors), last.residuals)
+    couplings = kernels.matmul(kernels.Adjoint(last.vectors), last.residuals)
     gaps, heights, scales = last.values - last.values.mT, jnp.abs(couplings), last.sizes * last.sizes.mT
     # An angle errs by a rounding of the scale over the gap, and the vectors' orthogonality with it.
     is_distant = scales < 4 * jnp.abs(gaps)
@@ -84,7 +84,7 @@ def _untangled(a: Array, vectors: Array, values: Array, tangled: Array) -> Array
     vectors = jnp.take_along_axis(vectors, order, -1, mode="clip")
     tangled = jnp.arange(half, dtype=jnp.int32) < jnp.sum(tangled, axis=-1, keepdims=True, dtype=jnp.int32)
     chosen = jnp.where(tangled, vectors[..., :half], 0)
-    block, _ = kernels.tamed(kernels.matmul(cpu.stored_adjoint(chosen), kernels.matmul(a, chosen)), near_one=True)
+    block, _ = kernels.tamed(kernels.matmul(kernels.Adjoint(chosen), kernels.matmul(a, chosen)), near_one=True)
     # The places that are left over get an eigenvalue above all of the block's, so they stay last.
     filler = kernels.diagonal_matrix(jnp.where(tangled, 0, 1 + 2 * kernels.frobenius_norm(block)).mT)
     turned = kernels.matmul(chosen, lax.linalg.eigh(block + filler, symmetrize_input=False)[0])

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmatfun._dense import cpu, kernels, rare
+from jaxmatfun._backend import cpu, native
+from jaxmatfun._dense import kernels, rare
 
 # Elimination by choices takes n³ of them and two permuting products, so above this size LAPACK is faster.
 _TINY_INVERSE = 5
@@ -21,7 +22,9 @@ _BARELY = 1 / 2
 
 def invert(a: Array) -> tuple[Array, Array]:
     """The inverse, non-finite where elimination breaks down, and log |det|."""
-    if kernels.is_tiny(a.shape, _TINY_INVERSE):
+    if found := native.inverse(a):
+        return found[0], found[1]
+    if kernels.is_many_tiny(a.shape, _TINY_INVERSE):
         return _gauss_jordan(a)
     lu, _, permutation = lax.linalg.lu(a)
     permuted = (permutation[..., None] == kernels.index_grid(a.shape[-1])[1]).astype(a.dtype)

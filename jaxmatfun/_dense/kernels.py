@@ -1,5 +1,6 @@
 """Dense operations on stacks of matrices. A number per matrix has shape (..., 1, 1)."""
 
+import dataclasses
 import functools
 import math
 import operator
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmatfun._dense import cpu
+from jaxmatfun._backend import choice, cpu, native
 from jaxmatfun._settings import matmul_precision
 
 # XLA's batched product and LAPACK pay a fixed cost per matrix, which dwarfs the arithmetic of a
@@ -34,27 +35,35 @@ def is_many_tiny(shape: tuple[int, ...], largest: int) -> bool:
     return max(shape[-2:]) <= largest and (jax.export.is_symbolic_dim(count) or count >= _MANY)
 
 
-def is_tiny(shape: tuple[int, ...], largest: int) -> bool:
-    """Whether plain code beats LAPACK: across a batch, or as part of one kernel. Other libraries take batches."""
-    return (cpu.lowering.value and is_many_tiny(shape, largest)) or (cpu.merging.value and max(shape[-2:]) <= largest)
+@dataclasses.dataclass(frozen=True)
+class Adjoint:
+    """A factor that stands for this matrix's adjoint."""
+
+    matrix: Array
 
 
-def matmul(a: Array, b: Array, *, stored: bool = False) -> Array:
+def matmul(a: Array | Adjoint, b: Array | Adjoint, *, stored: bool = False) -> Array:
     """a @ b. `stored` promises that both are in memory already, as a loop's state is."""
+    if (found := native.chain(*zip(_with_form(a), _with_form(b), strict=True))) is not None:
+        return found
+    a, b = _written_out(a), _written_out(b)
     batch = jnp.broadcast_shapes(a.shape[:-2], b.shape[:-2])
     if a.shape[-1] and b.shape[-1] <= TINY_PRODUCT and is_many_tiny(batch + a.shape[-2:], TINY_PRODUCT):
-        if not stored:
-            a, b = cpu.materialise(a), cpu.materialise(b)
-        return functools.reduce(operator.add, (a[..., k : k + 1] * b[..., k : k + 1, :] for k in range(a.shape[-1])))
-    terms = math.prod(batch + a.shape[-2:]) * b.shape[-1]
-    is_small = (
-        max(*a.shape[-2:], b.shape[-1]) <= cpu.LARGEST_IN_KERNEL and cpu.merging.value and terms < cpu.SMALL_ARRAY
-    )
-    if is_small and cpu.summing.value and matmul_precision() == "highest":
-        return jnp.sum(a[..., None] * b[..., None, :, :], axis=-2)
+        left, right = (a, b) if stored else (cpu.materialise(a), cpu.materialise(b))
+        terms = (left[..., k : k + 1] * right[..., k : k + 1, :] for k in range(a.shape[-1]))
+        return functools.reduce(operator.add, terms)
     if (is_complex(a) or is_complex(b)) and min(*a.shape[-2:], b.shape[-1]) >= _SPLIT_COMPLEX:
         return lax.platform_dependent(a, b, cpu=_by_real_products, default=_product)
     return _product(a, b)
+
+
+def _with_form(factor: Array | Adjoint) -> tuple[Array, native.Form]:
+    return (factor.matrix, native.Form.ADJOINT) if isinstance(factor, Adjoint) else (factor, native.Form.PLAIN)
+
+
+def _written_out(factor: Array | Adjoint) -> Array:
+    """XLA's product is several times slower with a transpose folded into it."""
+    return cpu.materialise(adjoint(factor.matrix)) if isinstance(factor, Adjoint) else factor
 
 
 def _by_real_products(a: Array, b: Array) -> Array:
@@ -73,8 +82,15 @@ def _product(a: Array, b: Array) -> Array:
     return lax.expand_dims(product, range(rank - product.ndim))
 
 
-def sandwich(left: Array, middle: Array, right: Array) -> Array:
-    return matmul(matmul(left, middle), right)
+def sandwich(left: Array | Adjoint, middle: Array, right: Array | Adjoint) -> Array:
+    found = native.chain(*zip(*map(_with_form, (left, middle, right)), strict=True))
+    return matmul(matmul(left, middle), right) if found is None else found
+
+
+def from_spectrum(left: Array, values: Array, right: Array) -> Array:
+    """L diag(values) Rᴴ, for a column of values."""
+    found = native.chain((left, values, right), (native.Form.PLAIN, native.Form.DIAGONAL, native.Form.ADJOINT))
+    return matmul(left * values.mT, Adjoint(right)) if found is None else found
 
 
 def quadratic_forms(a: Array, columns: Array) -> Array:
@@ -111,7 +127,7 @@ def on_diagonal(n: int) -> Array:
 def diagonal(a: Array) -> Array:
     """The diagonal as a column, shape (..., n, 1)."""
     n = a.shape[-1]
-    if n <= _SMALL or cpu.merging.value:
+    if n <= _SMALL or choice.is_native.value:
         return a.reshape(*a.shape[:-2], n * n)[..., :: n + 1, None]
     # Slower, but a matrix that is split across devices stays so.
     return jnp.sum(jnp.where(on_diagonal(n), a, 0), axis=-1, keepdims=True)

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmatfun._dense import cpu, kernels, structure
+from jaxmatfun._backend import cpu
+from jaxmatfun._dense import kernels, structure
 from jaxmatfun._dense.qr_algorithm import qr_algorithm
 
 

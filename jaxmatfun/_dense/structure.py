@@ -4,14 +4,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmatfun._dense import cpu, kernels
+from jaxmatfun._dense import kernels
+
+# Up to this size n³ logical operations are quicker than a call to a library for one product.
+_LARGEST_WITHOUT_PRODUCTS = 8
 
 
 def reachable(linked: Array) -> Array:
     """Whether a path of links leads from i to j. Each squaring doubles the length of the paths that are known."""
 
     def double(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        if linked.shape[-1] <= cpu.LARGEST_IN_KERNEL:
+        if linked.shape[-1] <= _LARGEST_WITHOUT_PRODUCTS:
             longer = jnp.any(state[0][..., None] & state[0][..., None, :, :], axis=-2)
         else:
             longer = kernels.matmul(*[state[0].astype(np.float32)] * 2) > 0

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmatfun._dense import cpu, jacobi, kernels, rare
+from jaxmatfun._backend import native
+from jaxmatfun._dense import jacobi, kernels, rare
 from jaxmatfun._dense.eigh import ordered, rounding_level
 
 # JAX's choice between CUDA's routines for the SVD turns on this size.
@@ -14,7 +15,13 @@ _LARGEST_BATCHED = 32
 
 def decompose(a: Array, *, in_order: bool = False) -> tuple[Array, Array, Array]:
     """U, the singular values as a column, falling if `in_order`, and V. Those within rounding of zero are zero."""
-    is_tiny = cpu.lowering.value and kernels.is_many_tiny(a.shape, jacobi.LARGEST)
+    u, values, v = native.svd(a) or _portably(a, in_order)
+    level = rounding_level(values)
+    return u, jnp.where((values <= level) & (level < jnp.inf), 0, values), v
+
+
+def _portably(a: Array, in_order: bool) -> tuple[Array, Array, Array]:
+    is_tiny = kernels.is_many_tiny(a.shape, jacobi.LARGEST)
     tame, scale = kernels.tamed(a, near_one=is_tiny)
     if is_tiny:
         found = u, values, v = _by_jacobi(tame)
@@ -26,7 +33,7 @@ def decompose(a: Array, *, in_order: bool = False) -> tuple[Array, Array, Array]
         u, values, v = rare.branch(jnp.isfinite(scale) & ~sound, lambda: _by_lapack(tame), found)
     else:
         u, values, v = _by_lapack(tame)
-    return u, jnp.where(values <= rounding_level(values), 0, values) * scale, v
+    return u, values * scale, v
 
 
 def _by_lapack(a: Array) -> tuple[Array, Array, Array]:

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmatfun._dense import cpu, eigh, kernels, svd
+from jaxmatfun._backend import cpu
+from jaxmatfun._dense import eigh, kernels, svd
 from jaxmatfun._dense.kernels import skew_part
 
 # The cosines are parted at the widest gap in this range. There θ / sin θ is below 5, and (π - θ) / sin θ below 1.3.

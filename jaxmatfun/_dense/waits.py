@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxmatfun._dense import cpu
+from jaxmatfun._backend import cpu
 
 State = TypeVar("State")
 

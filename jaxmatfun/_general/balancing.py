@@ -13,12 +13,12 @@ from jaxmatfun._general.verdict import TOLERATED_LOSS, generic
 from jaxmatfun._rows.row import Row
 
 # An imbalance moves one index further in each sweep. Stopping early only leaves more halvings to do.
-_MAX_SWEEPS = 200
+MOST_SWEEPS = 200
 # A row and its column may differ by this many bits before they are moved. Both hold the diagonal entry.
-_SLACK_BITS = 8
+SLACK_BITS = 8
 
 
-def balance(a: Array, wanted: Array, slack_bits: int = _SLACK_BITS, floor: Array | float = 0) -> tuple[Array, Array]:
+def balance(a: Array, wanted: Array, slack_bits: int = SLACK_BITS, floor: Array | float = 0) -> tuple[Array, Array]:
     """A column d such that a_ij d_j / d_i has rows and columns of like size, and the largest entry of each row then.
 
     A row or a column counts as no smaller than `floor`. Entries below the scale that the rest of a problem sets do no
@@ -39,12 +39,12 @@ def balance(a: Array, wanted: Array, slack_bits: int = _SLACK_BITS, floor: Array
         moved = jnp.clip(d * step, 1 / limit, limit)
         return moved, rows, jnp.where(jnp.max(jnp.abs(moved - d)) > 0, sweeps_left - 1, 0)
 
-    sweeps = jnp.where(jnp.any(wanted), np.int32(_MAX_SWEEPS), 0)
+    sweeps = jnp.where(jnp.any(wanted), np.int32(MOST_SWEEPS), 0)
     ones = jnp.ones((*wanted.shape[:-2], a.shape[-1], 1), info.dtype)
     return lax.while_loop(lambda state: state[2] > 0, sweep, (ones, ones * floor, sweeps))[:2]
 
 
-def balance_if_uneven(a: Array, slack_bits: int = _SLACK_BITS, floor: Array | float = 0) -> tuple[Array, Array]:
+def balance_if_uneven(a: Array, slack_bits: int = SLACK_BITS, floor: Array | float = 0) -> tuple[Array, Array]:
     """The same for any matrix whose diagonal is not its main part. The rows of another count as its largest entry."""
     sizes = jnp.abs(a)
     peak = kernels.largest(sizes)

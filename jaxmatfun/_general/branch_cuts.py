@@ -52,10 +52,6 @@ class Safeguarded:
     fast: FastWay
     safe: SafeWay | None
 
-    @property
-    def has_few_products(self) -> bool:
-        return getattr(self.fast, "has_few_products", False)
-
     def plan(self, a: Array, variation: Variation) -> Plan:
         normal, safe = Normalised.of(Row.of(a), Scales.of(a)), self.safe
         attempt = self.fast.attempt(normal, variation)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +11,16 @@ from jax import Array
 
 from jaxmatfun._dense import kernels
 from jaxmatfun._rows.row import Row, is_zero
-from jaxmatfun._rows.table import join
+from jaxmatfun._rows.table import Table, join
+
+
+def scalable(table: Table, dtype: Any) -> tuple[list[int], int]:
+    """The variables that may be scaled, and the bits by which an ordinary direction may be off the wanted range.
+
+    The variable of a power series is left alone: its scale may be what keeps its last terms in range.
+    """
+    variables = [v for v, degree in enumerate(join(table.indices)) if degree == 1]
+    return variables, int(jnp.finfo(dtype).maxexp) // (4 * max(len(variables), 2))
 
 
 @jax.tree_util.register_dataclass
@@ -23,9 +33,7 @@ class Directions:
     @staticmethod
     def of(x: Row, low: Array | int = 0, high: Array | int = 0) -> "Directions":
         """What brings the directions near the range from 2^low to 2^high. Ordinary ones are left as they are."""
-        # The variable of a power series is left alone: its scale may be what keeps its last terms in range.
-        variables = [v for v, degree in enumerate(join(x.table.indices)) if degree == 1]
-        slack = jnp.finfo(x.dtype).maxexp // (4 * max(len(variables), 2))
+        variables, slack = scalable(x.table, x.dtype)
         if not isinstance(x.upper, tuple):
             return Directions(_of_stack(x, variables, low - slack, high + slack))
         sizes = {i: _size(block) for i, block in zip(x.table.indices, x.upper, strict=True) if not is_zero(block)}

@@ -17,7 +17,7 @@ from jaxmatfun._dense import flow, kernels, rare
 from jaxmatfun._general.verdict import TOLERATED_LOSS, generic
 
 # Entries are moved by about this many roundings, which is enough to change every later rounding error.
-_NUDGE = 3
+NUDGE = 3
 # Two evaluations that differ by this share of their size have their first digit in common.
 AGREEMENT = 0.1
 # A result's own error may be this many times what one nudge does to it, as that has a fixed pattern.
@@ -55,7 +55,7 @@ class Trial(NamedTuple):
         if self.is_nudged_in_norm is not None:
             change = jnp.where(self.is_nudged_in_norm, pattern * kernels.size_of(a), change)
             is_nudged |= self.is_nudged_in_norm
-        return jnp.where(is_nudged, a + change * (_NUDGE * kernels.product_roundoff(a.dtype)), a)
+        return jnp.where(is_nudged, a + change * (NUDGE * kernels.product_roundoff(a.dtype)), a)
 
 
 class Evaluation(NamedTuple):

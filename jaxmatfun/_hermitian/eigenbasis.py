@@ -6,21 +6,20 @@ from typing import Any
 
 from jax import Array
 
-from jaxmatfun._dense import cpu, kernels
+from jaxmatfun._dense import kernels
 from jaxmatfun._rows.row import Row
 
 
 def rotate_in(x: Row, values: Array, vectors: Array) -> Row:
     """Q^H X Q, whose base is diagonal."""
-    return x.sandwich_upper(cpu.stored_adjoint(vectors), vectors).replace(
+    return x.sandwich_upper(kernels.Adjoint(vectors), vectors).replace(
         base=values.astype(x.dtype), has_diagonal_base=True
     )
 
 
 def rotate_out(y: Row, vectors: Array) -> Row:
-    back = cpu.stored_adjoint(vectors)
-    return y.sandwich_upper(vectors, back).replace(
-        base=kernels.matmul(vectors * y.base.mT, back), has_diagonal_base=False
+    return y.sandwich_upper(vectors, kernels.Adjoint(vectors)).replace(
+        base=kernels.from_spectrum(vectors, y.base, vectors), has_diagonal_base=False
     )
 
 

@@ -21,7 +21,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmatfun._dense import cpu, kernels
+from jaxmatfun._backend import cpu, library, native
+from jaxmatfun._dense import kernels
 from jaxmatfun._rows.row import Block, Row, is_zero, plus, product
 from jaxmatfun._scalar.expansion import Expansion
 
@@ -96,8 +97,41 @@ class Pairs:
 def on_diagonal_row(u: Row, points: Array, f: Expansion, *, self_adjoint: bool) -> list[Row]:
     """For each shift. `self_adjoint` promises that f is real and every block Hermitian, which halves the products."""
     pairs, counts = Pairs(points.mT - points, f.steps), _TERMS[jnp.finfo(points.dtype).bits][u.order]
+    is_plain = f.terms is f.generic_terms and len(f.terms) == 1 and jnp.result_type(f.terms, u.dtype) == u.dtype
+    if is_plain and u.order <= 2 and not kernels.is_complex(points) and native.in_lanes("daleckii_krein", points, u.n):
+        return [_natively(u, points, f, counts, self_adjoint)]
     f, scale = _with_slopes_in_range(f)
     return [y * scale for y in _rows(u, pairs, f, counts, self_adjoint)]
+
+
+class _Policy(NamedTuple):
+    """`DifferencePolicy` in `native/differences.h`, in the same order."""
+
+    count: int
+    table_count: int
+    headroom: int
+    agreement: float
+    rough_agreement: float
+    beyond_the_tail: float
+    narrowing: float
+    margin_bits: int
+
+
+def _natively(u: Row, points: Array, f: Expansion, counts: Sequence[int], self_adjoint: bool) -> Row:
+    """The rest of this module as one kernel, for an f whose parameters stand still."""
+    count, table_count = (*counts, 1)[:2]
+    beyond, narrowing = kernels.unit_roundoff(u.dtype) ** _BEYOND_THE_TAIL, _narrowing(counts, u.dtype)
+    policy = _Policy(count, table_count, _HEADROOM, _AGREEMENT, _ROUGH_AGREEMENT, beyond, narrowing, _MARGIN_BITS)
+    weights = [w for p in range(table_count) for end in hermite_weights(count, p) for w in end]
+    given = {place: block for place, block in enumerate(u.upper, start=1) if not is_zero(block)}
+    upper = library.call(
+        "daleckii_krein",
+        [points, f.steps, f.noise, jnp.moveaxis(f.terms[0, ..., 0], 0, -1), *given.values()],
+        [(u.n, u.n, u.dtype)] * len(u.upper),
+        library.flattened(*u.table.flattened, list(given), [self_adjoint]),
+        [*policy, *weights, *hermite_weights(table_count, 0)[0]],
+    )
+    return u.with_upper(upper).replace(base=f.terms[0, 0].astype(u.dtype))
 
 
 def _with_slopes_in_range(f: Expansion) -> tuple[Expansion, Array]:
@@ -162,10 +196,7 @@ def _where_series_agrees(
     # The two-point rule errs by x^(2 count - 1) and more, which is x^5 below the tail. If f errs by more than its
     # bound, a series that has converged so is still the better.
     wide = miss <= jnp.where(tail * u**_BEYOND_THE_TAIL <= rounding, _ROUGH_AGREEMENT * bound, _AGREEMENT * rounding)
-    # The next difference has m terms, and so reaches rounding at x = u^(1 / (2m - 1)), times the two-point rule's gain.
-    # The narrow pairs are those whose tail shows an x below that.
-    x = _TWO_POINT_GAIN * u ** (1 / (2 * counts[min(1, len(counts) - 1)] - 1))
-    narrow = wide & (tail * (u / x ** (2 * len(left) - 6)) <= _AGREEMENT * rounding)
+    narrow = wide & (tail * _narrowing(counts, terms.dtype) <= _AGREEMENT * rounding)
     # Later differences mix in far eigenvalues. Beside their rounding, a miss where f is tiny does not count.
     sizes, span = jnp.abs(left[0]), kernels.largest(jnp.abs(pairs.gaps[..., :1, :]))
     slope = (kernels.largest(sizes) - kernels.smallest(sizes)) / (span + info.tiny)
@@ -173,6 +204,17 @@ def _where_series_agrees(
     # XLA would compute a mask anew for each reader. It can be made to store a number, so one holds all three.
     grade = cpu.materialise(jnp.where(narrow | (pairs.gaps == 0), 3, jnp.where(wide, 2, smooth)).astype(info.dtype))
     return _Agreement(grade > 0, grade > 1, grade > 2)
+
+
+def _narrowing(counts: Sequence[int], dtype: Any) -> float:
+    """The factor on the tail for the narrow pairs.
+
+    The next difference has m terms, and so reaches rounding at x = u^(1 / (2m - 1)), times the two-point rule's gain.
+    The narrow pairs are those whose tail shows an x below that.
+    """
+    u = kernels.unit_roundoff(dtype)
+    x = _TWO_POINT_GAIN * u ** (1 / (2 * counts[min(1, len(counts) - 1)] - 1))
+    return float(u / x ** (2 * counts[0] - 6))
 
 
 def _miss(pairs: Pairs, left: list[Array], right: list[Array], *, is_second_needed: bool) -> Array:

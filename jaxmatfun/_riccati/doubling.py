@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmatfun._dense import cpu, kernels
+from jaxmatfun._dense import kernels
 from jaxmatfun._dense.inversion import invert
 from jaxmatfun._dense.kernels import adjoint, hermitian_part, matmul, sandwich
 
@@ -20,6 +20,8 @@ _MOST_COUPLING = 2 / 3
 # A doubling covers one bit of the ratio between the fastest and the slowest mode. With this many for each bit of the
 # dtype, that ratio can be 1e20 in single precision.
 _STEPS_PER_BIT = 3
+# Up to this size an inverse costs no more than the test that would spare it.
+_LARGEST_TO_INVERT_ALWAYS = 8
 
 
 class Doubled(NamedTuple):
@@ -54,7 +56,7 @@ def solve(a: Array, g: Array, h: Array, wanted: Array, *, is_continuous: bool) -
         controlled = matmul(inverse, shifted - product)  # (I + G H)⁻¹ A - I
         shifted += matmul(a, controlled)
         g += hermitian_part(sandwich(a, matmul(inverse, g), adjoint(a)))
-        longer = h + hermitian_part(sandwich(cpu.stored_adjoint(a), h, controlled + identity))
+        longer = h + hermitian_part(sandwich(kernels.Adjoint(a), h, controlled + identity))
         is_sound = state.is_running & (coupling < u**-_MOST_COUPLING) & kernels.everywhere(jnp.isfinite(longer))
         # What is left of the sum is quadratic in A.
         has_decayed = is_sound & (kernels.total(kernels.squared_modulus(shifted + identity)) <= u)
@@ -77,7 +79,7 @@ def solve(a: Array, g: Array, h: Array, wanted: Array, *, is_continuous: bool) -
 def _inverse_of_one_plus(p: Array, wanted: Array) -> Array:
     """In a refinement P is mostly so small that three terms of the series do, in a tenth of a factorisation's time."""
     identity = kernels.on_diagonal(p.shape[-1])
-    if p.shape[-1] <= cpu.LARGEST_IN_KERNEL:
+    if p.shape[-1] <= _LARGEST_TO_INVERT_ALWAYS:
         return invert(p + identity)[0]
     is_small = ~wanted | (kernels.frobenius_norm(p) < kernels.product_roundoff(p.dtype) ** (1 / 3))
     return lax.cond(jnp.all(is_small), lambda: identity + matmul(p, p - identity), lambda: invert(p + identity)[0])

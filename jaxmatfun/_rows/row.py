@@ -7,7 +7,7 @@ written with the operations here yields f(A) in the base and the derivatives in 
 import dataclasses
 import functools
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -91,6 +91,10 @@ class Row:
     def block(self, index: Index) -> Block:
         return self.upper[self.table.indices.index(index)] if any(index) else self.base
 
+    def with_upper(self, blocks: Sequence[Array]) -> "Row":
+        """These blocks above the base, held as this row's are."""
+        return self.replace(upper=tuple(blocks) if isinstance(self.upper, tuple) else jnp.stack(list(blocks)))
+
     def replace(self, **changes: Any) -> "Row":
         return dataclasses.replace(self, **changes)
 
@@ -105,7 +109,7 @@ class Row:
         """Apply a linear map to every block."""
         return self.map_upper(linear, *others).replace(base=linear(self.base, *(other.base for other in others)))
 
-    def sandwich_upper(self, left: Array, right: Array) -> "Row":
+    def sandwich_upper(self, left: Array | kernels.Adjoint, right: Array | kernels.Adjoint) -> "Row":
         return self.map_upper(lambda block: kernels.sandwich(left, block, right))
 
     def constant(self, base: Array) -> "Row":

@@ -6,6 +6,7 @@ differentiates in has degree one; a variable of a power series has any degree.
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Iterable
 
 Index = tuple[int, ...]
@@ -46,6 +47,19 @@ class Table:
     def order(self) -> int:
         """The highest Fréchet derivative that the row holds."""
         return max(self.factors, default=0)
+
+    def position(self, index: Index) -> int:
+        """With the base counted as the first block."""
+        return 1 + self.indices.index(index) if any(index) else 0
+
+    @functools.cached_property
+    def flattened(self) -> tuple[list[int], list[int]]:
+        """For a native kernel: where each block's products start, and the positions of all their pairs of factors."""
+        groups = [[0, 0]] + [
+            [0, block, block, 0, *(1 + i for pair in pairs for i in pair)]
+            for block, pairs in enumerate(self.splits, start=1)
+        ]
+        return list(itertools.accumulate(map(len, groups), initial=0)), list(itertools.chain(*groups))
 
     def holds(self, index: Index) -> bool:
         return not any(index) or index in self._members

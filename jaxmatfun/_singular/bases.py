@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from jax import Array
 
-from jaxmatfun._dense import cpu, kernels
+from jaxmatfun._dense import kernels
 from jaxmatfun._rows.row import Block, Row, is_zero, plus, product
 
 
@@ -31,16 +31,16 @@ class SingularAlgorithm:
 
 def rotate_in(x: Row, u: Array, v: Array) -> Parts:
     turned = [product(block, v) for block in x.upper]
-    inside = [product(cpu.stored_adjoint(u), block) for block in turned]
+    inside = [product(kernels.Adjoint(u), block) for block in turned]
     is_tall = u.shape[-2] > u.shape[-1]
     return Parts(inside, [block - product(u, c) if is_tall else 0 for block, c in zip(turned, inside, strict=True)])
 
 
 def rotate_out(x: Row, values: Array, parts: Parts, u: Array, v: Array) -> Row:
-    back = cpu.stored_adjoint(v)
+    back = kernels.Adjoint(v)
     upper = tuple(product(plus(product(u, c), d), back) for c, d in zip(*parts, strict=True))
-    return x.replace(base=kernels.matmul(u * values.mT, back), upper=upper)
+    return x.replace(base=kernels.from_spectrum(u, values, v), upper=upper)
 
 
 def adjoint_times(left: Block, right: Block) -> Block:
-    return 0 if is_zero(left) else product(cpu.stored_adjoint(left), right)
+    return 0 if is_zero(left) else product(kernels.Adjoint(left), right)

@@ -29,6 +29,36 @@ class Steps(NamedTuple):
     newton: Array
     polish: Array
 
+    def for_order(self, order: int) -> "Steps":
+        """With as many more as a row of this order needs."""
+        return self._replace(polish=jnp.where(self.polish > 0, self.polish + (_steps_once_settled(order) - 1), 0))
+
+
+class Limits(NamedTuple):
+    """When each kind of step ends. `native/root.cc` takes them in this order."""
+
+    handover: float
+    most_newton_steps: int
+    most_excess: float
+    most_polishes: int
+    settled_below: float
+    stalled: float
+
+    @staticmethod
+    def of(x: Row, order: int) -> "Limits":
+        """For steps on this row that must be stable for derivatives up to `order`."""
+        return Limits(
+            handover=HANDOVER,
+            # An eigenvalue at angle δ from the excluded axis takes log2(1/δ) steps. Past about half of the
+            # precision's bits, it may be rounding that chooses the side.
+            most_newton_steps=int(jnp.finfo(x.dtype).nmant) // 2 + 2,
+            # Each order grows by the excess again. One of up to n comes from eigenvalues near the imaginary axis.
+            most_excess=min(TOLERATED_LOSS, x.n + TOLERATED_LOSS ** (1 / max(order, 1))),
+            most_polishes=_MOST_POLISHES + _steps_once_settled(x.order),
+            settled_below=kernels.product_roundoff(x.dtype) ** 0.5,
+            stalled=_STALLED,
+        )
+
 
 class Iteration(NamedTuple):
     """Newton steps until some product M of the iterate is near I, and then polishing steps.
@@ -53,7 +83,7 @@ class Iteration(NamedTuple):
     def retrace(self, start: Row, steps: Steps) -> Row:
         """The same steps on a filled row, and as many more as its order needs."""
         x = repeat(lambda x, left: where(left > 0, self.newton(x)[0], x), start, steps.newton, _USUAL_NEWTON_STEPS)
-        counts = jnp.where(steps.polish > 0, steps.polish + (_steps_once_settled(start.order) - 1), 0)
+        counts = steps.for_order(start.order).polish
         return repeat(lambda x, left: where(left > 0, self.polish(x)[0], x), x, counts, _USUAL_POLISHES)
 
 
@@ -71,18 +101,14 @@ def _approach(
     With the spectrum far from the excluded axis, one step puts every eigenvalue of M at one or above, and the trace of
     its inverse is at most n. Its excess over n is the factor by which rounding errors grow, so a large one ends it.
     """
-    # Each order grows by that factor again. An excess of up to n comes from eigenvalues near the imaginary axis.
-    most_excess = min(TOLERATED_LOSS, start.n + TOLERATED_LOSS ** (1 / max(order, 1)))
-    # An eigenvalue at angle δ from that axis takes log2(1/δ) steps. Past about half of the
-    # precision's bits, it may be rounding that chooses the side.
-    limit = jnp.finfo(start.dtype).nmant // 2 + 2
+    limits = Limits.of(start, order)
 
     def is_running(state: _Approach) -> Array:
-        return (state.residual > HANDOVER) & (state.taken < limit)
+        return (state.residual > limits.handover) & (state.taken < limits.most_newton_steps)
 
     def advance(state: _Approach) -> _Approach:
         running, (new, m, trace) = is_running(state), step(state.x)
-        stable = kernels.nan_unless((state.taken == 0) | (jnp.abs(trace) - new.n < most_excess), new.dtype)
+        stable = kernels.nan_unless((state.taken == 0) | (jnp.abs(trace) - new.n < limits.most_excess), new.dtype)
         residual = kernels.frobenius_norm(m - kernels.on_diagonal(new.n)) * stable
         return _Approach(
             where(running, new, state.x), jnp.where(running, residual, state.residual), state.taken + running
@@ -90,7 +116,7 @@ def _approach(
 
     first = _Approach(start, kernels.nan_unless(active, start.dtype), jnp.zeros(active.shape, np.int32))
     x, residual, taken = waits.while_loop(lambda state: jnp.any(is_running(state)), advance, first, _USUAL_NEWTON_STEPS)
-    return x, taken, residual <= HANDOVER
+    return x, taken, residual <= limits.handover
 
 
 class _Polishing(NamedTuple):
@@ -102,15 +128,16 @@ class _Polishing(NamedTuple):
 
 def polish(start: Row, step: Polish, active: Array) -> tuple[Row, Array, Array]:
     """The last iterate, the number of steps, and whether every block has converged."""
-    needed = _steps_once_settled(start.order)
-    settled_below = kernels.product_roundoff(start.dtype) ** 0.5
+    needed, limits = _steps_once_settled(start.order), Limits.of(start, start.order)
 
     def is_running(state: _Polishing) -> Array:
-        return (state.left > 0) & (state.taken < _MOST_POLISHES + needed)
+        return (state.left > 0) & (state.taken < limits.most_polishes)
 
     def advance(state: _Polishing) -> _Polishing:
         running, (new, residual) = is_running(state), step(state.x)
-        settled = (state.left < needed) | (residual <= settled_below) | (residual > _STALLED * state.residual)
+        settled = (
+            (state.left < needed) | (residual <= limits.settled_below) | (residual > limits.stalled * state.residual)
+        )
         return _Polishing(
             where(running, new, state.x), state.left - (running & settled), residual, state.taken + running
         )

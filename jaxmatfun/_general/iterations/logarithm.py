@@ -34,8 +34,6 @@ class Roots(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Logarithm:
-    has_few_products = True
-
     def attempt(self, normal: Normalised, variation: Variation) -> verdict.Attempt:
         (log, roots, trusted, _), _ = iterated_logarithm(normal.x.base, variation.order)
         return verdict.Attempt(Row.of(log).shift(normal.log_scale).base, roots, trusted)

@@ -4,13 +4,15 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jaxmatfun._backend import library, native
 from jaxmatfun._binding.algorithm import Parameters, Variation
 from jaxmatfun._dense import kernels
-from jaxmatfun._dense.inversion import invert, is_nonsingular
+from jaxmatfun._dense.inversion import SINGULAR_SHARE, invert, is_nonsingular
 from jaxmatfun._general.balancing import Normalised
-from jaxmatfun._general.iterations.convergence import Iteration, Steps
+from jaxmatfun._general.iterations.convergence import Iteration, Limits, Steps
 from jaxmatfun._general.verdict import Attempt
 from jaxmatfun._rows.row import Row
 
@@ -22,8 +24,6 @@ _TRUSTED_RESIDUAL = 32
 class Root:
     inverse: bool
 
-    has_few_products = True
-
     def attempt(self, normal: Normalised, variation: Variation) -> Attempt:
         found = iterated_root(normal.x.base, variation.order, inverse=self.inverse)
         return found._replace(value=found.value * normal.root_of_scale(inverse=self.inverse))
@@ -34,15 +34,37 @@ class Root:
 
 def iterated_root(a: Array, order: int, *, inverse: bool = False, wanted: Array | bool = True) -> Attempt:
     """Of a balanced matrix of moderate size. What is not wanted takes no steps."""
-    active, x = wanted & kernels.everywhere(jnp.isfinite(a)), Row.of(a)
-    (y, z), steps, converged = _ITERATION.converge(_pair(x, x.identity()).base, active[None], order)
+    active = wanted & kernels.everywhere(jnp.isfinite(a))
+    y, z, steps, residual = (_converged_natively if native.in_lanes("inverse", a, a.shape[-1]) else _converged)(
+        a, active, order
+    )
+    trusted = residual < _TRUSTED_RESIDUAL * a.shape[-1] ** 0.5 * kernels.product_roundoff(a.dtype)
+    return Attempt(z if inverse else y, steps, trusted | ~active)
+
+
+def _converged(a: Array, active: Array, order: int) -> tuple[Array, Array, Steps, Array]:
+    """The root, its inverse, their steps, and the root's relative residual."""
+    x = Row.of(a)
+    (y, z), steps, _ = _ITERATION.converge(_pair(x, x.identity()).base, active[None], order)
     residual = kernels.frobenius_norm(kernels.matmul(y, y) - a) / kernels.frobenius_norm(a)
-    trusted = converged[0] & (residual < _TRUSTED_RESIDUAL * x.n**0.5 * kernels.product_roundoff(x.dtype))
-    return Attempt(z if inverse else y, jax.tree.map(lambda count: count[0], steps), trusted | ~active)
+    return y, z, jax.tree.map(lambda count: count[0], steps), residual
+
+
+def _converged_natively(a: Array, active: Array, order: int) -> tuple[Array, Array, Steps, Array]:
+    matrix, count = (*a.shape[-2:], a.dtype), (1, 1, np.int32)
+    results, numbers = [matrix, matrix, count, count, (1, 1, a.real.dtype)], Limits.of(Row.of(a), order)
+    y, z, *steps, residual = library.call("root_plan", [a, active], results, numbers=[*numbers, SINGULAR_SHARE])
+    return y, z, Steps(*steps), residual
 
 
 def retraced_root(x: Row, steps: Steps, *, inverse: bool = False) -> Row:
-    return _halves(_ITERATION.retrace(_pair(x, x.identity()), steps))[inverse]
+    # The kernel would repeat the base's work for each of many directions that share it.
+    if not native.in_lanes("inverse", x.base, x.n) or any(jnp.shape(block) != x.base.shape for block in x.upper):
+        return _halves(_ITERATION.retrace(_pair(x, x.identity()), steps))[inverse]
+    blocks, integers = [x.base, *x.upper], library.flattened(*x.table.flattened, [inverse])
+    results = [(x.n, x.n, x.dtype)] * len(blocks)
+    base, *upper = library.call("root_rows", [*blocks, *steps.for_order(x.order)], results, integers)
+    return x.with_upper(upper).replace(base=base)
 
 
 def _denman_beavers(pair: Row) -> tuple[Row, Array, Array]:

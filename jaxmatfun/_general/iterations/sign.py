@@ -34,8 +34,6 @@ class _Decisions(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Sign:
-    has_few_products = True
-
     def attempt(self, normal: Normalised, variation: Variation) -> verdict.Attempt:
         a, n, u = normal.x.base, normal.x.n, kernels.product_roundoff(normal.x.dtype)
         finite = kernels.everywhere(jnp.isfinite(a))

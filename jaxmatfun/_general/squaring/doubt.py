@@ -6,7 +6,7 @@ no longer merge the products that a value and its derivatives share.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,7 +19,7 @@ from jaxmatfun._general.squaring.scaling import DEGREE, Scaled, Scaling, Shape, 
 from jaxmatfun._rows.row import Row, repeat, where
 
 # This many squarings become a thousand steps. Those before them cover too short a time to cancel much.
-_MOST_REPLACED = 10
+MOST_REPLACED = 10
 
 
 class _Round(NamedTuple):
@@ -27,6 +27,11 @@ class _Round(NamedTuple):
     replaced: Array  # the squarings that it took as steps
     holds: Array
     is_open: Array
+
+
+def closeness(dtype: Any) -> float:
+    """Steps cost a hundred times as much, so they are for a result that has lost half of its digits to cancellation."""
+    return kernels.product_roundoff(dtype) ** 0.5
 
 
 def judged(
@@ -50,12 +55,11 @@ def judged(
             return judge.Evaluation(found, found * weights, last.is_open)
 
         (own, *_), scatter = judge.scatter_of(evaluate, value.dtype)
-        agrees, is_close = scatter <= judge.AGREEMENT, scatter <= kernels.product_roundoff(value.dtype) ** 0.5
+        agrees, is_close = scatter <= judge.AGREEMENT, scatter <= closeness(value.dtype)
         holds = jnp.where(last.is_open, agrees, last.holds)
-        # Steps cost a hundred times as much, so they are for a result that has lost half of its digits to cancellation.
         is_open = last.is_open & (last.replaced == 0) & ~is_close & shape.cancels(cancellation)
         is_open &= halvings > 0
-        return _Round(own, jnp.where(is_open, jnp.minimum(halvings, _MOST_REPLACED), last.replaced), holds, is_open)
+        return _Round(own, jnp.where(is_open, jnp.minimum(halvings, MOST_REPLACED), last.replaced), holds, is_open)
 
     def check() -> tuple[Array, Array]:
         last = lax.while_loop(lambda last: jnp.any(last.is_open), advance, _Round(value, none, ~doubt, doubt))

@@ -1,78 +1,64 @@
 """The exponential, by scaling and squaring."""
 
 import dataclasses
-import math
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from jaxmatfun._backend import native
 from jaxmatfun._binding.algorithm import Plan, Variation
 from jaxmatfun._dense import kernels
-from jaxmatfun._general.squaring import doubt
+from jaxmatfun._general.squaring import doubt, twin
 from jaxmatfun._general.squaring.iterate import Iterate
+from jaxmatfun._general.squaring.polynomial import horner_expm1, taylor_expm1
 from jaxmatfun._general.squaring.scaling import Scaled, Scaling, measure, scale_down
 from jaxmatfun._rows.row import LARGE, Row
 
-# c1 to c20 of the five-product scheme of order 21 in Sastre, Ibáñez and Defez, "Boosting the
-# computation of the matrix exponential" (2019). A test expands it and compares with 1/k!.
-COEFFICIENTS = (
-    1.161658834444880e-06, 4.500852739573010e-06, 5.374708803114821e-05, 2.005403977292901e-03,
-    6.974348269544424e-02, 9.418613214806352e-01, 2.852960512714315e-03, -7.544837153586671e-03,
-    1.829773504500424e00, 3.151382711608315e-02, 1.392249143769798e-01, -2.269101241269351e-03,
-    -5.394098846866402e-02, 3.112216227982407e-01, 9.343851261938047e00, 6.865706355662834e-01,
-    3.233370163085380e00, -5.726379787260966e00, -1.413550099309667e-02, -1.638413114712016e-01,
-)  # fmt: skip
 # For a norm of up to about 4.
 _USUAL_SQUARINGS = 2
 
 
 @dataclasses.dataclass(frozen=True)
 class Exponential:
-    """Its decisions are the scaling, and how many squarings are taken as steps."""
+    """Its decisions are the scaling, and how many squarings are taken as steps.
 
-    has_few_products = True
+    They are one column, since a `scan` would store and load each array of its own in every step.
+    """
+
+    blocks_in_one_kernel = staticmethod(twin.blocks)
 
     def plan(self, a: Array, variation: Variation) -> Plan:
+        if native.takes(a):
+            return twin.plan(a, variation.order)
         measured = measure(a, variation.order)
         last = scaled_exponential(measured.scaled)
         value, scaling = measured.plan(last.whole(), jnp.exp)
         value, replaced = doubt.judged(measured.shape, value, last.cancellation(), lambda: measured.scaled)
-        return Plan(value, (scaling, replaced))
+        return Plan(value, _packed(scaling, replaced))
 
-    def __call__(self, x: Row, decisions: tuple[Scaling, Array]) -> Row:
-        scaled = scale_down(x, decisions[0])
-        return doubt.follow(x, *decisions, scaled.restore(scaled_exponential(scaled).whole()))
+    def __call__(self, x: Row, decisions: Array) -> Row:
+        scaling, replaced = _unpacked(decisions)
+        scaled = scale_down(x, scaling)
+        return doubt.follow(x, scaling, replaced, scaled.restore(scaled_exponential(scaled).whole()))
+
+
+def _packed(scaling: Scaling, replaced: Array) -> Array:
+    parts = scaling.early, scaling.factor, scaling.halvings, replaced, scaling.balancing
+    return jnp.concatenate([part.astype(scaling.factor.dtype) for part in parts], axis=-2)
+
+
+def _unpacked(column: Array) -> tuple[Scaling, Array]:
+    early, factor, halvings, replaced, balancing = jnp.split(column, [1, 2, 3, 4], axis=-2)
+    return Scaling(balancing, early.astype(np.int32), factor, halvings), replaced.astype(np.int32)
 
 
 def scaled_exponential(scaled: Scaled) -> Iterate:
     x = scaled.x
     # A tiny real product costs no more than the sums that would save one.
     is_cheap = kernels.is_many_tiny(x.base.shape, kernels.TINY_PRODUCT) and not kernels.is_complex(x)
-    polynomial = _horner_expm1 if is_cheap else taylor_expm1
+    polynomial = horner_expm1 if is_cheap else taylor_expm1
     y = polynomial(x, scaled.square, scaled.cube).filled()
     return Iterate.above_identity(y).squared_repeatedly(
         scaled.halvings, peeled=x.order > 0 and x.n >= LARGE, usual=_USUAL_SQUARINGS
     )
-
-
-def taylor_expm1(x: Row, x2: Row, x3: Row) -> Row:
-    """exp(X) - I through order 21, from X and its square and cube."""
-    c = (0.0, *COEFFICIENTS)
-    y0 = x3 @ (c[1] * x3 + c[2] * x2 + c[3] * x)
-    y1 = (y0 + c[4] * x3 + c[5] * x2 + c[6] * x) @ (y0 + c[7] * x3 + c[8] * x2)
-    y1 = y1 + c[9] * y0 + c[10] * x3 + c[11] * x2
-    y2 = (y1 + c[12] * x3 + c[13] * x2 + c[14] * x) @ (y1 + c[15] * y0 + c[16] * x)
-    return y2 + c[17] * y1 + c[18] * y0 + c[19] * x3 + c[20] * x2 + x
-
-
-def _horner_expm1(x: Row, x2: Row, x3: Row) -> Row:
-    """The same order by Horner's rule in X^3. Tiny products are slow to compile, and a loop holds only one."""
-
-    def three_terms(c: Any) -> Row:
-        return c[2] * x3 + c[1] * x2 + c[0] * x
-
-    c = np.array([1 / math.factorial(k) for k in range(1, 22)], x.base.real.dtype).reshape(7, 3)
-    start = three_terms(c[-1]).filled()
-    return lax.scan(lambda y, c: (x3.times(y, stored=True) + three_terms(c), None), start, c[-2::-1])[0]

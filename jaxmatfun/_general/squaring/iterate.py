@@ -14,7 +14,7 @@ from jaxmatfun._rows.row import Row, repeat, where
 
 # A diagonal entry that has fallen this far below one takes its one back, and so keeps its relative accuracy. One more
 # squaring would halve it, and cancel a bit.
-_DECAYED = 0.3
+DECAYED = 0.3
 
 
 class Iterate(NamedTuple):
@@ -31,7 +31,7 @@ class Iterate(NamedTuple):
 
     @staticmethod
     def of(x: Row) -> "Iterate":
-        ones = (kernels.diagonal(x.base).real > 1 - _DECAYED).astype(x.base.real.dtype)
+        ones = (kernels.diagonal(x.base).real > 1 - DECAYED).astype(x.base.real.dtype)
         return Iterate(x.shift(-ones), ones, 0 * ones)
 
     def whole(self) -> Row:
@@ -57,7 +57,7 @@ class Iterate(NamedTuple):
         return cancellation(self.hump, self.whole().base)
 
     def _with(self, y: Row, hump: Array) -> "Iterate":
-        kept = jnp.where(kernels.diagonal(self.y.base).real < -_DECAYED, 0, self.ones)
+        kept = jnp.where(kernels.diagonal(self.y.base).real < -DECAYED, 0, self.ones)
         return Iterate(y.shift(self.ones - kept), kept, hump)
 
 

@@ -2,14 +2,15 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmatfun._backend import cpu
 from jaxmatfun._binding.algorithm import Plan
-from jaxmatfun._dense import cpu, kernels
+from jaxmatfun._dense import kernels
 from jaxmatfun._general import verdict
 from jaxmatfun._general.balancing import balance, rebalance, unbalance
 from jaxmatfun._general.directions import Directions
@@ -76,14 +77,32 @@ class Shape(NamedTuple):
 
         That is so for a huge matrix, and for one far from normal. A triangular one has exact eigenvalues.
         """
-        # Coarse products would be above that share at any size.
-        u = kernels.product_roundoff(self.size.dtype)
-        doubt = (u * self.size > max(verdict.DOUBTFUL, math.sqrt(u))) | self.cancels(cancellation)
+        doubt = (self.size > doubtful_size(self.size.dtype)) | self.cancels(cancellation)
         return doubt & ~self.is_triangular & jnp.isfinite(self.size)
 
     def cancels(self, cancellation: Array) -> Array:
-        """An error is magnified by about the square of that factor as it is made, and again later."""
-        return cancellation > kernels.product_roundoff(self.size.dtype) ** -0.25
+        return cancellation > doubtful_cancellation(self.size.dtype)
+
+
+def doubtful_size(dtype: Any) -> float:
+    """The second term is for coarse products, which would be above the first at any size."""
+    u = kernels.product_roundoff(dtype)
+    return max(verdict.DOUBTFUL, math.sqrt(u)) / u
+
+
+def doubtful_cancellation(dtype: Any) -> float:
+    """An error is magnified by about the square of that factor as it is made, and again later."""
+    return kernels.product_roundoff(dtype) ** -0.25
+
+
+def safe_bits(dtype: Any) -> int:
+    """Of the largest sum of entries for which the norm of the cube cannot overflow."""
+    return int(jnp.finfo(dtype).maxexp) // 6 - 1
+
+
+def faint_share(dtype: Any) -> float:
+    """The polynomial's first missing term at a norm of one is ten roundings of this."""
+    return 1 / (math.factorial(DEGREE) * 10 * kernels.unit_roundoff(dtype))
 
 
 class Measured(NamedTuple):
@@ -105,12 +124,11 @@ def measure(a: Array, order: int) -> Measured:
     info, n = jnp.finfo(a.dtype), a.shape[-1]
     shape = Shape.of(a)
 
-    # Beyond this size the norm of the cube could overflow, so some halving has to come first.
-    # That would flush the small entries of a badly scaled matrix, unless it is balanced.
-    safe_bits = info.maxexp // 6 - 1
-    huge = shape.size > 2.0**safe_bits / n
+    # A huge matrix needs some halving before its powers are formed. That would flush the small entries of a badly
+    # scaled one, unless it is balanced.
+    huge = shape.size > 2.0 ** safe_bits(a.dtype) / n
     balancing, rows = balance(a, huge)
-    early = (kernels.exponent(kernels.largest(rows)) + (1 + n.bit_length() - safe_bits)).clip(0)
+    early = (kernels.exponent(kernels.largest(rows)) + (1 + n.bit_length() - safe_bits(a.dtype))).clip(0)
     x, square, cube, directions = _powers(Row.of(a), balancing, early)
 
     # An entry at the end of a chain of q off-diagonal entries behaves like a derivative of order q.
@@ -152,9 +170,9 @@ def _has_distant_states(a: Array, square: Array, cube: Array, size: Array) -> Ar
     if a.shape[-1] <= NORM_ORDER + 1:
         return jnp.zeros((), bool)
     one, two, three = map(kernels.magnitude, (a, square, cube))
-    # The halved matrix has a norm of about one at most, and its first missing term ten roundings of this.
+    # The halved matrix has a norm of about one at most.
     norm = jnp.maximum(size, kernels.largest(one))
-    least = jnp.minimum(2 * norm, 1) ** DEGREE / float(math.factorial(DEGREE) * 10 * kernels.unit_roundoff(a.dtype))
+    least = jnp.minimum(2 * norm, 1) ** DEGREE * faint_share(a.dtype)
     unit = 1 / jnp.maximum(norm, 1)
     reach = unit * (one + unit * (two + unit * three))
     flags = (a.real < 0) | (a.imag != 0), (reach > 0) & (reach < least), reach == 0, (one + two == 0) & (reach > 0)

@@ -1,0 +1,64 @@
+"""The one place that chooses a back end, and that knows jaxlib's versions.
+
+The portable back end is plain JAX code, and the reference. The native one hands small matrices to the C++ kernels, and
+has XLA merge the small operations between them. A primitive chooses when it is lowered, for the program at hand.
+"""
+
+import contextlib
+import functools
+import os
+from typing import Any
+
+import jax
+import jaxlib.version
+from jax import lax
+
+from jaxmatfun._backend import library
+
+_JAXLIB = jaxlib.version.__version_info__
+# The faults that `_binding/lapack_batches.py` and `_binding/extremes.py` work around, on both back ends.
+LAPACK_WAITS_FOR_THE_POOL = _JAXLIB < (0, 11, 2)
+MAXIMA_SKIP_NANS = _JAXLIB < (0, 12)
+# Merging rests on an attribute that XLA does not document, so it is only for the releases that the tests run on.
+MERGES_KERNELS = _JAXLIB[:2] in ((0, 10), (0, 12))
+
+# As contexts of JAX's, both are part of the key of every cached trace.
+on_cpu = jax.make_user_context(False)
+is_native = jax.make_user_context(False)
+
+
+def _loaded() -> library.Loaded:
+    asked = os.environ.get("JAXMATFUN_BACKEND", "")
+    if asked not in ("", "native", "portable"):
+        raise ValueError(f'JAXMATFUN_BACKEND must be "native" or "portable", got "{asked}". Unset it for the default.')
+    loaded = library.Loaded("", "JAXMATFUN_BACKEND asks for it") if asked == "portable" else library.load()
+    if asked == "native" and loaded.obstacle:
+        raise RuntimeError(f'JAXMATFUN_BACKEND is "native", but {loaded.obstacle}.')
+    return loaded
+
+
+_KERNELS = _loaded()
+HAS_KERNELS = not _KERNELS.obstacle
+DESCRIPTION = f"native ({_KERNELS.instructions})" if HAS_KERNELS else f"portable, since {_KERNELS.obstacle}"
+
+
+def suits_kernels(context: Any) -> bool:
+    """For the context of a lowering rule. An export may run where there are none, and XLA cannot shard one."""
+    is_export = context.module_context.lowering_parameters.for_export
+    return on_cpu.value and on_one_device(context) and not is_export and HAS_KERNELS and _takes_the_cpu_s_branches()
+
+
+def on_one_device(context: Any) -> bool:
+    return getattr(context.module_context.axis_context, "num_devices", None) == 1
+
+
+def _takes_the_cpu_s_branches() -> bool:
+    """A CPU is made to run an accelerator's code by replacing `lax.platform_dependent`, so that must be asked too."""
+    taken: list[bool] = []
+    jax.eval_shape(functools.partial(lax.platform_dependent, cpu=lambda: taken.append(True), default=lambda: None))
+    return bool(taken)
+
+
+def portable() -> contextlib.AbstractContextManager[Any]:
+    """For code that JAX may go on to differentiate, as it cannot a kernel."""
+    return is_native(False)

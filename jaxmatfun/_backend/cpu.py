@@ -1,0 +1,44 @@
+"""Plain JAX code that steers XLA's CPU compiler. It changes no formula, and does nothing for another platform."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmatfun._backend import choice
+
+Result = TypeVar("Result")
+
+# From this many entries on, XLA hands a sum to a library.
+SMALL_ARRAY = 4096
+
+
+def materialise(a: Array) -> Array:
+    """`a` itself, computed once.
+
+    The compiler drops optimisation barriers and then repeats cheap elementwise work inside each consumer.
+    It never repeats a division, and cannot see that this one is by one.
+    """
+    if not choice.on_cpu.value:
+        return a
+    if jnp.iscomplexobj(a):
+        return lax.complex(materialise(a.real), materialise(a.imag))
+    return a / jnp.where(a != a, a, 1)
+
+
+def or_elsewhere(on_cpu: Callable[[], Result], elsewhere: Callable[[], Result]) -> Result:
+    """`lax.platform_dependent`, which does not trace a long branch that is about to be dropped."""
+    found: list[Result] = []
+
+    def first() -> Result:
+        found.append(on_cpu())
+        return found[0]
+
+    def second() -> Result:
+        if not (found and choice.on_cpu.value):
+            return elsewhere()
+        return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), found[0])
+
+    return lax.platform_dependent(cpu=first, default=second)

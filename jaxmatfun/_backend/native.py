@@ -1,0 +1,61 @@
+"""The kernels on plain arrays. Each gives None where the portable code must do the work."""
+
+import enum
+import math
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmatfun._backend import choice, library
+
+# Beyond this size a few matrices no longer fit the first-level cache, and LAPACK and XLA's own products catch up.
+LARGEST = 32
+# These kernels have a matrix in each lane, so one alone costs what several do. That still pays up to these sizes.
+_LARGEST_ALONE = {"eigh": 20, "svd": 8, "inverse": 24, "daleckii_krein": 16}
+# From this many matrices on, the lanes are full enough at any size.
+_FEWEST_FOR_LANES = 3
+
+
+class Form(enum.IntEnum):
+    """How a factor enters a product. A diagonal one is given as a column, and stands in the middle of three."""
+
+    PLAIN = 0
+    ADJOINT = 1
+    DIAGONAL = 2
+
+
+def takes(*arrays: Array) -> bool:
+    return choice.is_native.value and all(a.size and max(a.shape[-2:]) <= LARGEST for a in arrays)
+
+
+def chain(factors: Sequence[Array], forms: Sequence[Form]) -> Array | None:
+    """The product of two or three factors."""
+    dtype = jnp.result_type(*factors)
+    if not takes(*factors) or dtype.char not in "fdFD":
+        return None
+    rows = factors[0].shape[-1 if forms[0] is Form.ADJOINT else -2]
+    columns = factors[-1].shape[-2 if forms[-1] is Form.ADJOINT else -1]
+    return library.call("chain", [jnp.asarray(x, dtype) for x in factors], [(rows, columns, dtype)], forms)[0]
+
+
+def in_lanes(kernel: str, a: Array, n: int) -> bool:
+    return takes(a) and (n <= _LARGEST_ALONE[kernel] or math.prod(a.shape[:-2]) >= _FEWEST_FOR_LANES)
+
+
+def eigh(a: Array) -> Sequence[Array] | None:
+    """Rising eigenvalues, and eigenvectors. Up to 4 × 4 it takes Jacobi's method."""
+    n, real = a.shape[-1], jnp.finfo(a.dtype).dtype
+    return library.call("eigh", [a], [(n, 1, real), (n, n, a.dtype)]) if in_lanes("eigh", a, n) else None
+
+
+def svd(a: Array) -> Sequence[Array] | None:
+    """U, the falling singular values, and V, of a tall or square matrix."""
+    (m, n), real = a.shape[-2:], jnp.finfo(a.dtype).dtype
+    return library.call("svd", [a], [(m, n, a.dtype), (n, 1, real), (n, n, a.dtype)]) if in_lanes("svd", a, n) else None
+
+
+def inverse(a: Array) -> Sequence[Array] | None:
+    """The inverse, and log |det|."""
+    n, real = a.shape[-1], jnp.finfo(a.dtype).dtype
+    return library.call("inverse", [a], [(n, n, a.dtype), (1, 1, real)]) if in_lanes("inverse", a, n) else None

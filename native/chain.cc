@@ -1,0 +1,82 @@
+// (A, B) -> A B, or (A, B, C) -> A B C, such as a change of basis. The integers give each factor's form.
+#include <optional>
+
+#include "kernels.h"
+#include "product.h"
+
+namespace jaxmatfun {
+namespace {
+
+// A diagonal factor is given as a column, and stands in the middle of three.
+enum class Form : std::uint8_t { kPlain, kAdjoint, kDiagonal };
+
+template <class L>
+class Chain {
+   public:
+    using V = typename L::V;
+    static constexpr int kGroupSize = L::kMembers;
+
+    explicit Chain(const Call& call)
+        : call_(call),
+          first_(factor(0)),
+          second_(factor(1)),
+          pair_(first_.rows, second_.columns, call.is_complex) {
+        if (call.operand_count == 2) return;
+        third_.emplace(shape(2).first, shape(2).second, call.is_complex);
+        whole_.emplace(first_.rows, third_->columns, call.is_complex);
+    }
+
+    void operator()(Group group) {
+        load(first_, 0, group);
+        load(second_, 1, group);
+        form(1) == Form::kDiagonal ? scale_columns() : multiply<L>(pair_, first_, second_);
+        if (!third_ || !whole_) return pair_.store(call_, call_.result(0), group);
+        load(*third_, 2, group);
+        multiply<L>(*whole_, pair_, *third_);
+        whole_->store(call_, call_.result(0), group);
+    }
+
+   private:
+    Form form(int i) const { return static_cast<Form>(call_.integers[i]); }
+
+    // A diagonal is held as a row.
+    std::pair<int, int> shape(int i) const {
+        const Array& array = call_.operand(i);
+        return form(i) == Form::kPlain ? std::pair(array.rows, array.columns) : std::pair(array.columns, array.rows);
+    }
+
+    Storage<L> factor(int i) const { return {shape(i).first, shape(i).second, call_.is_complex}; }
+
+    // A factor that the whole batch shares is loaded once.
+    void load(const Matrix<L>& matrix, int i, Group group) {
+        if (is_loaded_[i]) return;
+        matrix.load(call_, call_.operand(i), group, form(i) == Form::kAdjoint);
+        is_loaded_[i] = call_.operand(i).count == 1;
+    }
+
+    void scale_columns() const {
+        for (int i = 0; i < pair_.rows; ++i) {
+            for (int k = 0; k < pair_.width; ++k) {
+                const V x = first_.vector(i, k, 0), y = second_.vector(0, k, 0);
+                pair_.vector(i, k, 0) = x * y;
+                if (pair_.parts == 1) continue;
+                pair_.vector(i, k, 0) -= first_.vector(i, k, 1) * second_.vector(0, k, 1);
+                pair_.vector(i, k, 1) = x * second_.vector(0, k, 1) + first_.vector(i, k, 1) * y;
+            }
+        }
+    }
+
+    const Call& call_;
+    Storage<L> first_, second_, pair_;
+    std::optional<Storage<L>> third_, whole_;
+    bool is_loaded_[3] = {};
+};
+
+}  // namespace
+
+void chain(const Call& call) {
+    const Array& first = call.operand(0);
+    run_in_a_layout<Chain>(call, std::max({first.rows, first.columns, call.result(0).columns}), call.operand_count);
+}
+
+}  // namespace jaxmatfun

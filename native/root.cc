@@ -1,0 +1,229 @@
+// The square root and its inverse, by Denman–Beavers and then Newton–Schulz steps. `roots.py` and `convergence.py` in
+// `_general/iterations/` are the reference.
+//
+// root_plan: (A, whether it is wanted) -> (root, its inverse, steps of each kind, ‖root² - A‖ / ‖A‖). Without
+// convergence the numbers are NaN, and the steps zero.
+// root_rows: (all blocks of a row..., steps of each kind) -> those of the root or its inverse. The integers are lists:
+// the table, and which of the two.
+#include "inversion.h"
+#include "kernels.h"
+#include "row.h"
+
+namespace jaxmatfun {
+namespace {
+
+// Python chooses these: this is `Limits` in `_general/iterations/convergence.py`, and then `SINGULAR_SHARE`.
+struct RootPolicy {
+    double handover, most_newton_steps, most_excess, most_polishes, settled_below, stalled, singular_share;
+};
+
+// Y tends to the root, and Z to its inverse.
+template <class L>
+class Iteration {
+   public:
+    using V = typename L::V;
+    using Real = typename L::Real;
+
+    Iteration(Table table, int n, bool is_complex)
+        : rows(table, n, is_complex, 5),
+          y(rows[0]),
+          z(rows[1]),
+          y_inverse(rows[2]),
+          z_inverse(rows[3]),
+          residual(rows[4]),
+          inverter_(n, is_complex) {}
+
+    void start() const {
+        rows.clear(z);
+        z.shift(V{} + 1);
+    }
+
+    // Returns the scale that makes the determinant of Y Z one.
+    V find_inverses() {
+        const V sum = invert_row(y_inverse, y) + invert_row(z_inverse, z);
+        return L::for_members([&](int m) { return std::exp(-sum[m] / static_cast<Real>(2 * y.rows)); });
+    }
+
+    void denman_beavers(Mask<V> is_wanted, V scale) const {
+        const V own = scale / 2, other = Real{0.5} / scale;
+        for (int k = 0, count = rows.size(); k < count; ++k) {
+            y.data[k] = is_wanted ? y.data[k] * own + z_inverse.data[k] * other : y.data[k];
+            z.data[k] = is_wanted ? z.data[k] * own + y_inverse.data[k] * other : z.data[k];
+        }
+    }
+
+    void find_residual() const {
+        rows.multiply(residual, z, y);
+        residual.shift(V{} - 1);
+    }
+
+    // From the residual that was found last.
+    void newton_schulz(Mask<V> is_wanted) const {
+        const Matrix<L> of_y = y_inverse, of_z = z_inverse;
+        rows.multiply(of_y, y, residual);
+        rows.multiply(of_z, residual, z);
+        for (int k = 0, count = rows.size(); k < count; ++k) {
+            y.data[k] = is_wanted ? y.data[k] - Real{0.5} * of_y.data[k] : y.data[k];
+            z.data[k] = is_wanted ? z.data[k] - Real{0.5} * of_z.data[k] : z.data[k];
+        }
+    }
+
+    Rows<L> rows;
+    Matrix<L> y, z, y_inverse, z_inverse, residual;
+
+   private:
+    V invert_row(const Matrix<L>& inverse, const Matrix<L>& x) {
+        const V log_determinant = inverter_(inverse, x);
+        rows.invert_above_the_base(inverse, x, residual);
+        return log_determinant;
+    }
+
+    Inverter<L> inverter_;
+};
+
+template <class L>
+class RootPlan {
+   public:
+    using V = typename L::V;
+    using Real = typename L::Real;
+    static constexpr int kGroupSize = L::kMembers;
+
+    explicit RootPlan(const Call& call)
+        : call_(call),
+          policy_(call.policy<RootPolicy>()),
+          n_(call.operand(0).rows),
+          work_(Table::of_a_matrix(), n_, call.is_complex) {}
+
+    void operator()(Group group) {
+        const V wanted = L::for_members([&](int m) { return *call_.at<bool>(call_.operand(1), group.member(m)) ? 1 : 0; });
+        work_.y.load(call_, call_.operand(0), group);
+        work_.start();
+        V steps[2] = {};
+        const Mask<V> has_converged = polish(approach(wanted > 0, steps[0]), steps[1]);
+        for (int which = 0; which < 2; ++which) {
+            if (any(~has_converged)) work_.rows.scale(work_.rows[which], has_converged ? V{} + 1 : splat(kNan<Real>));
+            work_.rows[which].store(call_, call_.result(which), group);
+        }
+        const V error = relative_residual(group);
+        for (int m = 0; m < group.size; ++m) {
+            for (int kind = 0; kind < 2; ++kind) {
+                *call_.at<std::int32_t>(call_.result(2 + kind), group.member(m)) =
+                    has_converged[m] != 0 ? static_cast<std::int32_t>(steps[kind][m]) : 0;
+            }
+            *call_.at<Real>(call_.result(4), group.member(m)) = error[m];
+        }
+    }
+
+   private:
+    static Real real(double x) { return static_cast<Real>(x); }
+
+    // Returns where it arrived. The residual of the last iterate stays in place for the first polishing step.
+    Mask<V> approach(Mask<V> is_running, V& taken) {
+        Mask<V> has_arrived{};
+        for (int step = 0; step < policy_.most_newton_steps && any(is_running); ++step) {
+            const V scale = work_.find_inverses();
+            Mask<V> is_sound = kUnitRoundoff<Real> * sensitivity() < real(policy_.singular_share);
+            if (step > 0) is_sound &= modulus(trace_of_the_inverse()) - real(n_) < real(policy_.most_excess);
+            work_.denman_beavers(is_running, scale);
+            work_.find_residual();
+            const V norm = work_.residual.frobenius_norm();
+            taken += is_running ? V{} + 1 : V{};
+            has_arrived |= is_running & is_sound & (norm <= real(policy_.handover));
+            is_running &= is_sound & (norm > real(policy_.handover));
+        }
+        return has_arrived;
+    }
+
+    Mask<V> polish(Mask<V> has_arrived, V& taken) const {
+        Mask<V> is_running = has_arrived;
+        V last = splat(std::numeric_limits<Real>::infinity());
+        for (int step = 0; step < policy_.most_polishes && any(is_running); ++step) {
+            if (step > 0) work_.find_residual();
+            const V norm = work_.residual.frobenius_norm();
+            work_.newton_schulz(is_running);
+            taken += is_running ? V{} + 1 : V{};
+            is_running &= ~((norm <= real(policy_.settled_below)) | (norm > real(policy_.stalled) * last));
+            last = norm;
+        }
+        return has_arrived & ~is_running;
+    }
+
+    // By how many roundings those of Y's entries can move its determinant.
+    V sensitivity() const {
+        V sum{};
+        for (int i = 0; i < n_; ++i) {
+            for (int j = 0; j < n_; ++j) {
+                sum += call_.is_complex ? modulus(work_.y.get_complex(i, j) * work_.y_inverse.get_complex(j, i))
+                                        : absolute(work_.y.get(i, j) * work_.y_inverse.get(j, i));
+            }
+        }
+        return sum;
+    }
+
+    Complex<V> trace_of_the_inverse() const {
+        Complex<V> sum{};
+        for (int i = 0; i < n_; ++i) {
+            for (int j = 0; j < n_; ++j) sum += work_.y_inverse.get_complex(i, j) * work_.z_inverse.get_complex(j, i);
+        }
+        return sum;
+    }
+
+    V relative_residual(Group group) const {
+        const Matrix<L> a = work_.y_inverse, gap = work_.residual;
+        a.load(call_, call_.operand(0), group);
+        multiply(gap, work_.y, work_.y);
+        for (int k = 0, count = a.size(); k < count; ++k) gap.data[k] -= a.data[k];
+        return gap.frobenius_norm() / a.frobenius_norm();
+    }
+
+    const Call& call_;
+    RootPolicy policy_;
+    int n_;
+    Iteration<L> work_;
+};
+
+template <class L>
+class RootRows {
+   public:
+    using V = typename L::V;
+    using Real = typename L::Real;
+    static constexpr int kGroupSize = L::kMembers;
+
+    RootRows(const Call& call, Lists lists)
+        : call_(call), work_(Table::read(lists), call.operand(0).rows, call.is_complex), is_inverse_(lists.next()[0]) {}
+
+    explicit RootRows(const Call& call) : RootRows(call, Lists(call.integers)) {}
+
+    void operator()(Group group) {
+        const int blocks = work_.rows.table.blocks();
+        const auto steps = [&](int kind) {
+            const Array& counts = call_.operand(blocks + kind);
+            return L::for_members([&](int m) { return static_cast<Real>(*call_.at<std::int32_t>(counts, group.member(m))); });
+        };
+        for (int block = 0; block < blocks; ++block) work_.y.block(block).load(call_, call_.operand(block), group);
+        work_.start();
+        for (V left = steps(0); any(left > 0); left -= 1) work_.denman_beavers(left > 0, work_.find_inverses());
+        for (V left = steps(1); any(left > 0); left -= 1) {
+            work_.find_residual();
+            work_.newton_schulz(left > 0);
+        }
+        const Matrix<L> root = is_inverse_ ? work_.z : work_.y;
+        for (int block = 0; block < blocks; ++block) root.block(block).store(call_, call_.result(block), group);
+    }
+
+   private:
+    const Call& call_;
+    Iteration<L> work_;
+    bool is_inverse_;
+};
+
+}  // namespace
+
+void root_plan(const Call& call) { run_in_a_layout<RootPlan>(call, call.operand(0).rows, 40); }
+
+void root_rows(const Call& call) {
+    Lists lists(call.integers);
+    run_in_a_layout<RootRows>(call, call.operand(0).rows, 30 * Table::read(lists).products());
+}
+
+}  // namespace jaxmatfun

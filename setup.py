@@ -1,0 +1,66 @@
+"""Builds the C++ kernels in `native/`, once for each instruction set. All else is in pyproject.toml.
+
+Without a compiler, or with JAXMATFUN_BACKEND=portable, the package is installed without them.
+"""
+
+import copy
+import glob
+import importlib.util
+import os
+import pathlib
+import sys
+import sysconfig
+
+from setuptools import Extension, setup
+from setuptools.command.bdist_wheel import bdist_wheel
+from setuptools.command.build_ext import build_ext
+
+# XLA accepts kernels that were built on older headers than its own, and no others. Where the oldest jaxlib that we
+# support has no wheel, any will do, and `_backend/library.py` falls back if the installed one refuses the kernels.
+HEADERS = "jaxlib==0.10.2" if sys.version_info < (3, 15) else "jaxlib"
+# Never -ffast-math: the kernels rely on NaN and on the order of their sums. CXXFLAGS may add to these.
+FLAGS = ["-std=c++17", "-O2", "-g0", "-fvisibility=hidden", "-fno-math-errno", "-ffp-contract=fast"]
+INSTRUCTION_SETS = {"baseline": []} | ({"avx2": ["-mavx2", "-mfma"]} if "x86_64" in sysconfig.get_platform() else {})
+
+
+class BuildKernels(build_ext):
+    """They are plain shared libraries, which `ctypes` loads into any Python."""
+
+    def finalize_options(self) -> None:
+        super().finalize_options()
+        self.parallel = self.parallel or True
+
+    def get_ext_filename(self, name: str) -> str:
+        return os.path.join(*name.split(".")) + ".so"
+
+    def build_extension(self, extension: Extension) -> None:
+        jaxlib = importlib.util.find_spec("jaxlib")
+        extension.extra_compile_args += ["-isystem", str(pathlib.Path(jaxlib.origin).with_name("include"))]
+        # The builds run side by side on the same sources, so each needs a folder of its own for the objects.
+        own = copy.copy(self)
+        own.build_temp = os.path.join(self.build_temp, extension.name)
+        build_ext.build_extension(own, extension)
+
+
+class WheelForAnyPython(bdist_wheel):
+    def get_tag(self) -> tuple[str, str, str]:
+        return "py3", "none", super().get_tag()[2]
+
+
+KERNELS = [
+    Extension(
+        f"jaxmatfun._backend.kernels_{name}",
+        sources=sorted(glob.glob("native/**/*.cc", recursive=True)),
+        depends=sorted(glob.glob("native/**/*.h", recursive=True)),
+        extra_compile_args=FLAGS + flags,
+        language="c++",
+        optional=os.environ.get("JAXMATFUN_BACKEND") != "native",
+    )
+    for name, flags in INSTRUCTION_SETS.items()
+]
+
+if os.environ.get("JAXMATFUN_BACKEND") == "portable" or sys.platform == "win32":
+    setup()
+else:
+    commands = {"build_ext": BuildKernels, "bdist_wheel": WheelForAnyPython}
+    setup(ext_modules=KERNELS, setup_requires=[HEADERS], cmdclass=commands)
