@@ -2,8 +2,10 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 NEWEST_PYTHON ?= $(shell .ci/newest-python)
+CXX_FILES = $(wildcard native/*.cc native/*.h native/*/*.cc native/*/*.h)
+WARNINGS = -Wall -Wextra -Werror
 
-.PHONY: demo examples test test-slow test-sample test-table test-search test-all lint notebooks benchmarks performance docs site
+.PHONY: demo examples test test-slow test-sample test-table test-search test-sanitised test-all lint notebooks benchmarks performance docs site
 
 demo: $(VENV)/has-demo
 	$(BIN)/python examples/benzene.py
@@ -27,8 +29,13 @@ test-sample: $(VENV)/has-test
 test-search: $(VENV)/has-test
 	$(BIN)/python -m tests.search $(OPTIONS)
 
-test-all: test-table
+# Builds a copy with the address and undefined-behaviour sanitisers, and runs it with each instruction set.
+test-sanitised: $(VENV)/has-test
+	.ci/sanitise $(BIN)/python
+
+test-all: test-table test-sanitised
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal
+	JAXMATFUN_BACKEND=portable $(MAKE) test
 	AS_USERS_COMPILE=1 $(BIN)/python -m pytest -q -n 2 -m 'not slow' tests/test_exponential.py tests/test_hermitian.py
 	$(if $(NEWEST_PYTHON),,$(error The newest JAX needs Python 3.12 or later. Name one with NEWEST_PYTHON=))
 	$(MAKE) test test-table PYTHON=$(NEWEST_PYTHON) VENV=$(VENV)-newest
@@ -38,6 +45,9 @@ lint: $(VENV)/has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	clang-format --dry-run --Werror $(CXX_FILES)
+	echo $(filter %.cc,$(CXX_FILES)) | xargs -n 1 -P 2 sh -c 'clang-tidy --quiet "$$0" -- -std=c++17 $(WARNINGS) \
+		-isystem "$(shell $(BIN)/python -c "import jax; print(jax.ffi.include_dir())")"'
 
 # Runs the notebooks and stores their new outputs. With OUTPUT=folder they are left as they are.
 OUTPUT ?= notebooks
@@ -60,7 +70,13 @@ docs: $(VENV)/has-demo
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
+# The kernels are built in place, once for all environments.
+build/has-kernels: setup.py $(CXX_FILES) | $(BIN)/python
+	rm -f jaxmatfun/_backend/*.so
+	$(BIN)/python -m pip install --quiet --no-deps --editable .
+	mkdir -p build && touch $@
+
 # One stamp for each extra in pyproject.toml.
-$(VENV)/has-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+$(VENV)/has-%: pyproject.toml | $(BIN)/python build/has-kernels
+	JAXMATFUN_BACKEND=portable $(BIN)/python -m pip install --quiet --editable ".[$*]"
 	touch $@

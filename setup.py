@@ -8,6 +8,7 @@ import glob
 import importlib.util
 import os
 import pathlib
+import shlex
 import sys
 import sysconfig
 
@@ -18,7 +19,7 @@ from setuptools.command.build_ext import build_ext
 # XLA accepts kernels that were built on older headers than its own, and no others. Where the oldest jaxlib that we
 # support has no wheel, any will do, and `_backend/library.py` falls back if the installed one refuses the kernels.
 HEADERS = "jaxlib==0.10.2" if sys.version_info < (3, 15) else "jaxlib"
-# Never -ffast-math: the kernels rely on NaN and on the order of their sums. CXXFLAGS may add to these.
+# Never -ffast-math: the kernels rely on NaN and on the order of their sums. CXXFLAGS come after these.
 FLAGS = ["-std=c++17", "-O2", "-g0", "-fvisibility=hidden", "-fno-math-errno", "-ffp-contract=fast"]
 INSTRUCTION_SETS = {"baseline": []} | ({"avx2": ["-mavx2", "-mfma"]} if "x86_64" in sysconfig.get_platform() else {})
 
@@ -52,7 +53,7 @@ KERNELS = [
         f"jaxmatfun._backend.kernels_{name}",
         sources=sorted(glob.glob("native/**/*.cc", recursive=True)),
         depends=sorted(glob.glob("native/**/*.h", recursive=True)),
-        extra_compile_args=FLAGS + flags,
+        extra_compile_args=[*FLAGS, *flags, *shlex.split(os.environ.get("CXXFLAGS", ""))],
         language="c++",
         optional=os.environ.get("JAXMATFUN_BACKEND") != "native",
     )

@@ -17,10 +17,7 @@ class Chain {
     static constexpr int kGroupSize = L::kMembers;
 
     explicit Chain(const Call& call)
-        : call_(call),
-          first_(factor(0)),
-          second_(factor(1)),
-          pair_(first_.rows, second_.columns, call.is_complex) {
+        : call_(call), first_(factor(0)), second_(factor(1)), pair_(first_.rows, second_.columns, call.is_complex) {
         if (call.operand_count == 2) return;
         third_.emplace(shape(2).first, shape(2).second, call.is_complex);
         whole_.emplace(first_.rows, third_->columns, call.is_complex);

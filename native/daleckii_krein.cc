@@ -78,7 +78,8 @@ class DaleckiiKrein {
             const Span<std::int64_t> splits = table_.splits_of(block);
             if (splits.size == 0) continue;
             for (int p = 0; p < count; ++p) {
-                for (int t = 0; t < splits.size; t += 2) weigh(weighted_.block(splits[t]), p, static_cast<int>(splits[t]));
+                for (int t = 0; t < splits.size; t += 2)
+                    weigh(weighted_.block(splits[t]), p, static_cast<int>(splits[t]));
                 multiply<L>(terms_.block(p), weighted_, blocks_, splits);
             }
             Number* const y = entries(result_.block(block));
@@ -103,8 +104,11 @@ class DaleckiiKrein {
 
 template <class V>
 void run_for_precision(const Call& call, double operations) {
-    const auto is_complex = [](const Array& x) { return x.matrix_bytes > std::int64_t{sizeof(RealOf<V>)} * x.rows * x.columns; };
-    if (is_complex(call.operand(kFirstBlock - 1))) return run<DaleckiiKrein<Complex<V>, Complex<V>>>(call, 4 * operations);
+    const auto is_complex = [](const Array& x) {
+        return x.matrix_bytes > std::int64_t{sizeof(RealOf<V>)} * x.rows * x.columns;
+    };
+    if (is_complex(call.operand(kFirstBlock - 1)))
+        return run<DaleckiiKrein<Complex<V>, Complex<V>>>(call, 4 * operations);
     if (is_complex(call.result(0))) return run<DaleckiiKrein<V, Complex<V>>>(call, 2 * operations);
     run<DaleckiiKrein<V, V>>(call, operations);
 }

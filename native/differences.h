@@ -133,13 +133,15 @@ class Differences {
         }
         const V bound = kUnitRoundoff<Real> * (columns_[kNoise][i] + columns_[kNoise][j]) + kLeastSquare<Real>;
         const V rest = tail(i, t), agreed = real(policy_.agreement) * bound;
-        const V allowed = rest * real(policy_.beyond_the_tail) <= bound ? real(policy_.rough_agreement) * bound : agreed;
+        const V allowed =
+            rest * real(policy_.beyond_the_tail) <= bound ? real(policy_.rough_agreement) * bound : agreed;
         const Mask<V> is_wide = (miss <= allowed) | (d == 0);
         Number entry = tables_[i][j] = where(is_wide, first, rise / d);
         if (table_count_ == 1) return;
 
         const Mask<V> is_narrow = (is_wide & (rest * real(policy_.narrowing) <= agreed)) | (d == 0);
-        is_smooth_[i * n_ + j] = is_wide | (miss <= real(policy_.agreement) * kUnitRoundoff<Real> * slope * absolute(d));
+        is_smooth_[i * n_ + j] =
+            is_wide | (miss <= real(policy_.agreement) * kUnitRoundoff<Real> * slope * absolute(d));
         entry = tables_[n_ + i][j] = where(is_wide, second, (entry * step(i) - terms_[i][1]) / d);
         V power = ratio;
         for (int p = 2; p < table_count_; ++p) {

@@ -5,6 +5,7 @@
 
 // Applies a macro to each kernel's name.
 #define JAXMATFUN_KERNELS(EACH) \
+    EACH(balancing)             \
     EACH(chain)                 \
     EACH(daleckii_krein)        \
     EACH(eigh)                  \
@@ -13,7 +14,10 @@
     EACH(inverse)               \
     EACH(root_plan)             \
     EACH(root_rows)             \
-    EACH(svd)
+    EACH(schur_input)           \
+    EACH(schur_output)          \
+    EACH(svd)                   \
+    EACH(triangular)
 
 namespace jaxmatfun {
 

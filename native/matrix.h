@@ -125,9 +125,8 @@ struct Matrix {
             if (!as_adjoint && is_stored_as_given()) return void(std::memcpy(data, start, size() * sizeof(V)));
             clear_padding();
             if (as_adjoint) {
-                for_adjoint([&](int i, int j, int part, int place, Real sign) {
-                    number(i, j, part, 0) = sign * start[place];
-                });
+                for_adjoint(
+                    [&](int i, int j, int part, int place, Real sign) { number(i, j, part, 0) = sign * start[place]; });
             } else {
                 for_numbers([&](Real& x, int place) { x = start[place]; });
             }

@@ -83,8 +83,7 @@ struct Divisor<Complex<V>> {
     V size;
     Complex<V> factor;
 
-    explicit Divisor(Complex<V> x)
- : size(larger_part(x)), factor(conj(x / size) / squared_modulus(x / size)) {}
+    explicit Divisor(Complex<V> x) : size(larger_part(x)), factor(conj(x / size) / squared_modulus(x / size)) {}
     friend Complex<V> operator/(Complex<V> x, const Divisor& y) { return x * y.factor / y.size; }
 };
 

@@ -95,7 +95,8 @@ class RootPlan {
           work_(Table::of_a_matrix(), n_, call.is_complex) {}
 
     void operator()(Group group) {
-        const V wanted = L::for_members([&](int m) { return *call_.at<bool>(call_.operand(1), group.member(m)) ? 1 : 0; });
+        const V wanted =
+            L::for_members([&](int m) { return *call_.at<bool>(call_.operand(1), group.member(m)) ? 1 : 0; });
         work_.y.load(call_, call_.operand(0), group);
         work_.start();
         V steps[2] = {};
@@ -198,7 +199,8 @@ class RootRows {
         const int blocks = work_.rows.table.blocks();
         const auto steps = [&](int kind) {
             const Array& counts = call_.operand(blocks + kind);
-            return L::for_members([&](int m) { return static_cast<Real>(*call_.at<std::int32_t>(counts, group.member(m))); });
+            return L::for_members(
+                [&](int m) { return static_cast<Real>(*call_.at<std::int32_t>(counts, group.member(m))); });
         };
         for (int block = 0; block < blocks; ++block) work_.y.block(block).load(call_, call_.operand(block), group);
         work_.start();

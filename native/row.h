@@ -10,7 +10,8 @@ namespace jaxmatfun {
 // Block zero is the base. `Table.flattened` in `_rows/table.py` writes the lists.
 struct Table {
     Span<std::int64_t> starts;  // where each block's pairs begin, and last where they all end
-    Span<std::int64_t> pairs;   // the two blocks of each product that adds to it: (base, itself), (itself, base), the rest
+    Span<std::int64_t>
+        pairs;  // the two blocks of each product that adds to it: (base, itself), (itself, base), the rest
 
     static Table read(Lists& lists) {
         const auto starts = lists.next();

@@ -108,8 +108,10 @@ inline V maximum(V x, V y) {
 template <class V>
 inline V square_root(V x) {
 #ifdef __AVX2__
-    if constexpr (std::is_same_v<V, Floats>) return _mm256_sqrt_ps(x);
-    else return _mm256_sqrt_pd(x);
+    if constexpr (std::is_same_v<V, Floats>)
+        return _mm256_sqrt_ps(x);
+    else
+        return _mm256_sqrt_pd(x);
 #else
     return by_lanes<RealOf<V>>([&](int lane) { return std::sqrt(x[lane]); });
 #endif

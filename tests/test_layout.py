@@ -6,6 +6,7 @@ import jaxmatfun
 
 LAYERS = [
     "_private",
+    "_backend",
     "_settings",
     "_checks",
     "_dense",
@@ -49,6 +50,12 @@ def test_imports_point_down_the_layers():
 def test_only_the_binding_uses_jax_s_interpreters_and_nothing_its_private_modules():
     assert {path.parent.name for path, text in SOURCES.items() if "jax.interpreters" in text} == {"_binding"}
     assert not any("jax._src" in text for text in SOURCES.values())
+
+
+def test_one_module_knows_jaxlib_s_version_and_no_algorithm_asks_which_back_end_it_has():
+    assert {path.name for path, text in SOURCES.items() if "jaxlib" in names_in(text)} == {"choice.py"}
+    readers = {path.parent.name for path, text in SOURCES.items() if {"on_cpu", "is_native"} & names_in(text)}
+    assert readers == {"_backend", "_binding"}
 
 
 def test_no_derivative_rests_on_a_rule_that_jax_can_drop():

@@ -48,6 +48,11 @@ def suits_kernels(context: Any) -> bool:
     return on_cpu.value and on_one_device(context) and not is_export and HAS_KERNELS and _takes_the_cpu_s_branches()
 
 
+def expects_kernels() -> bool:
+    """A guess, for a choice between two right ways that must be made before anything is lowered."""
+    return HAS_KERNELS and jax.default_backend() == "cpu" and _takes_the_cpu_s_branches()
+
+
 def on_one_device(context: Any) -> bool:
     return getattr(context.module_context.axis_context, "num_devices", None) == 1
 

@@ -12,9 +12,9 @@ from jaxmatfun._backend import choice, library
 # Beyond this size a few matrices no longer fit the first-level cache, and LAPACK and XLA's own products catch up.
 LARGEST = 32
 # These kernels have a matrix in each lane, so one alone costs what several do. That still pays up to these sizes.
-_LARGEST_ALONE = {"eigh": 20, "svd": 8, "inverse": 24, "daleckii_krein": 16}
+_LARGEST_ALONE = {"eigh": 32, "svd": 10, "inverse": 16, "daleckii_krein": 16}
 # From this many matrices on, the lanes are full enough at any size.
-_FEWEST_FOR_LANES = 3
+_FEWEST_FOR_LANES = 4
 
 
 class Form(enum.IntEnum):
@@ -25,8 +25,19 @@ class Form(enum.IntEnum):
     DIAGONAL = 2
 
 
-def takes(*arrays: Array) -> bool:
-    return choice.is_native.value and all(a.size and max(a.shape[-2:]) <= LARGEST for a in arrays)
+class Equation(enum.IntEnum):
+    """In upper triangular matrices. `native/schur/triangular.cc` gives each one's operands."""
+
+    SOLVE = 0
+    DIVIDE = 1
+    SYLVESTER = 2
+    STEIN = 3
+    ROOT = 4
+    DECOUPLE = 5
+
+
+def takes(*arrays: Array, largest: float = LARGEST) -> bool:
+    return choice.is_native.value and all(a.size and max(a.shape[-2:]) <= largest for a in arrays)
 
 
 def chain(factors: Sequence[Array], forms: Sequence[Form]) -> Array | None:
@@ -59,3 +70,11 @@ def inverse(a: Array) -> Sequence[Array] | None:
     """The inverse, and log |det|."""
     n, real = a.shape[-1], jnp.finfo(a.dtype).dtype
     return library.call("inverse", [a], [(n, n, a.dtype), (1, 1, real)]) if in_lanes("inverse", a, n) else None
+
+
+def triangular(equation: Equation, *matrices: Array, flags: Array | None = None) -> Sequence[Array]:
+    """For matrices that it `takes`. The results have the shape of the last one."""
+    dtype, shape = jnp.result_type(*matrices), matrices[-1].shape[-2:]
+    operands = [jnp.asarray(m, dtype) for m in matrices]
+    operands += [] if flags is None else [jnp.broadcast_to(flags, flags.shape[:-2] + shape)]
+    return library.call("triangular", operands, [(*shape, dtype)] * (1 + (equation is Equation.DECOUPLE)), [equation])

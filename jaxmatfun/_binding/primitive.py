@@ -241,7 +241,7 @@ def _frozen_shapes(call: FrozenCall, operands: Sequence[Any]) -> Any:
 @functools.lru_cache(maxsize=256)
 def _shapes(function: Callable[..., Any], settings: Settings, types: tuple[Any, ...]) -> Any:
     # No shape depends on the back end. With the CPU's, JAX's own traces from here serve its lowering too.
-    with placement.nowhere(), settings.restored(), choice.on_cpu(True), choice.is_native(choice.HAS_KERNELS):
+    with placement.nowhere(), settings.restored(), choice.on_cpu(True), choice.is_native(choice.expects_kernels()):
         return jax.eval_shape(lambda *operands: rare.hopefully(lambda: function(*operands))[0], *types)
 
 

@@ -1,11 +1,13 @@
 """The complex Schur form A = Q T Q^H, on any platform."""
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxmatfun._backend import cpu
+from jaxmatfun._backend import cpu, library, native
 from jaxmatfun._dense import kernels, structure
 from jaxmatfun._dense.qr_algorithm import qr_algorithm
 
@@ -19,6 +21,11 @@ class SchurForm(NamedTuple):
 
 def schur_form(a: Array) -> SchurForm:
     """T is NaN for a matrix that is not finite. A triangular one, in any order of its indices, is not rounded."""
+    if native.takes(a, largest=math.inf):
+        n, dtype = a.shape[-1], np.result_type(a.dtype, np.complex64)
+        t, q = lax.linalg.schur(*library.call("schur_input", [a], [(n, n, a.dtype)]))
+        results = (n, n, dtype), (n, n, dtype), (n, 1, bool), (n, n, a.dtype)
+        return SchurForm(*library.call("schur_output", [a, t, q], results))
     finite = kernels.everywhere(jnp.isfinite(a))
     (places, isolated), (rows, columns) = structure.triangular_order(a), kernels.index_grid(a.shape[-1])
     order = jnp.sum(jnp.where(places.mT == rows, columns, 0), axis=-1, keepdims=True)

@@ -11,15 +11,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmatfun._backend import native
+from jaxmatfun._backend.native import Equation
 from jaxmatfun._dense import kernels
 
 State = TypeVar("State")
 # Work within a tile is column by column, and grows with it. Smaller tiles make the products between them inefficient.
 _LARGEST_TILE = 64
+# The root's kernel skips the zeros that products of tiles multiply. That makes up for its one thread up to this size.
+_LARGEST_NATIVE_ROOT = 1024
 
 
 def solve(t: Array, b: Array) -> Array:
     """T^-1 B."""
+    if native.takes(t, b):
+        return native.triangular(Equation.SOLVE, t, b)[0]
     t, b = _broadcast(t, b)
     # LAPACK reads by columns, so the transpose of a row-major array needs no copy.
     return lax.linalg.triangular_solve(t.mT, b, left_side=True, lower=True, transpose_a=True)
@@ -27,6 +33,8 @@ def solve(t: Array, b: Array) -> Array:
 
 def divide(b: Array, t: Array) -> Array:
     """B T^-1."""
+    if native.takes(t, b):
+        return native.triangular(Equation.DIVIDE, t, b)[0]
     t, b = _broadcast(t, b)
     return lax.linalg.triangular_solve(t.mT, b.mT, left_side=True, lower=True).mT
 
@@ -45,6 +53,8 @@ def sylvester(s: Array, t: Array, c: Array, skipped: Array | None = None) -> Arr
         left, right = down.tile(s, i, i), across.tile(t, j, j)
         rest = down.tile(c, i, j, across) - down.product(s, x, i, j, across) - down.product(x, t, i, j, across)
         skip = None if skipped is None else down.tile(skipped, i, j)
+        if _takes_tiles(rest):
+            return _with_tile(x, native.triangular(Equation.SYLVESTER, left, right, rest, flags=skip)[0], i, j)
 
         def solve_column(k: Array, z: Array) -> Array:
             pivots = kernels.diagonal(left) + _column(kernels.diagonal(right).mT, k)
@@ -76,7 +86,10 @@ def stein(s: Array, t: Array, c: Array) -> Array:
                 z, solve(system, _column(rest, k) + _times_column(left, _times_column(z, right, k), 0)), k
             )
 
-        z = lax.fori_loop(0, tiles.size, solve_column, jnp.zeros_like(rest))
+        if _takes_tiles(rest):
+            (z,) = native.triangular(Equation.STEIN, left, right, rest)
+        else:
+            z = lax.fori_loop(0, tiles.size, solve_column, jnp.zeros_like(rest))
         return _with_tile(x, z, i, j), _with_tile(sx, from_below + kernels.matmul(left, z), i, j)
 
     return tiles.crop(tiles.sweep(solve_tile, (jnp.zeros_like(c),) * 2, tiles)[0])
@@ -84,6 +97,8 @@ def stein(s: Array, t: Array, c: Array) -> Array:
 
 def root(t: Array, roots: Array) -> Array:
     """The Y with Y² = T that has this column on its diagonal."""
+    if native.takes(t, largest=_LARGEST_NATIVE_ROOT):
+        return native.triangular(Equation.ROOT, t, kernels.diagonal_matrix(roots))[0]
     tiles = _Tiles.of(t)
     t, rows = tiles.pad(t, 1), kernels.index_grid(tiles.size)[0]
 
@@ -106,6 +121,9 @@ def root(t: Array, roots: Array) -> Array:
 
 def decouple(t: Array, together: Array) -> tuple[Array, Array]:
     """Unit triangular V, and D with T V = V D that joins only the indices that are together."""
+    if _takes_tiles(t):
+        v, d = native.triangular(Equation.DECOUPLE, t, flags=together)
+        return v, d
     tiles = _Tiles.of(t)
     t, apart = tiles.pad(t), tiles.pad(~together)
     rows, columns = kernels.index_grid(tiles.size)
@@ -131,6 +149,10 @@ def decouple(t: Array, together: Array) -> tuple[Array, Array]:
     identity = jnp.broadcast_to(kernels.on_diagonal(t.shape[-1]), t.shape)
     v, d = tiles.sweep(solve_tile, (identity.astype(t.dtype), jnp.where(identity, t, 0)), None)
     return tiles.crop(v), tiles.crop(d)
+
+
+def _takes_tiles(a: Array) -> bool:
+    return native.takes(a, largest=_LARGEST_TILE)
 
 
 @dataclasses.dataclass(frozen=True)

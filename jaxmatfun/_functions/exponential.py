@@ -90,14 +90,7 @@ def _at_times(a: Array, times: Array, *, hermitian: bool) -> Array:
         times.astype(dtype if kernels.is_complex(times) else x.real.dtype).reshape(-1, 1, 1), a.ndim + 1
     )
     x = (primitive.symmetrise(x) if hermitian else x)[..., None, :, :]
-    if hermitian:
-        y = hermitian_times.at_times(x, t)
-    else:
-        y = (
-            general_times.at_times(x, t)
-            if times.size > general_times.FEW_TIMES
-            else primitive.apply(Exponential(), x * t)
-        )
+    y = (hermitian_times if hermitian else general_times).at_times(x, t)
     y = report("expm", a.ndim - 1, y, x, t)
     return jnp.moveaxis(y, -3, 0).reshape(times.shape + a.shape).astype(dtype)
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmatfun._backend import library, native
 from jaxmatfun._dense import kernels
 from jaxmatfun._general.directions import Directions
 from jaxmatfun._general.verdict import TOLERATED_LOSS, generic
@@ -26,6 +27,10 @@ def balance(a: Array, wanted: Array, slack_bits: int = SLACK_BITS, floor: Array 
     the results are one and the floor.
     """
     info = jnp.finfo(a.dtype)
+    if native.takes(a):
+        operands = jnp.abs(a), wanted, jnp.zeros((1, 1), info.dtype) + floor
+        d, rows = library.call("balancing", operands, [(a.shape[-1], 1, info.dtype)] * 2, [MOST_SWEEPS, slack_bits])
+        return d, rows
     limit = 2.0 ** -(info.minexp // 2)
 
     def sweep(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:

@@ -50,8 +50,8 @@ class Plan {
         const V hump = work_.square_repeatedly(halvings);
         const V peak = work_.y.peak();
         const Mask<V> cancels = hump / (static_cast<Real>(n_) * peak) > real(policy_.doubtful_cancellation);
-        const Mask<V> is_doubtful =
-            ((shape.size > real(policy_.doubtful_size)) | cancels) & ~shape.is_triangular & is_finite & (shape.size * 0 == 0);
+        const Mask<V> is_doubtful = ((shape.size > real(policy_.doubtful_size)) | cancels) & ~shape.is_triangular &
+                                    is_finite & (shape.size * 0 == 0);
 
         for (int m = 0; m < kGroupSize; ++m) {
             if (is_huge[m] != 0) rebalance(work_.y, 1, m, decision(kBalancing, group, m), true);
@@ -59,7 +59,8 @@ class Plan {
         }
         work_.y.store(call_, call_.result(0), group);
         for (int m = 0; m < group.size; ++m) {
-            const int replaced = is_doubtful[m] != 0 ? judge(group, m, static_cast<int>(halvings[m]), cancels[m] != 0) : 0;
+            const int replaced =
+                is_doubtful[m] != 0 ? judge(group, m, static_cast<int>(halvings[m]), cancels[m] != 0) : 0;
             const bool may_have_failed = !(peak[m] >= 0) || (is_doubtful | is_huge | shape.is_triangular)[m] != 0;
             Real* const decisions = decision(kEarly, group, m);
             decisions[kEarly] = static_cast<Real>(early[m]);
@@ -85,7 +86,8 @@ class Plan {
         for (int m = 0; m < kGroupSize; ++m) {
             if (is_huge[m] == 0) continue;
             Real* const d = decision(kBalancing, group, m);
-            balance(n_, [&](int i, int j) { return std::abs(work_.x.entry(i, j, m)); }, rule, Real{0}, d, rows.data());
+            balance(
+                n_, [&](int i, int j) { return std::abs(work_.x.entry(i, j, m)); }, rule, Real{0}, d, rows.data());
             rebalance(work_.x, 1, m, d, false);
             const int bits_of_n = exponent(static_cast<Real>(n_)) + 1;
             early[m] = std::max(exponent(*std::max_element(rows.begin(), rows.end())) + 1 + bits_of_n - safe_bits(), 0);

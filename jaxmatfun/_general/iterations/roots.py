@@ -35,9 +35,8 @@ class Root:
 def iterated_root(a: Array, order: int, *, inverse: bool = False, wanted: Array | bool = True) -> Attempt:
     """Of a balanced matrix of moderate size. What is not wanted takes no steps."""
     active = wanted & kernels.everywhere(jnp.isfinite(a))
-    y, z, steps, residual = (_converged_natively if native.in_lanes("inverse", a, a.shape[-1]) else _converged)(
-        a, active, order
-    )
+    converged = _converged_natively if native.in_lanes("inverse", a, a.shape[-1]) else _converged
+    y, z, steps, residual = converged(a, active, order)
     trusted = residual < _TRUSTED_RESIDUAL * a.shape[-1] ** 0.5 * kernels.product_roundoff(a.dtype)
     return Attempt(z if inverse else y, steps, trusted | ~active)
 

@@ -18,17 +18,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmatfun._backend import choice
 from jaxmatfun._binding import placement, primitive
 from jaxmatfun._binding.algorithm import Plan, Variation, WithOrder
 from jaxmatfun._dense import kernels
 from jaxmatfun._general.squaring import doubt
+from jaxmatfun._general.squaring.exponential import Exponential
 from jaxmatfun._general.squaring.iterate import Iterate
 from jaxmatfun._general.squaring.scaling import DEGREE, Scaled, Scaling, Shape, measure, scale_down
 from jaxmatfun._rows.row import Row
 from jaxmatfun._settings import under_own_settings
 
 # Up to this many times, each one's own exponential takes fewer products than the powers do.
-FEW_TIMES = 4
+_FEW_TIMES = 4
+# Up to this size the native kernel finds a whole exponential sooner than XLA does a time's share of the table.
+_LARGEST_WITHOUT_TABLE = 24
 # A longer table could overflow in single precision where no wanted time does.
 _LONGEST_TABLE = 64
 
@@ -41,6 +45,8 @@ class _Split(NamedTuple):
 
 
 def at_times(a: Array, t: Array) -> Array:
+    if t.shape[-3] <= _FEW_TIMES or (a.shape[-1] <= _LARGEST_WITHOUT_TABLE and choice.expects_kernels()):
+        return primitive.apply(Exponential(), a * t)
     split = primitive.freeze(WithOrder(_split), a, t)
     balanced, y, ones, hump = _from_table(a, t, split)
     frozen = ones, hump, balanced, lax.stop_gradient(t), split.balancing, split.anchors, split.squarings
