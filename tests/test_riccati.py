@@ -133,6 +133,8 @@ def test_a_mode_on_the_boundary_that_q_does_not_see_is_nan(solve, dtype):
     a[0], q[0] = rotation(0.7 if rest else np.pi / 2), 0
     a[1], q[1] = [[rest, 1], [0, rest]], np.diag([0, 1])
     assert_no_result(two_states(solve, a, turns @ np.ones((2, 1)), q, 1, dtype))
+    for seed in range(25):
+        assert_no_result(two_states(solve, a[1] + 0 * a, normal(seed, 40, 2, 1), q[1] + 0 * q, 1, dtype))
 
 
 @EACH

@@ -118,7 +118,10 @@ def solve(
     last = lax.while_loop(
         lambda loop: jnp.any(loop[1].is_running), lambda loop: (loop[0] + 1, advance(*loop)), (np.int32(0), first)
     )[1]
-    return last.solution, last.is_accepted, last.is_accepted & last.doubt
+    # A discrete loop that takes 1/u steps to decay lies within some 40 roundings of the unit circle. The judge's own
+    # nudges move a mode that far, so they would make one on the circle pass for stable.
+    is_found = last.is_accepted & (is_continuous | (last.solution.steps < -np.log2(u)))
+    return last.solution, is_found, is_found & last.doubt
 
 
 def _turned(solution: Solution, wanted: Array, bias: Array) -> Solution:
