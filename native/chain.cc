@@ -47,8 +47,9 @@ class Chain {
     // A factor that the whole batch shares is loaded once.
     void load(const Matrix<L>& matrix, int i, Group group) {
         if (is_loaded_[i]) return;
-        matrix.load(call_, call_.operand(i), group, form(i) == Form::kAdjoint);
-        is_loaded_[i] = call_.operand(i).count == 1;
+        const Array& array = call_.operand(i);
+        form(i) == Form::kAdjoint ? matrix.load_adjoint(call_, array, group) : matrix.load(call_, array, group);
+        is_loaded_[i] = array.count == 1;
     }
 
     void scale_columns() const {

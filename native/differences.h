@@ -8,7 +8,7 @@ namespace jaxmatfun {
 
 // Python chooses these: this is `_Policy` in `_hermitian/two_sided.py`. The weights of the series follow it.
 struct DifferencePolicy {
-    double count, table_count, headroom;
+    double term_count, table_count, headroom;
     double agreement, rough_agreement, beyond_the_tail, narrowing, margin_bits;
 };
 
@@ -23,7 +23,7 @@ class Differences {
         : call_(call),
           policy_(call.policy<DifferencePolicy>()),
           n_(call.operand(0).rows),
-          count_(static_cast<int>(policy_.count)),
+          count_(static_cast<int>(policy_.term_count)),
           table_count_(static_cast<int>(policy_.table_count)),
           weights_(call.numbers.begin() + sizeof(DifferencePolicy) / sizeof(double), call.numbers.end()),
           columns_(5, n_),

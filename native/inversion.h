@@ -18,7 +18,7 @@ class LogarithmOfProduct {
         exponents_ += (bits >> kMantissaBits<Real>)-(kTopExponent<Real> - 1);
         const V fraction = bit_cast<V>((bits & mantissa) | bit_cast<Mask<V>>(V{} + 1));
         // Zero, infinity and NaN have no exponent, and go into the product themselves.
-        product_ *= (modulus > 0) & (modulus * 0 == 0) ? fraction : modulus;
+        product_ *= ((modulus > 0) & (modulus * 0 == 0)) ? fraction : modulus;
     }
 
     V value() const {

@@ -6,6 +6,7 @@
 #include "call.h"
 #include "lanes.h"
 #include "numbers.h"
+#include "pieces.h"
 #include "threads.h"
 #include "vectors.h"
 
@@ -113,31 +114,24 @@ struct Matrix {
         if (parts == 2) number(i, j, 1, member) = value.imag();
     }
 
-    void load(const Call& call, const Array& array, Group group, bool as_adjoint = false) const {
-        if constexpr (L::kIsAcross) {
-            if (!as_adjoint) return gather<Real>(call, array, group, data, size());
-            const auto starts = call.at<Real>(array, group);
-            for_adjoint([&](int i, int j, int part, int place, Real sign) {
-                vector(i, j, part) = sign * by_lanes<Real>([&](int lane) { return starts[lane][place]; });
-            });
-        } else {
-            const Real* const start = call.at<Real>(array, group.first);
-            if (!as_adjoint && is_stored_as_given()) return void(std::memcpy(data, start, size() * sizeof(V)));
-            clear_padding();
-            if (as_adjoint) {
-                for_adjoint(
-                    [&](int i, int j, int part, int place, Real sign) { number(i, j, part, 0) = sign * start[place]; });
-            } else {
-                for_numbers([&](Real& x, int place) { x = start[place]; });
-            }
-        }
+    void load(const Call& call, const Array& array, Group group) const {
+        if constexpr (L::kIsAcross) return gather<Real>(call, array, group, data, size());
+        Real* const start = call.at<Real>(array, group.first);
+        if (is_held_as_given()) return void(std::memcpy(data, start, size() * sizeof(V)));
+        parts == 1 ? read<1>(start) : read<2>(start);
+    }
+
+    void load_adjoint(const Call& call, const Array& array, Group group) const {
+        if constexpr (L::kIsAcross) return gather_adjoint(call, array, group);
+        Real* const start = call.at<Real>(array, group.first);
+        parts == 1 ? read_adjoint<1>(start) : read_adjoint<2>(start);
     }
 
     void store(const Call& call, const Array& array, Group group) const {
         if constexpr (L::kIsAcross) return scatter<Real>(call, array, group, data, size());
         Real* const start = call.at<Real>(array, group.first);
-        if (is_stored_as_given()) return void(std::memcpy(start, data, size() * sizeof(V)));
-        for_numbers([&](Real& x, int place) { start[place] = x; });
+        if (is_held_as_given()) return void(std::memcpy(start, data, size() * sizeof(V)));
+        parts == 1 ? write<1>(start) : write<2>(start);
     }
 
     // The largest real or imaginary part. It is NaN if one is not finite.
@@ -168,30 +162,67 @@ struct Matrix {
     }
 
    private:
-    bool is_stored_as_given() const { return parts == 1 && columns % kLanes<Real> == 0; }
+    static constexpr int kWidth = kLanes<Real>;
 
-    // With each number's place in the caller's matrix.
-    template <class Function>
-    void for_numbers(Function function) const {
+    bool is_held_as_given() const { return parts == 1 && columns % kWidth == 0; }
+
+    template <int kParts>
+    void read(Real* start) const {
+        const Pieces<Real, kParts> pieces(start, rows, columns);
         for (int i = 0; i < rows; ++i) {
-            Real *const first = &number(i, 0, 0, 0), *const last = &number(i, 0, parts - 1, 0);
-            if (parts == 1) {
-                for (int j = 0; j < columns; ++j) function(first[j], i * columns + j);
-            } else {
-                for (int j = 0; j < columns; ++j) {
-                    function(first[j], 2 * (i * columns + j));
-                    function(last[j], 2 * (i * columns + j) + 1);
+            for (int k = 0; k < width; ++k) {
+                V piece[kParts];
+                pieces.read(i, k * kWidth, piece);
+                vector(i, k, 0) = piece[0];
+                if constexpr (kParts == 2) vector(i, k, 1) = piece[1];
+            }
+        }
+    }
+
+    template <int kParts>
+    void write(Real* start) const {
+        const Pieces<Real, kParts> pieces(start, rows, columns);
+        for (int i = 0; i < rows; ++i) {
+            for (int k = 0; k < width; ++k) {
+                const V piece[] = {vector(i, k, 0), vector(i, k, kParts - 1)};
+                pieces.write(i, k * kWidth, piece);
+            }
+        }
+    }
+
+    // One square of entries at a time.
+    template <int kParts>
+    void read_adjoint(Real* start) const {
+        const Pieces<Real, kParts> pieces(start, columns, rows);
+        for (int i = 0; i < rows; i += kWidth) {
+            for (int k = 0; k < width; ++k) {
+                V re[kWidth], im[kWidth];
+#pragma GCC unroll 8
+                for (int lane = 0; lane < kWidth; ++lane) {
+                    V piece[2] = {};
+                    if (k * kWidth + lane < columns) pieces.read(k * kWidth + lane, i, piece);
+                    re[lane] = piece[0];
+                    im[lane] = -piece[1];
+                }
+                transpose<Real>(re);
+                if constexpr (kParts == 2) transpose<Real>(im);
+#pragma GCC unroll 8
+                for (int lane = 0; lane < kWidth; ++lane) {
+                    if (i + lane >= rows) break;
+                    vector(i + lane, k, 0) = re[lane];
+                    if constexpr (kParts == 2) vector(i + lane, k, 1) = im[lane];
                 }
             }
         }
     }
 
-    template <class Function>
-    void for_adjoint(Function function) const {
-        for (int part = 0; part < parts; ++part) {
-            const Real sign = part == 0 ? 1 : -1;
-            for (int i = 0; i < rows; ++i) {
-                for (int j = 0; j < columns; ++j) function(i, j, part, (j * rows + i) * parts + part, sign);
+    void gather_adjoint(const Call& call, const Array& array, Group group) const {
+        Scratch<V> given(size());
+        gather<Real>(call, array, group, given.data(), size());
+        for (int i = 0; i < rows; ++i) {
+            for (int j = 0; j < columns; ++j) {
+                vector(i, j, 0) = given[(j * rows + i) * parts];
+                if (parts == 2) vector(i, j, 1) = -given[(j * rows + i) * 2 + 1];
             }
         }
     }

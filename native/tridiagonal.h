@@ -134,7 +134,7 @@ class Tridiagonal {
         int i = first;
         for (; i + 1 < n_; ++i) {
             const Mask<V> couples = is_significant(squared_modulus(beside_[i]), d[i], d[i + 1], floor);
-            beside_[i] = is_unbroken & ~couples ? V{} : beside_[i];
+            beside_[i] = (is_unbroken & ~couples) ? V{} : beside_[i];
             is_unbroken &= couples;
             if (!any(is_unbroken)) break;
             is_coupled_[i] = is_unbroken;

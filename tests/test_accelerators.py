@@ -10,6 +10,7 @@ import scipy.linalg
 from jax import lax
 
 import jaxmatfun as jmf
+from jaxmatfun._backend import choice
 from jaxmatfun._dense.qr_algorithm import qr_algorithm
 from jaxmatfun._general.squaring.scaling import Shape
 from tests import reference
@@ -49,7 +50,7 @@ def test_the_cpu_gets_its_schur_fallback():
 
 @pytest.mark.parametrize("platform", ["cpu", "cuda"])
 def test_only_the_cpu_gets_its_compiler_s_workarounds(platform):
-    traced = jax.jit(jmf.expm).trace(jax.ShapeDtypeStruct((64, 3, 3), np.float32))
+    traced = jax.jit(jmf.cosm).trace(jax.ShapeDtypeStruct((64, 3, 3), np.float32))
     # `materialise` compares an array with itself, and divides by the outcome.
     guards = re.findall(r"compare +NE, (%\S+), \1,", traced.lower(lowering_platforms=(platform,)).as_text())
     assert bool(guards) == (platform == "cpu")
@@ -60,9 +61,8 @@ def test_only_the_cpu_gets_its_compiler_s_workarounds(platform):
 )
 def test_the_accelerator_s_side_of_a_test_takes_no_code_of_the_cpu_s(name, batch, side):
     text = jax.jit(PUBLIC[name]).lower(jax.ShapeDtypeStruct((*batch, 3, 3), np.float32)).as_text()
-    assert bool(re.search("xla_cpu_small_call|gees", text)) == (side == "cpu")
-    if name in ("logm hermitian", "polar") and side != "cpu":
-        assert re.search("syev|gesdd", text)  # in the place of the CPU's Jacobi method
+    assert ("@jaxmatfun_" in text) == (side == "cpu" and choice.HAS_KERNELS)
+    assert side == "cpu" or not re.search("xla_cpu_small_call|gees", text)
 
 
 @pytest.mark.parametrize("name", ["expm", "logm hermitian"])
@@ -90,7 +90,7 @@ def test_coarse_products_put_no_ordinary_exponential_in_doubt():
         assert not Shape.of(normal(0, 96, 96, dtype=np.float32) / 96**0.5).is_doubtful(jnp.ones(()))
 
 
-def test_an_accelerator_takes_its_library_for_tiny_matrices_and_no_full_u_for_slender_ones():
+def test_an_accelerator_takes_jacobi_s_method_for_many_tiny_matrices_and_no_full_u_for_slender_ones():
     def for_cuda(function, *shape):
         return (
             jax.jit(function)
@@ -99,7 +99,8 @@ def test_an_accelerator_takes_its_library_for_tiny_matrices_and_no_full_u_for_sl
             .as_text()
         )
 
-    assert "syev" in for_cuda(PUBLIC["expm hermitian"], 64, 3, 3)
+    assert "syev" not in for_cuda(PUBLIC["expm hermitian"], 64, 3, 3)
+    assert "syev" in for_cuda(PUBLIC["expm hermitian"], 64, 5, 5)
     assert "1000x1000" not in for_cuda(jmf.polar, 1000, 8)
 
 

@@ -70,7 +70,7 @@ def test_a_direction_may_have_any_size(scale):
     assert_close(slope(e * scale) / scale, slope(e))
 
 
-@pytest.mark.parametrize("function", [jmf.expm, functools.partial(jmf.logm, hermitian=True)])
+@pytest.mark.parametrize("function", [jmf.cosm, functools.partial(jmf.logm, hermitian=True)])
 def test_merged_kernels_give_the_same_without_xla_s_attribute(function, monkeypatch):
     a = with_spectrum([1, 1, 2], dtype=complex)
     merged = jax.jit(with_gradient(function))(a)

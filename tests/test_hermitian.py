@@ -105,7 +105,8 @@ def test_the_gradient_of_the_log_euclidean_exponential_map_at_the_identity(route
 @pytest.mark.parametrize("function", [logm, functools.partial(jmf.funm, f=jnp.tanh, hermitian=True)])
 def test_a_compiled_hessian_holds_one_eigendecomposition(function):
     hessian = jax.jit(jax.hessian(lambda a: jnp.sum(function(a) ** 2)))
-    assert len(re.findall(r'custom_call_target="lapack_\w*syevd', hessian.lower(np.eye(5)).compile().as_text())) == 1
+    text = hessian.lower(np.eye(5)).compile().as_text()
+    assert len(re.findall(r'custom_call_target="(?:lapack_\w*syevd|jaxmatfun_eigh)', text)) == 1
 
 
 @pytest.mark.parametrize("function", [logm, functools.partial(jmf.funm, f=jnp.tanh, hermitian=True)])

@@ -11,6 +11,7 @@ from jax.extend.core import get_opaque_trace_state
 
 import jaxmatfun as jmf
 from jaxmatfun import _private
+from jaxmatfun._backend import choice
 from jaxmatfun._binding import primitive
 from tests.helpers import assert_close
 
@@ -61,8 +62,9 @@ def test_types_tell_what_varies():
     jax.eval_shape(jax.shard_map(axes, mesh=mesh, in_specs=jax.P("x"), out_specs=jax.P("x")), jnp.ones(4))
 
 
-def test_kernels_are_merged():
-    assert "xla_cpu_small_call" in jax.jit(jmf.expm).lower(np.eye(3)).as_text()
+def test_kernels_are_merged_on_the_native_back_end():
+    text = jax.jit(jmf.cosm).lower(np.eye(3)).as_text()
+    assert ("xla_cpu_small_call" in text) == (choice.HAS_KERNELS and choice.MERGES_KERNELS)
 
 
 def test_a_transformation_can_be_left():

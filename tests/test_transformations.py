@@ -120,7 +120,7 @@ def test_vmap_over_any_axis_and_over_directions_alone():
 
 def test_work_on_a_is_not_repeated_for_each_direction():
     text = jax.jit(jax.jacfwd(jmf.sqrtm)).lower(np.eye(6)).as_text()
-    factorised = re.findall(r"lapack_\w+(?:getrf|gees)\w*.*?: \(tensor<([\dx]+)x6x6x", text)
+    factorised = re.findall(r"(?:lapack_\wge(?:trf|es)|jaxmatfun_(?:inverse|root)).*?: \(tensor<([\dx]+)x6x6x", text)
     assert factorised
     assert max(math.prod(map(int, batch.split("x"))) for batch in factorised) == 2
 

@@ -123,7 +123,9 @@ CALLS["daleckii_krein"] = lambda a: jmf.formulas.daleckii_krein(jnp.exp, {(0,): 
 @pytest.mark.parametrize("name", CALLS)
 def test_lapack_never_gets_a_batch_that_jaxlib_would_split(name):
     """Whether a program hangs is a matter of chance, so this reads it, with the work of an LU factorisation."""
-    text = jax.jit(jax.vmap(with_gradient(CALLS[name]))).lower(jax.ShapeDtypeStruct((50_000, 6, 6), float)).as_text()
+    # An export takes no native kernel in LAPACK's place.
+    function, batch = jax.jit(jax.vmap(with_gradient(CALLS[name]))), jax.ShapeDtypeStruct((50_000, 6, 6), float)
+    text = jax.export.export(function)(batch).mlir_module() + function.lower(batch).as_text()
     calls = re.findall(r"custom_call @lapack_.*?: \((.*?)\) ->", text)
     assert calls
     for operands in calls:

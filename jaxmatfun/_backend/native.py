@@ -40,8 +40,9 @@ def takes(*arrays: Array, largest: float = LARGEST) -> bool:
     return choice.is_native.value and all(a.size and max(a.shape[-2:]) <= largest for a in arrays)
 
 
-def chain(factors: Sequence[Array], forms: Sequence[Form]) -> Array | None:
+def chain(*terms: tuple[Array, Form]) -> Array | None:
     """The product of two or three factors."""
+    factors, forms = [factor for factor, _ in terms], [form for _, form in terms]
     dtype = jnp.result_type(*factors)
     if not takes(*factors) or dtype.char not in "fdFD":
         return None
@@ -77,4 +78,6 @@ def triangular(equation: Equation, *matrices: Array, flags: Array | None = None)
     dtype, shape = jnp.result_type(*matrices), matrices[-1].shape[-2:]
     operands = [jnp.asarray(m, dtype) for m in matrices]
     operands += [] if flags is None else [jnp.broadcast_to(flags, flags.shape[:-2] + shape)]
-    return library.call("triangular", operands, [(*shape, dtype)] * (1 + (equation is Equation.DECOUPLE)), [equation])
+    return library.call(
+        "triangular", operands, [(shape[0], shape[1], dtype)] * (1 + (equation is Equation.DECOUPLE)), [equation]
+    )

@@ -44,7 +44,7 @@ class Adjoint:
 
 def matmul(a: Array | Adjoint, b: Array | Adjoint, *, stored: bool = False) -> Array:
     """a @ b. `stored` promises that both are in memory already, as a loop's state is."""
-    if (found := native.chain(*zip(_with_form(a), _with_form(b), strict=True))) is not None:
+    if (found := native.chain(_with_form(a), _with_form(b))) is not None:
         return found
     a, b = _written_out(a), _written_out(b)
     batch = jnp.broadcast_shapes(a.shape[:-2], b.shape[:-2])
@@ -83,13 +83,13 @@ def _product(a: Array, b: Array) -> Array:
 
 
 def sandwich(left: Array | Adjoint, middle: Array, right: Array | Adjoint) -> Array:
-    found = native.chain(*zip(*map(_with_form, (left, middle, right)), strict=True))
+    found = native.chain(_with_form(left), _with_form(middle), _with_form(right))
     return matmul(matmul(left, middle), right) if found is None else found
 
 
 def from_spectrum(left: Array, values: Array, right: Array) -> Array:
     """L diag(values) Rᴴ, for a column of values."""
-    found = native.chain((left, values, right), (native.Form.PLAIN, native.Form.DIAGONAL, native.Form.ADJOINT))
+    found = native.chain(_with_form(left), (values, native.Form.DIAGONAL), _with_form(Adjoint(right)))
     return matmul(left * values.mT, Adjoint(right)) if found is None else found
 
 

@@ -107,7 +107,7 @@ def on_diagonal_row(u: Row, points: Array, f: Expansion, *, self_adjoint: bool) 
 class _Policy(NamedTuple):
     """`DifferencePolicy` in `native/differences.h`, in the same order."""
 
-    count: int
+    term_count: int
     table_count: int
     headroom: int
     agreement: float

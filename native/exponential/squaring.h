@@ -134,7 +134,7 @@ class Squaring {
             const V one = ones.get(0, i), hump = maximum(humps.get(0, i), absolute(before.get(0, i) + one));
             humps.set(0, i, 0, is_wanted ? hump * hump : humps.get(0, i));
             // A diagonal entry that has decayed takes its one back, and so keeps its relative accuracy.
-            const V taken = is_wanted & (before.get(0, i) < -static_cast<Real>(policy_.decayed)) ? one : V{};
+            const V taken = (is_wanted & (before.get(0, i) < -static_cast<Real>(policy_.decayed))) ? one : V{};
             if (!L::kIsAcross && taken[0] == 0) continue;
             y.set(i, i, 0, y.get(i, i) + taken);
             ones.set(0, i, 0, one - taken);

@@ -50,7 +50,7 @@ def _converged(a: Array, active: Array, order: int) -> tuple[Array, Array, Steps
 
 
 def _converged_natively(a: Array, active: Array, order: int) -> tuple[Array, Array, Steps, Array]:
-    matrix, count = (*a.shape[-2:], a.dtype), (1, 1, np.int32)
+    matrix, count = (a.shape[-2], a.shape[-1], a.dtype), (1, 1, np.int32)
     results, numbers = [matrix, matrix, count, count, (1, 1, a.real.dtype)], Limits.of(Row.of(a), order)
     y, z, *steps, residual = library.call("root_plan", [a, active], results, numbers=[*numbers, SINGULAR_SHARE])
     return y, z, Steps(*steps), residual
