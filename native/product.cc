@@ -16,7 +16,8 @@ void multiply_tile(const Factors<L>& factors, int row, int k) {
     using Real = typename L::Real;
     const auto& [c, a, b, pairs] = factors;
     // The steps are in numbers for A, and in vectors for B and C.
-    constexpr int lanes = kLanes<Real>, b_step = 1 + (L::kIsAcross && kParts == 2), a_step = L::kIsAcross ? b_step * lanes : 1;
+    constexpr int lanes = kLanes<Real>, b_step = 1 + (L::kIsAcross && kParts == 2),
+                  a_step = L::kIsAcross ? b_step * lanes : 1;
     const std::ptrdiff_t a_row = a.width * kParts * lanes, a_part = L::kIsAcross ? lanes : a.width * lanes;
     const std::ptrdiff_t b_row = b.width * kParts, b_part = L::kIsAcross ? 1 : b.width;
     const auto spread = [](const Real* x) { return L::kIsAcross ? *reinterpret_cast<const V*>(x) : splat(*x); };

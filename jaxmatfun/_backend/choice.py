@@ -22,9 +22,11 @@ MAXIMA_SKIP_NANS = _JAXLIB < (0, 12)
 # Merging rests on an attribute that XLA does not document, so it is only for the releases that the tests run on.
 MERGES_KERNELS = _JAXLIB[:2] in ((0, 10), (0, 12))
 
-# As contexts of JAX's, both are part of the key of every cached trace.
+# As contexts of JAX's, these are part of the key of every cached trace.
 on_cpu = jax.make_user_context(False)
 is_native = jax.make_user_context(False)
+# Whether the program runs on one device, so that no array is split.
+is_whole = jax.make_user_context(False)
 
 
 def _loaded() -> library.Loaded:

@@ -241,7 +241,13 @@ def _frozen_shapes(call: FrozenCall, operands: Sequence[Any]) -> Any:
 @functools.lru_cache(maxsize=256)
 def _shapes(function: Callable[..., Any], settings: Settings, types: tuple[Any, ...]) -> Any:
     # No shape depends on the back end. With the CPU's, JAX's own traces from here serve its lowering too.
-    with placement.nowhere(), settings.restored(), choice.on_cpu(True), choice.is_native(choice.expects_kernels()):
+    with (
+        placement.nowhere(),
+        settings.restored(),
+        choice.on_cpu(True),
+        choice.is_whole(True),
+        choice.is_native(choice.expects_kernels()),
+    ):
         return jax.eval_shape(lambda *operands: rare.hopefully(lambda: function(*operands))[0], *types)
 
 
@@ -266,7 +272,7 @@ def _batch(primitive: Primitive, _: Any, operands: Sequence[Array], dims: Sequen
 
 def _lower(context: Any, *operands: Any, call: RowCall | FrozenCall) -> Any:
     # Lowering may happen outside the context that the call was traced in.
-    with call.settings.restored():
+    with call.settings.restored(), choice.is_whole(choice.on_one_device(context)):
         return lowering.lower_tuned(functools.partial(_run, call), context, operands)
 
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmatfun._backend import cpu, native
+from jaxmatfun._backend import choice, cpu, native
 from jaxmatfun._settings import matmul_precision
 
 # XLA's batched product and LAPACK pay a fixed cost per matrix, which dwarfs the arithmetic of a
@@ -127,7 +127,7 @@ def on_diagonal(n: int) -> Array:
 def diagonal(a: Array) -> Array:
     """The diagonal as a column, shape (..., n, 1)."""
     n = a.shape[-1]
-    if n <= _SMALL or native.takes(a, largest=math.inf):
+    if n <= _SMALL or choice.is_whole.value:
         return a.reshape(*a.shape[:-2], n * n)[..., :: n + 1, None]
     # Slower, but a matrix that is split across devices stays so.
     return jnp.sum(jnp.where(on_diagonal(n), a, 0), axis=-1, keepdims=True)

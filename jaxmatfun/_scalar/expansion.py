@@ -18,6 +18,8 @@ from jaxmatfun._scalar.local_series import MISMATCH, degrees_of, longest_step
 
 # Each brings at least one more term into range. Terms that are still out of it are NaN.
 _MOST_SHRINKS = 40
+# Up to this many terms a chain of choices is quicker than a reduction, as it fuses. A longer one is slow to compile.
+_MOST_CHOICES = 16
 # Terms are recovered from samples if they have lost more than this factor.
 _TOLERATED_LOSS = 32
 # They resolve f to double precision on a third of its radius of convergence.
@@ -88,11 +90,7 @@ def in_range(
     def attempt(last: _Shrinking) -> _Shrinking:
         steps = last.steps * kernels.power_of_two(-last.bits, points.dtype)
         table, errors = f.taylor_with_errors(points, steps, count, generic)
-        first_bad = jnp.zeros(shape, np.int32)
-        # A complex term's modulus may overflow while both of its parts are finite.
-        sizes = kernels.magnitude(table)
-        for k in reversed(range(count)):
-            first_bad = jnp.where(functools.reduce(jnp.logical_and, map(jnp.isfinite, sizes[:, k])), first_bad, k)
+        first_bad = _first_out_of_range(table)
         # If term k is the first to overflow, the terms grow by headroom / k bits each. Taking off all of that could
         # make the last ones underflow, so two thirds go.
         headroom = info.maxexp - kernels.exponent(functools.reduce(jnp.maximum, jnp.abs(table[:, 0]))).clip(0)
@@ -109,6 +107,19 @@ def in_range(
     first = _Shrinking(zeros, zeros.real if f.may_cancel else None, steps, jnp.zeros(shape, np.int32), 0)
     last = flow.while_loop(is_open, attempt, first)
     return (last.terms, last.errors), last.steps
+
+
+def _first_out_of_range(table: Array) -> Array:
+    """The degree of the first term that is not finite for some shift, or zero if there is none."""
+    # A complex term's modulus may overflow while both of its parts are finite.
+    is_finite, count = functools.reduce(jnp.logical_and, jnp.isfinite(kernels.magnitude(table))), table.shape[1]
+    if count > _MOST_CHOICES:
+        degrees = lax.broadcasted_iota(np.int32, is_finite.shape, 0)
+        return jnp.min(jnp.where(is_finite, count, degrees), axis=0) % count
+    first = jnp.zeros(is_finite.shape[1:], np.int32)
+    for k in reversed(range(count)):
+        first = jnp.where(is_finite[k], first, k)
+    return first
 
 
 def _mended(

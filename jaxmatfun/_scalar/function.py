@@ -207,7 +207,10 @@ class ScalarFunction:
                 Series(jnp.pad(p.terms, widths + [(0, 0)] * (p.terms.ndim - 1))) if isinstance(p, Series) else p
                 for p in values
             ]
-            (y,) = Interpreter(box, sealed=True, jitter=jitter()).run(self.code.program, [*padded, line])
+            interpreter = Interpreter(
+                box, sealed=True, jitter=jitter(), lines=[line] if isinstance(line, Series) else []
+            )
+            (y,) = interpreter.run(self.code.program, [*padded, line])
             return box.terms(y).reshape(count, inner).T[np.array(parameters.shifts)]
 
         columns = jnp.broadcast_arrays(points, steps.astype(points.dtype))

@@ -103,6 +103,27 @@ def _pair(first: Callable[[Array], Array], slope: Callable[[Array], Array], sign
     return series
 
 
+def of_a_line(box: Box, x: Array, name: str) -> Array:
+    """One of `CYCLES`, for an x that is linear in the first variable alone. It takes no loop and no sums."""
+    count, stride = box.shape[0], box.size // box.shape[0]
+    degrees = np.arange(count).reshape(-1, *(1,) * (x.ndim - 1))
+    powers = jnp.cumprod(jnp.where(degrees > 0, x[stride] / degrees.clip(1).astype(x.real.dtype), 1), axis=0)
+    cycle = CYCLES[name](x[0])
+    slopes = jnp.select([degrees % len(cycle) == k for k in range(len(cycle))], cycle)
+    # Beside a value that has underflowed, the powers may overflow.
+    terms = jnp.where(slopes == 0, 0, slopes * powers)
+    return lax.pad(terms, jnp.zeros((), x.dtype), [(0, stride - 1, stride - 1), *[(0, 0, 0)] * (x.ndim - 1)])
+
+
+# The functions whose derivatives repeat, with one period of those.
+CYCLES: dict[str, Callable[[Array], list[Array]]] = {
+    "exp": lambda x: [lax.exp(x)],
+    "expm1": lambda x: [lax.exp(x)],
+    "sin": lambda x: [lax.sin(x), lax.cos(x), -lax.sin(x), -lax.cos(x)],
+    "cos": lambda x: [lax.cos(x), -lax.sin(x), -lax.cos(x), lax.sin(x)],
+    "sinh": lambda x: [lax.sinh(x), lax.cosh(x)],
+    "cosh": lambda x: [lax.cosh(x), lax.sinh(x)],
+}
 # By the primitive's name. The first term is replaced by the primitive's own value.
 UNARY: dict[str, Callable[[Box, Array], Array]] = {
     "exp": exp,

@@ -50,6 +50,8 @@ class Interpreter:
     jitter: Jitter | None = None
     unknowns: tuple[_Unknown, ...] = ()
     expansions: Iterator[int] = dataclasses.field(default_factory=itertools.count)
+    # The series that are known to be linear in the first variable, and to hold no other.
+    lines: list[Series] = dataclasses.field(default_factory=list)
 
     def run(self, program: Program, arguments: Sequence[Any]) -> list[Any]:
         """Arguments and results are `Series`, or arrays where they are constant."""
@@ -89,13 +91,17 @@ class Interpreter:
         jitter = self.jitter if self.jitter and recurrences.is_singular(step, operands) else None
         if jitter and step.name == "div" and isinstance(operands[0], Series):
             operands = [Series(jitter.terms(operands[0].terms)), operands[1]]
-        terms = recurrences.expand(self.box, step, operands, flat_is_constant=self.sealed)
+        are_lines = all(any(x is line for line in self.lines) for x in operands if isinstance(x, Series))
+        terms = recurrences.expand(self.box, step, operands, flat_is_constant=self.sealed, are_lines=are_lines)
         if terms is None:
             return None
         (value,), terms = step(*values), jitter.terms(terms) if jitter else terms
         if self.jitter and not self.unknowns:
             value = self.jitter.value(step, value)
-        return [Series(with_term(terms.astype(value.dtype), 0, value))]
+        result = Series(with_term(terms.astype(value.dtype), 0, value))
+        if are_lines and recurrences.is_affine(step, operands):
+            self.lines.append(result)
+        return [result]
 
     def _from_rule(self, step: Step, operands: Sequence[Any]) -> Sequence[Any]:
         """Any step y = g(x) has a JVP rule, dy = rule(x, dx). What follows depends on what the rule reads."""

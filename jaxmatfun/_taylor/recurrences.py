@@ -21,8 +21,11 @@ ROOTS = {"sqrt": 1 / 2, "rsqrt": -1 / 2, "cbrt": 1 / 3}
 _ADDITIVE = frozenset({"add", "sub", "add_any"})
 
 
-def expand(box: Box, step: Step, operands: Sequence[Any], *, flat_is_constant: bool) -> Array | None:
-    """The terms of the step's one result, of which the first may be wrong. None if it has no recurrence."""
+def expand(box: Box, step: Step, operands: Sequence[Any], *, flat_is_constant: bool, are_lines: bool) -> Array | None:
+    """The terms of the step's one result, of which the first may be wrong. None if it has no recurrence.
+
+    `are_lines` promises that the series among the operands are linear in the first variable, and hold no other.
+    """
     name, first, last = step.name, operands[0], operands[-1]
     varying = [isinstance(x, Series) for x in operands]
 
@@ -33,6 +36,8 @@ def expand(box: Box, step: Step, operands: Sequence[Any], *, flat_is_constant: b
         like = step.types[0]
         return jax.vmap(lambda term: jnp.broadcast_to(term, like.shape).astype(like.dtype))(box.terms(x))
 
+    if are_lines and name in elementary.CYCLES:
+        return elementary.of_a_line(box, last.terms, name)
     if name in _UNARY:
         return _UNARY[name](box, last.terms)
     if name == "integer_pow":
@@ -60,6 +65,13 @@ def expand(box: Box, step: Step, operands: Sequence[Any], *, flat_is_constant: b
     if (known := complex(last)).imag == 0 and known.real.is_integer():
         return elementary.integer_power(box, x, int(known.real))
     return elementary.power(box, x, p, x[0] ** p, flat_is_constant)
+
+
+def is_affine(step: Step, operands: Sequence[Any]) -> bool:
+    """In the series among its operands."""
+    varying = [isinstance(x, Series) for x in operands]
+    is_scaling = (step.name == "mul" and not all(varying)) or (step.name == "div" and not varying[1])
+    return is_scaling or step.name in LINEAR | _ADDITIVE
 
 
 def is_singular(step: Step, operands: Sequence[Any]) -> bool:

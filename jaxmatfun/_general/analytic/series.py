@@ -107,9 +107,10 @@ def _is_f(f: ScalarFunction, centre: Array, series: LocalSeries, reach: Array, g
     offset = jnp.abs(centre) / series.steps
     radius = jnp.maximum(reach / math.cos(math.pi / _CORNERS), math.sqrt(u) * offset)
     angles = np.outer(np.arange(_TERMS), np.arange(_CORNERS) + 0.5) % _CORNERS * (2 * np.pi / _CORNERS)
-    turns = np.exp(1j * angles).astype(centre.dtype).reshape(_TERMS, *(1,) * (centre.ndim - 2), _CORNERS, 1)
-    corners, terms = centre + (radius * series.steps) * turns[1], series.terms * radius**degrees
-    miss = jnp.abs(f.taylor(corners, corners, 1, generic)[:, 0] - jnp.sum(terms * turns, axis=1))
+    turns = np.exp(1j * angles).astype(centre.dtype)
+    corners, terms = centre + (radius * series.steps) * turns[1, :, None], series.terms * radius**degrees
+    sums = jnp.einsum("sk...,kc->s...c", terms[..., 0, 0], turns, precision="highest")[..., None]
+    miss = jnp.abs(f.taylor(corners, corners, 1, generic)[:, 0] - sums)
     # The corners themselves are rounded, which moves f by its slope.
     size = jnp.sum(jnp.abs(terms) * (1 + degrees * jnp.where(radius > 0, offset / radius, 0)), axis=1)
     return kernels.everywhere(jnp.all(miss <= MISMATCH * u * size, axis=0))

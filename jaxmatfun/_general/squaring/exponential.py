@@ -44,13 +44,13 @@ class Exponential:
 
 
 def _packed(scaling: Scaling, replaced: Array) -> Array:
-    parts = scaling.early, scaling.factor, scaling.halvings, replaced, scaling.balancing
-    return jnp.concatenate([part.astype(scaling.factor.dtype) for part in parts], axis=-2)
+    counts = scaling.halvings, replaced.astype(scaling.factor.dtype)
+    return jnp.concatenate([scaling.early, scaling.factor, *counts, scaling.balancing], axis=-2)
 
 
 def _unpacked(column: Array) -> tuple[Scaling, Array]:
     early, factor, halvings, replaced, balancing = jnp.split(column, [1, 2, 3, 4], axis=-2)
-    return Scaling(balancing, early.astype(np.int32), factor, halvings), replaced.astype(np.int32)
+    return Scaling(balancing, early, factor, halvings), replaced.astype(np.int32)
 
 
 def scaled_exponential(scaled: Scaled) -> Iterate:

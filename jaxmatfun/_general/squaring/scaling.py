@@ -129,6 +129,7 @@ def measure(a: Array, order: int) -> Measured:
     huge = shape.size > 2.0 ** safe_bits(a.dtype) / n
     balancing, rows = balance(a, huge)
     early = (kernels.exponent(kernels.largest(rows)) + (1 + n.bit_length() - safe_bits(a.dtype))).clip(0)
+    early = early.astype(info.dtype)
     x, square, cube, directions = _powers(Row.of(a), balancing, early)
 
     # An entry at the end of a chain of q off-diagonal entries behaves like a derivative of order q.
@@ -140,7 +141,7 @@ def measure(a: Array, order: int) -> Measured:
     )
     order = max(order, CUBE_ORDER)
     extra = jnp.where(chained, (order + 1) * n - 1 - NORM_ORDER, order - NORM_ORDER).clip(0).astype(info.dtype)
-    margin = extra * kernels.power_of_two(-early, a.dtype) / NORM_BOUND[info.bits]
+    margin = extra * kernels.power_of_two(-early.astype(np.int32), a.dtype) / NORM_BOUND[info.bits]
     if order == CUBE_ORDER:
         # 4 (a^3 + b^3) bounds (a + b)^3, and spares a cube root.
         excess = _norm(cube.base) / CUBE_BOUND[info.bits] ** 3
@@ -152,7 +153,7 @@ def measure(a: Array, order: int) -> Measured:
     finite = jnp.isfinite(excess)
     late = jnp.where(finite, late.clip(0), 0)
     h = cpu.materialise(kernels.power_of_two(-late, a.dtype) * kernels.nan_unless(finite, a.dtype))
-    scaling = Scaling(balancing, early, h, jnp.where(finite, early + late, 0).astype(info.dtype))
+    scaling = Scaling(balancing, early, h, jnp.where(finite, early + late.astype(info.dtype), 0))
     return Measured(
         a,
         _halved(x, square, cube, directions, scaling),
@@ -186,7 +187,7 @@ def scale_down(x: Row, scaling: Scaling) -> Scaled:
 
 
 def _powers(x: Row, balancing: Array, early: Array) -> tuple[Row, Row, Row, Directions]:
-    x = rebalance(x, balancing)
+    x, early = rebalance(x, balancing), early.astype(np.int32)
     directions = Directions.of(x, 0, early)
     x = directions.apply(x) * cpu.materialise(kernels.power_of_two(-early, x.dtype))
     square = x @ x
