@@ -8,6 +8,7 @@ import jax
 from benchmarks import (
     accuracy,
     actions,
+    batches,
     derivatives,
     equations,
     exponential,
@@ -31,6 +32,7 @@ SUITES = {
     "accuracy": (accuracy.accuracy,),
     "grid": (grid.grid,),
     "exponential": (exponential.speed,),
+    "batches": (batches.speed,),
     "hermitian": (hermitian.clusters, hermitian.network),
     "training": (training.whitening, training.rotations),
     "small": (small.in_a_scan, small.eager),
@@ -51,7 +53,7 @@ SUITES = {
     "actions": (actions.speed, actions.markov_chains, actions.phi),
     "compile": (first_call.first_calls, exponential.compile_time),
     "scaling": (hermitian.growth, general.gradient_cost, quantum.recursive, floors.scaling),
-    "floors": (floors.floors,),
+    "floors": (floors.floors, floors.peak),
 }
 
 

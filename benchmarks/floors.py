@@ -1,4 +1,4 @@
-"""Each large case beside its floor, and how cost grows with size."""
+"""Each large case beside its floor, small ones beside the machine's peak, and how cost grows with size."""
 
 import gzip
 import json
@@ -13,6 +13,7 @@ import scipy.linalg
 import jaxmatfun as jmf
 from benchmarks import exponential, general, hermitian, tasks
 from benchmarks.harness import Contender, Report, compiled, label, normal
+from jaxmatfun._general.squaring.scaling import measure
 
 
 def count_products(contender: Contender, n: int) -> int:
@@ -57,6 +58,33 @@ def floors(report: Report) -> None:
             ours = tasks.in_jax(task, function, *arrays)
             seconds, count = report.time({"ours": ours, "one": one}), count_products(ours, n)
             report.row(f"{name} {task}", count, 1e3 * count * seconds["one"], 1e3 * seconds["ours"], more)
+
+
+def peak(report: Report) -> None:
+    report.table(
+        "Batches of small matrices beside the machine's peak",
+        "case",
+        "operations over n³",
+        "at the peak, µs",
+        "ours, µs",
+        "share of the peak",
+        note="Times are for one matrix. The peak is the rate of one 1024×1024 product. A product counts 2n³ "
+        "operations, and `eigh` the textbook's 9n³. Sums of matrices, tests and scalar functions are not counted.",
+    )
+    large = compiled(jnp.matmul, *normal(0, (2, 1024, 1024)))
+    for shape in ((4096, 4, 4), (1024, 16, 16), (256, 32, 32)):
+        general, definite = exponential.inputs(shape), hermitian.inputs(shape)
+        products = 5 + float(measure(jnp.asarray(general[0]), 0).scaled.halvings.mean())
+        # A gradient takes the value, and then a row of two blocks or two changes of basis.
+        cases = [
+            ("expm", jmf.expm, general, (2 * products, 8 * products)),
+            ("logm, hermitian", hermitian.logm, definite, (9 + 2, 9 + 10)),
+        ]
+        for name, function, arrays, counts in cases:
+            for task, count in zip(tasks.TASKS, counts, strict=False):
+                seconds = report.time({"ours": tasks.in_jax(task, function, *arrays), "large": large})
+                floor, ours = seconds["large"] * count / 2 * (shape[-1] / 1024) ** 3, seconds["ours"] / shape[0]
+                report.row(f"{name} {task}, {label(shape)}", float(count), 1e6 * floor, 1e6 * ours, floor / ours)
 
 
 def scaling(report: Report) -> None:

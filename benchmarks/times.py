@@ -17,6 +17,7 @@ def speed(report: Report) -> None:
         "Hermitian value",
         "Hermitian gradient",
         note="The peer's time over ours: `expm` of each tQ, or with `hermitian=True` autodiff through one `eigh`. "
+        "Up to 24×24 the native back end takes each time alone, so there the two are one. "
         "Q is a symmetric rate matrix with one jump in each unit of time, and the times lie between 0 and 5.",
     )
     for n, count in ((16, 100), (16, 500), (64, 100), (64, 500)):

@@ -5,7 +5,6 @@
 #include <cstdint>
 #include <cstring>
 #include <functional>
-#include <stdexcept>
 
 #include "scratch.h"
 #include "vectors.h"
@@ -74,7 +73,6 @@ struct Call {
     // The first numbers, as a struct of doubles.
     template <class Policy>
     Policy policy() const {
-        if (numbers.size * sizeof(double) < sizeof(Policy)) throw std::invalid_argument("too few constants");
         Policy found;
         std::memcpy(&found, numbers.data, sizeof found);
         return found;

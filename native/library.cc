@@ -1,7 +1,5 @@
 // What the library exports: a handler of XLA's foreign function interface for each kernel.
-#include <exception>
 #include <new>
-#include <string>
 #include <utility>
 
 #include "kernels.h"
@@ -16,7 +14,6 @@ using Kernel = void (*)(const Call&);
 Array as_array(const ffi::AnyBuffer& buffer) {
     const auto shape = buffer.dimensions();
     const auto rank = static_cast<std::int64_t>(shape.size()) - 2;
-    if (rank < 0) throw std::invalid_argument("an array that holds no matrices");
     const std::int64_t rows = shape[rank], columns = shape[rank + 1];
     std::int64_t count = 1;
     for (std::int64_t axis = 0; axis < rank; ++axis) count *= shape[axis];
@@ -59,9 +56,6 @@ struct Handler {
             return ffi::Error::Success();
         } catch (const std::bad_alloc&) {
             return {ffi::ErrorCode::kResourceExhausted, "a jaxmatfun kernel ran out of memory"};
-        } catch (const std::exception& error) {
-            return ffi::Error::InvalidArgument(std::string("a jaxmatfun kernel was given ") + error.what() +
-                                               ". Install jaxmatfun again, to build its kernels from this source.");
         }
     }
 };

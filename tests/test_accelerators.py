@@ -133,6 +133,7 @@ def test_products_rounded_as_in_tf32_give_that_accuracy(name, side, monkeypatch)
         return exact_product(*rounded)
 
     monkeypatch.setattr(jnp, "matmul", rounded_product)
+    monkeypatch.setattr(choice, "HAS_KERNELS", False)  # whose products cannot be rounded from here
     spectrum = np.linspace(1, 2, 8) * (np.resize([1, -1], 8) if name == "signm" else 1)
     a, e = similar_to(np.diag(spectrum)).astype(np.float32), normal(0, 8, 8, dtype=np.float32)
     with jax.default_matmul_precision("tensorfloat32"):

@@ -58,6 +58,20 @@ def test_kernels_that_cannot_be_loaded_are_left_out(without_kernels):
     assert output(without_kernels, "").startswith("portable, since the kernels could not be loaded")
 
 
+def test_kernels_that_are_older_than_their_source_are_left_out(without_kernels):
+    (built := without_kernels / "jaxmatfun" / "_backend" / "kernels_baseline.so").touch()
+    os.utime(built, (0, 0))
+    (without_kernels / "native").mkdir()
+    (without_kernels / "native" / "kernels.h").touch()
+    assert output(without_kernels, "").startswith("portable, since the kernels are older than their source")
+
+
+def test_an_export_s_batch_may_be_symbolic_at_a_size_where_the_kernel_depends_on_it():
+    a, polar = np.eye(12) + hermitian(0, 5, 12, 12) / 20, jax.jit(lambda a: jmf.polar(a)[1])
+    exported = jax.export.export(polar)(jax.ShapeDtypeStruct(jax.export.symbolic_shape("batch, 12, 12"), a.dtype))
+    assert_close(exported.call(a), a)
+
+
 @with_kernels
 def test_exports_and_sharded_programs_are_portable_and_agree():
     a = hermitian(0, 8, 3, 3)

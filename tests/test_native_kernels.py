@@ -316,8 +316,3 @@ def test_a_member_s_result_depends_on_neither_its_neighbours_nor_the_threads(n, 
         assert_close(huge[0, 4:], small[4:], 4 * np.finfo(dtype).eps)
     for values in (run(native.eigh, many)[0], run(native.svd, many)[1]):
         assert_no_result([values[1::RAGGED], values[2::RAGGED]])
-
-
-def test_kernels_from_other_sources_say_so():
-    with pytest.raises(jax.errors.JaxRuntimeError, match="Install jaxmatfun again"):
-        library.call("exponential_plan", [jnp.eye(2)], [(2, 2, float), (6, 1, float)])[0].block_until_ready()

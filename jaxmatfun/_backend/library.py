@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
@@ -20,6 +21,10 @@ def load() -> Loaded:
     paths = {name: pathlib.Path(__file__).with_name(f"kernels_{name}.so") for name in ("baseline", "avx2")}
     if not paths["baseline"].exists():
         return Loaded("", "the kernels were not built, which takes a C++ compiler when jaxmatfun is installed")
+    # In a checkout, Python could otherwise hand its arguments to kernels that expect others.
+    sources = pathlib.Path(__file__).parents[2] / "native"
+    if (sources / "kernels.h").exists() and max(map(_changed, sources.rglob("*.[hc]*"))) > _changed(paths["baseline"]):
+        return Loaded("", "the kernels are older than their source, until jaxmatfun is installed again")
     try:
         name, library = "baseline", ctypes.CDLL(str(paths["baseline"]))
         library.jaxmatfun_has_avx2.restype = ctypes.c_bool
@@ -34,6 +39,10 @@ def load() -> Loaded:
     return Loaded(name)
 
 
+def _changed(path: pathlib.Path) -> float:
+    return path.stat().st_mtime
+
+
 def call(
     kernel: str,
     operands: Sequence[Array],
@@ -42,6 +51,8 @@ def call(
     numbers: Sequence[float] = (),
 ) -> Sequence[Array]:
     """The operands' batch axes broadcast. Each result is given by its rows, its columns and its dtype."""
+    precisions = {jnp.finfo(x.dtype).bits for x in operands if jnp.issubdtype(x.dtype, jnp.inexact)}
+    assert precisions in ({32}, {64}), "a kernel reads all numbers in its first operand's precision"
     batch = lax.broadcast_shapes(*(x.shape[:-2] for x in operands))
     types = [jax.ShapeDtypeStruct((*batch, rows, columns), dtype) for rows, columns, dtype in results]
     return jax.ffi.ffi_call(f"jaxmatfun_{kernel}", types, vmap_method="expand_dims")(

@@ -4,6 +4,7 @@ import enum
 import math
 from collections.abc import Sequence
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -37,7 +38,10 @@ class Equation(enum.IntEnum):
 
 
 def takes(*arrays: Array, largest: float = LARGEST) -> bool:
-    return choice.is_native.value and all(a.size and max(a.shape[-2:]) <= largest for a in arrays)
+    def fits(a: Array) -> bool:
+        return not jax.export.is_symbolic_dim(a.size) and a.size > 0 and max(a.shape[-2:]) <= largest
+
+    return choice.is_native.value and all(map(fits, arrays))
 
 
 def chain(*terms: tuple[Array, Form]) -> Array | None:
@@ -46,9 +50,11 @@ def chain(*terms: tuple[Array, Form]) -> Array | None:
     dtype = jnp.result_type(*factors)
     if not takes(*factors) or dtype.char not in "fdFD":
         return None
-    rows = factors[0].shape[-1 if forms[0] is Form.ADJOINT else -2]
-    columns = factors[-1].shape[-2 if forms[-1] is Form.ADJOINT else -1]
-    return library.call("chain", [jnp.asarray(x, dtype) for x in factors], [(rows, columns, dtype)], forms)[0]
+    rows = [x.shape[-1 if form is Form.ADJOINT else -2] for x, form in terms]
+    columns = [x.shape[-1 if form is Form.PLAIN else -2] for x, form in terms]
+    if columns[:-1] != rows[1:]:
+        return None  # for JAX's own error
+    return library.call("chain", [jnp.asarray(x, dtype) for x in factors], [(rows[0], columns[-1], dtype)], forms)[0]
 
 
 def in_lanes(kernel: str, a: Array, n: int) -> bool:

@@ -18,6 +18,7 @@ from collections.abc import Callable, Sequence
 from fractions import Fraction
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -97,8 +98,7 @@ class Pairs:
 def on_diagonal_row(u: Row, points: Array, f: Expansion, *, self_adjoint: bool) -> list[Row]:
     """For each shift. `self_adjoint` promises that f is real and every block Hermitian, which halves the products."""
     pairs, counts = Pairs(points.mT - points, f.steps), _TERMS[jnp.finfo(points.dtype).bits][u.order]
-    is_plain = f.terms is f.generic_terms and len(f.terms) == 1 and jnp.result_type(f.terms, u.dtype) == u.dtype
-    if is_plain and u.order <= 2 and not kernels.is_complex(points) and native.in_lanes("daleckii_krein", points, u.n):
+    if _suits_the_kernel(u, points, f):
         return [_natively(u, points, f, counts, self_adjoint)]
     f, scale = _with_slopes_in_range(f)
     return [y * scale for y in _rows(u, pairs, f, counts, self_adjoint)]
@@ -117,13 +117,20 @@ class _Policy(NamedTuple):
     margin_bits: int
 
 
+def _suits_the_kernel(u: Row, points: Array, f: Expansion) -> bool:
+    if u.order > 2 or kernels.is_complex(points) or not native.in_lanes("daleckii_krein", points, u.n):
+        return False
+    stands_still = f.terms is f.generic_terms and len(f.terms) == 1
+    return stands_still and jnp.result_type(f.terms, *jax.tree.leaves(u)) == u.dtype
+
+
 def _natively(u: Row, points: Array, f: Expansion, counts: Sequence[int], self_adjoint: bool) -> Row:
-    """The rest of this module as one kernel, for an f whose parameters stand still."""
+    """The rest of this module as one kernel."""
     count, table_count = (*counts, 1)[:2]
     beyond, narrowing = kernels.unit_roundoff(u.dtype) ** _BEYOND_THE_TAIL, _narrowing(counts, u.dtype)
     policy = _Policy(count, table_count, _HEADROOM, _AGREEMENT, _ROUGH_AGREEMENT, beyond, narrowing, _MARGIN_BITS)
     weights = [w for p in range(table_count) for end in hermite_weights(count, p) for w in end]
-    given = {place: block for place, block in enumerate(u.upper, start=1) if not is_zero(block)}
+    given = {place: block.astype(u.dtype) for place, block in enumerate(u.upper, start=1) if not is_zero(block)}
     upper = library.call(
         "daleckii_krein",
         [points, f.steps, f.noise, jnp.moveaxis(f.terms[0, ..., 0], 0, -1), *given.values()],

@@ -120,7 +120,7 @@ def solve(
     )[1]
     # A discrete loop that takes 1/u steps to decay lies within some 40 roundings of the unit circle. The judge's own
     # nudges move a mode that far, so they would make one on the circle pass for stable.
-    is_found = last.is_accepted & (is_continuous | (last.solution.steps < -np.log2(u)))
+    is_found = last.is_accepted & (is_continuous | (last.solution.steps < np.int32(-np.log2(u))))
     return last.solution, is_found, is_found & last.doubt
 
 
