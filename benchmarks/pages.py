@@ -29,7 +29,7 @@ def machine() -> str:
     processor = f"{os.cpu_count()} cores of {model[1] if model else platform.processor()}"
     device = processor if jax.default_backend() == "cpu" else jax.devices()[0].device_kind
     versions = ", ".join(f"{name} {importlib.metadata.version(package)}" for name, package in _VERSIONS.items())
-    return f"Measured on {device}, whose back end is {choice.DESCRIPTION},\nwith {versions}."
+    return f"Measured on {device}, whose back end is {choice.description()},\nwith {versions}."
 
 
 def write(suite: str, report: Report) -> None:

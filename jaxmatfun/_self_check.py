@@ -147,7 +147,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         f"Python {platform.python_version()}"
     )
     print(f"Device: {device.device_kind} ({device.platform}). Matrices of size {SIZE}, in {dtype}.")
-    print(f"Back end for small matrices on the CPU: {choice.DESCRIPTION}.")
+    print(f"Back end for small matrices on the CPU: {choice.description()}.")
     print("The errors are relative. Our time is for a value with its derivative, and JAX's for a value alone.\n")
     print(f"{'':20}{'value':>9}{'derivative':>12}{'ours, ms':>10}{'JAX, ms':>10}")
     # A user's own request for coarser products is no fault of the device.

@@ -61,7 +61,7 @@ def test_only_the_cpu_gets_its_compiler_s_workarounds(platform):
 )
 def test_the_accelerator_s_side_of_a_test_takes_no_code_of_the_cpu_s(name, batch, side):
     text = jax.jit(PUBLIC[name]).lower(jax.ShapeDtypeStruct((*batch, 3, 3), np.float32)).as_text()
-    assert ("@jaxmatfun_" in text) == (side == "cpu" and choice.HAS_KERNELS)
+    assert ("@jaxmatfun_" in text) == (side == "cpu" and choice.has_kernels())
     assert side == "cpu" or not re.search("xla_cpu_small_call|gees", text)
 
 
@@ -133,7 +133,7 @@ def test_products_rounded_as_in_tf32_give_that_accuracy(name, side, monkeypatch)
         return exact_product(*rounded)
 
     monkeypatch.setattr(jnp, "matmul", rounded_product)
-    monkeypatch.setattr(choice, "HAS_KERNELS", False)  # whose products cannot be rounded from here
+    monkeypatch.setattr(choice, "has_kernels", lambda: False)  # whose products cannot be rounded from here
     spectrum = np.linspace(1, 2, 8) * (np.resize([1, -1], 8) if name == "signm" else 1)
     a, e = similar_to(np.diag(spectrum)).astype(np.float32), normal(0, 8, 8, dtype=np.float32)
     with jax.default_matmul_precision("tensorfloat32"):

@@ -15,7 +15,7 @@ import jaxmatfun as jmf
 from jaxmatfun._backend import choice
 from tests.helpers import assert_close, hermitian, with_gradient
 
-with_kernels = pytest.mark.skipif(not choice.HAS_KERNELS, reason=f"the back end is {choice.DESCRIPTION}")
+with_kernels = pytest.mark.skipif(not choice.has_kernels(), reason=f"the back end is {choice.description()}")
 CPU_ONLY = "@jaxmatfun_", "xla_cpu_small_call"
 FUNCTION = jax.jit(with_gradient(functools.partial(jmf.expm, hermitian=True)))
 PROGRAM = f"""
@@ -23,14 +23,14 @@ import jax, numpy as np, jaxmatfun as jmf
 from jaxmatfun._backend import choice
 function = jax.jit(lambda a: jmf.expm(a, hermitian=True))
 assert np.allclose(function(np.eye(2)), np.e * np.eye(2))
-print(choice.DESCRIPTION, [word for word in {CPU_ONLY} if word in function.lower(np.eye(2)).as_text()])
+print(choice.description(), [word for word in {CPU_ONLY} if word in function.lower(np.eye(2)).as_text()])
 """
 
 
 def output(folder, backend):
     environment = os.environ | {"JAXMATFUN_BACKEND": backend}
     done = subprocess.run([sys.executable, "-c", PROGRAM], cwd=folder, env=environment, capture_output=True, text=True)
-    return (done.stdout or done.stderr).splitlines()[-1]
+    return done.stdout.strip() or done.stderr
 
 
 @pytest.fixture
@@ -44,13 +44,18 @@ def test_the_portable_back_end_can_be_asked_for():
     assert output(".", "portable") == "portable, since JAXMATFUN_BACKEND asks for it []"
 
 
+def test_importing_starts_no_back_end():
+    code = 'import jax, jaxmatfun; jax.config.update("jax_num_cpu_devices", 3); assert jax.device_count("cpu") == 3'
+    subprocess.run([sys.executable, "-c", code], env=os.environ | {"XLA_FLAGS": ""}, check=True)
+
+
 def test_an_unknown_back_end_is_an_error():
     assert 'JAXMATFUN_BACKEND must be "native" or "portable", got "fast"' in output(".", "fast")
 
 
 def test_without_kernels_it_works_unless_they_are_asked_for(without_kernels):
     assert output(without_kernels, "").startswith("portable, since the kernels were not built")
-    assert output(without_kernels, "native").startswith('RuntimeError: JAXMATFUN_BACKEND is "native", but the kernels')
+    assert 'JAXMATFUN_BACKEND is "native", but the kernels' in output(without_kernels, "native")
 
 
 def test_kernels_that_cannot_be_loaded_are_left_out(without_kernels):

@@ -24,7 +24,7 @@ from jaxmatfun._rows.table import make_table
 from tests import reference
 from tests.helpers import all_orders, assert_close, assert_no_result, dense_frechet, hermitian, normal, similar_to
 
-pytestmark = pytest.mark.skipif(not choice.HAS_KERNELS, reason=f"the back end is {choice.DESCRIPTION}")
+pytestmark = pytest.mark.skipif(not choice.has_kernels(), reason=f"the back end is {choice.description()}")
 
 DTYPES = np.float32, np.float64, np.complex64, np.complex128
 every_dtype = pytest.mark.parametrize("dtype", DTYPES)

@@ -64,7 +64,7 @@ def test_types_tell_what_varies():
 
 def test_kernels_are_merged_on_the_native_back_end():
     text = jax.jit(jmf.cosm).lower(np.eye(3)).as_text()
-    assert ("xla_cpu_small_call" in text) == (choice.HAS_KERNELS and choice.MERGES_KERNELS)
+    assert ("xla_cpu_small_call" in text) == (choice.has_kernels() and choice.MERGES_KERNELS)
 
 
 def test_a_transformation_can_be_left():

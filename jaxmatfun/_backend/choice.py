@@ -29,30 +29,37 @@ is_native = jax.make_user_context(False)
 is_whole = jax.make_user_context(False)
 
 
-def _loaded() -> library.Loaded:
-    asked = os.environ.get("JAXMATFUN_BACKEND", "")
-    if asked not in ("", "native", "portable"):
-        raise ValueError(f'JAXMATFUN_BACKEND must be "native" or "portable", got "{asked}". Unset it for the default.')
-    loaded = library.Loaded("", "JAXMATFUN_BACKEND asks for it") if asked == "portable" else library.load()
-    if asked == "native" and loaded.obstacle:
+_ASKED = os.environ.get("JAXMATFUN_BACKEND", "")
+if _ASKED not in ("", "native", "portable"):
+    raise ValueError(f'JAXMATFUN_BACKEND must be "native" or "portable", got "{_ASKED}". Unset it for the default.')
+
+
+@functools.cache
+def _kernels() -> library.Loaded:
+    """Not at import, since loading them starts JAX's back ends, which fixes their settings."""
+    loaded = library.Loaded("", "JAXMATFUN_BACKEND asks for it") if _ASKED == "portable" else library.load()
+    if _ASKED == "native" and loaded.obstacle:
         raise RuntimeError(f'JAXMATFUN_BACKEND is "native", but {loaded.obstacle}.')
     return loaded
 
 
-_KERNELS = _loaded()
-HAS_KERNELS = not _KERNELS.obstacle
-DESCRIPTION = f"native ({_KERNELS.instructions})" if HAS_KERNELS else f"portable, since {_KERNELS.obstacle}"
+def has_kernels() -> bool:
+    return not _kernels().obstacle
+
+
+def description() -> str:
+    return f"native ({_kernels().instructions})" if has_kernels() else f"portable, since {_kernels().obstacle}"
 
 
 def suits_kernels(context: Any) -> bool:
     """For the context of a lowering rule. An export may run where there are none, and XLA cannot shard one."""
     is_export = context.module_context.lowering_parameters.for_export
-    return on_cpu.value and on_one_device(context) and not is_export and HAS_KERNELS and _takes_the_cpu_s_branches()
+    return on_cpu.value and on_one_device(context) and not is_export and has_kernels() and _takes_the_cpu_s_branches()
 
 
 def expects_kernels() -> bool:
     """A guess, for a choice between two right ways that must be made before anything is lowered."""
-    return HAS_KERNELS and jax.default_backend() == "cpu" and _takes_the_cpu_s_branches()
+    return jax.default_backend() == "cpu" and has_kernels() and _takes_the_cpu_s_branches()
 
 
 def on_one_device(context: Any) -> bool:

@@ -31,6 +31,8 @@ def load() -> Loaded:
         if library.jaxmatfun_has_avx2() and paths["avx2"].exists():
             name, library = "avx2", ctypes.CDLL(str(paths["avx2"]))
         library.jaxmatfun_kernel_names.restype = ctypes.c_char_p
+        # Until the CPU's client exists, XLA puts off checking a kernel's version, and would then fail to start it.
+        jax.devices("cpu")
         for kernel in library.jaxmatfun_kernel_names().decode().split():
             handler = jax.ffi.pycapsule(getattr(library, f"jaxmatfun_{kernel}"))
             jax.ffi.register_ffi_target(f"jaxmatfun_{kernel}", handler, platform="cpu")
