@@ -24,13 +24,16 @@ class Chain {
     }
 
     void operator()(Group group) {
-        load(first_, 0, group);
-        load(second_, 1, group);
-        form(1) == Form::kDiagonal ? scale_columns() : multiply<L>(pair_, first_, second_);
-        if (!third_ || !whole_) return pair_.store(call_, call_.result(0), group);
-        load(*third_, 2, group);
-        multiply<L>(*whole_, pair_, *third_);
-        whole_->store(call_, call_.result(0), group);
+        const Matrix<L> first = loaded(first_, 0, group), second = loaded(second_, 1, group);
+        const Matrix<L>& last = whole_ ? *whole_ : pair_;
+        const Matrix<L> result = last.in_place(call_, call_.result(0), group);
+        if (third_) {
+            form(1) == Form::kDiagonal ? scale_columns(first) : multiply<L>(pair_, first, second);
+            multiply(result, Matrix<L>(pair_), loaded(*third_, 2, group));
+        } else {
+            multiply(result, first, second);
+        }
+        if (result.data == last.data) last.store(call_, call_.result(0), group);
     }
 
    private:
@@ -45,21 +48,23 @@ class Chain {
     Storage<L> factor(int i) const { return {shape(i).first, shape(i).second, call_.is_complex}; }
 
     // A factor that the whole batch shares is loaded once.
-    void load(const Matrix<L>& matrix, int i, Group group) {
-        if (is_loaded_[i]) return;
+    Matrix<L> loaded(const Matrix<L>& matrix, int i, Group group) {
         const Array& array = call_.operand(i);
+        const Matrix<L> view = form(i) == Form::kPlain ? matrix.in_place(call_, array, group) : matrix;
+        if (view.data != matrix.data || is_loaded_[i]) return view;
         form(i) == Form::kAdjoint ? matrix.load_adjoint(call_, array, group) : matrix.load(call_, array, group);
         is_loaded_[i] = array.count == 1;
+        return matrix;
     }
 
-    void scale_columns() const {
+    void scale_columns(const Matrix<L>& first) const {
         for (int i = 0; i < pair_.rows; ++i) {
             for (int k = 0; k < pair_.width; ++k) {
-                const V x = first_.vector(i, k, 0), y = second_.vector(0, k, 0);
+                const V x = first.vector(i, k, 0), y = second_.vector(0, k, 0);
                 pair_.vector(i, k, 0) = x * y;
                 if (pair_.parts == 1) continue;
-                pair_.vector(i, k, 0) -= first_.vector(i, k, 1) * second_.vector(0, k, 1);
-                pair_.vector(i, k, 1) = x * second_.vector(0, k, 1) + first_.vector(i, k, 1) * y;
+                pair_.vector(i, k, 0) -= first.vector(i, k, 1) * second_.vector(0, k, 1);
+                pair_.vector(i, k, 1) = x * second_.vector(0, k, 1) + first.vector(i, k, 1) * y;
             }
         }
     }

@@ -114,6 +114,15 @@ struct Matrix {
         if (parts == 2) number(i, j, 1, member) = value.imag();
     }
 
+    // The caller's own matrix, if that is held as this one is, and otherwise this one.
+    Matrix in_place(const Call& call, const Array& array, Group group) const {
+        Matrix view = *this;
+        if (L::kIsAcross || !is_held_as_given()) return view;
+        char* const start = call.at<char>(array, group.first);
+        if (reinterpret_cast<std::uintptr_t>(start) % kVectorBytes == 0) view.data = reinterpret_cast<V*>(start);
+        return view;
+    }
+
     void load(const Call& call, const Array& array, Group group) const {
         if constexpr (L::kIsAcross) return gather<Real>(call, array, group, data, size());
         Real* const start = call.at<Real>(array, group.first);

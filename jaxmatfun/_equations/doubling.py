@@ -59,7 +59,7 @@ def solve(equation: Equation, steps: Array, c: Array, *, is_hermitian: bool = Fa
     def double(state: tuple[Array, list[Iterate]], left: Array) -> tuple[Array, list[Iterate]]:
         x, iterates = state
         e, *other = (iterate.whole().base for iterate in iterates)
-        f = e if is_hermitian else other[0] if other else kernels.adjoint(e)
+        f = e if is_hermitian else other[0] if other else kernels.Adjoint(e)
         squares = [iterate.squared() for iterate in iterates]
         return jnp.where(left > 0, x + kernels.sandwich(e, x, f), x), squares
 
