@@ -201,3 +201,10 @@ def test_a_mistake_raises_an_error_that_names_its_cause(call, message):
 def test_many_tiny_unitary_matrices_are_their_own_polar_factors(n, dtype):
     q = np.linalg.qr(normal(0, 200, n, n, dtype=dtype))[0]
     assert_close(jmf.polar(q)[0], q, 10 * np.finfo(dtype).eps)
+
+
+def test_a_dense_hessian_of_the_polar_factor_matches_its_products_with_vectors():
+    """Its directions share the cotangent's block, whose shape the rare branch for a lower rank must keep."""
+    a, e = normal(0, 2, 3, 3)
+    gradient = jax.grad(lambda a: jnp.sum(jmf.polar(a)[0] ** 3))
+    assert_close(np.tensordot(jax.jit(jax.jacfwd(gradient))(a), e), jax.jvp(gradient, (a,), (e,))[1], 1e-12)

@@ -20,7 +20,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxmatfun._backend import cpu, library, native
 from jaxmatfun._dense import kernels
@@ -131,13 +131,18 @@ def _natively(u: Row, points: Array, f: Expansion, counts: Sequence[int], self_a
     policy = _Policy(count, table_count, _HEADROOM, _AGREEMENT, _ROUGH_AGREEMENT, beyond, narrowing, _MARGIN_BITS)
     weights = [w for p in range(table_count) for end in hermite_weights(count, p) for w in end]
     given = {place: block.astype(u.dtype) for place, block in enumerate(u.upper, start=1) if not is_zero(block)}
+    columns = points, f.steps, f.noise, jnp.moveaxis(f.terms[0, ..., 0], 0, -1)
     upper = library.call(
         "daleckii_krein",
-        [points, f.steps, f.noise, jnp.moveaxis(f.terms[0, ..., 0], 0, -1), *given.values()],
+        [*columns, *given.values()],
         [(u.n, u.n, u.dtype)] * len(u.upper),
         library.flattened(*u.table.flattened, list(given), [self_adjoint]),
         [*policy, *weights, *hermite_weights(table_count, 0)[0]],
     )
+    # The kernel gives every block the whole batch. One that many directions share must stay shared.
+    batch = jnp.broadcast_shapes(*(x.shape[:-2] for x in columns))
+    shapes = [jnp.broadcast_shapes((*batch, 1, 1), block.shape) for block in u.filled().upper]
+    upper = [lax.slice(block, (0,) * block.ndim, shape) for block, shape in zip(upper, shapes, strict=True)]
     return u.with_upper(upper).replace(base=f.terms[0, 0].astype(u.dtype))
 
 
