@@ -46,13 +46,8 @@ void exchange_rows(int k, int n, Grid<Number>& a, Grid<Number>& x) {
     for (int i = k + 1; i < n; ++i) {
         const Mask<V> is_best = best == i;
         if (!any(is_best)) continue;
-        const auto exchange = [is_best](Number& upper, Number& lower) {
-            const Number old = upper;
-            upper = where(is_best, lower, upper);
-            lower = where(is_best, old, lower);
-        };
-        for (int j = k; j < n; ++j) exchange(a[k][j], a[i][j]);
-        for (int j = 0; j < n; ++j) exchange(x[k][j], x[i][j]);
+        for (int j = k; j < n; ++j) exchange_where(is_best, a[k][j], a[i][j]);
+        for (int j = 0; j < n; ++j) exchange_where(is_best, x[k][j], x[i][j]);
     }
 }
 

@@ -60,6 +60,13 @@ inline Complex<V> where(Mask<V> mask, Complex<V> x, Complex<V> y) {
     return {mask ? x.re : y.re, mask ? x.im : y.im};
 }
 
+template <class M, class Number>
+inline void exchange_where(M mask, Number& x, Number& y) {
+    const Number old = x;
+    x = where(mask, y, x);
+    y = where(mask, old, y);
+}
+
 template <class V>
 inline V modulus(Complex<V> x) {
     // Such as the terms of a complex f that is real on these eigenvalues.

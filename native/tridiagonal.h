@@ -116,15 +116,10 @@ class Tridiagonal {
     void put_the_small_end_first(V* d, Grid<Number>& vectors) {
         const Mask<V> is_reversed = absolute(d[n_ - 1]) < absolute(d[0]);
         if (!any(is_reversed)) return;
-        const auto exchange = [is_reversed](auto& x, auto& y) {
-            const auto old = x;
-            x = where(is_reversed, y, x);
-            y = where(is_reversed, old, y);
-        };
         for (int i = 0, j = n_ - 1; i < j; ++i, --j) {
-            exchange(d[i], d[j]);
-            exchange(beside_[i], beside_[j - 1]);
-            for (int k = 0; k < n_; ++k) exchange(vectors[i][k], vectors[j][k]);
+            exchange_where(is_reversed, d[i], d[j]);
+            exchange_where(is_reversed, beside_[i], beside_[j - 1]);
+            for (int k = 0; k < n_; ++k) exchange_where(is_reversed, vectors[i][k], vectors[j][k]);
         }
     }
 
