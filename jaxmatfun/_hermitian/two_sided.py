@@ -97,9 +97,10 @@ class Pairs:
 
 def on_diagonal_row(u: Row, points: Array, f: Expansion, *, self_adjoint: bool) -> list[Row]:
     """For each shift. `self_adjoint` promises that f is real and every block Hermitian, which halves the products."""
-    pairs, counts = Pairs(points.mT - points, f.steps), _TERMS[jnp.finfo(points.dtype).bits][u.order]
+    counts = _TERMS[jnp.finfo(points.dtype).bits][u.order]
     if _suits_the_kernel(u, points, f):
         return [_natively(u, points, f, counts, self_adjoint)]
+    pairs = Pairs(points.mT - points, f.steps)
     f, scale = _with_slopes_in_range(f)
     return [y * scale for y in _rows(u, pairs, f, counts, self_adjoint)]
 

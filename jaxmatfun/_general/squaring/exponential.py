@@ -49,7 +49,8 @@ def _packed(scaling: Scaling, replaced: Array) -> Array:
 
 
 def _unpacked(column: Array) -> tuple[Scaling, Array]:
-    early, factor, halvings, replaced, balancing = jnp.split(column, [1, 2, 3, 4], axis=-2)
+    ends = np.arange(twin.NUMBERS_BEFORE_BALANCING) + 1
+    early, factor, halvings, replaced, balancing = jnp.split(column, ends, axis=-2)
     return Scaling(balancing, early, factor, halvings), replaced.astype(np.int32)
 
 

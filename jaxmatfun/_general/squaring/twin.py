@@ -17,6 +17,9 @@ from jaxmatfun._general.squaring import doubt, iterate, scaling
 from jaxmatfun._general.squaring.polynomial import COEFFICIENTS
 from jaxmatfun._rows.table import Index, Table
 
+# In the column of decisions: the early halvings, the factor, all halvings and the replaced squarings.
+NUMBERS_BEFORE_BALANCING = 4
+
 
 class _Policy(NamedTuple):
     """What follows the coefficients in `native/exponential/policy.h`, in the same order."""
@@ -66,7 +69,7 @@ def _numbers(dtype: Any, order: int) -> list[float]:
 
 def plan(a: Array, order: int) -> Plan:
     n, real = a.shape[-1], jnp.finfo(a.dtype).dtype
-    results = (n, n, a.dtype), (len(scaling.Scaling._fields) + n, 1, real)
+    results = (n, n, a.dtype), (NUMBERS_BEFORE_BALANCING + n, 1, real)
     return Plan(*library.call("exponential_plan", [a], results, numbers=_numbers(a.dtype, order)))
 
 
