@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmatfun._binding.known_derivative import with_derivative
-from jaxmatfun._dense import flow, kernels
+from jaxmatfun._dense import kernels, loops
 from jaxmatfun._rows.table import MAX_ORDER
 
 # A longer table allows longer steps, but every call and every time pays for each term.
@@ -17,6 +17,8 @@ TABLE_TERMS = 512
 # The largest |z| that those terms cover. For powers it is cancellation, by about exp(|z|) / √(2π|z|), that decides.
 TABLE_RADIUS = 360
 POWER_RADIUS = {64: 5, 32: 3}
+# The terms that a step of that length takes, rounded up to a multiple of 16.
+POWER_TERMS = {64: 48, 32: 32}
 # Where nothing cancels it is the table's length, or in single precision the range.
 ONE_SIGNED_RADIUS = {64: 300, 32: 60}
 # Within 45° of the real axis, Chebyshev's coefficients fall like a Gaussian long before their degree reaches |z|.
@@ -73,7 +75,7 @@ def of_powers(z: Array) -> Array:
     def advance(term: Array, k: Array) -> tuple[Array, Array]:
         return term * z / k, term
 
-    return flow.scan(advance, jnp.ones_like(z), jnp.arange(1, TABLE_TERMS + 1, dtype=z.real.dtype))[1]
+    return loops.scan(advance, jnp.ones_like(z), jnp.arange(1, TABLE_TERMS + 1, dtype=z.real.dtype))[1]
 
 
 def chebyshev_count(c: Coefficients) -> tuple[Array, Array]:
@@ -117,8 +119,8 @@ def _by_continued_fraction(z: Array, side: Array) -> Array:
         divisor = 2 * k + z * above
         return (z / jnp.where(divisor == 0, tiny, divisor),) * 2
 
-    ratios = flow.scan(ratio, jnp.zeros_like(z), jnp.arange(1, TABLE_TERMS, dtype=side.dtype), reverse=True)[1]
-    terms = flow.scan(lambda term, r: (term * r, term), jnp.ones_like(z), jnp.concatenate([ratios, 0 * ratios[:1]]))[1]
+    ratios = loops.scan(ratio, jnp.zeros_like(z), jnp.arange(1, TABLE_TERMS, dtype=side.dtype), reverse=True)[1]
+    terms = loops.scan(lambda term, r: (term * r, term), jnp.ones_like(z), jnp.concatenate([ratios, 0 * ratios[:1]]))[1]
     # exp(side z) = I_0 + 2 (side I_1 + I_2 + side I_3 + ...)
     return terms / (terms[0] + 2 * (side * jnp.sum(terms[1::2], axis=0) + jnp.sum(terms[2::2], axis=0)))
 

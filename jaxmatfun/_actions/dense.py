@@ -9,7 +9,7 @@ from jaxmatfun._actions.exponential import Steps
 from jaxmatfun._actions.inputs import Matrix
 from jaxmatfun._actions.operators import Operator
 from jaxmatfun._binding import placement, primitive
-from jaxmatfun._dense import flow, kernels
+from jaxmatfun._dense import kernels, loops
 from jaxmatfun._general.squaring.exponential import Exponential
 
 # Up to this size one dense exponential costs about as much as the shortest series, and nothing more if A is stiff.
@@ -62,6 +62,6 @@ def exponential(A: Matrix, b: Array, t: Array, *, hermitian: bool) -> Array:
     else:
         # A few times at once, and again for a gradient, so that the memory grows only as the result does.
         groups = jnp.pad(t, (0, -len(t) % together)).reshape(-1, together)
-        y = flow.scan(lambda _, group: (None, jax.checkpoint(at)(group)), None, groups)[1]
+        y = loops.scan(lambda _, group: (None, jax.checkpoint(at)(group)), None, groups)[1]
         y = y.reshape(-1, *columns.shape)[: len(t)]
     return placement.placed_like(y if b.ndim == 2 else y[..., 0], b)

@@ -12,10 +12,10 @@ from jaxmatfun._actions.coefficients import Coefficients
 from jaxmatfun._actions.operators import Operator
 from jaxmatfun._actions.polynomials import MOST_GROWTH, Recurrence, Scaled, chebyshev_sum, general_sum
 from jaxmatfun._binding import placement, primitive
+from jaxmatfun._binding.accumulation import accumulate
 from jaxmatfun._binding.algorithm import WithOrder
-from jaxmatfun._binding.loops import accumulate
 from jaxmatfun._binding.partial_rules import summary
-from jaxmatfun._dense import flow
+from jaxmatfun._dense import loops
 from jaxmatfun._rows.table import MAX_ORDER
 
 # These leave a margin of a few percent, which is about what more of them would save.
@@ -112,7 +112,8 @@ class _General(NamedTuple):
 
     def step(self, weights: Coefficients, degrees: "_Degrees", b: Array, _: int) -> tuple[Array, Array]:
         recurrence = Recurrence((self.length > 0).astype(self.length.dtype), degrees.own)
-        total, growth = general_sum(self.x, b, weights.table, degrees.of_batch, recurrence)
+        usual = coefficients.POWER_TERMS[jnp.finfo(b.dtype).bits]
+        total, growth = general_sum(self.x, b, weights.table, degrees.of_batch, recurrence, usual)
         sizes = jnp.abs(lax.stop_gradient(weights.table))
         return total, sizes[degrees.own - 1] * growth <= self.x.operator.roundoff * jnp.max(sizes, axis=0)
 
@@ -248,7 +249,7 @@ def _schedule(t: Array, needed: Array) -> _Schedule:
         follows = _shares_a_direction(times, times[leader]) | (needed == 1) | (places == leader)
         return jnp.where((leaders < 0) & follows, leader, leaders)
 
-    leaders = flow.while_loop(lambda leaders: jnp.any(leaders < 0), take_one_direction, 0 * needed - 1)
+    leaders = loops.while_loop(lambda leaders: jnp.any(leaders < 0), take_one_direction, 0 * needed - 1)
     counts = jnp.zeros_like(needed).at[leaders].set(needed[leaders])
     first, lengths = jnp.cumsum(counts) - counts, times / needed.astype(sizes.dtype)
     whole = jnp.floor(sizes / jnp.where(sizes > 0, jnp.abs(lengths[leaders]), 1)).astype(np.int32)

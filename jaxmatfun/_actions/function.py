@@ -16,7 +16,7 @@ from jaxmatfun._actions.resolution import Resolution, Sampler, highest_order
 from jaxmatfun._binding.algorithm import Parameters
 from jaxmatfun._binding.known_derivative import is_inexact
 from jaxmatfun._binding.partial_rules import scale_derivatives
-from jaxmatfun._dense import flow, kernels
+from jaxmatfun._dense import kernels, loops
 from jaxmatfun._rows.table import MAX_ORDER
 from jaxmatfun._scalar import expansion
 from jaxmatfun._scalar.function import ScalarFunction
@@ -72,7 +72,7 @@ def function_times(
     by_chebyshev, growth = chebyshev_sum(x, jnp.where(is_short, 0, b), Coefficients(weights), count, max_products)
     count, powers = count_where(is_short, len(terms)), Recurrence(0 * radius, jnp.asarray(len(terms), np.int32))
     by_taylor, _ = general_sum(
-        Scaled(operator, *short), jnp.where(is_short, b, 0), jnp.where(is_short, terms, 0), count, powers
+        Scaled(operator, *short), jnp.where(is_short, b, 0), jnp.where(is_short, terms, 0), count, powers, usual_count=0
     )
     order = highest_order(lax.stop_gradient(weights), found, (inside.low - found.low, found.high - inside.high))
     return by_chebyshev + by_taylor, jnp.where(
@@ -118,7 +118,7 @@ def _find_bounds(operator: Operator, like: Array, sampler: Sampler) -> tuple[spe
     start = _Search(
         jnp.asarray(_FEWEST_LANCZOS_STEPS // _ROUND, np.int32), spectrum.Interval(zero, zero, zero), nothing, no, no
     )
-    last = flow.while_loop(lambda state: ~state.is_done, attempt, start)
+    last = loops.while_loop(lambda state: ~state.is_done, attempt, start)
     return last.inside, last.found
 
 
@@ -141,7 +141,7 @@ def _with_room(sampler: Sampler, found: Resolution, inside: spectrum.Interval, w
     # The margin of the fewest Lanczos steps is room enough.
     is_tight = jnp.minimum(inside.low - found.low, found.high - inside.high) < room / 8
     first = jnp.where(wanted & is_tight & (found.degree <= sampler.limit), 0, len(lows)).astype(np.int32)
-    return flow.while_loop(lambda state: state[1] < len(lows), attempt, (found, first))[0]
+    return loops.while_loop(lambda state: state[1] < len(lows), attempt, (found, first))[0]
 
 
 def _taylor_terms(

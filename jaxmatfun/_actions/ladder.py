@@ -16,7 +16,7 @@ from jax import Array
 from jaxmatfun._actions import coefficients
 from jaxmatfun._actions.operators import Operator
 from jaxmatfun._actions.polynomials import Scaled
-from jaxmatfun._dense import flow, kernels
+from jaxmatfun._dense import kernels, loops
 from jaxmatfun._rows.table import MAX_ORDER
 
 # In units of one over the disc's radius. Even on the disc's rim, the first step cancels by only exp(0.42 · 8).
@@ -96,7 +96,7 @@ def highest_rung(operator: Operator, like: Array, centre: Array, radius: Array, 
     start = _Climb(
         nothing, radius, _FIRST_STEP / radius, unit(jnp.ones_like(like)), 0 * random, radius * jnp.inf, tries
     )
-    return flow.while_loop(lambda state: state.tries_left > 0, climb, start).best
+    return loops.while_loop(lambda state: state.tries_left > 0, climb, start).best
 
 
 def _try(x: Scaled, probe: Array, table: Array) -> _Trial:
@@ -116,7 +116,6 @@ def _try(x: Scaled, probe: Array, table: Array) -> _Trial:
         return (state.k <= jnp.maximum(state.last_counted + 2, 2 * MAX_ORDER)) & (state.k < len(table)) & is_sound
 
     zero = jnp.zeros((), np.int32)
-    last = flow.while_loop(
-        is_open, add_term, _Trial(zero, 0 * probe, probe, 0 * probe, jnp.zeros((), probe.real.dtype), zero)
-    )
+    first = _Trial(zero, 0 * probe, probe, 0 * probe, jnp.zeros((), probe.real.dtype), zero)
+    last = loops.while_loop(is_open, add_term, first, x.operator.pace(probe, 1))
     return last._replace(k=jnp.where(last.k > last.last_counted + 2, last.k, len(table)))

@@ -5,14 +5,16 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxmatfun import _checks as checks
 from jaxmatfun._actions import sparse
 from jaxmatfun._actions.inputs import Matrix
+from jaxmatfun._backend import choice
 from jaxmatfun._binding import placement, primitive
-from jaxmatfun._binding.loops import batch_maximum
-from jaxmatfun._dense import kernels
+from jaxmatfun._binding.accumulation import batch_maximum
+from jaxmatfun._dense import kernels, loops
 from jaxmatfun._settings import matmul_precision
 from jaxmatfun._tracing.traced import Traced
 
@@ -20,6 +22,12 @@ from jaxmatfun._tracing.traced import Traced
 _TOLERANCE = 100
 # An operator whose sums are off by more than this is not linear. With bfloat16 factors they are off by a tenth of it.
 _COARSEST = 2.0**-5
+# The products that an accelerator takes between two tests of a loop. Each loop's last test and the waits around it add
+# about as many waits again, which leaves one in 16 products.
+_STRIDE = 32
+# A product with an array of more entries than this takes a GPU several times as long as a wait. Testing every step then
+# costs less than the products past the end would.
+_LARGEST_QUICK_ARRAY = 2**22
 
 
 @jax.tree_util.register_dataclass
@@ -55,6 +63,13 @@ class Operator:
     def most(self, count: Array) -> Array:
         """The largest in a batch. Devices agree too, since a gradient's loop may sum over them in each step."""
         return self._over(self.axes, lax.pmax, batch_maximum(count))
+
+    def pace(self, like: Array, products_in_a_step: int, usual_products: int = _STRIDE) -> loops.Pace:
+        """Both paces are right on any device. Tracing an accelerator's would add a tenth to a first call on the CPU."""
+        sizes = (np.size(x) for x in jax.tree.leaves((self.product, like)))
+        if choice.expects_the_cpu() or any(map(_is_slow, sizes)):
+            return loops.EVERY_STEP
+        return loops.Pace(usual_products // products_in_a_step, _STRIDE // products_in_a_step)
 
     def inner(self, x: Array, y: Array) -> Array:
         return self._over(self.pieces, lax.psum, jnp.sum(x.conj() * y))
@@ -92,11 +107,15 @@ class _Dense:
         return sparse.Sums(jnp.sum(self.a - beside, axis=1), jnp.sum(self.a, axis=1), jnp.sum(self.a, axis=0), beside)
 
 
+def _is_slow(size: Any) -> bool:
+    return jax.export.is_symbolic_dim(size) or size > _LARGEST_QUICK_ARRAY
+
+
 def _measured_roundoff(operator: Operator, like: Array, *, hermitian: bool) -> Array:
     """From random vectors. However coarsely a linear operator rounds, a power of two passes through it exactly."""
     x, y, scale = operator.random(like, 1), operator.random(like, 2), -(2.0**10)
     factor = 0.6 + 0.8j if kernels.is_complex(like) else -0.7
-    ax, ay, both, scaled = lax.map(operator, jnp.stack([x, y, x + factor * y, scale * x]))
+    ax, ay, both, scaled = loops.for_each(operator, jnp.stack([x, y, x + factor * y, scale * x]))
     size = operator.norm(ax) + operator.norm(ay)
     miss = operator.norm(both - ax - factor * ay) / jnp.where(size > 0, size, 1)
     roundoff = jnp.maximum(operator.roundoff, jnp.where(miss > _TOLERANCE * operator.roundoff, miss, 0))

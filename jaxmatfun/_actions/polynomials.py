@@ -7,8 +7,8 @@ from jax import Array, lax
 
 from jaxmatfun._actions.coefficients import Coefficients
 from jaxmatfun._actions.operators import Operator
+from jaxmatfun._binding.accumulation import accumulate
 from jaxmatfun._binding.cotangents import store_cotangent
-from jaxmatfun._binding.loops import accumulate
 
 # With the spectrum between -1 and 1, no Chebyshev term exceeds the first. One that does so by this factor shows that
 # the bounds were wrong. Below it the series still holds, as the degree has room for the derivatives' weight.
@@ -48,12 +48,14 @@ def chebyshev_sum(x: Scaled, b: Array, coefficients: Coefficients, count: Array,
         odd = 2 * constants[0](pair[0]) - pair[1]
         return 2 * constants[0](odd) - pair[0], odd
 
-    zero = _zero_sum(coefficients, b)
-    (last, _), total = accumulate(step, (count + 1) // 2, (limit + 1) // 2, (b, x(b)), zero, (x, coefficients), undo)
+    steps, most, zero = (count + 1) // 2, (limit + 1) // 2, _zero_sum(coefficients, b)
+    (last, _), total = accumulate(step, steps, most, (b, x(b)), zero, (x, coefficients), undo, x.operator.pace(b, 2))
     return total, _growth(x, last, b)
 
 
-def general_sum(x: Scaled, b: Array, table: Array, count: Array, recurrence: Recurrence) -> tuple[Array, Array]:
+def general_sum(
+    x: Scaled, b: Array, table: Array, count: Array, recurrence: Recurrence, usual_count: int
+) -> tuple[Array, Array]:
     """The same for any X. Its terms may grow or shrink, so a gradient cannot undo them, and takes checkpoints."""
 
     def step(number: Array, pair: tuple[Array, Array], constants: Any) -> Any:
@@ -64,8 +66,8 @@ def general_sum(x: Scaled, b: Array, table: Array, count: Array, recurrence: Rec
         terms = jnp.where(is_running, Coefficients(table).pair(number), 0)
         return (even_next, ahead * x(even_next) - back * odd), _combined(terms, pair)
 
-    zero = _zero_sum(Coefficients(table), b)
-    (last, _), total = accumulate(step, (count + 1) // 2, len(table) // 2, (b, x(b)), zero, (x, table, recurrence))
+    steps, zero, pace = (count + 1) // 2, _zero_sum(Coefficients(table), b), x.operator.pace(b, 2, usual_count)
+    (last, _), total = accumulate(step, steps, len(table) // 2, (b, x(b)), zero, (x, table, recurrence), pace=pace)
     return total, _growth(x, last, b)
 
 

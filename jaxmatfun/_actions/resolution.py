@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxmatfun._binding.algorithm import Parameters
 from jaxmatfun._binding.known_derivative import is_inexact, restrict
-from jaxmatfun._dense import flow, kernels
+from jaxmatfun._dense import kernels, loops
 from jaxmatfun._rows.table import MAX_ORDER
 from jaxmatfun._scalar.function import ScalarFunction
 
@@ -108,7 +108,7 @@ def highest_order(coefficients: Array, found: Resolution, room: tuple[Array, Arr
         return (sizes, at_ends, holds), holds
 
     start = jnp.stack([sizes, sizes]), at_ends, found.degree > 0
-    _, holds = flow.scan(next_order, start, jnp.arange(1, MAX_ORDER + 1, dtype=real))
+    _, holds = loops.scan(next_order, start, jnp.arange(1, MAX_ORDER + 1, dtype=real))
     return jnp.sum(holds).astype(real)
 
 

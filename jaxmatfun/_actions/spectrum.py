@@ -1,22 +1,27 @@
 """Where an operator's spectrum lies, from a few products with a fixed random vector. All of it is constant."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxmatfun._actions.operators import Operator
+from jaxmatfun._backend import choice
 from jaxmatfun._binding import placement
-from jaxmatfun._dense import flow, kernels
+from jaxmatfun._dense import kernels, loops
 
 # After this many steps of the power method, the margin covers what it falls short by.
 _POWER_STEPS = 24
 _POWER_MARGIN = 1.15
-# A search tests this many points at once.
-_SECTIONS = 16
+# The bits that a round of the search for an eigenvalue finds on the CPU, whose vectors hold about 16 points.
+_BITS_ON_THE_CPU = 4
+# A round takes a pivot for each Lanczos step. Most calls take no more steps than this, and so one piece.
+_PIVOTS_IN_A_PIECE = 32
 # Rounding moves an eigenvalue by up to this many roundings of the largest.
 ROUNDINGS = 8
 
@@ -38,6 +43,14 @@ class _Lanczos(NamedTuple):
     # Gershgorin's bounds on the tridiagonal matrix so far
     low: Array
     high: Array
+
+
+class _Bracket(NamedTuple):
+    """Where the lowest eigenvalues of a matrix and of its negative lie, and the last pivots at the points between."""
+
+    low: Array
+    width: Array
+    pivots: Array
 
 
 def steps_for(operator: Operator, like: Array, share: Array) -> Array:
@@ -75,7 +88,7 @@ def lanczos_interval(operator: Operator, like: Array, count: Callable[[Array], A
 
     start, zeros = operator.random(like, 0), jnp.zeros(most + 1, like.real.dtype)
     first = _Lanczos(0 * start, start, zeros, zeros, jnp.zeros((), np.int32), zeros[0] + jnp.inf, zeros[0] - jnp.inf)
-    last = flow.while_loop(is_open, advance, first)
+    last = loops.while_loop(is_open, advance, first, operator.pace(like, 1).within(most))
     size = jnp.maximum(-last.low, last.high)
     low, high = _extreme_eigenvalues(last.diagonal, last.beside, last.taken, size)
     # An early stop has the exact ends, but takes a margin too: derivatives of T_k are largest at the very ends.
@@ -94,7 +107,8 @@ def disc(operator: Operator, like: Array, is_wanted: Array) -> tuple[Array, Arra
         gain = operator.norm(image)
         return image / jnp.where(gain > 0, gain, 1), jnp.maximum(gain, state[1])
 
-    gain = flow.fori_loop(0, operator.most(jnp.where(is_wanted, _POWER_STEPS, 0)), advance, (start, 0 * centre.real))[1]
+    count, pace = operator.most(jnp.where(is_wanted, _POWER_STEPS, 0)), operator.pace(like, 1).within(_POWER_STEPS)
+    gain = loops.fori_loop(0, count, advance, (start, 0 * centre.real), pace)[1]
     return centre, _POWER_MARGIN * gain + ROUNDINGS * operator.roundoff * jnp.abs(centre)
 
 
@@ -117,20 +131,29 @@ def one_signed_disc(operator: Operator, like: Array, t: Array) -> tuple[Array, A
 def _extreme_eigenvalues(diagonal: Array, beside: Array, count: Array, bound: Array) -> tuple[Array, Array]:
     """Of a tridiagonal matrix, by testing at which shifts it is definite. The highest is the lowest of its negative."""
     info, scale = jnp.finfo(diagonal.dtype), jnp.where(bound > 0, bound, 1)
-    signs = np.array([[1], [-1]], info.dtype)
+    # An infinite entry leaves a matrix as definite as it was, so the pivots may run past the last row.
+    signed = np.array([1, -1], info.dtype)[:, None] * (diagonal / scale)[:, None, None]
+    signed = jnp.where(lax.iota(np.int32, len(diagonal))[:, None, None] < count, signed, jnp.inf)
+    squares, pieces = (beside / scale) ** 2, lax.div(count - 1, np.int32(_PIVOTS_IN_A_PIECE)) + 1
 
-    def narrow(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        low, width = state[0], state[1] / _SECTIONS
-        shifts = low + width * np.arange(1, _SECTIONS, dtype=info.dtype)
+    def take_piece(number: Array, state: _Bracket) -> _Bracket:
+        """One loop runs through the pieces of all rounds, so that an accelerator need not wait in each round."""
+        piece, width = lax.rem(number, pieces), state.width / (state.pivots.shape[1] + 1)
+        shifts = state.low + width * np.arange(1, state.pivots.shape[1] + 1, dtype=info.dtype)
 
-        def pivot(k: Array, previous: Array) -> Array:
-            return jnp.where(
-                previous > 0, signs * diagonal[k] / scale - shifts - (beside[k] / scale) ** 2 / previous, -1
-            )
+        def pivot(place: Array, previous: Array) -> Array:
+            k = jnp.minimum(piece * _PIVOTS_IN_A_PIECE + place, count)
+            return jnp.where(previous > 0, signed[k] - shifts - squares[k] / previous, -1)
 
-        definite = flow.fori_loop(np.int32(0), count, pivot, jnp.ones_like(shifts)) > 0
-        return low + width * jnp.sum(definite, axis=1, keepdims=True).astype(info.dtype), width
+        pivots = loops.fori_loop(np.int32(0), np.int32(_PIVOTS_IN_A_PIECE), pivot, state.pivots)
+        low = state.low + width * jnp.sum(pivots > 0, axis=1, keepdims=True).astype(info.dtype)
+        narrowed, continued = _Bracket(low, width, jnp.ones_like(pivots)), state._replace(pivots=pivots)
+        return jax.tree.map(functools.partial(jnp.where, piece == pieces - 1), narrowed, continued)
 
-    start = jnp.full((2, 1), -2, info.dtype), jnp.asarray(4, info.dtype)
-    lowest = flow.fori_loop(0, info.nmant // 4 + 2, narrow, start)[0][:, 0] * bound
+    # From a width of four down to an eighth of a rounding.
+    bits = _BITS_ON_THE_CPU if choice.expects_the_cpu() else loops.BITS_AT_ONCE
+    rounds, ones = -(-(info.nmant + 5) // bits), jnp.ones((2, 2**bits - 1), info.dtype)
+    start = _Bracket(-2 * ones[:, :1], 4 * ones[0, 0], ones)
+    pace = loops.EVERY_STEP if bits == _BITS_ON_THE_CPU else loops.Pace(rounds, rounds)
+    lowest = loops.fori_loop(np.int32(0), rounds * pieces, take_piece, start, pace).low[:, 0] * bound
     return lowest[0], jnp.maximum(-lowest[1], lowest[0])

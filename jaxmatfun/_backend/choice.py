@@ -57,9 +57,13 @@ def suits_kernels(context: Any) -> bool:
     return on_cpu.value and on_one_device(context) and not is_export and has_kernels() and _takes_the_cpu_s_branches()
 
 
-def expects_kernels() -> bool:
+def expects_the_cpu() -> bool:
     """A guess, for a choice between two right ways that must be made before anything is lowered."""
-    return jax.default_backend() == "cpu" and has_kernels() and _takes_the_cpu_s_branches()
+    return jax.default_backend() == "cpu" and _takes_the_cpu_s_branches()
+
+
+def expects_kernels() -> bool:
+    return expects_the_cpu() and has_kernels()
 
 
 def on_one_device(context: Any) -> bool:

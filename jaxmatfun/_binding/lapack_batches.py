@@ -16,7 +16,7 @@ from jax import Array, lax
 from jax.sharding import AbstractMesh, PartitionSpec
 
 from jaxmatfun._binding import jaxprs
-from jaxmatfun._dense import kernels
+from jaxmatfun._dense import kernels, loops
 
 # jaxlib keeps a batch whole if it puts its work below this many operations (`GetLapackBatchChunkSize`).
 _MOST_WORK = 200_000
@@ -54,7 +54,7 @@ def _on_flat_batch(call: Callable[..., Any], piece: int, mesh: AbstractMesh | No
     batch = operands[0].shape[:-2]
     flat, run = [x.reshape(-1, *x.shape[-2:]) for x in operands], lambda *xs: jax.tree.leaves(call(*xs))
     if jax.export.is_symbolic_dim(flat[0].shape[0]):
-        results = lax.map(lambda xs: run(*xs), flat)
+        results = loops.for_each(lambda xs: run(*xs), flat)
     elif mesh is None:
         results = _in_pieces(run, piece, *flat)
     else:
@@ -87,4 +87,4 @@ def _in_pieces(run: Callable[..., list[Array]], piece: int, *flat: Array) -> lis
         return [lax.dynamic_update_slice_in_dim(o, d, start, 0) for o, d in zip(outputs, done, strict=True)]
 
     zeros = [jnp.zeros(y.shape, y.dtype) for y in jax.eval_shape(run, *flat)]
-    return lax.fori_loop(0, -(-len(flat[0]) // piece), one_piece, zeros)
+    return loops.fori_loop(0, -(-len(flat[0]) // piece), one_piece, zeros)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmatfun._dense import kernels
+from jaxmatfun._dense import kernels, loops
 
 # A diagonal is graded if it spans this factor, which is then about the most that can be gained.
 GRADING = 256
@@ -73,7 +73,7 @@ def decompose(a: Array) -> tuple[Array, Array, Array]:
         column = column * jnp.where(height > 0, lax.rsqrt(height), 0)
         return rest, lax.dynamic_update_slice_in_dim(factor, column, k, axis=-1)
 
-    rest, factor = lax.fori_loop(0, n, eliminate, (a, jnp.zeros_like(a)))
+    rest, factor = loops.fori_loop(0, n, eliminate, (a, jnp.zeros_like(a)))
     scale = jnp.sqrt(diagonal)
     semidefinite = kernels.everywhere(jnp.abs(rest) <= 8 * level * scale * scale.mT)
     columns, converged = _orthogonalised(jnp.where(semidefinite, factor, 0).mT)
@@ -116,9 +116,9 @@ def _orthogonalised(a: Array) -> tuple[Array, Array]:
         return jnp.take(a, moved, axis=-2, mode="clip"), busy | jnp.any(turns, axis=-2, keepdims=True)
 
     def sweep(state: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
-        a, busy = lax.fori_loop(0, 2 * half - 1, rotate, (state[0], jnp.zeros_like(state[1])))
+        a, busy = loops.fori_loop(0, 2 * half - 1, rotate, (state[0], jnp.zeros_like(state[1])))
         return a, busy, state[2] + 1
 
     start = a, jnp.ones((*a.shape[:-2], 1, 1), bool), 0
-    a, busy, _ = lax.while_loop(lambda state: jnp.any(state[1]) & (state[2] < _MOST_SWEEPS), sweep, start)
+    a, busy, _ = loops.while_loop(lambda state: jnp.any(state[1]) & (state[2] < _MOST_SWEEPS), sweep, start)
     return a[..., :n, :], ~busy

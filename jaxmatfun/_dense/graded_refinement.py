@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmatfun._dense import graded, kernels
+from jaxmatfun._dense import graded, kernels, loops
 
 # Each resolves a factor of about 1000 in the eigenvalues, for about a hundredth of Jacobi's method at n = 512.
 _MOST_ROUNDS = 8
@@ -46,7 +46,7 @@ def refined(a: Array, vectors: Array, wanted: Array) -> tuple[Array, Array, Arra
 
     row = jnp.zeros_like(scales.mT)
     start = _Round(vectors, vectors, row, row, row[..., :1], wanted, jnp.zeros((), jnp.int32))
-    last = lax.while_loop(lambda state: jnp.any(state.is_open) & (state.number <= _MOST_ROUNDS), advance, start)
+    last = loops.while_loop(lambda state: jnp.any(state.is_open) & (state.number <= _MOST_ROUNDS), advance, start)
     is_sound = kernels.everywhere(last.values >= graded.RANK_MARGIN * level * last.sizes**2) & (last.drift <= level)
     return kernels.times_power_of_two(last.values.mT, -lift), last.vectors, wanted & ~last.is_open & is_sound
 

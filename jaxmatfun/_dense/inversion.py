@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmatfun._backend import cpu, native
-from jaxmatfun._dense import kernels, rare
+from jaxmatfun._dense import kernels, loops, rare
 
 # Elimination by choices takes n³ of them and two permuting products, so above this size LAPACK is faster.
 _TINY_INVERSE = 5
@@ -38,7 +38,7 @@ def invert_by_products(a: Array) -> Array:
     steps = math.ceil(math.log2(math.log(kernels.unit_roundoff(a.dtype)) / math.log(0.4)))
     # The first step, from 2/3 I, takes no product.
     start = kernels.on_diagonal(a.shape[-1]) * np.array(4 / 3, a.dtype) - 4 / 9 * a
-    return lax.fori_loop(1, steps, lambda _, x: 2 * x - kernels.sandwich(x, a, x), start)
+    return loops.fori_loop(1, steps, lambda _, x: 2 * x - kernels.sandwich(x, a, x), start)
 
 
 def is_nonsingular(a: Array, a_inverse: Array) -> Array:
@@ -108,7 +108,7 @@ def _gauss_jordan(a: Array) -> tuple[Array, Array]:
 
     shape = (*a.shape[:-1], 1)
     start = a, jnp.full(shape, -1, np.int32), jnp.ones(shape, a.real.dtype)
-    m, used_at, pivots = lax.fori_loop(np.int32(0), np.int32(n), eliminate, start)
+    m, used_at, pivots = loops.fori_loop(np.int32(0), np.int32(n), eliminate, start)
     # With P the permutation that takes each row to the step that used it, the inverse is P M P.
     permutation = (rows == used_at.mT).astype(a.dtype)
     inverse = kernels.matmul(permutation, kernels.matmul(m, permutation))

@@ -7,7 +7,7 @@ from typing import TypeVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmatfun._dense import kernels
+from jaxmatfun._dense import kernels, loops
 
 # Up to this size three rounds make a sweep. Above it, code for each entry takes too long to compile.
 LARGEST = 4
@@ -31,7 +31,7 @@ def sweep(rotate: Callable[[_T, int, int], _T], reorder: Callable[[_T, list[int]
             state = rotate(state, p, p + 1)
         return reorder(state, [1, 2, 0, 3][:n]) if n > 2 else state
 
-    return lax.fori_loop(0, 3, play, state) if n > 2 else play(0, state)
+    return loops.fori_loop(0, 3, play, state) if n > 2 else play(0, state)
 
 
 def jacobi(a: Array) -> tuple[Array, Array]:
@@ -47,7 +47,7 @@ def jacobi(a: Array) -> tuple[Array, Array]:
         flags = [_is_significant(entries[i, j], entries[i, i], entries[j, j]) for i, j in pairs]
         return sum(flags[1:], flags[0]) if flags else jnp.zeros(batch, bool)
 
-    (entries, vectors), _ = lax.while_loop(
+    (entries, vectors), _ = loops.while_loop(
         lambda loop: jnp.any(unfinished(loop[0][0])) & (loop[1] < MOST_SWEEPS),
         lambda loop: (sweep(_rotate, _reorder, loop[0], n), loop[1] + 1),
         ((entries, vectors), 0),

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmatfun._dense import flow, kernels
+from jaxmatfun._dense import kernels, loops
 
 Linear = Callable[[Array], Array]
 
@@ -66,7 +66,7 @@ class ConjugateResiduals:
 
         empty = empty_stack(x, self.length)
         start = x, residual, empty, empty, 0
-        return flow.while_loop(lambda s: jnp.any(space.norm(s[1]) > goal) & (s[4] < self.length), extend, start)[0]
+        return loops.while_loop(lambda s: jnp.any(space.norm(s[1]) > goal) & (s[4] < self.length), extend, start)[0]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -112,7 +112,7 @@ class InducedDimensions:
             return x + step * direction, residual - step * image, directions, images, weight, count + 1
 
         start: Any = x, residual, empty, empty, jnp.ones_like(space.dot(x, x)), np.int32(0)
-        return flow.while_loop(lambda s: jnp.any(space.norm(s[1]) > goal) & (s[5] < _SHORT_STEPS), advance, start)[0]
+        return loops.while_loop(lambda s: jnp.any(space.norm(s[1]) > goal) & (s[5] < _SHORT_STEPS), advance, start)[0]
 
 
 def solve(operator: Linear, right_side: Array, space: Space, cycle: Cycle) -> Array:
@@ -148,7 +148,7 @@ def iterate(unscaled: Linear, right_side: Array, space: Space, cycle: Cycle) -> 
         return x, residual, running & (after > 4 * goal) & ~stalled, count + 1
 
     start = jnp.zeros_like(b), b, space.norm(b) > 0, 0
-    x, residual, _, _ = flow.while_loop(lambda s: jnp.any(s[2]) & (s[3] < MOST_RESTARTS), restart, start)
+    x, residual, _, _ = loops.while_loop(lambda s: jnp.any(s[2]) & (s[3] < MOST_RESTARTS), restart, start)
     return x * (size * kernels.nan_unless(space.norm(residual) <= acceptable(x), b.dtype))
 
 

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxmatfun._dense import kernels, triangular
+from jaxmatfun._dense import kernels, loops, triangular
 from jaxmatfun._dense.inversion import invert, is_barely_invertible, is_invertible
 from jaxmatfun._dense.schur import SchurForm
 from jaxmatfun._settings import input_roundoff
@@ -103,4 +103,4 @@ def could_be_eigenvalue(t: Array, points: Array, asked: Array, level: Array) -> 
         return found | (current & ~(gain < 1)), waiting & ~current
 
     plain = asked & (jnp.abs(points - kernels.diagonal(t)) <= level)
-    return lax.while_loop(lambda state: jnp.any(state[1]), test_one, (plain, asked & ~plain & (level > 0)))[0]
+    return loops.while_loop(lambda state: jnp.any(state[1]), test_one, (plain, asked & ~plain & (level > 0)))[0]

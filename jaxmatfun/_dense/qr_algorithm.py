@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmatfun._dense import kernels
+from jaxmatfun._dense import kernels, loops
 
 # LAPACK's limit. Two or three are usual.
 _MOST_SWEEPS_PER_EIGENVALUE = 30
@@ -23,7 +23,7 @@ def qr_algorithm(a: Array) -> tuple[Array, Array]:
     if n == 1:
         return a, identity
     scale = kernels.power_of_two(kernels.exponent(kernels.largest(jnp.abs(a))), a.dtype)
-    stacked = lax.fori_loop(0, n - 2, _reflect, jnp.concatenate([a / scale, identity], axis=-2))
+    stacked = loops.fori_loop(0, n - 2, _reflect, jnp.concatenate([a / scale, identity], axis=-2))
 
     def iterate(state: tuple[Array, Array, Array, int]) -> tuple[Array, Array, Array, int]:
         stacked, previous, idle, count = state
@@ -32,7 +32,7 @@ def qr_algorithm(a: Array) -> tuple[Array, Array]:
         return _sweep(stacked, first, last, _shift(stacked[..., :n, :], last, idle)), last, idle, count + 1
 
     counter = jnp.zeros(scale.shape, np.int32)
-    stacked, last, _, _ = lax.while_loop(
+    stacked, last, _, _ = loops.while_loop(
         lambda state: jnp.any(state[1] > 0) & (state[3] < _MOST_SWEEPS_PER_EIGENVALUE * max(n, 10)),
         iterate,
         (stacked, counter + n, counter, 0),
@@ -113,7 +113,7 @@ def _sweep(stacked: Array, first: Array, last: Array, shift: Array) -> Array:
         return lax.dynamic_update_slice_in_dim(stacked, pair, k, axis=-1)
 
     # Twice as many steps as the blocks need on average, but the host waits for none of them.
-    return lax.fori_loop(0, n - 1, rotate, stacked)
+    return loops.fori_loop(0, n - 1, rotate, stacked)
 
 
 def _phase(z: Array) -> Array:

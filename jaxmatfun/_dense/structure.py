@@ -2,9 +2,9 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxmatfun._dense import kernels
+from jaxmatfun._dense import kernels, loops
 
 # Up to this size n³ logical operations are quicker than a call to a library for one product.
 _LARGEST_WITHOUT_PRODUCTS = 8
@@ -21,7 +21,7 @@ def reachable(linked: Array) -> Array:
         return longer, jnp.any(longer != state[0])
 
     start = linked | kernels.on_diagonal(linked.shape[-1])
-    return lax.while_loop(lambda state: state[1], double, (start, ~jnp.all(start)))[0]
+    return loops.while_loop(lambda state: state[1], double, (start, ~jnp.all(start)))[0]
 
 
 def triangular_order(a: Array) -> tuple[Array, Array]:

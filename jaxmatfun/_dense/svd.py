@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmatfun._backend import native
-from jaxmatfun._dense import jacobi, kernels, rare
+from jaxmatfun._dense import jacobi, kernels, loops, rare
 from jaxmatfun._dense.eigh import ordered, rounding_level
 
 # JAX's choice between CUDA's routines for the SVD turns on this size.
@@ -79,7 +79,7 @@ def _by_jacobi(a: Array) -> tuple[Array, Array, Array]:
         return state._replace(columns=[state.columns[i] for i in order])
 
     start = _Sweep(list(jnp.moveaxis(stacked, (-1, -2), (0, 1))), jnp.ones(a.shape[:-2], a.real.dtype))
-    (columns, unfinished), _ = lax.while_loop(
+    (columns, unfinished), _ = loops.while_loop(
         lambda loop: jnp.any(loop[0].unfinished > tolerance) & (loop[1] < jacobi.MOST_SWEEPS),
         lambda loop: (jacobi.sweep(rotate, reorder, _Sweep(loop[0].columns, 0 * start.unfinished), n), loop[1] + 1),
         (start, 0),

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxmatfun._backend import native
 from jaxmatfun._backend.native import Equation
-from jaxmatfun._dense import kernels
+from jaxmatfun._dense import kernels, loops
 
 State = TypeVar("State")
 # Work within a tile is column by column, and grows with it. Smaller tiles make the products between them inefficient.
@@ -63,7 +63,7 @@ def sylvester(s: Array, t: Array, c: Array, skipped: Array | None = None) -> Arr
                 pivots, right_side = jnp.where(_column(skip, k), 1, pivots), jnp.where(_column(skip, k), 0, right_side)
             return _with_column(z, solve(_with_diagonal(left, pivots), right_side), k)
 
-        return _with_tile(x, lax.fori_loop(0, across.size, solve_column, jnp.zeros_like(rest)), i, j)
+        return _with_tile(x, loops.fori_loop(0, across.size, solve_column, jnp.zeros_like(rest)), i, j)
 
     c = jnp.broadcast_to(c, jnp.broadcast_shapes(*(x.shape[:-2] for x in (s, t, c))) + c.shape[-2:])
     return down.sweep(solve_tile, jnp.zeros_like(c), across)[..., : down.n, : across.n]
@@ -89,7 +89,7 @@ def stein(s: Array, t: Array, c: Array) -> Array:
         if _takes_tiles(rest):
             (z,) = native.triangular(Equation.STEIN, left, right, rest)
         else:
-            z = lax.fori_loop(0, tiles.size, solve_column, jnp.zeros_like(rest))
+            z = loops.fori_loop(0, tiles.size, solve_column, jnp.zeros_like(rest))
         return _with_tile(x, z, i, j), _with_tile(sx, from_below + kernels.matmul(left, z), i, j)
 
     return tiles.crop(tiles.sweep(solve_tile, (jnp.zeros_like(c),) * 2, tiles)[0])
@@ -113,7 +113,7 @@ def root(t: Array, roots: Array) -> Array:
             system = _with_diagonal(jnp.where(i == j, z, left), pivots)
             return _with_column(z, solve(system, jnp.where((i < j) | (rows < k), right_side, 0)), k)
 
-        found = lax.fori_loop(0, tiles.size, solve_column, jnp.zeros_like(rest))
+        found = loops.fori_loop(0, tiles.size, solve_column, jnp.zeros_like(rest))
         return _with_tile(y, tiles.tile(y, i, j) + found, i, j)
 
     return tiles.crop(tiles.sweep(solve_tile, tiles.pad(kernels.diagonal_matrix(roots), 1), None))
@@ -142,7 +142,7 @@ def decouple(t: Array, together: Array) -> tuple[Array, Array]:
             right_side = _column(rest, k) + (0 if tiles.count == 1 else _times_column(new_v, right, k))
             return _with_column(z, solve(system, jnp.where((i < j) | (rows < k), right_side, 0)), k)
 
-        z = lax.fori_loop(0, tiles.size, solve_column, jnp.zeros_like(rest))
+        z = loops.fori_loop(0, tiles.size, solve_column, jnp.zeros_like(rest))
         v = _with_tile(v, tiles.tile(v, i, j) + jnp.where(of_v, z, 0), i, j)
         return v, _with_tile(d, tiles.tile(d, i, j) - jnp.where(of_v, 0, z), i, j)
 
@@ -183,7 +183,9 @@ class _Tiles:
         order = [(i, j) for j, height in enumerate(heights) for i in reversed(range(height))]
         if len(order) == 1:
             return solve_tile(0, 0, start)
-        return lax.scan(lambda state, at: (solve_tile(at[0], at[1], state), None), start, np.array(order, np.int32))[0]
+        return loops.scan(lambda state, at: (solve_tile(at[0], at[1], state), None), start, np.array(order, np.int32))[
+            0
+        ]
 
     def tile(self, a: Array, i: Any, j: Any, columns: "_Tiles | None" = None) -> Array:
         return (columns or self)._strip(self._strip(a, i, -2), j, -1)

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmatfun._backend import cpu
-from jaxmatfun._dense import eigh, kernels, svd
+from jaxmatfun._dense import eigh, kernels, loops, svd
 from jaxmatfun._dense.kernels import skew_part
 
 # The cosines are parted at the widest gap in this range. There θ / sin θ is below 5, and (π - θ) / sin θ below 1.3.
@@ -123,5 +123,5 @@ def _quarter_turns(sines: Array, behind: Array) -> Array:
         u, _, v = svd.decompose(jnp.where(behind, x + kernels.sandwich(lost, generic, lost), kernels.on_diagonal(n)))
         return jnp.where(behind, skew_part(kernels.matmul(u, v.mT)), 0)
 
-    found: Array = lax.fori_loop(0, 2, lambda count, x: orthogonalise(count > 0, x), jnp.where(behind, sines, 0))
+    found: Array = loops.fori_loop(0, 2, lambda count, x: orthogonalise(count > 0, x), jnp.where(behind, sines, 0))
     return found * kernels.nan_unless(jnp.abs(kernels.total(identity - found * found)) < 0.5, sines.dtype)

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmatfun._binding import primitive
-from jaxmatfun._dense import flow, kernels, krylov
+from jaxmatfun._dense import kernels, krylov, loops
 from jaxmatfun._dense.krylov import empty_stack, inner, orthogonalise, reciprocal, with_entry
 
 
@@ -22,7 +22,7 @@ def top_eigenvector(operator: krylov.Linear, start: Array) -> tuple[Array, Array
     def restart(state: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
         vector, _, count = state
         empty = empty_stack(vector, length)
-        (basis, _), projection = flow.scan(extend, (empty, vector), jnp.arange(length))
+        (basis, _), projection = loops.scan(extend, (empty, vector), jnp.arange(length))
         lower = jnp.nan_to_num(jnp.moveaxis(projection, (0, 1), (-2, -1)))
         ritz = primitive.freeze(_last_eigenvector, lower)[..., 0]
         best = jnp.sum(jnp.moveaxis(ritz, -1, 0)[..., None, None] * basis, axis=0)
@@ -35,7 +35,7 @@ def top_eigenvector(operator: krylov.Linear, start: Array) -> tuple[Array, Array
 
     size = kernels.frobenius_norm(start)
     state = start / size, jnp.ones_like(size), 0
-    return flow.while_loop(lambda s: jnp.any(s[1] > u**0.8) & (s[2] < 4 * krylov.MOST_RESTARTS), restart, state)[:2]
+    return loops.while_loop(lambda s: jnp.any(s[1] > u**0.8) & (s[2] < 4 * krylov.MOST_RESTARTS), restart, state)[:2]
 
 
 def _last_eigenvector(lower: Array) -> Array:

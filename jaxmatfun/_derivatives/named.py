@@ -12,8 +12,8 @@ from jax.typing import ArrayLike
 
 from jaxmatfun import _checks as checks
 from jaxmatfun._binding import placement
+from jaxmatfun._binding.accumulation import batch_maximum
 from jaxmatfun._binding.linear import transposable
-from jaxmatfun._binding.loops import batch_maximum
 from jaxmatfun._derivatives.paths import Derivatives, as_path, differentiate, variables
 from jaxmatfun._rows.series import Box, Series
 from jaxmatfun._rows.table import MAX_BLOCKS, Index, check_block_count

@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxmatfun._dense import kernels
+from jaxmatfun._dense import kernels, loops
 from jaxmatfun._equations.factors import Equation, Side, typical_size
 from jaxmatfun._general.balancing import spread
 from jaxmatfun._general.squaring.iterate import Iterate
 from jaxmatfun._general.verdict import TOLERATED_LOSS
-from jaxmatfun._rows.row import Row, repeat
+from jaxmatfun._rows.row import Row
 
 # The share of the error that one solve may leave. Refinement then converges, and rounding cannot have made A stable.
 _MOST_LEFT = 1 / 16
@@ -49,7 +49,7 @@ def count_steps(equation: Equation) -> tuple[Array, Array, Array]:
 
     ones = jnp.ones_like(negligible)
     first = _Trial(_first_iterates(equation), jnp.zeros(ones.shape, np.int32), ones, ones > 0, ones < 0)
-    last = lax.while_loop(lambda trial: jnp.any(trial.is_running), advance, first)
+    last = loops.while_loop(lambda trial: jnp.any(trial.is_running), advance, first)
     return jnp.where(last.has_ended, last.steps, 0), last.hump, last.has_ended
 
 
@@ -66,7 +66,7 @@ def solve(equation: Equation, steps: Array, c: Array, *, is_hermitian: bool = Fa
     right = equation.left if is_hermitian else equation.right
     if (before := equation.left.resolvent) is not None and (after := right.resolvent) is not None:
         c = -2 * kernels.sandwich(before, c, after)
-    return repeat(double, (c, _first_iterates(equation)), steps)[0]
+    return loops.repeat(double, (c, _first_iterates(equation)), steps)[0]
 
 
 def _first_iterates(equation: Equation) -> list[Iterate]:

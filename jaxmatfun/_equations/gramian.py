@@ -12,11 +12,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmatfun._binding import placement, primitive
+from jaxmatfun._binding.accumulation import accumulate, batch_maximum
 from jaxmatfun._binding.algorithm import WithOrder
 from jaxmatfun._binding.elapsed import Elapsed
 from jaxmatfun._binding.linear import transposable
-from jaxmatfun._binding.loops import accumulate, batch_maximum
-from jaxmatfun._dense import flow, kernels
+from jaxmatfun._dense import kernels, loops
 from jaxmatfun._general import judge, verdict
 from jaxmatfun._general.balancing import balance, rebalance, spread
 from jaxmatfun._general.squaring.exponential import Exponential
@@ -109,7 +109,7 @@ def _doubled(q: Array, a: Array, t: Array, counts: Array) -> tuple[Array, Array]
         return (first + onward / (k + 1), (x + kernels.matmul(x, y)) / k), None
 
     start = jnp.zeros_like(first + 0 * x), jnp.zeros_like(x)
-    w, y = flow.scan(add_term, start, np.arange(_TERMS[jnp.finfo(a.dtype).bits], 0, -1, dtype=t.dtype))[0]
+    w, y = loops.scan(add_term, start, np.arange(_TERMS[jnp.finfo(a.dtype).bits], 0, -1, dtype=t.dtype))[0]
 
     def double(number: Array, state: tuple[Array, Iterate], waits: Array) -> tuple[tuple[Array, Iterate], tuple[()]]:
         # A member with fewer steps sits out the first, when nothing is near overflow.

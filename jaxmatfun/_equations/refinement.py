@@ -5,9 +5,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxmatfun._dense import kernels
+from jaxmatfun._dense import kernels, loops
 from jaxmatfun._equations.factors import Equation
 from jaxmatfun._general.verdict import TOLERATED_LOSS
 
@@ -57,7 +57,7 @@ def refined(equation: Equation, solve: Callable[[Array], Array], c: Array, goal:
 
     unknown = _Misses(*[jnp.full(wanted.shape, jnp.inf, c.real.dtype)] * 3)
     first = _Refinement(jnp.zeros_like(c), c, unknown, unknown, wanted)
-    last = lax.while_loop(lambda state: jnp.any(state.is_running), advance, first)
+    last = loops.while_loop(lambda state: jnp.any(state.is_running), advance, first)
     # A sum of n terms errs by about √n roundings of them.
     most = TOLERATED_LOSS * math.sqrt(max(c.shape[-2:]))
     return last.x * kernels.nan_unless((last.misses.balanced < most) & ~(last.misses.for_the_user >= most), c.dtype)

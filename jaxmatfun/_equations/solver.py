@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmatfun._binding import placement, primitive
-from jaxmatfun._dense import flow, kernels, rare
+from jaxmatfun._dense import kernels, loops, rare
 from jaxmatfun._dense.inversion import invert
 from jaxmatfun._equations import by_schur, doubling
 from jaxmatfun._equations.factors import Equation, Side, left_side, typical_size
@@ -50,7 +50,9 @@ def solution(a: Array, b: Array | None, c: Array, *, is_continuous: bool) -> Arr
 def _solution(c: Array, a: Array, b: Array | None, factors: Factors) -> Array:
     c = jnp.broadcast_to(c, jnp.broadcast_shapes(c.shape[:-2], factors.scale.shape[:-2]) + c.shape[-2:])
     # Inside `shard_map`, JAX makes all that a linear solve closes over vary alike, so its code must expect that.
-    c, a, b, factors = jax.tree.map(lambda x: placement.varying_with(flow.on_mesh(x), (c, factors)), (c, a, b, factors))
+    c, a, b, factors = jax.tree.map(
+        lambda x: placement.varying_with(loops.on_mesh(x), (c, factors)), (c, a, b, factors)
+    )
     leaves, tree = jax.tree.flatten(factors)
     is_continuous = factors.equation.is_continuous
     return lax.custom_linear_solve(
@@ -102,7 +104,7 @@ def _balanced_together(coefficients: tuple[Array, ...]) -> list[Side]:
 
     batch = jnp.broadcast_shapes(*(a.shape[:-2] for a in coefficients))
     start = [(jnp.zeros((*batch, a.shape[-1], 1), a.real.dtype),) * 2 for a in coefficients]
-    return [_side(a, d) for a, (d, _) in zip(coefficients, lax.fori_loop(0, 2, balance_both, start), strict=True)]
+    return [_side(a, d) for a, (d, _) in zip(coefficients, loops.fori_loop(0, 2, balance_both, start), strict=True)]
 
 
 def _side(a: Array, balancing: Array) -> Side:

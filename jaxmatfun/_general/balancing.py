@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmatfun._backend import library, native
-from jaxmatfun._dense import kernels
+from jaxmatfun._dense import kernels, loops
 from jaxmatfun._general.directions import Directions
 from jaxmatfun._general.verdict import TOLERATED_LOSS, generic
 from jaxmatfun._rows.row import Row
@@ -46,7 +46,7 @@ def balance(a: Array, wanted: Array, slack_bits: int = SLACK_BITS, floor: Array 
 
     sweeps = jnp.where(jnp.any(wanted), np.int32(MOST_SWEEPS), 0)
     ones = jnp.ones((*wanted.shape[:-2], a.shape[-1], 1), info.dtype)
-    return lax.while_loop(lambda state: state[2] > 0, sweep, (ones, ones * floor, sweeps))[:2]
+    return loops.while_loop(lambda state: state[2] > 0, sweep, (ones, ones * floor, sweeps))[:2]
 
 
 def balance_if_uneven(a: Array, slack_bits: int = SLACK_BITS, floor: Array | float = 0) -> tuple[Array, Array]:

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxmatfun._binding.algorithm import Plan
-from jaxmatfun._dense import flow, kernels, rare
+from jaxmatfun._dense import kernels, loops, rare
 from jaxmatfun._general.verdict import TOLERATED_LOSS, generic
 
 # Entries are moved by about this many roundings, which is enough to change every later rounding error.
@@ -106,7 +106,7 @@ def scatter_of(
         return Trial(sign, stage == _Stage.UNBALANCED_AND_NUDGED, is_balanced & ~is_unbalanced)
 
     first_stage = jnp.asarray(_Stage.FIRST if known is None else _Stage.NUDGED_UP, np.int32)
-    evaluate, zeros = flow.traced_once(evaluate, trial_at(first_stage, everywhere))
+    evaluate, zeros = loops.traced_once(evaluate, trial_at(first_stage, everywhere))
 
     def advance(state: _Progress) -> _Progress:
         stage, kept, scatter, coordinates = state
@@ -129,7 +129,7 @@ def scatter_of(
     blank = zeros if known is None else known
     coordinates = None if everywhere is None else _Coordinates(everywhere, ~everywhere, blank.sample)
     no_scatter = jnp.zeros((*blank.sample.shape[:-2], 1, 1), real)
-    last = lax.while_loop(is_open, advance, _Progress(first_stage, blank, no_scatter, coordinates))
+    last = loops.while_loop(is_open, advance, _Progress(first_stage, blank, no_scatter, coordinates))
     if last.coordinates is None:
         return last.kept, last.scatter
     is_spoilt = last.coordinates.is_suspect & last.coordinates.is_balanced & _has_lost_half(last.kept)

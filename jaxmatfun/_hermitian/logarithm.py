@@ -8,15 +8,15 @@ import math
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxmatfun._binding.algorithm import Parameters
-from jaxmatfun._dense import kernels
+from jaxmatfun._dense import kernels, loops
 from jaxmatfun._hermitian import two_sided
 from jaxmatfun._hermitian.daleckii_krein import on_diagonal_row
 from jaxmatfun._hermitian.eigenbasis import is_symmetric
 from jaxmatfun._hermitian.roots import root
-from jaxmatfun._rows.row import Row, repeat, where
+from jaxmatfun._rows.row import Row, where
 from jaxmatfun._scalar.function import ScalarFunction
 
 # Roots are taken until every eigenvalue's logarithm is this small. A root costs what a node does.
@@ -38,12 +38,12 @@ def logarithm(u: Row, nonsingular: Array, _null: Array) -> Row:
     centre = (kernels.largest(logs.real) + kernels.smallest(logs.real)) / 2
     excess = kernels.largest(jnp.abs(logs - centre)) * one_or_nan / RADIUS
     roots = jnp.where(excess > 1, kernels.exponent(excess) + 1, 0)
-    x = repeat(lambda x, left: where(left > 0, root(x), x), (u * jnp.exp(-centre)).filled(), roots)
+    x = loops.repeat(lambda x, left: where(left > 0, root(x), x), (u * jnp.exp(-centre)).filled(), roots)
 
     def add_resolvent(total: Row, node: Array) -> tuple[Row, None]:
         return total + x.diagonal_inverse(1 / (x.base + node[0]), symmetric=is_symmetric(u)) * node[1], None
 
-    total, _ = lax.scan(add_resolvent, x.map(jnp.zeros_like), poles_and_residues(u.order, logs.real.dtype))
+    total, _ = loops.scan(add_resolvent, x.map(jnp.zeros_like), poles_and_residues(u.order, logs.real.dtype))
     return (total * (kernels.power_of_two(roots, u.dtype) * one_or_nan)).replace(base=logs * one_or_nan)
 
 

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmatfun._binding.algorithm import Parameters
-from jaxmatfun._dense import kernels
+from jaxmatfun._dense import kernels, loops
 from jaxmatfun._hermitian import kinks
 from jaxmatfun._hermitian.nearness import Neighbourhoods, find_neighbourhoods
 from jaxmatfun._rows.row import Block, Row, is_zero, product
@@ -72,7 +72,7 @@ def _recurrence(u: Row, points: Array, found: Neighbourhoods, table: Array) -> R
             return g, g
 
         stream = jnp.where(near, downward, sums)
-        _, g = lax.scan(advance, jnp.zeros_like(stream[0]), stream)
+        _, g = loops.scan(advance, jnp.zeros_like(stream[0]), stream)
         return jnp.where(near, g[::-1], g)
 
     solved = u.recur(table[0].astype(u.dtype), term, finish)

@@ -8,11 +8,11 @@ import dataclasses
 from collections.abc import Callable
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxmatfun._binding.algorithm import Plan, Variation
 from jaxmatfun._binding.primitive import symmetrise
-from jaxmatfun._dense import kernels
+from jaxmatfun._dense import kernels, loops
 from jaxmatfun._dense.inversion import invert_by_products
 from jaxmatfun._equations import doubling
 from jaxmatfun._equations.factors import Equation, Side
@@ -94,7 +94,7 @@ class Logarithm:
 
         zero = jnp.zeros_like(x.base.real[..., :1, :1])
         start = x.filled(), zero, zero.astype(jnp.int32), zero == 0
-        x, log_scale, taken, _ = lax.while_loop(lambda state: jnp.any(state[3]), take_root, start)
+        x, log_scale, taken, _ = loops.while_loop(lambda state: jnp.any(state[3]), take_root, start)
         # X + I is then between 1.3 and 2.7.
         log = near_identity.logarithm(x, taken, lambda y: y.inverse(invert_by_products(y.base / 1.35) / 1.35))
         return (log * kernels.power_of_two(taken, x.dtype)).shift(log_scale)

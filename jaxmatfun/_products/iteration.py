@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmatfun._binding.primitive import symmetrise
-from jaxmatfun._dense import eigh, kernels
+from jaxmatfun._dense import eigh, kernels, loops
 from jaxmatfun._products import schedule
 
 # The first round is for singular values down to this share of those of a random matrix of the shape.
@@ -109,7 +109,7 @@ def _converged(step: Callable[[Array, Array], tuple[Array, Array]], start: Array
         return _Progress(jnp.where(state.is_open, new, state.x), state.is_open & ~is_done, state.taken + 1)
 
     is_open = jnp.ones(jax.eval_shape(lambda x: kernels.trace(step(x, rows[0])[1]), start).shape, bool)
-    last = lax.while_loop(
+    last = loops.while_loop(
         lambda state: jnp.any(state.is_open) & (state.taken < len(rows)),
         advance,
         _Progress(start, is_open, jnp.zeros((), np.int32)),

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmatfun._dense import kernels
+from jaxmatfun._dense import kernels, loops
 
 # A semidefinite X has no multiplier above one. A far larger one would make the change of coordinates ill-conditioned.
 _LARGEST_MULTIPLIER = 2
@@ -38,4 +38,4 @@ def diagonalising(x: Array, wanted: Array) -> tuple[Array, Array]:
 
     identity = jnp.broadcast_to(kernels.on_diagonal(n), x.shape).astype(x.dtype)
     start = x, identity, identity, jnp.ones((*x.shape[:-2], 1, n), bool)
-    return lax.fori_loop(0, n - 1, eliminate, start)[1:3]
+    return loops.fori_loop(0, n - 1, eliminate, start)[1:3]

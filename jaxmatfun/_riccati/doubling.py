@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmatfun._dense import kernels
+from jaxmatfun._dense import kernels, loops
 from jaxmatfun._dense.inversion import invert
 from jaxmatfun._dense.kernels import adjoint, hermitian_part, matmul, sandwich
 
@@ -71,7 +71,7 @@ def solve(a: Array, g: Array, h: Array, wanted: Array, *, is_continuous: bool) -
         )
 
     start = _Horizon(*first, jnp.zeros(wanted.shape, a.real.dtype), no_steps, wanted, jnp.zeros_like(wanted))
-    last = lax.while_loop(lambda state: jnp.any(state.is_running), double, start)
+    last = loops.while_loop(lambda state: jnp.any(state.is_running), double, start)
     correction, time_step = kernels.times_power_of_two(last.h, cost_power), kernels.power_of_two(time_power, a.dtype)
     return Doubled(correction, last.has_converged, last.coupling, last.steps, time_step)
 

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxmatfun._dense import kernels
+from jaxmatfun._dense import kernels, loops
 from jaxmatfun._dense.inversion import invert
 from jaxmatfun._dense.kernels import adjoint, hermitian_part, matmul, sandwich, size_of
 from jaxmatfun._equations import doubling
@@ -83,7 +83,7 @@ class Solve:
 
         wanted = jnp.isfinite(size) & kernels.everywhere(jnp.isfinite(solution.x))
         start = _Refinement(jax.tree.map(jnp.zeros_like, goal), goal, jnp.full_like(size, jnp.inf), wanted)
-        last = lax.while_loop(lambda state: jnp.any(state.is_running), advance, start)
+        last = loops.while_loop(lambda state: jnp.any(state.is_running), advance, start)
         # A sum of n terms errs by about √n roundings of them.
         is_solved = wanted & (last.miss < TOLERATED_LOSS * math.sqrt(n))
         return jnp.concatenate(last.found, axis=-2) * (size * kernels.nan_unless(is_solved, size.dtype))

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmatfun._dense import kernels
+from jaxmatfun._dense import kernels, loops
 from jaxmatfun._dense.inversion import SINGULAR_SHARE
 from jaxmatfun._dense.kernels import adjoint, hermitian_part, matmul, sandwich, size_of
 from jaxmatfun._general.verdict import DOUBTFUL, TOLERATED_LOSS
@@ -115,7 +115,7 @@ def solve(
     x, blank = jnp.zeros_like(a) if is_continuous else q, Feedback(r, r, b.mT, a)
     start = Solution(problem, left, left if right is None else right, inputs, terms, x, blank, count, number)
     first = _Round(start, number + np.inf, no, count, no, no, ~no)
-    last = lax.while_loop(
+    last = loops.while_loop(
         lambda loop: jnp.any(loop[1].is_running), lambda loop: (loop[0] + 1, advance(*loop)), (np.int32(0), first)
     )[1]
     # A discrete loop that takes 1/u steps to decay lies within some 40 roundings of the unit circle. The judge's own

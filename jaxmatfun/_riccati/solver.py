@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxmatfun._binding import implicit, placement, primitive
 from jaxmatfun._binding.algorithm import Plan
 from jaxmatfun._binding.known_derivative import with_derivative
-from jaxmatfun._dense import flow, kernels
+from jaxmatfun._dense import kernels, loops
 from jaxmatfun._dense.inversion import invert, is_nonsingular
 from jaxmatfun._dense.kernels import adjoint, hermitian_part, matmul, sandwich, size_of
 from jaxmatfun._general import judge
@@ -97,7 +97,7 @@ def _in_units(problem: Problem, unit: Array) -> Problem:
 def _differentiable(problem: Problem, found: Solution, unit: Array, *, is_continuous: bool) -> Array:
     """Derivatives are taken in the solution's own coordinates, which are constant to them."""
     everything = problem, found, unit
-    problem, found, unit = jax.tree.map(lambda x: placement.varying_with(flow.on_mesh(x), everything), everything)
+    problem, found, unit = jax.tree.map(lambda x: placement.varying_with(loops.on_mesh(x), everything), everything)
     n = found.x.shape[-1]
     e = None if problem.e is None else jnp.zeros_like(found.x) + kernels.on_diagonal(n)
     # The discrete equation is the closed loop's, whose own gain is zero. The open loop's terms cancel if A is large.

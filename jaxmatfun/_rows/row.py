@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmatfun._dense import kernels, waits
+from jaxmatfun._dense import kernels, loops
 from jaxmatfun._rows.table import Index, Table
 
 # An array, or the integer 0 for a block that is known to vanish.
@@ -185,7 +185,7 @@ class Row:
             return lax.dynamic_update_index_in_dim(stack, _pick(stack, step[0]) + term, step[0], 0), None
 
         steps = [(target, i, j) for target, pairs in enumerate(self.table.splits) for i, j in pairs]
-        return self.replace(upper=lax.scan(add_one, self.upper, jnp.array(steps, np.int32))[0]) if steps else self
+        return self.replace(upper=loops.scan(add_one, self.upper, jnp.array(steps, np.int32))[0]) if steps else self
 
     def inverse(self, base_inverse: Array) -> "Row":
         """X^-1 from the inverse of the base, which is all that needs factorising."""
@@ -236,17 +236,6 @@ def where(condition: Array | bool, chosen: Row, otherwise: Row) -> Row:
     return chosen.map(lambda a, b: jnp.where(condition, a, b), otherwise)
 
 
-def repeat(step: Callable[[State, Array], State], start: State, counts: Array, usual: int = 0) -> State:
-    """Run step(state, steps left) as often as the batch needs. It must keep a matrix that has none left."""
-    most = jnp.max(counts)
-    return waits.while_loop(
-        lambda loop: loop[0] < most,
-        lambda loop: (loop[0] + 1, step(loop[1], counts - loop[0])),
-        (jnp.zeros_like(most), start),
-        usual,
-    )[1]
-
-
 def _pick(stack: Any, position: Array) -> Array:
     return lax.dynamic_index_in_dim(stack, position, keepdims=False, allow_negative_indices=False)
 
@@ -270,4 +259,4 @@ def _recur_stacked(given: Array, table: Table, term: Callable[..., Block], finis
     block = jax.eval_shape(lambda x: finish(x, 0), given[0])
     sums = jax.eval_shape(lambda x, y: term(x, y, x, y), given[0], block)
     start = jnp.zeros((len(given), *block.shape), block.dtype), jnp.zeros(sums.shape, sums.dtype)
-    return lax.scan(advance, start, jnp.array(steps, np.int32))[0][0]
+    return loops.scan(advance, start, jnp.array(steps, np.int32))[0][0]

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmatfun._dense import flow
+from jaxmatfun._dense import loops
 from jaxmatfun._rows.table import Index
 
 
@@ -69,7 +69,7 @@ class Box:
             shifted = jnp.roll(by_all(a[t], b), t, axis=0)
             return total + jnp.where(_along_first(jnp.all(digits >= digits[t], 1), total), shifted, 0), None
 
-        return flow.scan(add_term, by_all(a[0], b), jnp.arange(1, self.size, dtype=np.int32))[0]
+        return loops.scan(add_term, by_all(a[0], b), jnp.arange(1, self.size, dtype=np.int32))[0]
 
     def solve(self, first: Any, rule: Callable[..., Any]) -> Any:
         """Series, term by term, from their first: rule(s, degree of s, series so far, dot) gives term s.
@@ -89,7 +89,7 @@ class Box:
             new = rule(s, jnp.sum(digits[s]).astype(real), found, dot)
             return jax.tree.map(lambda terms, term: with_term(terms, s, term), found, new), None
 
-        return flow.scan(find_term, jax.tree.map(self.constant, first), jnp.arange(1, self.size, dtype=np.int32))[0]
+        return loops.scan(find_term, jax.tree.map(self.constant, first), jnp.arange(1, self.size, dtype=np.int32))[0]
 
     def rate(self, x: Array) -> Array:
         """The sum of t d/dt over all variables: a derivative that keeps every term in its place."""
@@ -123,7 +123,7 @@ class Box:
             product = self.multiply(with_term(total, 0, coefficient), change)
             return product if order is None else product / order, None
 
-        return flow.scan(horner, jnp.zeros_like(x), (coefficients, orders), reverse=True)[0]
+        return loops.scan(horner, jnp.zeros_like(x), (coefficients, orders), reverse=True)[0]
 
 
 def with_term(terms: Array, position: Any, term: Any) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmatfun._binding.algorithm import Parameters
-from jaxmatfun._dense import flow, kernels, rare
+from jaxmatfun._dense import kernels, loops, rare
 from jaxmatfun._rows.series import Series
 from jaxmatfun._scalar.function import ScalarFunction
 from jaxmatfun._scalar.local_series import MISMATCH, degrees_of, longest_step
@@ -105,7 +105,7 @@ def in_range(
 
     zeros, steps = jnp.zeros((len(generic.shifts), count, *shape), f.dtype), jnp.broadcast_to(longest, shape)
     first = _Shrinking(zeros, zeros.real if f.may_cancel else None, steps, jnp.zeros(shape, np.int32), 0)
-    last = flow.while_loop(is_open, attempt, first)
+    last = loops.while_loop(is_open, attempt, first)
     return (last.terms, last.errors), last.steps
 
 
@@ -211,7 +211,7 @@ def _best_fit(
     radius = jnp.broadcast_to(4 * longest_step(points), wanted.shape)
     nothing = _Fit(radius, jnp.zeros((len(nodes), *wanted.shape), bool), radius, radius * jnp.inf)
     start = _Halving(nothing, radius, wanted, 0)
-    return lax.while_loop(lambda state: jnp.any(state.waiting) & (state.tries < _MOST_HALVINGS), halve, start).best
+    return loops.while_loop(lambda state: jnp.any(state.waiting) & (state.tries < _MOST_HALVINGS), halve, start).best
 
 
 def _placed(points: Array, radius: Array, nodes: np.ndarray) -> Array:

@@ -5,9 +5,9 @@ import math
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxmatfun._dense import kernels
+from jaxmatfun._dense import kernels, loops
 
 # The first two axes of a table.
 _SHIFT, _DEGREE = 0, 1
@@ -77,9 +77,8 @@ class LocalSeries:
 
         zero = jnp.zeros(jnp.broadcast_shapes(self.term(0).shape, t.shape), jnp.result_type(self.terms, t))
         by_degree = jnp.moveaxis(self.terms, _DEGREE, 0)
-        return lax.scan(horner, (zero, zero, zero.real), by_degree, reverse=True, unroll=self.count <= _MOST_UNROLLED)[
-            0
-        ]
+        unroll = self.count <= _MOST_UNROLLED
+        return loops.scan(horner, (zero, zero, zero.real), by_degree, reverse=True, unroll=unroll)[0]
 
 
 def degrees_of(terms: Array) -> Array:

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmatfun._binding.algorithm import Parameters
-from jaxmatfun._dense import kernels
+from jaxmatfun._dense import kernels, loops
 from jaxmatfun._scalar.function import ScalarFunction
 from jaxmatfun._scalar.local_series import MISMATCH
 
@@ -67,7 +67,7 @@ def converged(f: ScalarFunction, paths: Paths, parameters: Parameters, zeros: Ar
         is_moving = jnp.any(state.error > 0) & (state.rounds < _MOST_ROUNDS)
         return (state.rounds < 2) | ~state.is_whole_rule | is_moving
 
-    last = lax.while_loop(is_open, add_round, _Running(zeros, zeros[0].real, zeros, jnp.zeros((), jnp.int32)))
+    last = loops.while_loop(is_open, add_round, _Running(zeros, zeros[0].real, zeros, jnp.zeros((), jnp.int32)))
     share = _share(last.rounds, zeros)
     return Sums(last.integrals * share, last.sizes * share, last.error * share, last.rounds)
 
@@ -81,7 +81,7 @@ def transposable(f: ScalarFunction, paths: Paths, parameters: Parameters, zeros:
             k < rounds, lambda: total + jnp.sum(_terms(f, paths, parameters, k), axis=-1, keepdims=True), lambda: total
         )
 
-    total: Array = lax.fori_loop(np.int32(0), np.int32(_MOST_ROUNDS), add_round, zeros)
+    total: Array = loops.fori_loop(np.int32(0), np.int32(_MOST_ROUNDS), add_round, zeros)
     return total * _share(rounds, zeros)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmatfun._binding import primitive
-from jaxmatfun._dense import kernels, svd
+from jaxmatfun._dense import kernels, loops, svd
 from jaxmatfun._dense.eigh import rounding_level
 from jaxmatfun._singular.polar import PartialIsometry
 
@@ -90,7 +90,7 @@ def unit_columns(basis: Array, count: Array | int) -> Array:
 
     weights = jnp.sum(kernels.squared_modulus(basis), axis=-1, keepdims=True)
     first = _Pivoting(weights, jnp.zeros((*batch, k, k), basis.dtype), jnp.zeros(weights.shape, bool))
-    is_chosen = lax.fori_loop(np.int32(0), np.int32(k), choose, first).is_chosen
+    is_chosen = loops.fori_loop(np.int32(0), np.int32(k), choose, first).is_chosen
     rows, columns = kernels.index_grid(n)
     before = jnp.sum(is_chosen.mT & (columns < rows), axis=-1, keepdims=True, dtype=np.int32)
     return (jnp.where(is_chosen, before, count + rows - before) == kernels.index_grid(k)[1]).astype(basis.dtype)

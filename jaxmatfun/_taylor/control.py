@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxmatfun._binding import implicit, partial_rules, two_way
 from jaxmatfun._binding.elapsed import Elapsed
 from jaxmatfun._binding.known_derivative import is_inexact, known_derivative_p
-from jaxmatfun._dense import flow, kernels
+from jaxmatfun._dense import kernels, loops
 from jaxmatfun._rows.series import Box, Series, value_of, with_term
 from jaxmatfun._rows.table import MAX_ORDER
 from jaxmatfun._taylor.program import Program, Step
@@ -45,7 +45,7 @@ def _scan(box: Box, run: Run, step: Step, operands: Sequence[Any]) -> list[Any]:
         return [Series(x.terms.swapaxes(0, 1)) if isinstance(x, Series) else x for x in xs]
 
     options = {name: step.params[name] for name in ("length", "reverse")}
-    carry, ys = flow.scan(body, _lifted(box, carry), swap_axes(operands[first_scanned:]), **options)
+    carry, ys = loops.scan(body, _lifted(box, carry), swap_axes(operands[first_scanned:]), **options)
     return [*carry, *swap_axes(ys)]
 
 
@@ -66,7 +66,7 @@ def _while(box: Box, run: Run, step: Step, operands: Sequence[Any]) -> list[Any]
         active, results = running(carry), _lifted(box, run(body, [*for_body, *carry]))
         return [keep_if_done(new, old) for new, old in zip(results, carry, strict=True)] if active.ndim else results
 
-    return flow.while_loop(lambda carry: jnp.any(running(carry)), advance, _lifted(box, carry))
+    return loops.while_loop(lambda carry: jnp.any(running(carry)), advance, _lifted(box, carry))
 
 
 def _linear_solve(box: Box, run: Run, step: Step, operands: Sequence[Any]) -> list[Any]:
@@ -156,7 +156,7 @@ def _refine(
         ]
         return [Series(x.terms + change) for x, change in zip(xs, jax.vmap(solve)(*residuals), strict=True)]
 
-    return flow.fori_loop(0, box.degree + 1, improve, [Series(jnp.zeros_like(b)) for b in targets])
+    return loops.fori_loop(0, box.degree + 1, improve, [Series(jnp.zeros_like(b)) for b in targets])
 
 
 def _lifted(box: Box, xs: Sequence[Any]) -> list[Any]:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmatfun._dense import flow, kernels
+from jaxmatfun._dense import kernels, loops
 from jaxmatfun._rows.series import Box, with_term
 
 
@@ -56,7 +56,7 @@ def any_power(box: Box, x: Array, p: Array, flat_is_constant: bool) -> Array:
     def take_bit(y: Array, bit: Array) -> tuple[Array, None]:
         return box.multiply(box.multiply(y, y), jnp.where(whole & (p.real // bit % 2 == 1), x, one)), None
 
-    polynomial, _ = flow.scan(take_bit, one, 2 ** np.arange(bits, dtype=p.real.dtype)[::-1])
+    polynomial, _ = loops.scan(take_bit, one, 2 ** np.arange(bits, dtype=p.real.dtype)[::-1])
     rest = jnp.where(whole, one, x)
     return jnp.where(whole, polynomial, power(box, rest, p, rest[0] ** p, flat_is_constant))
 

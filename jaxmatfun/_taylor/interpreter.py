@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmatfun._binding import primitive, two_way
-from jaxmatfun._dense import flow
+from jaxmatfun._dense import loops
 from jaxmatfun._rows.series import Box, Series, value_of, with_term
 from jaxmatfun._taylor import chains, control, effects, recurrences
 from jaxmatfun._taylor.custom_rules import is_same_function
@@ -160,7 +160,7 @@ class Interpreter:
         start = [jnp.zeros_like(self.box.constant(y)) for y in results if is_inexact(jax.typeof(y))]
         found, mentions_itself = improve(start)
         if mentions_itself:
-            found = flow.fori_loop(0, self.box.degree, lambda _, guess: improve(guess)[0], start)
+            found = loops.fori_loop(0, self.box.degree, lambda _, guess: improve(guess)[0], start)
         return _merged(results, found)
 
     def _matrix_function(self, step: Step, operands: Sequence[Any]) -> list[Series]:

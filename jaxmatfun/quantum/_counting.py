@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmatfun._dense import flow, kernels, waits
+from jaxmatfun._dense import kernels, loops
 from jaxmatfun.quantum._levels import Spectrum
 from jaxmatfun.quantum._smearing import Gaussian, Smearing
 
@@ -96,7 +96,7 @@ def _nearest_root(levels: _Levels, smearing: Smearing, centre: Array) -> Array:
 
     zeros = jnp.stack([0 * centre] * 2)
     start: tuple[Array, ...] = zeros == 0, zeros, zeros + _STEP, zeros > 0
-    _, reached, step, _ = flow.while_loop(lambda state: jnp.any(state[0]), advance, start)
+    _, reached, step, _ = loops.while_loop(lambda state: jnp.any(state[0]), advance, start)
     below, above = jnp.where(step <= finest, reached, jnp.inf)
     nearest = centre + jnp.where(below < above, -below, above)
     return nearest * kernels.nan_unless(jnp.isfinite(nearest), nearest.dtype)
@@ -113,9 +113,9 @@ def _bisect(is_above_root: Callable[[Array], Array], middle: Array, width: Array
 
         # The width is below 2^10, so this ends within a rounding of the root or of one.
         rounds = -(-(jnp.finfo(width.dtype).nmant + 9) // bits)
-        return flow.fori_loop(0, rounds, narrow, (middle, width))[0]
+        return loops.fori_loop(0, rounds, narrow, (middle, width))[0]
 
-    return waits.in_sections(search)
+    return loops.in_sections(search)
 
 
 def _largest_exponent(like: Array) -> float:

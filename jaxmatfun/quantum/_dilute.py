@@ -10,9 +10,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmatfun._binding import primitive
-from jaxmatfun._dense import kernels
+from jaxmatfun._dense import kernels, loops
 from jaxmatfun._general.squaring.exponential import Exponential
-from jaxmatfun._rows.row import repeat
 from jaxmatfun.quantum import _recursive
 from jaxmatfun.quantum._thermal import Ensemble
 
@@ -59,5 +58,7 @@ def _about_lowest(k: Array) -> Array:
     def square(x: Array, _: Array) -> Array:
         return kernels.matmul(x, x) / kernels.total(kernels.squared_modulus(x))
 
-    x = repeat(square, kernels.on_diagonal(k.shape[-1]) - k * kernels.power_of_two(-squarings, k.dtype), squarings)
+    x = loops.repeat(
+        square, kernels.on_diagonal(k.shape[-1]) - k * kernels.power_of_two(-squarings, k.dtype), squarings
+    )
     return kernels.total((x * k.mT).real)

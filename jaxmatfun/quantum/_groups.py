@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmatfun._dense import kernels
+from jaxmatfun._dense import kernels, loops
 
 
 class Groups(NamedTuple):
@@ -39,7 +39,7 @@ def find_groups(fock: Callable[[Array], Array], p: Array, shared: int) -> Groups
     nudge = jnp.cos((rows + 1) * (columns + 1)) / (8 * p.shape[-1])
     is_first = [lax.broadcasted_iota(np.int32, p.shape, axis) == 0 for axis in tested]
     # In a loop, so that the same code gives the same bits for the members that are not touched.
-    plain, *moved = lax.map(fock, jnp.stack([p, *(p + first * nudge for first in is_first)]))
+    plain, *moved = loops.for_each(fock, jnp.stack([p, *(p + first * nudge for first in is_first)]))
     for axis, first, other in zip(tested, is_first, moved, strict=True):
         coupled[axis] = jnp.any(~first & (jnp.abs(other - plain) > 0))
     return Groups(coupled)

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmatfun._binding import primitive
-from jaxmatfun._dense import flow, kernels, waits
+from jaxmatfun._dense import kernels, loops
 from jaxmatfun._dense.eigh import decompose, rounding_level, uncertainties
 from jaxmatfun._hermitian.eigenbasis import InEigenbasis
 from jaxmatfun._hermitian.projector import projector
@@ -85,9 +85,9 @@ class Spectrum(NamedTuple):
             def narrow(low: Array, place: Array) -> tuple[Array, None]:
                 return low + (jnp.sum(~holds(low + (sections << place) - 1), axis=0, dtype=integer) << place), None
 
-            return flow.scan(narrow, low, np.arange(0, 8 * integer.itemsize, width, dtype=integer)[::-1])[0]
+            return loops.scan(narrow, low, np.arange(0, 8 * integer.itemsize, width, dtype=integer)[::-1])[0]
 
-        high = waits.in_sections(search)
+        high = loops.in_sections(search)
         found = self.system.smallest(jnp.where((keys >= high) & self.present, self.values, jnp.inf))
         return found + 0 * self.system.largest(self.values)
 

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmatfun._dense import flow, kernels, krylov
+from jaxmatfun._dense import kernels, krylov, loops
 from jaxmatfun.quantum._groups import Groups
 from jaxmatfun.quantum._history import History
 
@@ -124,7 +124,7 @@ def iterate(fock: Callable[[Array], Array], occupy: Occupy, start: Array, option
         steps=zero,
         passes=jnp.asarray(0),
     )
-    state = flow.while_loop(lambda s: jnp.any(s.running) & (s.passes < options.max_steps), advance, state)
+    state = loops.while_loop(lambda s: jnp.any(s.running) & (s.passes < options.max_steps), advance, state)
     return Solution(jnp.where(state.converged, state.found, jnp.nan), state.converged, state.steps)
 
 
@@ -200,5 +200,5 @@ def _step_towards(
         return _Search(p, length, cut, search.tries + 1)
 
     first = _Search(state.p, jnp.ones_like(state.best), jnp.ones_like(state.best), jnp.asarray(0))
-    search = flow.while_loop(lambda s: (s.tries == 0) | (jnp.any(s.cut < 1) & (s.tries <= _MOST_CUTS)), attempt, first)
+    search = loops.while_loop(lambda s: (s.tries == 0) | (jnp.any(s.cut < 1) & (s.tries <= _MOST_CUTS)), attempt, first)
     return search.p, at(search.length)

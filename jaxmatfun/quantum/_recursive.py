@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmatfun._binding import primitive
-from jaxmatfun._dense import flow, kernels
+from jaxmatfun._dense import kernels, loops
 from jaxmatfun._general.iterations.convergence import polish
 from jaxmatfun._general.squaring.tangent import Tangent
 from jaxmatfun._rows.row import Row, where
@@ -71,7 +71,7 @@ class SpectralProjection:
         x = where(trivial, x.identity() * (target > (0 if self.by_count else high)), x).filled()
         noise = jnp.where(trivial, 0, noise)
         state = x, jnp.full_like(half_width, 0.5), noise + 0 * half_width, jnp.ones(half_width.shape, bool), 0
-        x, _, noise, running, _ = flow.while_loop(lambda s: jnp.any(s[3]) & (s[4] < _MOST_STEPS), advance, state)
+        x, _, noise, running, _ = loops.while_loop(lambda s: jnp.any(s[3]) & (s[4] < _MOST_STEPS), advance, state)
         x, _, converged = polish(x, _mcweeny, jnp.isfinite(_trace(x.base)) & ~running & (noise < _NOISE_SHARE))
         if self.by_count:
             filled = jnp.round(_trace(x.base))
@@ -181,7 +181,7 @@ def _rising_root(function: Callable[[Array], tuple[Array, Array]], width: Array,
         return jnp.where(running, new, x + 0 * value), low, high, running, count + 1
 
     state = jnp.zeros_like(width), -width, width, jnp.ones_like(width, bool), 0
-    x, _, _, running, _ = flow.while_loop(lambda s: jnp.any(s[3]) & (s[4] < _MOST_STEPS), advance, state)
+    x, _, _, running, _ = loops.while_loop(lambda s: jnp.any(s[3]) & (s[4] < _MOST_STEPS), advance, state)
     return x * kernels.nan_unless(~running, x.dtype)
 
 

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxmatfun._dense import flow
+from jaxmatfun._dense import loops
 from jaxmatfun._rows.row import Row
 from jaxmatfun._scalar import shifts
 
@@ -28,7 +28,7 @@ class Node(NamedTuple):
 
 def integral(node_at: Callable[[Any], Node], places: Any) -> Integral:
     """The sum over places that run along their first axis. Only one node is held at a time."""
-    node_at, blank = flow.traced_once(node_at, jax.tree.map(lambda x: jnp.asarray(x)[0], places))
+    node_at, blank = loops.traced_once(node_at, jax.tree.map(lambda x: jnp.asarray(x)[0], places))
 
     # A gradient in the weights would otherwise keep every resolvent.
     @jax.checkpoint
@@ -40,5 +40,5 @@ def integral(node_at: Callable[[Any], Node], places: Any) -> Integral:
         return (sums, spreads), None
 
     zeros = [blank.resolvent * w for w in blank.weights]
-    ((*rows, one), spreads), _ = lax.scan(add_node, (zeros, [shifts.magnitudes(row) for row in zeros[-2:]]), places)
+    ((*rows, one), spreads), _ = loops.scan(add_node, (zeros, [shifts.magnitudes(row) for row in zeros[-2:]]), places)
     return Integral(rows, spreads[0], spreads[1], shifts.magnitudes(one.shift(-1)))

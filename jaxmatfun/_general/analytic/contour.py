@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxmatfun._binding.algorithm import Parameters, Plan, Variation
-from jaxmatfun._dense import kernels
+from jaxmatfun._dense import kernels, loops
 from jaxmatfun._general.analytic import cauchy
 from jaxmatfun._rows.inversion import inverse
 from jaxmatfun._rows.row import Row
@@ -74,7 +74,7 @@ def rows(f: ScalarFunction, x: Row, parameters: Parameters, circle: Circle) -> l
     weights = [jnp.moveaxis(w, -2, 0)[..., None] for w in (*(own * _powers(turns, 1 - split)), turns / count)]
     found = cauchy.integral(lambda at: cauchy.Node(inverse(scaled.shift(at[0])), at[1]), (turns[:, 0], weights))
     rows = [
-        lax.scan(lambda y, c: ((-scaled @ y).shift(c), None), row, first, reverse=True)[0]
+        loops.scan(lambda y, c: ((-scaled @ y).shift(c), None), row, first, reverse=True)[0]
         for row, first in zip(found.rows, terms, strict=True)
     ]
 
@@ -148,4 +148,4 @@ def _log_norms_of_powers(a: Array) -> Array:
         return (kernels.matmul(power, power), log_norm), log_norm + jnp.log(kernels.frobenius_norm(power)) / k
 
     start = a, jnp.zeros((*a.shape[:-2], 1, 1), a.real.dtype)
-    return lax.scan(square, start, 2 ** np.arange(_SQUARINGS + 1).astype(a.real.dtype))[1]
+    return loops.scan(square, start, 2 ** np.arange(_SQUARINGS + 1).astype(a.real.dtype))[1]

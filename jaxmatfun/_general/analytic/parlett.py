@@ -10,10 +10,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxmatfun._binding.algorithm import Parameters, Plan, Variation
-from jaxmatfun._dense import kernels, pseudospectrum, rare
+from jaxmatfun._dense import kernels, loops, pseudospectrum, rare
 from jaxmatfun._dense.schur import schur_form
 from jaxmatfun._dense.structure import reachable
 from jaxmatfun._general import judge, verdict
@@ -218,7 +218,7 @@ def _cluster(f: ScalarFunction, points: Array, generic: Parameters, count: int) 
     column = jnp.broadcast_to(points, noise.shape)
     square = jnp.broadcast_shapes(column.shape, distances.shape)
     state = jnp.ones(square, bool), column, jnp.full_like(noise, jnp.inf), jnp.asarray(True), 0
-    return lax.while_loop(lambda s: s[3] & (s[4] < _MOST_SPLITS), refine, state)[:2]
+    return loops.while_loop(lambda s: s[3] & (s[4] < _MOST_SPLITS), refine, state)[:2]
 
 
 def _cluster_signs(together: Array) -> Array:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmatfun._dense import kernels
+from jaxmatfun._dense import kernels, loops
 from jaxmatfun._rows.row import Row
 from jaxmatfun._scalar.local_series import degrees_of
 
@@ -26,7 +26,7 @@ class Powers(NamedTuple):
 
     @staticmethod
     def of(x: Row) -> "Powers":
-        stride, stack = lax.scan(lambda power, _: (power @ x, power), x.identity(), length=GROUP)
+        stride, stack = loops.scan(lambda power, _: (power @ x, power), x.identity(), length=GROUP)
         return Powers(stack, stride)
 
     def growth(self) -> tuple[Array, Array]:
@@ -65,5 +65,5 @@ class Powers(NamedTuple):
 
         first = group(0)
         step, end = (add_if_needed, len(groups)) if transposable else (add_group, needed.astype(int))
-        total, last, _ = lax.fori_loop(1, end, step, Sums(first, first, self.stride.identity()))
+        total, last, _ = loops.fori_loop(1, end, step, Sums(first, first, self.stride.identity()))
         return total, last.map(lambda block: jnp.where(needed < len(groups), 0, block))

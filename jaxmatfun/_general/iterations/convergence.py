@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmatfun._dense import kernels, waits
+from jaxmatfun._dense import kernels, loops
 from jaxmatfun._general.verdict import TOLERATED_LOSS
-from jaxmatfun._rows.row import Row, repeat, where
+from jaxmatfun._rows.row import Row, where
 
 # Below this residual, steps that need no inverse converge, and safely so.
 HANDOVER = 0.5
@@ -82,9 +82,11 @@ class Iteration(NamedTuple):
 
     def retrace(self, start: Row, steps: Steps) -> Row:
         """The same steps on a filled row, and as many more as its order needs."""
-        x = repeat(lambda x, left: where(left > 0, self.newton(x)[0], x), start, steps.newton, _USUAL_NEWTON_STEPS)
+        x = loops.repeat(
+            lambda x, left: where(left > 0, self.newton(x)[0], x), start, steps.newton, _USUAL_NEWTON_STEPS
+        )
         counts = steps.for_order(start.order).polish
-        return repeat(lambda x, left: where(left > 0, self.polish(x)[0], x), x, counts, _USUAL_POLISHES)
+        return loops.repeat(lambda x, left: where(left > 0, self.polish(x)[0], x), x, counts, _USUAL_POLISHES)
 
 
 class _Approach(NamedTuple):
@@ -115,7 +117,8 @@ def _approach(
         )
 
     first = _Approach(start, kernels.nan_unless(active, start.dtype), jnp.zeros(active.shape, np.int32))
-    x, residual, taken = waits.while_loop(lambda state: jnp.any(is_running(state)), advance, first, _USUAL_NEWTON_STEPS)
+    pace = loops.usually(_USUAL_NEWTON_STEPS, start)
+    x, residual, taken = loops.while_loop(lambda state: jnp.any(is_running(state)), advance, first, pace)
     return x, taken, residual <= limits.handover
 
 
@@ -144,7 +147,8 @@ def polish(start: Row, step: Polish, active: Array) -> tuple[Row, Array, Array]:
 
     left = jnp.where(active, np.int32(needed), 0)
     first = _Polishing(start, left, jnp.full(active.shape, jnp.inf, start.base.real.dtype), jnp.zeros_like(left))
-    x, left, _, taken = waits.while_loop(lambda state: jnp.any(is_running(state)), advance, first, _USUAL_POLISHES)
+    pace = loops.usually(_USUAL_POLISHES, start)
+    x, left, _, taken = loops.while_loop(lambda state: jnp.any(is_running(state)), advance, first, pace)
     return x, taken, active & (left <= 0)
 
 

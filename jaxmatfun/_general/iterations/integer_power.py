@@ -3,9 +3,9 @@
 import dataclasses
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxmatfun._dense import kernels
+from jaxmatfun._dense import kernels, loops
 from jaxmatfun._rows.inversion import checked_inverse
 from jaxmatfun._rows.row import Row, where
 
@@ -38,4 +38,4 @@ def natural_power(x: Row, exponents: Array) -> Row:
         return where(k > 2 * half, result @ square, result), where(half > 0, square @ square, square), half
 
     x = x.replace(base=x.base * kernels.nan_unless(exponents >= 0, x.dtype)).filled()
-    return lax.while_loop(lambda state: jnp.any(state[2] > 0), take_bit, (x.identity(), x, exponents))[0]
+    return loops.while_loop(lambda state: jnp.any(state[2] > 0), take_bit, (x.identity(), x, exponents))[0]

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxmatfun._binding.algorithm import Parameters, Variation
-from jaxmatfun._dense import kernels
+from jaxmatfun._dense import kernels, loops
 from jaxmatfun._dense.inversion import invert, is_nonsingular
 from jaxmatfun._general import verdict
 from jaxmatfun._general.balancing import Normalised
@@ -17,7 +17,7 @@ from jaxmatfun._general.iterations import near_identity
 from jaxmatfun._general.iterations.convergence import Steps
 from jaxmatfun._general.iterations.roots import iterated_root, retraced_root
 from jaxmatfun._rows.inversion import inverse
-from jaxmatfun._rows.row import Row, repeat, where
+from jaxmatfun._rows.row import Row, where
 
 # Near I, a normal matrix's departure is below 3. The inverse and the series lose about its square.
 _TRUSTED_DEPARTURE = 30
@@ -63,7 +63,7 @@ def iterated_logarithm(a: Array, order: int) -> tuple[verdict.Attempt, Array]:
 
     zero = jnp.zeros_like(centre)
     start = a, near_identity.needs_a_root(a, 0), Roots(centre, zero, Steps(zero, zero), Steps(zero, zero))
-    a, _, roots = lax.while_loop(lambda state: jnp.any(state[1]), take_root, start)
+    a, _, roots = loops.while_loop(lambda state: jnp.any(state[1]), take_root, start)
     trusted = ~finite | (verdict.departure(a) <= _TRUSTED_DEPARTURE)
     return verdict.Attempt(_from_last_root(Row.of(a), roots).base, roots, trusted), condition
 
@@ -73,7 +73,9 @@ def retraced_logarithm(x: Row, roots: Roots) -> Row:
         counts = (jnp.where(left == roots.taken, *both) for both in zip(roots.first, roots.later, strict=True))
         return where(left > 0, retraced_root(x, Steps(*(jnp.where(left > 0, count, 0) for count in counts))), x)
 
-    return _from_last_root(repeat(take_root, x * kernels.power_of_two(-roots.centre, x.dtype), roots.taken), roots)
+    return _from_last_root(
+        loops.repeat(take_root, x * kernels.power_of_two(-roots.centre, x.dtype), roots.taken), roots
+    )
 
 
 def _from_last_root(x: Row, roots: Roots) -> Row:

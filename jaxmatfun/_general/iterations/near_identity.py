@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxmatfun._dense import kernels, waits
+from jaxmatfun._dense import kernels, loops
 from jaxmatfun._rows.row import Row
 
 # Roots are taken until ||(A - I)^8||^(1/8) is below this. The series then gains a factor of 3 a term or more.
@@ -20,7 +20,7 @@ _USUAL_TERMS = 7
 
 
 def needs_a_root(a: Array, taken: Array | int) -> Array:
-    power = lax.fori_loop(0, 3, lambda _, m: kernels.matmul(m, m, stored=True), a - kernels.on_diagonal(a.shape[-1]))
+    power = loops.fori_loop(0, 3, lambda _, m: kernels.matmul(m, m, stored=True), a - kernels.on_diagonal(a.shape[-1]))
     return kernels.everywhere(jnp.isfinite(a)) & ~(kernels.frobenius_norm(power) <= _RADIUS**8) & (taken < _MOST_ROOTS)
 
 
@@ -53,5 +53,5 @@ def _series(
         return total, power, k + 1, jnp.any(jnp.stack([jnp.any(flags) for flags in jax.tree.leaves(matters)]))
 
     state = first, first, jnp.asarray(2, first.base.real.dtype), jnp.asarray(True)
-    most = _MOST_TERMS + 2 * first.order
-    return waits.while_loop(lambda s: (s[3] | (s[2] <= first.order)) & (s[2] < most), add_term, state, _USUAL_TERMS)[0]
+    most, pace = _MOST_TERMS + 2 * first.order, loops.usually(_USUAL_TERMS, first)
+    return loops.while_loop(lambda s: (s[3] | (s[2] <= first.order)) & (s[2] < most), add_term, state, pace)[0]

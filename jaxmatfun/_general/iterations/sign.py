@@ -9,10 +9,10 @@ import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxmatfun._binding.algorithm import Parameters, Variation
-from jaxmatfun._dense import kernels
+from jaxmatfun._dense import kernels, loops
 from jaxmatfun._dense.inversion import invert, is_nonsingular
 from jaxmatfun._general import verdict
 from jaxmatfun._general.balancing import Normalised
@@ -91,7 +91,7 @@ def _solve_commutator(a: Array, s: Array, c: Array, steps: Steps) -> Array:
         y, residual, count = state
         return (count == 0) | (jnp.any(is_above(_REFINED_RESIDUAL, y, residual)) & (count < _MOST_REFINEMENTS))
 
-    y, residual, _ = lax.while_loop(is_open, refine, (0 * c, c, 0))
+    y, residual, _ = loops.while_loop(is_open, refine, (0 * c, c, 0))
     return y * kernels.nan_unless(~is_above(verdict.TOLERATED_LOSS, y, residual), a.dtype)
 
 

@@ -1,9 +1,9 @@
 """The null space of a triangular row, near which a root or a positive power is taken to be zero."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxmatfun._dense import kernels, pseudospectrum, triangular
+from jaxmatfun._dense import kernels, loops, pseudospectrum, triangular
 from jaxmatfun._rows.row import Block, Row, product
 from jaxmatfun._settings import input_roundoff
 
@@ -26,7 +26,7 @@ def null_space(t: Array, null: Array, exact: Array) -> tuple[Array, Array, Array
         return fewer, vectors, residual, jnp.any(fewer != null), count + 1
 
     start = null, t, t, jnp.asarray(True), jnp.asarray(0)
-    null, vectors, residual, _, _ = lax.while_loop(lambda state: state[3], attempt, start)
+    null, vectors, residual, _, _ = loops.while_loop(lambda state: state[3], attempt, start)
     # Dropping a coupling c changes a root by less than rounding would, which is c^(3/4) / level^(1/4).
     # Past c = level^(1/2) that leaves under two digits.
     u = kernels.unit_roundoff(t.dtype)

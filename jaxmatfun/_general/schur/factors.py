@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmatfun._dense import kernels, pseudospectrum, structure, triangular
+from jaxmatfun._dense import kernels, loops, pseudospectrum, structure, triangular
 from jaxmatfun._dense.schur import schur_form
 from jaxmatfun._general import verdict
 from jaxmatfun._general.branch_cuts import Found
@@ -176,7 +176,7 @@ def with_scales_apart(factors: Factors, p: Array, order: int) -> Factors:
     is_needless = ~(excess > 0) | ~is_finite
     near = (gaps <= _CLUSTER_WIDTH * jnp.maximum(jnp.abs(eigenvalues), jnp.abs(eigenvalues.mT))) | is_needless
     blank = jnp.zeros(near.shape, t.dtype)
-    together, v, d, _ = lax.while_loop(
+    together, v, d, _ = loops.while_loop(
         lambda state: state.is_open, join_the_closest, _Joining(near, blank, blank, True)
     )
     # A null space that is a cluster of its own is exactly that.

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxmatfun._binding.algorithm import Parameters, Variation
-from jaxmatfun._dense import flow, kernels, pseudospectrum, triangular
+from jaxmatfun._dense import kernels, loops, pseudospectrum, triangular
 from jaxmatfun._dense.schur import schur_form
 from jaxmatfun._general import judge, verdict
 from jaxmatfun._general.balancing import Normalised, unbalance
@@ -137,7 +137,7 @@ class Power:
 
 def _where_they_agree(scaled_by: Callable[[Array], list[Row]], normal: Normalised, p: Array, level: Array) -> list[Row]:
     """Above p = 1, derivatives cancel at tiny eigenvalues. A factor near one changes every later error."""
-    both = lax.map(scaled_by, np.array([1, _NEAR_ONE], normal.x.base.real.dtype))
+    both = loops.for_each(scaled_by, np.array([1, _NEAR_ONE], normal.x.base.real.dtype))
     rows, others = (jax.tree.map(operator.itemgetter(i), both) for i in range(2))
     may_cancel = (p.real > 1) & (level * verdict.TOLERATED_LOSS < 1)
     x, y, other = (unbalance(row, normal.scales.balancing) for row in (normal.x, rows[0], others[0]))
@@ -159,7 +159,7 @@ def _or_without_dust(evaluate: Callable[[Factors], list[Row]], factors: Factors,
     is_dust &= (sizes / kernels.largest(sizes)) ** (p.real - order) <= judge.AGREEMENT
     # Parting a null space from dust always cancels, so that is not tried.
     has_a_null_space = ~kernels.everywhere(~factors.null)
-    attempt, zeros = flow.traced_once(lambda dropped: evaluate(factors.without(dropped)), is_dust)
+    attempt, zeros = loops.traced_once(lambda dropped: evaluate(factors.without(dropped)), is_dust)
 
     def advance(state: tuple[Array, list[Row]]) -> tuple[Array, list[Row]]:
         count, rows = state
@@ -171,7 +171,7 @@ def _or_without_dust(evaluate: Callable[[Factors], list[Row]], factors: Factors,
         has_failed = sum(jnp.any(block != block) for block in jax.tree.leaves(rows[0])) > 0
         return (count == 0) | ((count == 1) & has_failed & jnp.any(is_dust & ~has_a_null_space))
 
-    return lax.while_loop(is_open, advance, (jnp.zeros((), np.int32), zeros))[1]
+    return loops.while_loop(is_open, advance, (jnp.zeros((), np.int32), zeros))[1]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -234,7 +234,7 @@ def _scaled_logarithm(u: Triangular, roots: Array | None) -> _ScaledLogarithm:
         return _ScaledLogarithm(x, taken, jnp.where(taken == 1, x.base, first)), far & needs_a_root(x.base, taken)
 
     none = jnp.zeros((*u.x.base.shape[:-2], 1, 1), np.int32)
-    last, _ = lax.while_loop(
+    last, _ = loops.while_loop(
         lambda state: jnp.any(state[1]), take_root, (_ScaledLogarithm(u.x, none, u.x.base), none == 0)
     )
     return last._replace(x=near_identity.logarithm(last.x, last.roots, basis.inverse))

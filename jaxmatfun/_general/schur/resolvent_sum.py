@@ -10,9 +10,9 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmatfun._dense import kernels
+from jaxmatfun._dense import kernels, loops
 from jaxmatfun._general.schur import basis
-from jaxmatfun._rows.row import Row, repeat, where
+from jaxmatfun._rows.row import Row, where
 
 # The steps shrink with the angle between the spectrum and the path. Below this one they would be too many.
 _SMALLEST_ANGLE = 0.1
@@ -42,7 +42,7 @@ def resolvent_sum(x: Row, logarithms: Array, p: Array, wanted: Array, fineness: 
         )
 
     zero = x.map(jnp.zeros_like) * jnp.ones(found.shape, x.dtype)
-    small, large = repeat(add_node, (zero, zero), jnp.where(found, last - first + 1, 0))
+    small, large = loops.repeat(add_node, (zero, zero), jnp.where(found, last - first + 1, 0))
 
     def horner(y: Row, left: Array) -> Row:
         # The nodes up to t = 1 sum to a geometric series in each coefficient of the polynomial.
@@ -50,5 +50,5 @@ def resolvent_sum(x: Row, logarithms: Array, p: Array, wanted: Array, fineness: 
         return where(left > 0, (y @ x).shift((2 * (i % 2) - 1) / jnp.expm1(-(f + i) * step)), y)
 
     beyond = jnp.exp((f - 1) * step * last) / jnp.expm1((1 - f) * step)
-    y = repeat(horner, large.shift(beyond), jnp.where(found, k + 1, 0)) + small * (2 * (k % 2) - 1)
+    y = loops.repeat(horner, large.shift(beyond), jnp.where(found, k + 1, 0)) + small * (2 * (k % 2) - 1)
     return y * (jnp.sin(jnp.pi * jnp.minimum(f, 1 - f)) / jnp.pi * step * jnp.exp(p * centre)), found

@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxmatfun._dense import kernels, rare
+from jaxmatfun._dense import kernels, loops, rare
 from jaxmatfun._general import judge
 from jaxmatfun._general.squaring.iterate import Iterate
 from jaxmatfun._general.squaring.scaling import DEGREE, Scaled, Scaling, Shape, scale_down
-from jaxmatfun._rows.row import Row, repeat, where
+from jaxmatfun._rows.row import Row, where
 
 # This many squarings become a thousand steps. Those before them cover too short a time to cancel much.
 MOST_REPLACED = 10
@@ -62,7 +62,7 @@ def judged(
         return _Round(own, jnp.where(is_open, jnp.minimum(halvings, MOST_REPLACED), last.replaced), holds, is_open)
 
     def check() -> tuple[Array, Array]:
-        last = lax.while_loop(lambda last: jnp.any(last.is_open), advance, _Round(value, none, ~doubt, doubt))
+        last = loops.while_loop(lambda last: jnp.any(last.is_open), advance, _Round(value, none, ~doubt, doubt))
         return last.value * kernels.nan_unless(last.holds, value.dtype), jnp.where(last.holds, last.replaced, 0)
 
     none = jnp.zeros(doubt.shape, np.int32)
@@ -100,11 +100,11 @@ def digits_left(y: Row, scaled: Scaled, doubt: Array, again: Callable[..., Array
 def _plainly(x: Row, halvings: Array, replaced: Array | None = None) -> Row:
     """exp(2^halvings X) for a filled row, by Horner's rule."""
     divisors = np.arange(DEGREE, 0, -1, dtype=x.base.real.dtype)
-    small, _ = lax.scan(lambda y, k: ((x + x.times(y, stored=True)) * (1 / k), None), 0 * x, divisors)
+    small, _ = loops.scan(lambda y, k: ((x + x.times(y, stored=True)) * (1 / k), None), 0 * x, divisors)
     step = Iterate.above_identity(small).squared_repeatedly(halvings - (0 if replaced is None else replaced)).whole()
     return step if replaced is None else stepped(step, replaced)
 
 
 def stepped(step: Row, replaced: Array) -> Row:
     """What so many squarings would give."""
-    return repeat(lambda y, left: where(left > 0, step.times(y, stored=True), y), step, (1 << replaced) - 1)
+    return loops.repeat(lambda y, left: where(left > 0, step.times(y, stored=True), y), step, (1 << replaced) - 1)

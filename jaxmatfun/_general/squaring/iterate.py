@@ -9,8 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmatfun._dense import kernels
-from jaxmatfun._rows.row import Row, repeat, where
+from jaxmatfun._dense import kernels, loops
+from jaxmatfun._rows.row import Row, where
 
 # A diagonal entry that has fallen this far below one takes its one back, and so keeps its relative accuracy. One more
 # squaring would halve it, and cancel a bit.
@@ -50,7 +50,9 @@ class Iterate(NamedTuple):
 
     def squared_repeatedly(self, counts: Array, *, peeled: bool = False, usual: int = 0) -> "Iterate":
         """If the last squaring is `peeled` off the loop, XLA drops the blocks that are not wanted."""
-        last = repeat(lambda iterate, left: iterate.squared(left > 0), self, counts - 1 if peeled else counts, usual)
+        last = loops.repeat(
+            lambda iterate, left: iterate.squared(left > 0), self, counts - 1 if peeled else counts, usual
+        )
         return last.squared(counts > 0) if peeled else last
 
     def cancellation(self) -> Array:

@@ -8,10 +8,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxmatfun._binding.algorithm import Plan, Variation
-from jaxmatfun._dense import kernels
+from jaxmatfun._dense import kernels, loops
 from jaxmatfun._general import judge
 from jaxmatfun._general.squaring import doubt
 from jaxmatfun._general.squaring.iterate import Iterate, cancellation
@@ -24,7 +24,7 @@ from jaxmatfun._general.squaring.scaling import (
     measure,
     scale_down,
 )
-from jaxmatfun._rows.row import Row, repeat, where
+from jaxmatfun._rows.row import Row, where
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,7 +64,7 @@ class Phi:
             e, rest = state
             return e.squared(left > 0), _doubled(lambda phi: e.y @ phi + phi * e.ones, rest, left)
 
-        last, rest = repeat(double, (Iterate.above_identity(less_one), rest), scaled.halvings)
+        last, rest = loops.repeat(double, (Iterate.above_identity(less_one), rest), scaled.halvings)
         return [last.whole(), *rest], last.hump
 
     def on_diagonal(self, u: Row, wanted: Array) -> Row:
@@ -80,7 +80,7 @@ class Phi:
             square = (y @ y).replace(base=jnp.exp(u.base * kernels.power_of_two(1 - left, u.dtype)))
             return where(left > 0, square, y), _doubled(y.__matmul__, rest, left)
 
-        y, rest = repeat(double, (less_one.shift(1), rest), halvings)
+        y, rest = loops.repeat(double, (less_one.shift(1), rest), halvings)
         return _chosen([y, *rest], wanted)
 
 
@@ -93,7 +93,7 @@ def _polynomials(x: Row, x2: Row, x3: Row, top: int) -> tuple[Row, list[Row]]:
     top = max(top, 1)
     c = np.array([1 / math.perm(top + j, j) for j in range(DEGREE)], x.base.real.dtype).reshape(-1, 3)
     start = (three_terms(c[-1]) + 0 * x3).filled()
-    rows = [lax.scan(lambda y, c: (x3.times(y, stored=True) + three_terms(c), None), start, c[-2::-1])[0]]
+    rows = [loops.scan(lambda y, c: (x3.times(y, stored=True) + three_terms(c), None), start, c[-2::-1])[0]]
     for k in range(top, 1, -1):
         rows.insert(0, (x @ rows[0] * (1 / k)).shift(1))
     return x @ rows[0], rows

@@ -4,8 +4,8 @@ import math
 from typing import Any
 
 import numpy as np
-from jax import lax
 
+from jaxmatfun._dense import loops
 from jaxmatfun._rows.row import Row
 
 # c1 to c20 of the five-product scheme of order 21 in Sastre, Ibáñez and Defez, "Boosting the
@@ -37,4 +37,4 @@ def horner_expm1(x: Row, x2: Row, x3: Row) -> Row:
 
     c = np.array([1 / math.factorial(k) for k in range(1, 22)], x.base.real.dtype).reshape(7, 3)
     start = three_terms(c[-1]).filled()
-    return lax.scan(lambda y, c: (x3.times(y, stored=True) + three_terms(c), None), start, c[-2::-1])[0]
+    return loops.scan(lambda y, c: (x3.times(y, stored=True) + three_terms(c), None), start, c[-2::-1])[0]

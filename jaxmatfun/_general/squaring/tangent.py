@@ -11,12 +11,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmatfun._binding.algorithm import Plan, Variation
-from jaxmatfun._dense import kernels
+from jaxmatfun._dense import kernels, loops
 from jaxmatfun._dense.inversion import invert, invert_by_products
 from jaxmatfun._general import judge
 from jaxmatfun._general.squaring.scaling import Scaled, Scaling, measure, scale_down
 from jaxmatfun._general.squaring.trigonometric import taylor_pair
-from jaxmatfun._rows.row import Row, repeat, where
+from jaxmatfun._rows.row import Row, where
 
 # An eigenvalue of the denominator vanishes where tanh is -1/γ. At about a half, that is far from both ±1 and the poles.
 _TILT = 0.45
@@ -70,7 +70,9 @@ def _by_doubling(scaled: Scaled, *, real_spectrum: bool) -> tuple[Row, Array]:
         return doubled_c, where(left > 1, 2 * (w - square * tilt), where(left > 0, w, s)), hump
 
     c, s = taylor_pair(scaled, 1)
-    _, y, hump = repeat(divide_and_double, (c.shift(1), s, jnp.zeros_like(s.base.real[..., :1])), scaled.halvings + 1)
+    _, y, hump = loops.repeat(
+        divide_and_double, (c.shift(1), s, jnp.zeros_like(s.base.real[..., :1])), scaled.halvings + 1
+    )
     return y, kernels.largest(hump)
 
 

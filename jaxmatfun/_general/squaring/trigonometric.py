@@ -12,11 +12,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmatfun._binding.algorithm import Plan, Variation
-from jaxmatfun._dense import kernels
+from jaxmatfun._dense import kernels, loops
 from jaxmatfun._general.squaring.doubt import digits_left
 from jaxmatfun._general.squaring.iterate import cancellation
 from jaxmatfun._general.squaring.scaling import Scaled, Scaling, measure, scale_down
-from jaxmatfun._rows.row import Row, repeat, where
+from jaxmatfun._rows.row import Row, where
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,7 +54,7 @@ class Trigonometric:
             return c, s, jnp.where(left > 0, jnp.maximum(hump, sizes) ** 2, hump)
 
         start = *taylor_pair(scaled, sign), jnp.zeros_like(scaled.x.base.real[..., :1])
-        c, s, hump = repeat(double_angle, start, scaled.halvings)
+        c, s, hump = loops.repeat(double_angle, start, scaled.halvings)
         return c.shift(1), s, hump
 
 

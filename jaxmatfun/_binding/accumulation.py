@@ -16,7 +16,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from jaxmatfun._binding import two_way
-from jaxmatfun._dense import flow
+from jaxmatfun._dense import loops
 from jaxmatfun._settings import Settings
 
 # step(number, state, constants) -> the next state, and what to add to the sums. Both are pytrees of inexact arrays.
@@ -44,6 +44,7 @@ def accumulate(
     sums: Any,
     constants: Any,
     undo: Callable[[Array, Any, Any], Any] | None = None,
+    pace: loops.Pace = loops.EVERY_STEP,
 ) -> tuple[Any, Any]:
     """The state and the sums after `count` steps, at most `limit`. The step must close over nothing traced.
 
@@ -61,7 +62,7 @@ def accumulate(
             return state, jax.tree.map(jnp.add, carry[1], change)
 
         with settings.restored():
-            return jax.tree.leaves(flow.fori_loop(np.int32(0), count, advance, (state, sums)))
+            return jax.tree.leaves(loops.fori_loop(np.int32(0), count, advance, (state, sums), pace.within(limit)))
 
     def pull_back(leaves: Sequence[Array], moving: Sequence[int], cotangents: list[Array]) -> list[Array]:
         count, state, _, constants = jax.tree.unflatten(tree, leaves)
@@ -71,7 +72,7 @@ def accumulate(
             totals = [jnp.zeros_like(leaves[first_constant + i]) for i in varied]
             reverse = functools.partial(_by_undoing, undo) if undo else _by_checkpoints
             of_state, totals = reverse(
-                _Loop(step, varied, limit), count, state, of_state, totals, _Fixed(constants, of_sums)
+                _Loop(step, varied, limit, pace), count, state, of_state, totals, _Fixed(constants, of_sums)
             )
         # The count comes first, and never moves.
         carried = jax.tree.leaves((of_state, of_sums))
@@ -94,7 +95,9 @@ def accumulate(
             moved_undo = undo and (
                 lambda number, states, both: _push(functools.partial(undo, number), varied, states, both)
             )
-            (_, of_state), of_sums = accumulate(moved_step, count, limit, (state, of_state), of_sums, both, moved_undo)
+            (_, of_state), of_sums = accumulate(
+                moved_step, count, limit, (state, of_state), of_sums, both, moved_undo, pace
+            )
         return jax.tree.leaves((of_state, of_sums))
 
     return jax.tree.unflatten(result_tree, two_way.combine(code, pull_back, push_forward)(*leaves))
@@ -129,6 +132,7 @@ class _Loop(NamedTuple):
     step: Step
     varied: list[int]  # the places of the constants whose cotangents are wanted
     limit: int
+    pace: loops.Pace
 
 
 class _Fixed(NamedTuple):
@@ -146,7 +150,7 @@ def _by_undoing(
     An undone state has the rounding of all later ones. So what the constants give the sums directly, which needs no
     later cotangent, is taken on the way up. The way down takes what they give through the next state.
     """
-    step, varied, limit = loop
+    step, varied, limit, pace = loop
 
     def up(number: Array, state: Any, fixed: _Fixed) -> Any:
         _, direct = _pull(lambda *moved: step(number, *moved)[1], varied, state, fixed.constants, fixed.of_sums)
@@ -166,8 +170,8 @@ def _by_undoing(
         of_state, change = _pull(through_state, varied, state, fixed.constants, (of_next, fixed.of_sums))
         return (state, of_state), change
 
-    last, totals = accumulate(up, count, limit, first, totals, fixed, undo_up)
-    (_, of_first), totals = accumulate(down, count, limit, (last, of_last), totals, (count, fixed))
+    last, totals = accumulate(up, count, limit, first, totals, fixed, undo_up, pace)
+    (_, of_first), totals = accumulate(down, count, limit, (last, of_last), totals, (count, fixed), pace=pace)
     return of_first, totals
 
 
@@ -183,7 +187,7 @@ def _by_checkpoints(loop: _Loop, count: Array, first: Any, of_last: Any, totals:
     """The same. One pass keeps the state at the start of each segment of √limit steps. Then each segment, from the
     last, is run again to keep all its states, and is gone through backwards.
     """
-    step, varied, limit = loop
+    step, varied, limit, pace = loop
     span = limit if limit <= _ALL_KEPT else math.isqrt(limit - 1) + 1
 
     def advance(number: Array, state: Any, started: tuple[Array, Any]) -> Any:
@@ -192,7 +196,7 @@ def _by_checkpoints(loop: _Loop, count: Array, first: Any, of_last: Any, totals:
 
     def leap(segment: Array, state: Any, constants: Any) -> Any:
         started = segment * span, constants
-        return accumulate(lambda *xs: (advance(*xs), ()), jnp.asarray(span), span, state, (), started)[0]
+        return accumulate(lambda *xs: (advance(*xs), ()), jnp.asarray(span), span, state, (), started, pace=pace)[0]
 
     def step_back(done: Array, of_next: Any, known: tuple[_Recorded, _Fixed]) -> Any:
         segment, fixed = known
@@ -202,8 +206,8 @@ def _by_checkpoints(loop: _Loop, count: Array, first: Any, of_last: Any, totals:
 
     def through_segment(start: Array, count: Array, state: Any, of_next: Any, totals: Any, fixed: _Fixed) -> Any:
         length = jnp.minimum(count - start, span)
-        segment = _Recorded(start, length, _record(advance, length, span, state, (start, fixed.constants)))
-        return accumulate(step_back, length, span, of_next, totals, (segment, fixed))
+        segment = _Recorded(start, length, _record(advance, length, span, state, (start, fixed.constants), pace))
+        return accumulate(step_back, length, span, of_next, totals, (segment, fixed), pace=pace)
 
     if span == limit:
         return through_segment(jnp.zeros_like(count), count, first, of_last, totals, fixed)
@@ -214,11 +218,11 @@ def _by_checkpoints(loop: _Loop, count: Array, first: Any, of_last: Any, totals:
         return through_segment(segment * span, count, _at(checkpoints, segment), of_next, zeros, fixed)
 
     segments = (count + span - 1) // span
-    checkpoints = _record(leap, segments, span, first, fixed.constants)
+    checkpoints = _record(leap, segments, span, first, fixed.constants, loops.EVERY_STEP)
     return accumulate(segment_back, segments, span, of_last, totals, (count, checkpoints, totals, fixed))
 
 
-def _record(advance: Callable[..., Any], count: Array, limit: int, state: Any, constants: Any) -> Any:
+def _record(advance: Callable[..., Any], count: Array, limit: int, state: Any, constants: Any, pace: loops.Pace) -> Any:
     """The first `count` states, along a new first axis of length `limit`."""
 
     def step(number: Array, carry: Any, constants: Any) -> Any:
@@ -229,7 +233,7 @@ def _record(advance: Callable[..., Any], count: Array, limit: int, state: Any, c
         ), ()
 
     states = jax.tree.map(lambda x: jnp.broadcast_to(x, (limit, *x.shape)), state)
-    return accumulate(step, count - 1, limit, (state, states), (), constants)[0][1]
+    return accumulate(step, count - 1, limit, (state, states), (), constants, pace=pace)[0][1]
 
 
 def _at(states: Any, number: Array) -> Any:
