@@ -132,8 +132,7 @@ def _extreme_eigenvalues(diagonal: Array, beside: Array, count: Array, bound: Ar
     """Of a tridiagonal matrix, by testing at which shifts it is definite. The highest is the lowest of its negative."""
     info, scale = jnp.finfo(diagonal.dtype), jnp.where(bound > 0, bound, 1)
     # An infinite entry leaves a matrix as definite as it was, so the pivots may run past the last row.
-    signed = np.array([1, -1], info.dtype)[:, None] * (diagonal / scale)[:, None, None]
-    signed = jnp.where(lax.iota(np.int32, len(diagonal))[:, None, None] < count, signed, jnp.inf)
+    padded = jnp.where(lax.iota(np.int32, len(diagonal)) < count, jnp.stack([diagonal, -diagonal]) / scale, jnp.inf)
     squares, pieces = (beside / scale) ** 2, lax.div(count - 1, np.int32(_PIVOTS_IN_A_PIECE)) + 1
 
     def take_piece(number: Array, state: _Bracket) -> _Bracket:
@@ -143,7 +142,7 @@ def _extreme_eigenvalues(diagonal: Array, beside: Array, count: Array, bound: Ar
 
         def pivot(place: Array, previous: Array) -> Array:
             k = jnp.minimum(piece * _PIVOTS_IN_A_PIECE + place, count)
-            return jnp.where(previous > 0, signed[k] - shifts - squares[k] / previous, -1)
+            return jnp.where(previous > 0, padded[:, k, None] - shifts - squares[k] / previous, -1)
 
         pivots = loops.fori_loop(np.int32(0), np.int32(_PIVOTS_IN_A_PIECE), pivot, state.pivots)
         low = state.low + width * jnp.sum(pivots > 0, axis=1, keepdims=True).astype(info.dtype)

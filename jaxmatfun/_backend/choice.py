@@ -54,7 +54,12 @@ def description() -> str:
 def suits_kernels(context: Any) -> bool:
     """For the context of a lowering rule. An export may run where there are none, and XLA cannot shard one."""
     is_export = context.module_context.lowering_parameters.for_export
-    return on_cpu.value and on_one_device(context) and not is_export and has_kernels() and _takes_the_cpu_s_branches()
+    return is_cpu() and on_one_device(context) and not is_export and has_kernels()
+
+
+def is_cpu() -> bool:
+    """Whether the code being traced is known to be for the CPU."""
+    return on_cpu.value and _takes_the_cpu_s_branches()
 
 
 def expects_the_cpu() -> bool:

@@ -28,6 +28,18 @@ def materialise(a: Array) -> Array:
     return a / jnp.where(a != a, a, 1)
 
 
+def flushed(a: Array) -> Array:
+    """With zeros for subnormal numbers, as the CPU reads it anyway. A GPU keeps them.
+
+    They are positive, yet have few digits and no finite reciprocal, which no algorithm here expects.
+    """
+    if choice.is_cpu() or not jnp.issubdtype(a.dtype, jnp.inexact):
+        return a
+    if jnp.iscomplexobj(a):
+        return lax.complex(flushed(a.real), flushed(a.imag))
+    return jnp.where(jnp.abs(a) < jnp.finfo(a.dtype).tiny, 0 * a, a)
+
+
 def or_elsewhere(on_cpu: Callable[[], Result], elsewhere: Callable[[], Result]) -> Result:
     """`lax.platform_dependent`, which does not trace a long branch that is about to be dropped."""
     found: list[Result] = []

@@ -19,7 +19,7 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad
 
-from jaxmatfun._backend import choice
+from jaxmatfun._backend import choice, cpu
 from jaxmatfun._binding import eager, lowering, mapping, placement
 from jaxmatfun._binding.algorithm import (
     MATRIX,
@@ -255,7 +255,8 @@ def _zero_tangent(array: Array) -> Any:
     return ad.Zero(jax.typeof(array).to_tangent_aval())
 
 
-def _run(call: RowCall | FrozenCall, *operands: Array) -> list[Array]:
+def _run(call: RowCall | FrozenCall, *given: Array) -> list[Array]:
+    operands = [cpu.flushed(x) if place == call.matrix else x for place, x in enumerate(given)]
     if not call.is_hopeful:
         return call(*operands)
     results, missed = rare.hopefully(lambda: call(*operands))

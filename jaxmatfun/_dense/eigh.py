@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmatfun._backend import native
-from jaxmatfun._dense import graded, graded_refinement, jacobi, kernels, rare
+from jaxmatfun._dense import device_solvers, graded, graded_refinement, jacobi, kernels, rare
 from jaxmatfun._dense.inversion import SINGULAR_SHARE
 from jaxmatfun._settings import input_roundoff
 
@@ -31,12 +31,11 @@ def decompose(a: Array, *, in_order: bool = False) -> tuple[Array, Array]:
     is_tiny = kernels.is_many_tiny(a.shape, jacobi.LARGEST)
     tame, scale = kernels.tamed(a, near_one=is_tiny)
     if is_tiny:
-        values, vectors = jacobi.jacobi(tame)
+        values, vectors = jacobi.eigh(tame)
         values, vectors = ordered(values, values, vectors) if in_order else (values, vectors)
     else:
         # The adjoint is the same matrix, already in LAPACK's column order.
-        vectors, values = lax.linalg.eigh(kernels.adjoint(tame), symmetrize_input=False)
-        values = values[..., None]
+        values, vectors = device_solvers.eigh(kernels.adjoint(tame))
     return values * scale, vectors
 
 

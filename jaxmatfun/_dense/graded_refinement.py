@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmatfun._dense import graded, kernels, loops
+from jaxmatfun._dense import device_solvers, graded, kernels, loops
 
 # Each resolves a factor of about 1000 in the eigenvalues, for about a hundredth of Jacobi's method at n = 512.
 _MOST_ROUNDS = 8
@@ -87,5 +87,5 @@ def _untangled(a: Array, vectors: Array, values: Array, tangled: Array) -> Array
     block, _ = kernels.tamed(kernels.matmul(kernels.Adjoint(chosen), kernels.matmul(a, chosen)), near_one=True)
     # The places that are left over get an eigenvalue above all of the block's, so they stay last.
     filler = kernels.diagonal_matrix(jnp.where(tangled, 0, 1 + 2 * kernels.frobenius_norm(block)).mT)
-    turned = kernels.matmul(chosen, lax.linalg.eigh(block + filler, symmetrize_input=False)[0])
+    turned = kernels.matmul(chosen, device_solvers.eigh(block + filler)[1])
     return jnp.concatenate([jnp.where(tangled, turned, vectors[..., :half]), vectors[..., half:]], axis=-1)

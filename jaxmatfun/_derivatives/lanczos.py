@@ -1,10 +1,10 @@
 """The top eigenvector of a linear map on matrices. Each member of a batch is its own problem."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxmatfun._binding import primitive
-from jaxmatfun._dense import kernels, krylov, loops
+from jaxmatfun._dense import device_solvers, kernels, krylov, loops
 from jaxmatfun._dense.krylov import empty_stack, inner, orthogonalise, reciprocal, with_entry
 
 
@@ -39,4 +39,4 @@ def top_eigenvector(operator: krylov.Linear, start: Array) -> tuple[Array, Array
 
 
 def _last_eigenvector(lower: Array) -> Array:
-    return lax.linalg.eigh(lower, symmetrize_input=False)[0][..., -1:]
+    return device_solvers.eigh(lower)[1][..., -1:]

@@ -98,7 +98,7 @@ def _balanced_together(coefficients: tuple[Array, ...]) -> list[Side]:
     if len(coefficients) == 1:
         return [_side(a, balance_if_uneven(a, _SLACK_BITS)[0]) for a in coefficients]
 
-    def balance_both(_: int, found: list[tuple[Array, Array]]) -> list[tuple[Array, Array]]:
+    def balance_both(_: Array, found: list[tuple[Array, Array]]) -> list[tuple[Array, Array]]:
         floors = [kernels.smallest(rows) for _, rows in reversed(found)]
         return [balance_if_uneven(a, _SLACK_BITS, floor) for a, floor in zip(coefficients, floors, strict=True)]
 
