@@ -2,6 +2,6 @@
 
 import sys
 
-from jaxmatfun._self_check import main
+from jaxmatfun._self_check.command import main
 
 sys.exit(main())

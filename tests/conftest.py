@@ -16,7 +16,7 @@ os.environ["XLA_FLAGS"] = " ".join([*_FLAGS, os.environ.get("XLA_FLAGS", "")])
 import jax  # noqa: E402
 import pytest  # noqa: E402
 
-from jaxmatfun._backend import choice  # noqa: E402
+from tests.accelerator import as_on_an_accelerator  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 # Tests that lower to the same program share one compilation, across workers and runs.
@@ -25,32 +25,6 @@ jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
 # Tracing makes millions of objects, which the collector would visit over and over.
 gc.set_threshold(100_000, 20, 100)
-
-_SIDE = jax.make_user_context("cpu")  # part of every key in JAX's caches
-_platform_dependent, _schur = jax.lax.platform_dependent, jax.lax.linalg.schur
-
-
-def _choose(*operands, default=None, **platforms):
-    return _platform_dependent(*operands, default=default, **platforms) if _SIDE.value == "cpu" else default(*operands)
-
-
-def _schur_on_the_cpu_only(*arguments, **options):
-    assert _SIDE.value == "cpu"
-    return _schur(*arguments, **options)
-
-
-class _OnTheCpuOnly:
-    """Stands in for the flag that turns on the CPU's own code, and keeps it off for an accelerator."""
-
-    def __init__(self, flag):
-        self._flag = flag
-
-    def __call__(self, value):
-        return self._flag(value and _SIDE.value == "cpu")
-
-    @property
-    def value(self):
-        return self._flag.value
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -69,11 +43,15 @@ def _forget_compiled_programs():
     gc.collect()
 
 
+@pytest.fixture
+def accelerator():
+    """Runs a test with the code that an accelerator gets."""
+    with as_on_an_accelerator():
+        yield
+
+
 @pytest.fixture(params=["cpu", pytest.param("accelerator", marks=pytest.mark.slow)])
-def side(request, monkeypatch):
+def side(request):
     """Runs a test as it is, and again with the code that an accelerator gets."""
-    monkeypatch.setattr(jax.lax, "platform_dependent", _choose)
-    monkeypatch.setattr(jax.lax.linalg, "schur", _schur_on_the_cpu_only)
-    monkeypatch.setattr(choice, "on_cpu", _OnTheCpuOnly(choice.on_cpu))
-    with _SIDE(request.param) if request.param != "cpu" else contextlib.nullcontext():
+    with as_on_an_accelerator() if request.param == "accelerator" else contextlib.nullcontext():
         yield request.param

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax
 
 # The CPU would otherwise run a whole small loop as one kernel.
-_AS_ON_A_GPU = {"xla_backend_extra_options": "xla_cpu_small_while_loop_byte_threshold=0"}
+_AS_ON_A_GPU = {"xla_disable_hlo_passes": "small-while-loop-hoisting"}
 _NO_KERNEL = ("while", "conditional", "call", "copy")
 
 
@@ -20,7 +20,7 @@ class Cost(NamedTuple):
     result: object
     waits: int
     kernels: int
-    marked: int  # the runs of operations under `jax.named_scope("marked")`
+    transforms: int  # Fourier transforms, by which a test can count the products of its operator
 
 
 def measure(function, *arguments):
@@ -34,8 +34,8 @@ def measure(function, *arguments):
             counts["waits"] += max(runs[inner] for inner, *_ in operations[re.search(r"condition=%([^\s,]+)", line)[1]])
         elif kind not in _NO_KERNEL:
             counts["kernels"] += runs[name]
-            counts["marked"] += runs[name] * (kind == "fft")
-    return Cost(result, counts["waits"], counts["kernels"], counts["marked"])
+            counts["transforms"] += runs[name] * (kind == "fft")
+    return Cost(result, counts["waits"], counts["kernels"], counts["transforms"])
 
 
 def _profiled(program, arguments):

@@ -167,3 +167,20 @@ def test_a_truncation_that_cuts_nothing_is_the_identity_in_every_direction(a):
     first, second = jax.jit(lambda a: (nested_jvp(product, a, e), nested_jvp(product, a, e, f)))(a)
     assert_close(first, e)
     assert_close(second, 0 * e, floor=1)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("name", ["powm", "funm", "funm through a loop"])
+def test_a_root_has_its_slope_at_an_eigenvalue_near_underflow(name, dtype):
+    function = {
+        "powm": lambda a: jmf.powm(a, 0.5, hermitian=True),
+        "funm": lambda a: jmf.funm(a, jnp.sqrt, hermitian=True),
+        "funm through a loop": lambda a: jmf.funm(
+            a, lambda x: jax.lax.fori_loop(0, 1, lambda _, y: jnp.sqrt(y), x), hermitian=True
+        ),
+    }[name]
+    small = np.finfo(dtype).tiny * np.logspace(0.5, 16, 32)
+    values = np.stack([small, 2 * small, np.ones_like(small)], axis=-1).astype(dtype)
+    a, roots = values[..., None] * np.eye(3, dtype=dtype), np.sqrt(values.astype(float))
+    _, slopes = jax.jit(lambda a: jax.jvp(function, (a,), (np.ones(a.shape, dtype),)))(a)
+    assert np.abs(slopes * (roots[..., None] + roots[:, None]) - 1).max() < 50 * np.finfo(dtype).eps

@@ -1,4 +1,4 @@
-"""Plain JAX code that steers XLA's CPU compiler. It changes no formula, and does nothing for another platform."""
+"""Plain JAX code for the ways in which XLA on the CPU differs from XLA elsewhere. It changes no formula."""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -31,7 +31,8 @@ def materialise(a: Array) -> Array:
 def flushed(a: Array) -> Array:
     """With zeros for subnormal numbers, as the CPU reads it anyway. A GPU keeps them.
 
-    They are positive, yet have few digits and no finite reciprocal, which no algorithm here expects.
+    They are positive, yet have few digits and no finite reciprocal, which no algorithm here expects. This is for code
+    inside the primitives: JAX's derivative of it would be zero at a zero.
     """
     if choice.is_cpu() or not jnp.issubdtype(a.dtype, jnp.inexact):
         return a

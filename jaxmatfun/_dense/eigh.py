@@ -9,7 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmatfun._backend import native
+from jaxmatfun._backend import cpu, native
 from jaxmatfun._dense import device_solvers, graded, graded_refinement, jacobi, kernels, rare
 from jaxmatfun._dense.inversion import SINGULAR_SHARE
 from jaxmatfun._settings import input_roundoff
@@ -36,7 +36,7 @@ def decompose(a: Array, *, in_order: bool = False) -> tuple[Array, Array]:
     else:
         # The adjoint is the same matrix, already in LAPACK's column order.
         values, vectors = device_solvers.eigh(kernels.adjoint(tame))
-    return values * scale, vectors
+    return cpu.flushed(values * scale), vectors
 
 
 def _takes_jacobi(a: Array) -> bool:
@@ -186,6 +186,7 @@ class _FirstLook:
 
 def _replaced(found: _Found, where: Array, values: Array, vectors: Array) -> _Found:
     """`Tested`'s results, from eigenvalues that are accurate each for itself."""
+    values = cpu.flushed(values)
     better = values, vectors, kernels.everywhere(values > 0), values == 0
     values, vectors, nonsingular, null = (jnp.where(where, new, old) for new, old in zip(better, found, strict=True))
     return values, vectors, nonsingular, null
@@ -209,7 +210,8 @@ def uncertainties(a: Array, values: Array, left: Array, right: Array) -> Array:
         found = rounding_share(values.shape[-2], a.dtype) * of_entries + 4 * jnp.sum(couplings, axis=-1, keepdims=True)
         return jnp.where(is_uneven, jnp.minimum(found, level), level)
 
-    return rare.branch(is_uneven, measured, level)
+    # A subnormal gap is none, as on the CPU.
+    return jnp.maximum(rare.branch(is_uneven, measured, level), jnp.finfo(values.dtype).tiny)
 
 
 def rounding_level(values: Array) -> Array:

@@ -125,12 +125,16 @@ def iterate(unscaled: Linear, right_side: Array, space: Space, cycle: Cycle) -> 
     """The same without derivatives. Each cycle starts from the true residual, until that stops falling."""
     u = kernels.product_roundoff(right_side.dtype)
     size = space.pool(kernels.largest(jnp.abs(right_side)))
+    # XLA divides by multiplying with the reciprocal, and a subnormal number has none.
+    size = jnp.where(size < jnp.finfo(size.dtype).tiny, 0, size)
     # A member with a zero right side may still be driven by the others.
     size = jnp.where(size == 0, jnp.maximum(jnp.max(jnp.where(jnp.isfinite(size), size, 0)), u**2), size)
-    b = right_side / size
+    b, powers = right_side / size, kernels.exponent(jnp.where(jnp.isfinite(size), size, 1))
+    # The operator may couple members, so it must see their sizes in proportion. Near one, no term underflows.
+    scale = kernels.times_power_of_two(size, -((jnp.max(powers) + jnp.min(powers)) >> 1))
 
     def operator(x: Array) -> Array:
-        return unscaled(x * size) / size
+        return unscaled(x * scale) / scale
 
     unit = space.norm(b).clip(1)
     goal, noise = 16 * u * unit, space.pool(space.noise + 0 * size)

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmatfun._backend import native
+from jaxmatfun._backend import cpu, native
 from jaxmatfun._dense import device_solvers, jacobi, kernels, rare
 from jaxmatfun._dense.eigh import ordered, rounding_level
 
@@ -28,4 +28,4 @@ def _portably(a: Array, in_order: bool) -> tuple[Array, Array, Array]:
         u, values, v = rare.branch(jnp.isfinite(scale) & ~sound, lambda: device_solvers.svd(tame), found)
     else:
         u, values, v = device_solvers.svd(tame)
-    return u, values * scale, v
+    return u, cpu.flushed(values * scale), v

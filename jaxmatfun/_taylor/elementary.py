@@ -32,9 +32,11 @@ def power(box: Box, x: Array, p: Any, first: Array, flat_is_constant: bool = Fal
     below that are zero, and the rest NaN. If all of x's terms are zero it may be constant, as relu is below
     its kink, or it may vanish to a higher order than the box shows. The caller says which to assume.
     """
-    rate, at_zero = box.rate(x), x[0] == 0
-    origin, first = jnp.where(at_zero, 1, x[0]), jnp.where(at_zero, 0, first)
-    y = box.solve(first, lambda _, degree, y, dot: dot((p + 1) * rate - degree * x, y) / (degree * origin))
+    at_zero = x[0] == 0
+    # Dividing comes first, since the product of a tiny x and its root would underflow.
+    relative, first = x / jnp.where(at_zero, 1, x[0]), jnp.where(at_zero, 0, first)
+    rate = box.rate(relative)
+    y = box.solve(first, lambda _, degree, y, dot: dot((p + 1) * rate - degree * relative, y) / degree)
     known = _vanishing(box, x, p)
     if not flat_is_constant:
         known &= box.shares(x) < jnp.real(p)

@@ -183,15 +183,17 @@ class Unrolled:
 
     def _power(self, x: Lazy, y: Callable[[Index], Term], p: Any) -> Callable[[Index], Term]:
         """From x y' = p y x'. At x = 0 the terms are as in `elementary.power`, for what is flat up to them."""
+        at_zero = x.first == 0
+        relative = Lazy(None, lambda index: _over(x[index], jnp.where(at_zero, 1, x.first)))
 
         def term(index: Index) -> Term:
-            v, at_zero = _first_variable(index), x.first == 0
-            total = _convolve(lambda i: _times(_tail(x)(i), (p + 1) * i[v] / index[v] - 1), y, index)
+            v = _first_variable(index)
+            total = _convolve(lambda i: _times(relative[i], (p + 1) * i[v] / index[v] - 1), y, index)
             if total is None:
                 return None
             flat = functools.reduce(operator.and_, (x[i] == 0 for i in _below(index)[1:] if x[i] is not None))
             vanishes = (flat & (p.real > 0)) | (sum(index) < p.real)
-            return self._shaken(total / jnp.where(at_zero, kernels.nan_unless(vanishes, x.first.dtype), x.first))
+            return self._shaken(total * kernels.nan_unless(~at_zero | vanishes, x.first.dtype))
 
         return term
 

@@ -124,7 +124,8 @@ def daleckii_krein(f: Scalar, derivatives: Derivatives, alpha: Sequence[int]) ->
         An array of shape (..., n, n).
 
     NaN:
-        If a traced A is not Hermitian, and as for `divided_difference`.
+        If a traced A is not Hermitian, and as for `divided_difference`. JAX's own derivative of the result in A needs
+        distinct eigenvalues.
 
     The second derivative of exp(xJ), a rotation by x, at zero:
 
