@@ -21,13 +21,13 @@ test-slow: $(VENV)/has-test
 
 # Every function in every wrapper and mix of modes, with XLA's default flags. It goes on where it was stopped.
 test-table: $(VENV)/has-test
-	$(BIN)/python -m tests.table $(OPTIONS)
+	$(BIN)/python -m tests.across.table $(OPTIONS)
 
 test-sample: $(VENV)/has-test
-	$(BIN)/python -m tests.table --sample $(OPTIONS)
+	$(BIN)/python -m tests.across.table --sample $(OPTIONS)
 
 test-search: $(VENV)/has-test
-	$(BIN)/python -m tests.search $(OPTIONS)
+	$(BIN)/python -m tests.across.search $(OPTIONS)
 
 # Builds a copy with the address and undefined-behaviour sanitisers, and runs it with each instruction set.
 test-sanitised: $(VENV)/has-test
@@ -36,7 +36,7 @@ test-sanitised: $(VENV)/has-test
 test-all: test-table test-sanitised
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal
 	JAXMATFUN_BACKEND=portable $(MAKE) test
-	AS_USERS_COMPILE=1 $(BIN)/python -m pytest -q -n 2 -m 'not slow' tests/test_exponential.py tests/test_hermitian.py
+	AS_USERS_COMPILE=1 $(BIN)/python -m pytest -q -n 2 -m 'not slow' tests/algorithms/general/test_exponential.py tests/algorithms/hermitian/test_hermitian.py
 	$(if $(NEWEST_PYTHON),,$(error The newest JAX needs Python 3.12 or later. Name one with NEWEST_PYTHON=))
 	$(MAKE) test test-table PYTHON=$(NEWEST_PYTHON) VENV=$(VENV)-newest
 	$(MAKE) test-search
@@ -72,7 +72,7 @@ $(BIN)/python:
 
 # The kernels are built in place, once for all environments.
 build/has-kernels: setup.py $(CXX_FILES) | $(BIN)/python
-	rm -f jaxmatfun/_backend/*.so
+	rm -f jaxmatfun/_core/backend/*.so
 	$(BIN)/python -m pip install --quiet --no-deps --editable .
 	mkdir -p build && touch $@
 

@@ -17,7 +17,7 @@ from setuptools.command.bdist_wheel import bdist_wheel
 from setuptools.command.build_ext import build_ext
 
 # XLA accepts kernels that were built on older headers than its own, and no others. Where the oldest jaxlib that we
-# support has no wheel, any will do, and `_backend/library.py` falls back if the installed one refuses the kernels.
+# support has no wheel, any will do, and `_core/backend/library.py` falls back if the installed one refuses the kernels.
 HEADERS = "jaxlib==0.10.2" if sys.version_info < (3, 15) else "jaxlib"
 # Never -ffast-math: the kernels rely on NaN and on the order of their sums. CXXFLAGS come after these.
 FLAGS = ["-std=c++17", "-O2", "-g0", "-fvisibility=hidden", "-fno-math-errno", "-ffp-contract=fast"]
@@ -50,7 +50,7 @@ class WheelForAnyPython(bdist_wheel):
 
 KERNELS = [
     Extension(
-        f"jaxmatfun._backend.kernels_{name}",
+        f"jaxmatfun._core.backend.kernels_{name}",
         sources=sorted(glob.glob("native/**/*.cc", recursive=True)),
         depends=sorted(glob.glob("native/**/*.h", recursive=True)),
         extra_compile_args=[*FLAGS, *flags, *shlex.split(os.environ.get("CXXFLAGS", ""))],

@@ -9,8 +9,8 @@ from scipy.linalg import block_diag
 
 import jaxmatfun as jmf
 from benchmarks.harness import Report
-from tests import reference
-from tests.helpers import all_orders, error, hermitian, jordan, similar_to, with_spectrum
+from tests.support import reference
+from tests.support.helpers import all_orders, error, hermitian, jordan, similar_to, with_spectrum
 
 FUNCTIONS = {name: (getattr(jmf, name), reference.SCALAR[name]) for name in ("expm", "sinm", "sqrtm", "logm", "signm")}
 FUNCTIONS |= {

@@ -13,7 +13,7 @@ import scipy.linalg
 import jaxmatfun as jmf
 from benchmarks import exponential, general, hermitian, tasks
 from benchmarks.harness import Contender, Report, compiled, label, normal
-from jaxmatfun._general.squaring.scaling import measure
+from jaxmatfun._algorithms.general.squaring.scaling import measure
 
 
 def count_products(contender: Contender, n: int) -> int:

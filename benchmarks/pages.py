@@ -10,7 +10,7 @@ import jax
 import matplotlib.pyplot as plt
 
 from benchmarks.harness import Report
-from jaxmatfun._backend import choice
+from jaxmatfun._core.backend import choice
 
 RESULTS = pathlib.Path(__file__).with_name("results")
 _VERSIONS = {

@@ -10,7 +10,7 @@ from pyscf import gto
 
 from benchmarks.harness import OURS, Contender, Report, compiled, normal
 from jaxmatfun import quantum
-from tests import lattices, molecules
+from tests.support import lattices, molecules
 
 BENZENE = [
     (atom, (radius * np.cos(angle), radius * np.sin(angle), 0))

@@ -14,17 +14,17 @@ Examples assume `import jax, jax.numpy as jnp, jaxmatfun as jmf`, float64, and
 """
 
 from jaxmatfun import formulas, quantum
-from jaxmatfun._derivatives.condition import cond
-from jaxmatfun._derivatives.named import frechet, partial_derivative, taylor
+from jaxmatfun._core.taylor import jet as _jet
 from jaxmatfun._functions.actions import expm_multiply, funm_multiply
 from jaxmatfun._functions.algebraic import invsqrtm, logm, powm, signm, sqrtm
 from jaxmatfun._functions.custom import divided_difference, funm, trace_funm
+from jaxmatfun._functions.derivatives.condition import cond
+from jaxmatfun._functions.derivatives.named import frechet, partial_derivative, taylor
 from jaxmatfun._functions.equations import gramian, solve_continuous_lyapunov, solve_discrete_lyapunov, solve_sylvester
 from jaxmatfun._functions.exponential import coshm, cosm, expm, phim, sinhm, sinm, tanhm, tanm
 from jaxmatfun._functions.riccati import solve_continuous_are, solve_discrete_are
 from jaxmatfun._functions.singular import polar, singular_funm
 from jaxmatfun._functions.subspaces import eigenspace, truncated_svd
-from jaxmatfun._taylor import jet as _jet
 
 __version__ = "0.3.0"
 

@@ -1,4 +1,4 @@
-// A diagonal similarity that evens out rows and columns. `_general/balancing.py` is the reference.
+// A diagonal similarity that evens out rows and columns. `_algorithms/general/balancing.py` is the reference.
 #pragma once
 
 #include "matrix.h"

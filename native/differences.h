@@ -1,4 +1,4 @@
-// Tables of divided differences of f, from its Taylor terms at the eigenvalues. `_hermitian/two_sided.py` is the
+// Tables of divided differences of f, from its Taylor terms at the eigenvalues. `_algorithms/hermitian/two_sided.py` is the
 // reference, and derives every formula here.
 #pragma once
 
@@ -6,7 +6,7 @@
 
 namespace jaxmatfun {
 
-// Python chooses these: this is `_Policy` in `_hermitian/two_sided.py`. The weights of the series follow it.
+// Python chooses these: this is `_Policy` in `_algorithms/hermitian/two_sided.py`. The weights of the series follow it.
 struct DifferencePolicy {
     double term_count, table_count, headroom;
     double agreement, rough_agreement, beyond_the_tail, narrowing, margin_bits;

@@ -1,5 +1,5 @@
 // Directions of moderate size. A derivative is linear in each, so a power of two comes out exactly.
-// `_general/directions.py` is the reference.
+// `_algorithms/general/directions.py` is the reference.
 #pragma once
 
 #include "matrix.h"

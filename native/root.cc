@@ -1,5 +1,5 @@
 // The square root and its inverse, by Denman–Beavers and then Newton–Schulz steps. `roots.py` and `convergence.py` in
-// `_general/iterations/` are the reference.
+// `_algorithms/general/iterations/` are the reference.
 //
 // root_plan: (A, whether it is wanted) -> (root, its inverse, steps of each kind, ‖root² - A‖ / ‖A‖). Without
 // convergence the numbers are NaN, and the steps zero.
@@ -12,7 +12,7 @@
 namespace jaxmatfun {
 namespace {
 
-// Python chooses these: this is `Limits` in `_general/iterations/convergence.py`, and then `SINGULAR_SHARE`.
+// Python chooses these: this is `Limits` in `_algorithms/general/iterations/convergence.py`, and then `SINGULAR_SHARE`.
 struct RootPolicy {
     double handover, most_newton_steps, most_excess, most_polishes, settled_below, stalled, singular_share;
 };

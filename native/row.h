@@ -1,4 +1,4 @@
-// The algebra of rows, as in `_rows/`: a matrix polynomial, cut off after the blocks in its table.
+// The algebra of rows, as in `_core/block_rows/`: a matrix polynomial, cut off after the blocks in its table.
 #pragma once
 
 #include "call.h"
@@ -7,7 +7,7 @@
 
 namespace jaxmatfun {
 
-// Block zero is the base. `Table.flattened` in `_rows/table.py` writes the lists.
+// Block zero is the base. `Table.flattened` in `_core/block_rows/table.py` writes the lists.
 struct Table {
     Span<std::int64_t> starts;  // where each block's pairs begin, and last where they all end
     Span<std::int64_t>

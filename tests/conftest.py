@@ -16,7 +16,7 @@ os.environ["XLA_FLAGS"] = " ".join([*_FLAGS, os.environ.get("XLA_FLAGS", "")])
 import jax  # noqa: E402
 import pytest  # noqa: E402
 
-from tests.accelerator import as_on_an_accelerator  # noqa: E402
+from tests.support.accelerator import as_on_an_accelerator  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 # Tests that lower to the same program share one compilation, across workers and runs.

@@ -9,20 +9,19 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxmatfun import _checks as checks
-from jaxmatfun._actions import dense
-from jaxmatfun._actions.exponential import Steps, exponential
-from jaxmatfun._actions.function import function_times
-from jaxmatfun._actions.inputs import Matrix, Problem
-from jaxmatfun._actions.operators import Operator
-from jaxmatfun._binding import placement
-from jaxmatfun._binding.linear import transposable
-from jaxmatfun._binding.partial_rules import valid_to
-from jaxmatfun._binding.report import report
-from jaxmatfun._dense import kernels
-from jaxmatfun._scalar.function import ScalarFunction
-from jaxmatfun._settings import under_own_settings
-from jaxmatfun._tracing.traced import jit_if_reusable
+from jaxmatfun._algorithms.actions import by_matrix
+from jaxmatfun._algorithms.actions.exponential import Steps, exponential
+from jaxmatfun._algorithms.actions.function import function_times
+from jaxmatfun._algorithms.actions.inputs import Matrix, Problem
+from jaxmatfun._algorithms.actions.operators import Operator
+from jaxmatfun._algorithms.scalar.function import ScalarFunction
+from jaxmatfun._core import checks, dense
+from jaxmatfun._core.binding import placement
+from jaxmatfun._core.binding.linear import transposable
+from jaxmatfun._core.binding.partial_rules import valid_to
+from jaxmatfun._core.binding.report import report
+from jaxmatfun._core.settings import under_own_settings
+from jaxmatfun._core.tracing.traced import jit_if_reusable
 
 
 def expm_multiply(A: Any, B: Any, t: ArrayLike = 1.0, *, hermitian: bool = False, max_products: int = 20_000) -> Any:
@@ -62,10 +61,10 @@ def expm_multiply(A: Any, B: Any, t: ArrayLike = 1.0, *, hermitian: bool = False
         raise ValueError(f"t must be a number or have one axis, got shape {times.shape}. For more use jax.vmap.")
     max_products = checks.as_limit(max_products, "max_products")
     # As a Python number would, t sets the kind of the result and not its precision.
-    A, b, dtype, unpack = Problem.of(A, B).settled(times, is_complex=kernels.is_complex(times))
+    A, b, dtype, unpack = Problem.of(A, B).settled(times, is_complex=dense.is_complex(times))
     if b.size == 0 or times.size == 0:
         return unpack(jnp.zeros(times.shape + b.shape, dtype))
-    times = times.astype(b.dtype if kernels.is_complex(times) else b.real.dtype)
+    times = times.astype(b.dtype if dense.is_complex(times) else b.real.dtype)
     return unpack(_expm_multiply(A, b, times, hermitian=hermitian, max_products=max_products).astype(dtype))
 
 
@@ -73,7 +72,7 @@ def expm_multiply(A: Any, B: Any, t: ArrayLike = 1.0, *, hermitian: bool = False
 @under_own_settings
 def _expm_multiply(A: Any, b: Array, t: Array, *, hermitian: bool, max_products: int) -> Array:
     def densely(b: Array) -> Array:
-        return dense.exponential(A, b, t, hermitian=hermitian)
+        return by_matrix.exponential(A, b, t, hermitian=hermitian)
 
     def by_the_cheaper_way(b: Array) -> Array:
         operator, (own_b, own_t) = Operator.of(A, b, hermitian=hermitian), placement.local((b, t), b)
@@ -82,13 +81,13 @@ def _expm_multiply(A: Any, b: Array, t: Array, *, hermitian: bool, max_products:
         def by_series() -> Array:
             return _limited(*exponential(operator, own_b, own_t, steps, max_products), (A, t), b)
 
-        if not (isinstance(A, Matrix) and dense.fits_in_memory(b)):
+        if not (isinstance(A, Matrix) and by_matrix.fits_in_memory(b)):
             return by_series()
         # Without the checkpoint, every gradient by the series would fill the dense route's stored matrices with zeros.
-        is_dense = operator.most(dense.is_cheaper(A, b, own_t, steps).astype(np.int32)) > 0
+        is_dense = operator.most(by_matrix.is_cheaper(A, b, own_t, steps).astype(np.int32)) > 0
         return lax.cond(is_dense, lambda: jax.checkpoint(densely)(b), by_series)
 
-    is_small = isinstance(A, Matrix) and dense.is_always_cheaper(len(b), t)
+    is_small = isinstance(A, Matrix) and by_matrix.is_always_cheaper(len(b), t)
     y = densely(b) if is_small else transposable(by_the_cheaper_way, b)
     return report("expm_multiply", 0, y, b, *jax.tree.leaves(A), t)
 
@@ -135,7 +134,7 @@ def funm_multiply(
     real = jnp.finfo(checks.widen(jnp.zeros((), problem.dtype)).dtype).dtype
     scalar, parameters = ScalarFunction.trace(f, real, warn_of_rules=True)
     ends = None if bounds is None else _as_bounds(bounds).astype(real)
-    A, b, dtype, unpack = problem.settled(parameters, ends, is_complex=kernels.is_complex(scalar))
+    A, b, dtype, unpack = problem.settled(parameters, ends, is_complex=dense.is_complex(scalar))
     if b.size == 0:
         return unpack(b.astype(dtype))
     return unpack(_funm_multiply(A, b, parameters, ends, f=scalar, max_products=max_products).astype(dtype))
@@ -167,7 +166,7 @@ def _limited(result: Array, order: Array, inputs: Any, b: Array) -> Array:
 
 def _as_bounds(bounds: Any) -> Array:
     ends = checks.as_inexact(bounds, "bounds")
-    if ends.shape != (2,) or kernels.is_complex(ends):
+    if ends.shape != (2,) or dense.is_complex(ends):
         raise ValueError(f"bounds must be two real numbers (low, high), got {ends.dtype} of shape {ends.shape}.")
     if (known := checks.concrete(bounds)) is not None and not (np.isfinite(known).all() and known[0] <= known[1]):
         raise ValueError(f"bounds must be finite, with the lower one first, got {bounds}.")

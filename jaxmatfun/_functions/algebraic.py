@@ -8,26 +8,25 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxmatfun import _checks as checks
-from jaxmatfun._dense import kernels
-from jaxmatfun._dense.eigh import Tested
+from jaxmatfun._algorithms.general.branch_cuts import FastWay, Safeguarded, SafeWay
+from jaxmatfun._algorithms.general.iterations.integer_power import IntegerPower
+from jaxmatfun._algorithms.general.iterations.logarithm import Logarithm
+from jaxmatfun._algorithms.general.iterations.power import Power
+from jaxmatfun._algorithms.general.iterations.roots import Root
+from jaxmatfun._algorithms.general.iterations.sign import Sign
+from jaxmatfun._algorithms.general.schur import functions as by_schur
+from jaxmatfun._algorithms.hermitian import logarithm as hermitian_logarithm
+from jaxmatfun._algorithms.hermitian import projector
+from jaxmatfun._algorithms.hermitian import roots as hermitian_roots
+from jaxmatfun._algorithms.hermitian.eigenbasis import InEigenbasis
+from jaxmatfun._algorithms.hermitian.power import HermitianPower, scalar_power
+from jaxmatfun._algorithms.linalg.eigh import Tested
+from jaxmatfun._algorithms.products import functions as by_products
+from jaxmatfun._algorithms.products.power import power_by_products
+from jaxmatfun._algorithms.scalar.function import ScalarFunction
+from jaxmatfun._core import checks, dense
 from jaxmatfun._functions.dispatch import Route, as_cutoff, as_route_flags, evaluate, on_the_support
 from jaxmatfun._functions.unitary import of_nearest_unitary
-from jaxmatfun._general.branch_cuts import FastWay, Safeguarded, SafeWay
-from jaxmatfun._general.iterations.integer_power import IntegerPower
-from jaxmatfun._general.iterations.logarithm import Logarithm
-from jaxmatfun._general.iterations.power import Power
-from jaxmatfun._general.iterations.roots import Root
-from jaxmatfun._general.iterations.sign import Sign
-from jaxmatfun._general.schur import functions as by_schur
-from jaxmatfun._hermitian import logarithm as hermitian_logarithm
-from jaxmatfun._hermitian import projector
-from jaxmatfun._hermitian import roots as hermitian_roots
-from jaxmatfun._hermitian.eigenbasis import InEigenbasis
-from jaxmatfun._hermitian.power import HermitianPower, scalar_power
-from jaxmatfun._products import functions as by_products
-from jaxmatfun._products.power import power_by_products
-from jaxmatfun._scalar.function import ScalarFunction
 
 _METHODS = ("auto", "fast", "products")
 # The fast and the safe way for a general matrix, and the algorithm for a Hermitian one.
@@ -239,7 +238,7 @@ def powm(
     batch = checks.common_batch(A=a.shape[:-2], p=exponent.shape)
     if 0 in batch + a.shape[-2:]:
         a = jnp.broadcast_to(a, batch + a.shape[-2:])
-    complex_valued = kernels.is_complex(exponent)
+    complex_valued = dense.is_complex(exponent)
     real = jnp.finfo(checks.widen(a).dtype).dtype
     exponent = jnp.asarray(exponent, np.result_type(real, np.complex64) if complex_valued else real)
     a, exponent = checks.with_rank(a, len(batch) + 2), checks.with_rank(exponent, len(batch))[..., None, None]

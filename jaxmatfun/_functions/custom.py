@@ -10,18 +10,17 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmatfun import _checks as checks
-from jaxmatfun._binding import primitive
-from jaxmatfun._binding.eager import lazily_compiled
-from jaxmatfun._binding.report import report
-from jaxmatfun._dense import kernels
-from jaxmatfun._dense.eigh import decompose_graded
+from jaxmatfun._algorithms.general.analytic.function import METHODS, Analytic
+from jaxmatfun._algorithms.hermitian.daleckii_krein import DaleckiiKrein
+from jaxmatfun._algorithms.linalg.eigh import decompose_graded
+from jaxmatfun._algorithms.scalar.function import ScalarFunction
+from jaxmatfun._core import checks, dense
+from jaxmatfun._core.binding import primitive
+from jaxmatfun._core.binding.eager import lazily_compiled
+from jaxmatfun._core.binding.report import report
+from jaxmatfun._core.block_rows.table import Index
+from jaxmatfun._core.settings import own_settings
 from jaxmatfun._functions.dispatch import Route, as_cutoff, as_route_flags, evaluate, on_the_support, with_batch_axes
-from jaxmatfun._general.analytic.function import METHODS, Analytic
-from jaxmatfun._hermitian.daleckii_krein import DaleckiiKrein
-from jaxmatfun._rows.table import Index
-from jaxmatfun._scalar.function import ScalarFunction
-from jaxmatfun._settings import own_settings
 
 _JITTED = type(jax.jit(abs))
 
@@ -133,14 +132,14 @@ def _trace_and_evaluate(
     real = jnp.finfo(checks.widen(a).dtype).dtype
     if hermitian:
         scalar, parameters = ScalarFunction.trace(f, real)
-        complex_valued = kernels.is_complex(scalar)
+        complex_valued = dense.is_complex(scalar)
         route = (
             on_the_support(scalar)
             if semidefinite
             else Route(DaleckiiKrein(scalar), decompose_graded, not complex_valued)
         )
     else:
-        complex_valued = not kernels.is_complex(a) and kernels.is_complex(ScalarFunction.trace(f, real)[0])
+        complex_valued = not dense.is_complex(a) and dense.is_complex(ScalarFunction.trace(f, real)[0])
         scalar, parameters = _trace_on_complex(f, real)
         route = Route(Analytic(scalar, method))
     name, shared = "trace_funm" if traced else "funm", with_batch_axes(parameters, a.ndim - 2)
@@ -186,12 +185,12 @@ def divided_difference(f: Callable[[Array], Any], points: ArrayLike) -> Array:
 @functools.partial(jax.jit, static_argnames="f")
 def _divided_difference(points: Array, *parameters: Array, f: ScalarFunction) -> Array:
     # With N the shift matrix, the only path from 0 to k in f(diag(x) + t N) has k steps.
-    dtype = f.dtype if kernels.is_complex(f) else points.dtype
+    dtype = f.dtype if dense.is_complex(f) else points.dtype
     if points.size == 0:
         return jnp.zeros(points.shape[:-1], dtype)
     with own_settings():
         column, k = checks.widen(points)[..., None], points.shape[-1] - 1
-        base = kernels.diagonal_matrix(column).astype(f.dtype)
+        base = dense.diagonal_matrix(column).astype(f.dtype)
         path: dict[Index, Array] = {(0,): base, (1,): checks.with_rank(jnp.eye(k + 1, k=1, dtype=f.dtype), base.ndim)}
         term = primitive.coefficient(DaleckiiKrein(f), path, (k,), [column], parameters)
         return report("divided_difference", points.ndim - 1, term[..., 0, k], points, *parameters).astype(dtype)

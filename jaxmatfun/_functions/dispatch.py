@@ -8,16 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmatfun import _checks as checks
-from jaxmatfun._binding import primitive
-from jaxmatfun._binding.eager import lazily_compiled
-from jaxmatfun._binding.report import report
-from jaxmatfun._dense import kernels
-from jaxmatfun._dense.eigh import Semidefinite, decompose_with_cutoff
+from jaxmatfun._algorithms.hermitian.daleckii_krein import DaleckiiKrein
+from jaxmatfun._algorithms.linalg.eigh import Semidefinite, decompose_with_cutoff
+from jaxmatfun._algorithms.scalar.function import ScalarFunction
+from jaxmatfun._core import checks, dense
+from jaxmatfun._core.binding import primitive
+from jaxmatfun._core.binding.eager import lazily_compiled
+from jaxmatfun._core.binding.report import report
+from jaxmatfun._core.settings import own_settings, rounded_as
 from jaxmatfun._functions.traces import trace_of
-from jaxmatfun._hermitian.daleckii_krein import DaleckiiKrein
-from jaxmatfun._scalar.function import ScalarFunction
-from jaxmatfun._settings import own_settings, rounded_as
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,7 +47,7 @@ def evaluate(
     with own_settings(), rounded_as(a):
         x = checks.widen(a)
         if x.size == 0:
-            empty = kernels.to_complex(x) if complex_valued else a
+            empty = dense.to_complex(x) if complex_valued else a
             return jnp.sum(empty, axis=(-2, -1)) if traced else empty
         x = primitive.symmetrise(x) if hermitian else x
         algorithm, arguments = route.algorithm, list(parameters)
@@ -59,11 +58,11 @@ def evaluate(
             *frozen, cutoff, harmless = primitive.freeze(decompose_with_cutoff, x, rtol)
             arguments += [cutoff[..., 0, 0], harmless[..., 0, 0]]
             algorithm = DaleckiiKrein(algorithm.f.above_a_cutoff(arguments, a.ndim - 2))
-        z = kernels.to_complex(x) if complex_valued else x
+        z = dense.to_complex(x) if complex_valued else x
         y = (trace_of if traced else primitive.apply)(algorithm, z, frozen, arguments)
         y = report(name, a.ndim - 2, y, x, *parameters, is_fast=route.is_fast, is_row=not traced)
         # This also symmetrises cotangents, which the algorithms rely on.
-        if hermitian and not (traced or complex_valued) and (route.real_valued or not kernels.is_complex(y)):
+        if hermitian and not (traced or complex_valued) and (route.real_valued or not dense.is_complex(y)):
             y = primitive.symmetrise(y)
         y = y[..., 0, 0] if traced else y
         return y if complex_valued or y.dtype == a.dtype else y.astype(a.dtype)
@@ -91,4 +90,4 @@ def as_cutoff(rtol: Any, a: Array, semidefinite: bool, method: Any = None) -> Ar
 
 def on_the_support(f: ScalarFunction, *, is_fast: bool = False) -> Route:
     """For a semidefinite matrix, with f taken as zero near the eigenvalues that count as zero."""
-    return Route(DaleckiiKrein(f.extended("zero")), Semidefinite(is_fast), not kernels.is_complex(f), is_fast)
+    return Route(DaleckiiKrein(f.extended("zero")), Semidefinite(is_fast), not dense.is_complex(f), is_fast)

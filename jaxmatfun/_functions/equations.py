@@ -6,13 +6,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmatfun import _checks as checks
-from jaxmatfun._binding.eager import lazily_compiled
-from jaxmatfun._binding.report import report
-from jaxmatfun._dense import kernels
-from jaxmatfun._equations import gramian as by_doubling
-from jaxmatfun._equations.solver import solution
-from jaxmatfun._settings import under_own_settings
+from jaxmatfun._algorithms.equations import gramian as by_doubling
+from jaxmatfun._algorithms.equations.solver import solution
+from jaxmatfun._core import checks, dense
+from jaxmatfun._core.binding.eager import lazily_compiled
+from jaxmatfun._core.binding.report import report
+from jaxmatfun._core.settings import under_own_settings
 
 
 def solve_sylvester(A: ArrayLike, B: ArrayLike, Q: ArrayLike) -> Array:
@@ -116,7 +115,7 @@ def gramian(A: ArrayLike, Q: ArrayLike, t: ArrayLike) -> Array:
      [4.5 3. ]]
     """
     (a, q), times = _square_pair(A, Q), checks.as_inexact(t, "t")
-    if kernels.is_complex(times):
+    if dense.is_complex(times):
         raise TypeError(f"t must be real, got dtype {times.dtype}. Put a complex factor into A.")
     rank = 2 + len(checks.common_batch(A=a.shape[:-2], Q=q.shape[:-2], t=times.shape))
     times = times.astype(checks.widen(a).real.dtype)[..., None, None]

@@ -8,23 +8,22 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmatfun import _checks as checks
-from jaxmatfun._binding import primitive
-from jaxmatfun._binding.algorithm import Function
-from jaxmatfun._binding.eager import lazily_compiled
-from jaxmatfun._binding.report import report
-from jaxmatfun._dense import kernels
-from jaxmatfun._dense.eigh import decompose
+from jaxmatfun._algorithms.general.squaring import times as general_times
+from jaxmatfun._algorithms.general.squaring.exponential import Exponential
+from jaxmatfun._algorithms.general.squaring.phi import Phi
+from jaxmatfun._algorithms.general.squaring.tangent import Tangent
+from jaxmatfun._algorithms.general.squaring.trigonometric import Trigonometric
+from jaxmatfun._algorithms.hermitian import times as hermitian_times
+from jaxmatfun._algorithms.hermitian.daleckii_krein import Elementary
+from jaxmatfun._algorithms.hermitian.eigenbasis import InEigenbasis
+from jaxmatfun._algorithms.linalg.eigh import decompose
+from jaxmatfun._core import checks, dense
+from jaxmatfun._core.binding import primitive
+from jaxmatfun._core.binding.algorithm import Function
+from jaxmatfun._core.binding.eager import lazily_compiled
+from jaxmatfun._core.binding.report import report
+from jaxmatfun._core.settings import under_own_settings
 from jaxmatfun._functions.dispatch import Route, evaluate
-from jaxmatfun._general.squaring import times as general_times
-from jaxmatfun._general.squaring.exponential import Exponential
-from jaxmatfun._general.squaring.phi import Phi
-from jaxmatfun._general.squaring.tangent import Tangent
-from jaxmatfun._general.squaring.trigonometric import Trigonometric
-from jaxmatfun._hermitian import times as hermitian_times
-from jaxmatfun._hermitian.daleckii_krein import Elementary
-from jaxmatfun._hermitian.eigenbasis import InEigenbasis
-from jaxmatfun._settings import under_own_settings
 
 # The doubling steps are unrolled in k², and integrators use under ten.
 _HIGHEST_PHI = 20
@@ -83,12 +82,10 @@ def expm(A: ArrayLike, *, t: ArrayLike | None = None, hermitian: bool = False) -
 def _at_times(a: Array, times: Array, *, hermitian: bool) -> Array:
     # As a Python number would, t sets the kind of the result and not its precision.
     x = checks.widen(a)
-    dtype = kernels.to_complex(x).dtype if kernels.is_complex(times) else a.dtype
+    dtype = dense.to_complex(x).dtype if dense.is_complex(times) else a.dtype
     if a.size == 0 or times.size == 0:
         return jnp.zeros(times.shape + a.shape, dtype)
-    t = checks.with_rank(
-        times.astype(dtype if kernels.is_complex(times) else x.real.dtype).reshape(-1, 1, 1), a.ndim + 1
-    )
+    t = checks.with_rank(times.astype(dtype if dense.is_complex(times) else x.real.dtype).reshape(-1, 1, 1), a.ndim + 1)
     x = (primitive.symmetrise(x) if hermitian else x)[..., None, :, :]
     y = (hermitian_times if hermitian else general_times).at_times(x, t)
     y = report("expm", a.ndim - 1, y, x, t)

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmatfun import _checks as checks
-from jaxmatfun._binding.eager import lazily_compiled
-from jaxmatfun._binding.report import report
-from jaxmatfun._riccati.problem import Problem
-from jaxmatfun._riccati.solver import solution
-from jaxmatfun._settings import under_own_settings
+from jaxmatfun._algorithms.riccati.problem import Problem
+from jaxmatfun._algorithms.riccati.solver import solution
+from jaxmatfun._core import checks
+from jaxmatfun._core.binding.eager import lazily_compiled
+from jaxmatfun._core.binding.report import report
+from jaxmatfun._core.settings import under_own_settings
 
 
 def solve_continuous_are(

@@ -10,19 +10,19 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmatfun import _checks as checks
-from jaxmatfun._binding import placement, primitive
-from jaxmatfun._binding.eager import lazily_compiled
-from jaxmatfun._binding.partial_rules import scale_derivatives
-from jaxmatfun._binding.report import report
-from jaxmatfun._dense import kernels, svd
+from jaxmatfun._algorithms.linalg import svd
+from jaxmatfun._algorithms.products.functions import Isometry
+from jaxmatfun._algorithms.products.iteration import roughly_polar
+from jaxmatfun._algorithms.scalar.function import ScalarFunction
+from jaxmatfun._algorithms.singular import polar as isometry
+from jaxmatfun._algorithms.singular.dilation import SingularFunction
+from jaxmatfun._core import checks, dense
+from jaxmatfun._core.binding import placement, primitive
+from jaxmatfun._core.binding.eager import lazily_compiled
+from jaxmatfun._core.binding.partial_rules import scale_derivatives
+from jaxmatfun._core.binding.report import report
+from jaxmatfun._core.settings import under_own_settings
 from jaxmatfun._functions.dispatch import with_batch_axes
-from jaxmatfun._products.functions import Isometry
-from jaxmatfun._products.iteration import roughly_polar
-from jaxmatfun._scalar.function import ScalarFunction
-from jaxmatfun._settings import under_own_settings
-from jaxmatfun._singular import polar as isometry
-from jaxmatfun._singular.dilation import SingularFunction
 
 _POLAR_SETUPS = {special: functools.partial(isometry.decompose, special=special) for special in (False, True)}
 
@@ -69,7 +69,7 @@ def polar(
     """
     a, special = checks.as_rectangular(A, "A"), checks.as_flag(special, "special")
     checks.check_option(side, "side", ("right", "left"))
-    if special and (kernels.is_complex(a) or a.shape[-1] != a.shape[-2]):
+    if special and (dense.is_complex(a) or a.shape[-1] != a.shape[-2]):
         raise ValueError(
             f"special=True gives a rotation, and needs a real square A, got {a.dtype} of shape {a.shape}. Leave it out."
         )
@@ -95,7 +95,7 @@ def _polar(a: Array, *, side: str, special: bool) -> tuple[Array, Array]:
         tall, back = _as_tall(x)
         *frozen, left_out, arbitrary = primitive.freeze(_POLAR_SETUPS[special], tall)
         partial = primitive.apply(isometry.PartialIsometry(), tall, [*frozen, left_out])
-        whole = scale_derivatives(partial, kernels.nan_unless(kernels.everywhere(~left_out), x.dtype)) + arbitrary
+        whole = scale_derivatives(partial, dense.nan_unless(dense.everywhere(~left_out), x.dtype)) + arbitrary
         whole, partial = report("polar", x.ndim - 2, back(whole), x, is_row=True), back(partial)
     return whole.astype(a.dtype), _stretch(x, partial, side).astype(a.dtype)
 
@@ -113,7 +113,7 @@ def _polar_by_products(a: Array, *, side: str, tolerance: float | None) -> tuple
 
 
 def _stretch(x: Array, u: Array, side: str) -> Array:
-    p = kernels.matmul(kernels.adjoint(u), x) if side == "right" else kernels.matmul(x, kernels.adjoint(u))
+    p = dense.matmul(dense.adjoint(u), x) if side == "right" else dense.matmul(x, dense.adjoint(u))
     return primitive.symmetrise(p) if p.size else p
 
 
@@ -149,7 +149,7 @@ def singular_funm(A: ArrayLike, f: Callable[[Array], Any]) -> Array:
     checks.check_callable(f, "f", "jnp.tanh")
     real = jnp.finfo(checks.widen(a).dtype).dtype
     parts = [ScalarFunction.trace(f, real)]
-    if kernels.is_complex(parts[0][0]):
+    if dense.is_complex(parts[0][0]):
         parts = [ScalarFunction.trace(lambda x, part=part: part(f(x)), real) for part in (jnp.real, jnp.imag)]  # type: ignore[misc]
     algorithms = tuple(SingularFunction(scalar.extended("odd")) for scalar, _ in parts)
     return _singular_funm(
@@ -163,7 +163,7 @@ def _singular_funm(a: Array, parameters: list[list[Array]], *, algorithms: tuple
     """One algorithm for a real f. For a complex one, its real and its imaginary part."""
     x = checks.widen(a)
     if x.size == 0:
-        return a if len(algorithms) == 1 else kernels.to_complex(x)
+        return a if len(algorithms) == 1 else dense.to_complex(x)
     tall, back = _as_tall(x)
     frozen = primitive.freeze(svd.decompose, tall)
     y, *imaginary = (

@@ -4,14 +4,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmatfun import _checks as checks
-from jaxmatfun._binding import primitive
-from jaxmatfun._binding.eager import lazily_compiled
-from jaxmatfun._binding.report import report
-from jaxmatfun._dense import kernels
-from jaxmatfun._settings import under_own_settings
-from jaxmatfun._subspaces import window as of_window
-from jaxmatfun._subspaces.truncation import Cut, truncated
+from jaxmatfun._algorithms.subspaces import window as of_window
+from jaxmatfun._algorithms.subspaces.truncation import Cut, truncated
+from jaxmatfun._core import checks, dense
+from jaxmatfun._core.binding import primitive
+from jaxmatfun._core.binding.eager import lazily_compiled
+from jaxmatfun._core.binding.report import report
+from jaxmatfun._core.settings import under_own_settings
 
 
 def eigenspace(
@@ -155,4 +154,4 @@ def _truncated_svd(
     given = [checks.widen(x) for x in (a, reference) if x is not None]
     u, s, v = truncated(Cut(k, drops_ties, tuple(shares)), list(shares.values()), *given)
     u, s, v = (report(name, a.ndim - 2, y, *given) for name, y in ((None, u), ("truncated_svd", s), (None, v)))
-    return u.astype(a.dtype), s.astype(a.dtype), kernels.adjoint(v).astype(a.dtype)
+    return u.astype(a.dtype), s.astype(a.dtype), dense.adjoint(v).astype(a.dtype)

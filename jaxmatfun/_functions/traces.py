@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmatfun._binding import placement, primitive
-from jaxmatfun._binding.algorithm import Family, Parameters
-from jaxmatfun._binding.known_derivative import change_of, with_derivative
-from jaxmatfun._dense import kernels
-from jaxmatfun._scalar.function import ScalarFunction
+from jaxmatfun._algorithms.scalar.function import ScalarFunction
+from jaxmatfun._core import dense
+from jaxmatfun._core.binding import placement, primitive
+from jaxmatfun._core.binding.algorithm import Family, Parameters
+from jaxmatfun._core.binding.known_derivative import change_of, with_derivative
 
 
 class Spectral(Family, Protocol):
@@ -46,7 +46,7 @@ class _Slope:
         if jax.tree.leaves(of_parameters):
 
             def trace_at(parameters: Sequence[Array]) -> Array:
-                return kernels.trace(placement.whole(_function_of(self.algorithm, a, frozen, parameters)))
+                return dense.trace(placement.whole(_function_of(self.algorithm, a, frozen, parameters)))
 
             slope += change_of(trace_at, parameters, of_parameters)[0]
         return slope
@@ -55,7 +55,7 @@ class _Slope:
 def _function_of(algorithm: Any, a: Array, frozen: Sequence[Array], parameters: Sequence[Array]) -> Array:
     y = primitive.apply(algorithm, a, frozen, parameters)
     # The kernel for a real f of a Hermitian matrix relies on Hermitian cotangents.
-    return y if kernels.is_complex(algorithm.f) else primitive.symmetrise(y)
+    return y if dense.is_complex(algorithm.f) else primitive.symmetrise(y)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import jaxlib
 
 import jaxmatfun as jmf
-from jaxmatfun._backend import choice
+from jaxmatfun._core.backend import choice
 from jaxmatfun._self_check import checks, trial
 
 _VARIABLES = "XLA_FLAGS", "NVIDIA_TF32_OVERRIDE", "JAXMATFUN_BACKEND"

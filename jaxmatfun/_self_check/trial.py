@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmatfun._dense import loops
+from jaxmatfun._core import loops
 
 Function = Callable[[Array], Array]
 

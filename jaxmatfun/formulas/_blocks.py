@@ -6,9 +6,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmatfun._derivatives.paths import Derivatives, as_path, differentiate, variables
-from jaxmatfun._rows.table import Index
-from jaxmatfun._tracing.traced import MatrixFunction
+from jaxmatfun._core.block_rows.table import Index
+from jaxmatfun._core.tracing.traced import MatrixFunction
+from jaxmatfun._functions.derivatives.paths import Derivatives, as_path, differentiate, variables
 from jaxmatfun.formulas._guards import apply_to_general, check_cost
 
 # Past these, a textbook formula takes minutes or gigabytes, and an error points to the fast path.

@@ -7,9 +7,9 @@ import numpy as np
 from jax import Array
 from jax.extend.core import jaxprs_in_params
 
-from jaxmatfun import _checks as checks
-from jaxmatfun._binding import primitive
-from jaxmatfun._tracing.traced import MatrixFunction
+from jaxmatfun._core import checks
+from jaxmatfun._core.binding import primitive
+from jaxmatfun._core.tracing.traced import MatrixFunction
 
 
 def check_cost(what: str, amount: float, limit: int) -> None:

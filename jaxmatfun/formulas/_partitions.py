@@ -7,10 +7,10 @@ from collections.abc import Sequence
 
 from jax import Array
 
-from jaxmatfun._derivatives.named import frechet
-from jaxmatfun._derivatives.paths import Derivatives, as_multi_index, as_path, variables
-from jaxmatfun._rows.table import Index, subtract
-from jaxmatfun._tracing.traced import MatrixFunction
+from jaxmatfun._core.block_rows.table import Index, subtract
+from jaxmatfun._core.tracing.traced import MatrixFunction
+from jaxmatfun._functions.derivatives.named import frechet
+from jaxmatfun._functions.derivatives.paths import Derivatives, as_multi_index, as_path, variables
 from jaxmatfun.formulas._guards import check_cost
 
 # Its ordered partitions number half a million.

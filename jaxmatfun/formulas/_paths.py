@@ -10,16 +10,15 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmatfun import _checks as checks
-from jaxmatfun._binding import primitive
-from jaxmatfun._binding.known_derivative import with_derivative
-from jaxmatfun._dense import kernels
-from jaxmatfun._dense.eigh import decompose
-from jaxmatfun._dense.pseudospectrum import levels
-from jaxmatfun._dense.schur import schur_form
-from jaxmatfun._derivatives.paths import Derivatives, as_path
+from jaxmatfun._algorithms.linalg.eigh import decompose
+from jaxmatfun._algorithms.linalg.pseudospectrum import levels
+from jaxmatfun._algorithms.linalg.schur import schur_form
+from jaxmatfun._core import checks, dense
+from jaxmatfun._core.binding import primitive
+from jaxmatfun._core.binding.known_derivative import with_derivative
+from jaxmatfun._core.settings import matmul_precision
 from jaxmatfun._functions.custom import divided_difference, funm
-from jaxmatfun._settings import matmul_precision
+from jaxmatfun._functions.derivatives.paths import Derivatives, as_path
 from jaxmatfun.formulas._blocks import nest
 from jaxmatfun.formulas._guards import check_cost
 from jaxmatfun.formulas._partitions import ordered_partitions
@@ -59,8 +58,8 @@ def descloux(f: Scalar, U: ArrayLike) -> Array:
     check_cost("the number of divided differences in Descloux's formula", 2 ** min(n, 100), MOST_DIFFERENCES)
     if (entries := checks.concrete(u)) is not None and np.tril(entries, -1).any():
         raise ValueError("U must be upper triangular, but has entries below its diagonal. Use formulas.schur_descloux.")
-    triangular = kernels.everywhere(jnp.tril(u, -1) == 0)
-    return _first_rows(f, u, np.triu(np.ones((n, n), bool), 1), n) * kernels.nan_unless(triangular, u.dtype).astype(
+    triangular = dense.everywhere(jnp.tril(u, -1) == 0)
+    return _first_rows(f, u, np.triu(np.ones((n, n), bool), 1), n) * dense.nan_unless(triangular, u.dtype).astype(
         u.dtype
     )
 
@@ -94,20 +93,20 @@ def schur_descloux(f: Scalar, derivatives: Derivatives, alpha: Sequence[int]) ->
     n = a.shape[-1]
     check_cost("the number of divided differences in Descloux's formula", (k + 2) ** min(n, 100), MOST_DIFFERENCES)
     t, q, *_ = form = schur_form(a)
-    rotated = {i: kernels.sandwich(kernels.adjoint(q), block, q) for i, block in path.items()} | {origin: t}
+    rotated = {i: dense.sandwich(dense.adjoint(q), block, q) for i, block in path.items()} | {origin: t}
     with jax.ensure_compile_time_eval():
         pattern = {i: jnp.ones((n, n)) if any(i) else jnp.asarray(np.tri(n, k=-1).T) for i in path}
         edges = np.asarray(nest(pattern, alpha, [(1, 0)] * k)) != 0
     corner = _first_rows(f, nest(rotated, alpha, [(1, 0)] * k), edges, n)[..., len(edges) - n :]
-    result = kernels.sandwich(q, corner, kernels.adjoint(q))
-    if kernels.is_complex(a) or kernels.is_complex(jax.eval_shape(f, jnp.zeros((), a.dtype))):
+    result = dense.sandwich(q, corner, dense.adjoint(q))
+    if dense.is_complex(a) or dense.is_complex(jax.eval_shape(f, jnp.zeros((), a.dtype))):
         return result
     # The result is real if f is so at the real eigenvalues.
-    eigenvalues = kernels.diagonal(t)
+    eigenvalues = dense.diagonal(t)
     eigenvalues = jnp.where(jnp.abs(eigenvalues.imag) <= levels(a, form), eigenvalues.real, eigenvalues)
     values = jnp.vectorize(f)(eigenvalues)
     is_real = (eigenvalues.imag != 0) | (jnp.abs(values.imag) <= jnp.finfo(a.dtype).eps * 100 * jnp.abs(values))
-    return result.real * kernels.nan_unless(kernels.everywhere(is_real), a.dtype)
+    return result.real * dense.nan_unless(dense.everywhere(is_real), a.dtype)
 
 
 def daleckii_krein(f: Scalar, derivatives: Derivatives, alpha: Sequence[int]) -> Array:
@@ -138,14 +137,14 @@ def daleckii_krein(f: Scalar, derivatives: Derivatives, alpha: Sequence[int]) ->
     a = checks.widen(path.pop((0,) * len(alpha)))
     n, k = a.shape[-1], sum(alpha)
     check_cost("the number of divided differences", n ** (min(k, 30) + 1), LARGEST_TABLE)
-    skew = kernels.frobenius_norm(a - kernels.adjoint(a)) > 100 * jnp.finfo(a.dtype).eps * kernels.frobenius_norm(a)
+    skew = dense.frobenius_norm(a - dense.adjoint(a)) > 100 * jnp.finfo(a.dtype).eps * dense.frobenius_norm(a)
     if (flags := checks.concrete(skew)) is not None and flags.any():
         raise ValueError("the base point of derivatives must be Hermitian. Otherwise use formulas.schur_descloux.")
     terms = [collections.Counter(ordered_partitions(alpha, m)) for m in range(1, k + 1)]
     eigenvalues, q = _eigh(primitive.symmetrise(a))
-    u = {i: kernels.sandwich(kernels.adjoint(q), block, q) for i, block in path.items()}
+    u = {i: dense.sandwich(dense.adjoint(q), block, q) for i, block in path.items()}
 
-    total = kernels.diagonal_matrix(divided_difference(f, eigenvalues[..., None])[..., None]) * float(k == 0)
+    total = dense.diagonal_matrix(divided_difference(f, eigenvalues[..., None])[..., None]) * float(k == 0)
     for m, members in enumerate(terms, start=1):
         nodes, position = np.unique(
             np.sort(np.indices((n,) * (m + 1)).reshape(m + 1, -1).T), axis=0, return_inverse=True
@@ -157,7 +156,7 @@ def daleckii_krein(f: Scalar, derivatives: Derivatives, alpha: Sequence[int]) ->
                 total += count * jnp.einsum(
                     *steps, table, [..., *range(m + 1)], [..., 0, m], precision=matmul_precision()
                 )
-    return kernels.sandwich(q, total, kernels.adjoint(q)) * kernels.nan_unless(~skew, a.dtype)
+    return dense.sandwich(q, total, dense.adjoint(q)) * dense.nan_unless(~skew, a.dtype)
 
 
 def _eigh(a: Array) -> tuple[Array, Array]:
@@ -168,9 +167,9 @@ def _eigh(a: Array) -> tuple[Array, Array]:
 
 def _first_order_perturbation(found: tuple[Array, Array], _: Array, change: Array) -> tuple[Array, Array]:
     values, vectors = found
-    inside, same = kernels.sandwich(kernels.adjoint(vectors), change, vectors), kernels.on_diagonal(values.shape[-2])
+    inside, same = dense.sandwich(dense.adjoint(vectors), change, vectors), dense.on_diagonal(values.shape[-2])
     turn = jnp.where(same, 0, inside / jnp.where(same, 1, values.mT - values).astype(inside.dtype))
-    return kernels.diagonal(inside).real, kernels.matmul(vectors, turn)
+    return dense.diagonal(inside).real, dense.matmul(vectors, turn)
 
 
 def _first_rows(f: Scalar, u: Array, edges: np.ndarray, n: int) -> Array:
@@ -187,8 +186,8 @@ def _first_rows(f: Scalar, u: Array, edges: np.ndarray, n: int) -> Array:
     padded = np.concatenate(
         [np.pad(nodes, [(0, 0), (0, len(groups) - nodes.shape[1])], "edge") for nodes, _ in distinct]
     )
-    points = kernels.diagonal(u)[..., padded, :]
-    differences = funm(kernels.diagonal_matrix(points) + jnp.eye(len(groups), k=1, dtype=u.dtype), f)[..., 0, :]
+    points = dense.diagonal(u)[..., padded, :]
+    differences = funm(dense.diagonal_matrix(points) + jnp.eye(len(groups), k=1, dtype=u.dtype), f)[..., 0, :]
 
     result, offset = jnp.zeros((*u.shape[:-2], n, size), differences.dtype), 0
     for m, (paths, (nodes, position)) in enumerate(zip(groups, distinct, strict=True)):

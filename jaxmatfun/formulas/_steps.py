@@ -8,10 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmatfun import _checks as checks
-from jaxmatfun._dense import kernels
-from jaxmatfun._derivatives.paths import Derivatives, as_path, variables
-from jaxmatfun._tracing.traced import MatrixFunction
+from jaxmatfun._core import checks, dense
+from jaxmatfun._core.tracing.traced import MatrixFunction
+from jaxmatfun._functions.derivatives.paths import Derivatives, as_path, variables
 from jaxmatfun.formulas._blocks import MOST_LEVELS, corner
 from jaxmatfun.formulas._guards import apply_to_general, check_cost, check_step
 
@@ -38,7 +37,7 @@ def regular_complex_step(F: MatrixFunction, A: ArrayLike, E: ArrayLike, step: fl
     """
     check_step(step)
     a, e = checks.common_matrices({"A": A, "E": E})
-    if kernels.is_complex(a):
+    if dense.is_complex(a):
         raise TypeError(
             "the regular complex step needs real A and E, got complex input. "
             "Use formulas.complex_step, which has an imaginary unit of its own."

@@ -5,14 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmatfun import _checks as checks
-from jaxmatfun._binding import primitive
-from jaxmatfun._binding.known_derivative import with_derivative
-from jaxmatfun._dense import kernels
-from jaxmatfun._dense.eigh import decompose_graded, growth, rounding_level, whitener
-from jaxmatfun._hermitian.daleckii_krein import DaleckiiKrein
-from jaxmatfun._products.functions import Root
-from jaxmatfun._scalar.function import ScalarFunction
+from jaxmatfun._algorithms.hermitian.daleckii_krein import DaleckiiKrein
+from jaxmatfun._algorithms.linalg.eigh import decompose_graded, growth, rounding_level, whitener
+from jaxmatfun._algorithms.products.functions import Root
+from jaxmatfun._algorithms.scalar.function import ScalarFunction
+from jaxmatfun._core import checks, dense
+from jaxmatfun._core.binding import primitive
+from jaxmatfun._core.binding.known_derivative import with_derivative
 from jaxmatfun.quantum._problem import Problem
 
 
@@ -29,11 +28,11 @@ class Basis(NamedTuple):
         s = primitive.symmetrise(checks.widen(problem.overlap))
         if problem.cutoff is not None:
             w = _inverse_root_above(s, lax.stop_gradient(problem.cutoff))
-            return Basis(w, s, primitive.symmetrise(kernels.sandwich(w, s, w)))
+            return Basis(w, s, primitive.symmetrise(dense.sandwich(w, s, w)))
         if not by_products:
             return Basis(with_derivative(_change_of_whitener, primitive.freeze(whitener, s), s), s)
         # With a unit diagonal, the scales of the basis functions cost no digits.
-        scales = lax.rsqrt(lax.stop_gradient(kernels.diagonal(s).real))
+        scales = lax.rsqrt(lax.stop_gradient(dense.diagonal(s).real))
         root = primitive.apply(Root(inverse=True), primitive.symmetrise(s * scales * scales.mT))
         return Basis(primitive.symmetrise(root) * scales.mT, s)
 
@@ -46,37 +45,37 @@ class Basis(NamedTuple):
         h = primitive.symmetrise(checks.widen(h))
         if self.w is None:
             return h
-        h = primitive.symmetrise(kernels.sandwich(self.w, h, kernels.adjoint(self.w)))
+        h = primitive.symmetrise(dense.sandwich(self.w, h, dense.adjoint(self.w)))
         if self.kept is None:
             return h
-        bound = kernels.largest(jnp.sum(jnp.abs(lax.stop_gradient(h)), axis=-1, keepdims=True))
-        return h + jnp.where(bound > 0, 2 * bound, 1) * (kernels.on_diagonal(h.shape[-1]) - self.kept)
+        bound = dense.largest(jnp.sum(jnp.abs(lax.stop_gradient(h)), axis=-1, keepdims=True))
+        return h + jnp.where(bound > 0, 2 * bound, 1) * (dense.on_diagonal(h.shape[-1]) - self.kept)
 
     def size(self, h: Array) -> Array:
         """The number of directions that are kept."""
         if self.kept is None:
             return jnp.full((1,) * h.ndim, h.shape[-1], h.real.dtype)
-        return jnp.round(kernels.trace(lax.stop_gradient(self.kept).real))
+        return jnp.round(dense.trace(lax.stop_gradient(self.kept).real))
 
     def restricted(self, d: Array) -> Array:
         """A function of the operator, without what is left out."""
-        return d if self.kept is None else kernels.matmul(self.kept, d)
+        return d if self.kept is None else dense.matmul(self.kept, d)
 
     def density_in(self, p: Array) -> Array:
         if self.w is None or self.s is None:
             return p
-        dual = kernels.matmul(self.w, self.s)
-        return primitive.symmetrise(kernels.sandwich(dual, p, kernels.adjoint(dual)))
+        dual = dense.matmul(self.w, self.s)
+        return primitive.symmetrise(dense.sandwich(dual, p, dense.adjoint(dual)))
 
     def density_out(self, p: Array) -> Array:
-        return p if self.w is None else primitive.symmetrise(kernels.sandwich(kernels.adjoint(self.w), p, self.w))
+        return p if self.w is None else primitive.symmetrise(dense.sandwich(dense.adjoint(self.w), p, self.w))
 
 
 def _change_of_whitener(w: Array, _: Array, change: Array) -> Array:
     """W stays lower triangular, so dW = -L W for a lower triangular L. W S Wᴴ = I then gives L + Lᴴ = W dS Wᴴ."""
-    rows, columns = kernels.index_grid(w.shape[-1])
-    both = kernels.sandwich(w, change, kernels.adjoint(w))
-    return -kernels.matmul(jnp.where(rows > columns, both, jnp.where(rows == columns, both / 2, 0)), w)
+    rows, columns = dense.index_grid(w.shape[-1])
+    both = dense.sandwich(w, change, dense.adjoint(w))
+    return -dense.matmul(jnp.where(rows > columns, both, jnp.where(rows == columns, both / 2, 0)), w)
 
 
 def _inverse_root_above(s: Array, cutoff: Array) -> Array:
@@ -90,6 +89,6 @@ def _inverse_root_above(s: Array, cutoff: Array) -> Array:
         (jnp.abs(values - cutoff) > level) & ((values > 4 * level) | (values < cutoff)) & (values > -cutoff - 8 * level)
     )
     scalar = ScalarFunction.of(f, *[jnp.zeros((), values.dtype)] * 2)
-    frozen = values * kernels.nan_unless(kernels.everywhere(sound), s.dtype), vectors
+    frozen = values * dense.nan_unless(dense.everywhere(sound), s.dtype), vectors
     w = primitive.symmetrise(primitive.apply(DaleckiiKrein(scalar), s, frozen, [cutoff[..., 0, 0]]))
-    return w * kernels.nan_unless(kernels.everywhere(sound), s.dtype)
+    return w * dense.nan_unless(dense.everywhere(sound), s.dtype)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmatfun._dense import kernels
+from jaxmatfun._core import dense
 from jaxmatfun.quantum import _thermal
 from jaxmatfun.quantum._filling import Occupations
 from jaxmatfun.quantum._levels import Spectrum
@@ -37,14 +37,14 @@ class Clusters(NamedTuple):
         smearing, z = ensemble.smearing, _thermal.levels(ensemble, occupations.shift)
         # A level is deep if its tail is two roundings below the largest difference.
         negligible = 2 * smearing.negligible(z.dtype)
-        is_deep = smearing.fall(0, jnp.abs(z)) + jnp.log(kernels.largest(jnp.abs(differences))) > negligible
-        is_cold = kernels.everywhere(is_deep | ~present)
+        is_deep = smearing.fall(0, jnp.abs(z)) + jnp.log(dense.largest(jnp.abs(differences))) > negligible
+        is_cold = dense.everywhere(is_deep | ~present)
         if ensemble.system.filling_may_vary:
             # An added particle goes to the edges of a gap, however deep they are.
             is_deep &= smearing.fall(_thermal.depth_of(ensemble, occupations.shift), jnp.abs(z)) > negligible
         is_filled = z < 0 if occupations.is_full is None else (z < 0) != occupations.is_full
 
-        rows, columns = kernels.index_grid(values.shape[-2])
+        rows, columns = dense.index_grid(values.shape[-2])
         is_lower = ((values.mT < values) | ((values.mT == values) & (columns < rows))) & present & present.mT
         clearances = jnp.abs(values - values.mT) - (spectrum.doubts + spectrum.doubts.mT)
         room_below, room_above = (-_widest(-clearances, side) for side in (is_lower, is_lower.mT))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmatfun._dense import kernels, loops
+from jaxmatfun._core import dense, loops
 from jaxmatfun.quantum._levels import Spectrum
 from jaxmatfun.quantum._smearing import Gaussian, Smearing
 
@@ -72,7 +72,7 @@ def find_shift(
     # are below rounding, the Gaussian's root holds the count too, and the two smearings fill alike.
     z = levels.energies - root + smearing.offset
     tails = jnp.where(levels.counted, jnp.exp(-z * z), 0)  # at most
-    slack = 16 * kernels.unit_roundoff(root.dtype) * spectrum.capacity
+    slack = 16 * dense.unit_roundoff(root.dtype) * spectrum.capacity
     in_a_gap = (levels.rest == 0) & (system.total(tails) <= slack)
     chosen = dataclasses.replace(smearing, cold_offset=jnp.where(in_a_gap, 0, smearing.offset))
     return chosen, _nearest_root(levels, chosen, root - chosen.offset)
@@ -82,7 +82,7 @@ def _nearest_root(levels: _Levels, smearing: Smearing, centre: Array) -> Array:
     """Step outwards on both sides until the count crosses the wanted one, and go on in finer steps from just before."""
     sides = np.array([-1, 1], centre.dtype).reshape(2, *(1,) * centre.ndim)
     places = np.arange(_POINTS + 1, dtype=centre.dtype).reshape(-1, *(1,) * sides.ndim)
-    finest = kernels.unit_roundoff(centre.dtype) / 2
+    finest = dense.unit_roundoff(centre.dtype) / 2
 
     def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
         is_open, reached, step, at_centre = state
@@ -99,7 +99,7 @@ def _nearest_root(levels: _Levels, smearing: Smearing, centre: Array) -> Array:
     _, reached, step, _ = loops.while_loop(lambda state: jnp.any(state[0]), advance, start)
     below, above = jnp.where(step <= finest, reached, jnp.inf)
     nearest = centre + jnp.where(below < above, -below, above)
-    return nearest * kernels.nan_unless(jnp.isfinite(nearest), nearest.dtype)
+    return nearest * dense.nan_unless(jnp.isfinite(nearest), nearest.dtype)
 
 
 def _bisect(is_above_root: Callable[[Array], Array], middle: Array, width: Array) -> Array:

@@ -15,9 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmatfun._binding import primitive
-from jaxmatfun._dense import kernels
-from jaxmatfun._tracing.traced import Traced
+from jaxmatfun._core import dense
+from jaxmatfun._core.binding import primitive
+from jaxmatfun._core.tracing.traced import Traced
 
 Map = Callable[[Array], Array]
 
@@ -35,7 +35,7 @@ def top_block(function: Map, base: Array, upper: Sequence[Array | None], *, is_r
         nodes, weights = nodes[nodes >= 0], (weights * np.where(nodes > 0, 2, 1))[nodes >= 0]
 
     def at(t: Array) -> Array:
-        blocks = [None if x is None else kernels.hermitian_part(x * (1 - 1j * t)) for x in upper]
+        blocks = [None if x is None else dense.hermitian_part(x * (1 - 1j * t)) for x in upper]
         return _nested_derivative(function, [base, *blocks])
 
     samples = jax.vmap(at)(jnp.asarray(nodes, base.real.dtype))
@@ -86,7 +86,7 @@ class Coupling:
 
     @staticmethod
     def of(fock: Fock, density: Array, *, is_real: bool) -> "Coupling":
-        density = kernels.to_complex(density)
+        density = dense.to_complex(density)
         return Coupling(fock, density, jax.linearize(fock, density)[1], is_real)
 
     def first_order(self, change: Array) -> Array:
@@ -97,11 +97,11 @@ class Coupling:
 
     def keeps_real(self) -> Array:
         """Whether conjugating a change conjugates the answer, as a real result needs."""
-        rows, columns = (index.astype(self.density.real.dtype) for index in kernels.index_grid(self.density.shape[-1]))
-        probe = jnp.zeros_like(self.density) + kernels.hermitian_part(jnp.exp(1j * (rows + 1) * (columns + 2) ** 2))
+        rows, columns = (index.astype(self.density.real.dtype) for index in dense.index_grid(self.density.shape[-1]))
+        probe = jnp.zeros_like(self.density) + dense.hermitian_part(jnp.exp(1j * (rows + 1) * (columns + 2) ** 2))
         plain, mirrored = jax.vmap(self.linearised)(jnp.stack([probe, probe.conj()]))
-        level = math.sqrt(kernels.product_roundoff(probe.dtype))
-        return kernels.size_of(mirrored - plain.conj()) <= level * kernels.size_of(plain)
+        level = math.sqrt(dense.product_roundoff(probe.dtype))
+        return dense.size_of(mirrored - plain.conj()) <= level * dense.size_of(plain)
 
     def _top_block(self, function: Map, base: Array, upper: Sequence[Array]) -> Array:
         return along_further_axes(lambda *xs: top_block(function, base, xs, is_real=self.is_real), base.shape, upper)

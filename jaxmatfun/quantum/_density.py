@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmatfun import _checks as checks
-from jaxmatfun._binding import placement
-from jaxmatfun._binding.report import report
-from jaxmatfun._settings import under_own_settings
+from jaxmatfun._core import checks
+from jaxmatfun._core.binding import placement
+from jaxmatfun._core.binding.report import report
+from jaxmatfun._core.settings import under_own_settings
 from jaxmatfun.quantum import _levels
 from jaxmatfun.quantum._basis import Basis
 from jaxmatfun.quantum._filling import Filling

@@ -19,8 +19,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmatfun._binding import placement
-from jaxmatfun._dense import kernels, krylov
+from jaxmatfun._algorithms.linalg import krylov
+from jaxmatfun._core import dense
+from jaxmatfun._core.binding import placement
 from jaxmatfun.quantum._coupling import Coupling
 from jaxmatfun.quantum._frame import Frame
 from jaxmatfun.quantum._groups import Groups
@@ -59,14 +60,14 @@ def evolve(frame: Frame, perturbations: Array, sums: Sequence[Array], interactio
     sets, v = _sets_by_order(len(sums)), frame.operator_in(perturbations)
     if len(sums) > 1:
         # A multiple of the identity does nothing, and its powers would have to cancel.
-        v -= kernels.on_diagonal(v.shape[-1]) * kernels.trace(v) / v.shape[-1]
+        v -= dense.on_diagonal(v.shape[-1]) * dense.trace(v) / v.shape[-1]
     known, places = _solve(frame, v, v, None, sums[0], interaction), list(sets[0])
     for level, frequency in zip(sets[1:], sums[1:], strict=True):
         # For each set, the places of its subsets, in the order of their bits. The complements run the other way.
         parts = np.array([[places.index(t) for t in _proper_subsets(s)] for s in level]).T
         lower, w = jax.tree.map(lambda x, parts=parts: x[parts], known), known.w[parts[::-1]]
-        drive = jnp.sum(kernels.matmul(lower.fock, w) - kernels.matmul(w, lower.inert), axis=0)
-        density = -jnp.sum(kernels.matmul(lower.density, w), axis=0)
+        drive = jnp.sum(dense.matmul(lower.fock, w) - dense.matmul(w, lower.inert), axis=0)
+        density = -jnp.sum(dense.matmul(lower.density, w), axis=0)
         fock = jnp.zeros_like(density)
         if interaction is not None:
             row = frame.density_out(jnp.concatenate([lower.density, density[None]]))
@@ -132,11 +133,11 @@ class _Equation:
         frame, detuning = self.frame, self.frequency - self.frame.gaps
         if self.interaction is None:
             # XLA's complex division would take three times as long. In this unit no square overflows.
-            unit = 1 / (kernels.magnitude(self.frequency) + kernels.largest(frame.gaps))
-            squares = kernels.squared_modulus(detuning * unit)
+            unit = 1 / (dense.magnitude(self.frequency) + dense.largest(frame.gaps))
+            squares = dense.squared_modulus(detuning * unit)
             factor = jnp.where(squares > (frame.doubts * unit) ** 2, unit, jnp.nan) / squares
             return jnp.where(frame.is_active, b * (detuning * unit).conj() * factor, b)
         least = jnp.maximum(_LEAST_DETUNING * jnp.abs(self.frequency), frame.doubts)
-        scales = 1 / jnp.where(frame.is_active, jnp.where(kernels.magnitude(detuning) > least, detuning, least), 1)
+        scales = 1 / jnp.where(frame.is_active, jnp.where(dense.magnitude(detuning) > least, detuning, least), 1)
         space = krylov.Space(self.interaction.groups.total, self.interaction.noise, is_complex_linear=True)
         return scales * krylov.iterate(lambda x: operator(scales * x), b, space, _AMID_POLES)

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmatfun._binding.partial_rules import first_order_only, scale_derivatives
-from jaxmatfun._dense import kernels
+from jaxmatfun._core import dense
+from jaxmatfun._core.binding.partial_rules import first_order_only, scale_derivatives
 from jaxmatfun.quantum import _dilute, _levels, _recursive, _thermal
 from jaxmatfun.quantum._basis import Basis
 from jaxmatfun.quantum._counting import find_shift
@@ -33,7 +33,7 @@ class Occupations(NamedTuple):
     def density(self) -> Array:
         p = _thermal.BY_EIGH.density(self.ensemble, self.shift)
         p = p if self.scale is None else p * self.scale
-        return p if self.is_full is None else p + self.is_full * kernels.on_diagonal(p.shape[-1])
+        return p if self.is_full is None else p + self.is_full * dense.on_diagonal(p.shape[-1])
 
     def in_eigenbasis(self, h: Array) -> "Occupations":
         """For an operator that is similar to H, and whose value is diagonal."""
@@ -91,7 +91,7 @@ class Filling:
         at_edge, particles = is_empty | is_full, jnp.where(is_full, self._capacity() - count, count)
         # At an edge, the Gibbs state shows one derivative in the count. The other smearings have no such state.
         limited = first_order_only if isinstance(self.problem.smearing, FermiDirac) else scale_derivatives
-        share = limited(particles, kernels.nan_unless(~at_edge, count.dtype)) - lax.stop_gradient(particles)
+        share = limited(particles, dense.nan_unless(~at_edge, count.dtype)) - lax.stop_gradient(particles)
         scale = jnp.where(is_full, -share, share) / _tiny(count)
         return Occupations(*self.ensemble(), jnp.where(at_edge, scale, 1), is_full)
 
@@ -99,13 +99,13 @@ class Filling:
         """Its absolute accuracy does not show how a particle spreads where particles and holes are dilute."""
         (is_empty, is_full), (ensemble, shift) = self.edges(), self.ensemble()
         p = _recursive.BY_RECURSION.density(ensemble, shift) * jnp.where(is_empty | is_full, 0 * shift, 1)
-        p += is_full * kernels.on_diagonal(self.h.shape[-1])
+        p += is_full * dense.on_diagonal(self.h.shape[-1])
         if not self.problem.system.filling_may_vary:
             return p
         spread, is_dilute, in_range = _dilute.spread(ensemble, lax.stop_gradient(shift), count, (is_empty, is_full))
-        added = count - self.problem.system.total(lax.stop_gradient(kernels.trace(self.basis.restricted(p).real)))
-        added = scale_derivatives(added, kernels.nan_unless(in_range, count.dtype))
-        added = first_order_only(added, kernels.nan_unless(~is_dilute, count.dtype)) - lax.stop_gradient(added)
+        added = count - self.problem.system.total(lax.stop_gradient(dense.trace(self.basis.restricted(p).real)))
+        added = scale_derivatives(added, dense.nan_unless(in_range, count.dtype))
+        added = first_order_only(added, dense.nan_unless(~is_dilute, count.dtype)) - lax.stop_gradient(added)
         return p + jnp.where(is_dilute, added, 0) * spread
 
     def chemical_potential(self) -> Array:
@@ -122,7 +122,7 @@ class Filling:
         """Where the count fills no level, and where all."""
         assert self.problem.n_occupied is not None
         count, capacity = self.problem.n_occupied, self._capacity()
-        slack = 0 if self.problem.system.weights is None else 16 * kernels.unit_roundoff(count.dtype) * capacity
+        slack = 0 if self.problem.system.weights is None else 16 * dense.unit_roundoff(count.dtype) * capacity
         return count == 0, (jnp.abs(count - capacity) <= slack) & (count != 0)
 
     def ensemble(self) -> tuple[Ensemble, Array]:
@@ -150,7 +150,7 @@ class Filling:
     def _anchored(self, anchor: Array) -> Ensemble:
         problem = self.problem
         assert problem.beta is not None
-        beta = problem.beta * kernels.nan_unless(problem.beta >= 0, self.h.dtype)
+        beta = problem.beta * dense.nan_unless(problem.beta >= 0, self.h.dtype)
         return Ensemble(self.h, beta, anchor, problem.system, self.basis, self.spectrum, problem.smearing)
 
     def _count(self, stand_in: Array | float) -> Array:
@@ -158,11 +158,11 @@ class Filling:
         count, at_edge = self.problem.n_occupied, jnp.logical_or(*self.edges())
         assert count is not None
         is_valid = at_edge | ((count > 0) & (count < self._capacity()))
-        return jnp.where(at_edge, lax.stop_gradient(stand_in), count) * kernels.nan_unless(is_valid, count.dtype)
+        return jnp.where(at_edge, lax.stop_gradient(stand_in), count) * dense.nan_unless(is_valid, count.dtype)
 
     def _capacity(self) -> Array:
         return self.problem.system.total(self.basis.size(self.h))
 
 
 def _tiny(like: Array) -> float:
-    return kernels.unit_roundoff(like.dtype) ** 2
+    return dense.unit_roundoff(like.dtype) ** 2

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmatfun import _checks as checks
-from jaxmatfun._binding import implicit, primitive
-from jaxmatfun._binding.known_derivative import constant
-from jaxmatfun._binding.report import report
-from jaxmatfun._dense import kernels, krylov
+from jaxmatfun._algorithms.linalg import krylov
+from jaxmatfun._core import checks, dense
+from jaxmatfun._core.binding import implicit, primitive
+from jaxmatfun._core.binding.known_derivative import constant
+from jaxmatfun._core.binding.report import report
 from jaxmatfun.quantum import _levels, _pulay
 from jaxmatfun.quantum._basis import Basis
 from jaxmatfun.quantum._filling import Filling
@@ -67,7 +67,7 @@ class FixedPoint(NamedTuple):
     def density(self, model: Model, cycle: krylov.Cycle) -> Array:
         """In the orthonormal basis, with its derivatives."""
         p = implicit.solution(_residual, Respond(cycle), self.solution.density, model, (self.groups, self.growth))
-        return p * kernels.nan_unless(self.solution.converged, p.dtype)
+        return p * dense.nan_unless(self.solution.converged, p.dtype)
 
     def results(self, name: str | None, model: Model, cycle: krylov.Cycle) -> tuple[Array, Array, Array]:
         """The density as the user gets it, whether it converged, and the steps."""
@@ -103,4 +103,4 @@ def _occupy(problem: Problem, basis: Basis, h: Array) -> tuple[Array, Array]:
     assert problem.n_occupied is not None
     occupied = spectrum.vectors * _levels.aufbau(spectrum, problem.n_occupied).mT
     _, has_gap = _levels.occupied(spectrum, None, problem.n_occupied)
-    return kernels.matmul(occupied, kernels.adjoint(spectrum.vectors)), has_gap
+    return dense.matmul(occupied, dense.adjoint(spectrum.vectors)), has_gap

@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmatfun._binding import implicit
-from jaxmatfun._binding.known_derivative import change_of, constant, with_derivative
-from jaxmatfun._dense import kernels
+from jaxmatfun._core import dense
+from jaxmatfun._core.binding import implicit
+from jaxmatfun._core.binding.known_derivative import change_of, constant, with_derivative
 from jaxmatfun.quantum import _levels
 from jaxmatfun.quantum._clusters import Clusters
 from jaxmatfun.quantum._filling import Filling, Occupations
@@ -36,7 +36,7 @@ def vanishing_product(a: Array, b: Array) -> Array:
 
 
 def _change_of_product(value: Array, factors: tuple[Array, Array], changes: Any) -> Array:
-    return change_of(lambda factors: kernels.matmul(*factors), factors, changes)[0].astype(value.dtype)
+    return change_of(lambda factors: dense.matmul(*factors), factors, changes)[0].astype(value.dtype)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,15 +68,15 @@ class Frame:
         together = jnp.where(
             spectrum.present & spectrum.present.mT, clusters.together, spectrum.present == spectrum.present.mT
         )
-        moved = kernels.sandwich(kernels.adjoint(u), filling.h - lax.stop_gradient(filling.h), u)
+        moved = dense.sandwich(dense.adjoint(u), filling.h - lax.stop_gradient(filling.h), u)
         motion = _follow(moved, values, together)
         if problem.beta is not None:
             assert motion.hamiltonian is not None
-            p = occupations.in_eigenbasis(kernels.diagonal_matrix(values) + motion.hamiltonian).density()
+            p = occupations.in_eigenbasis(dense.diagonal_matrix(values) + motion.hamiltonian).density()
             motion = motion._replace(density=_as_motion(p))
             differences *= 1 if occupations.scale is None else lax.stop_gradient(occupations.scale)
         return Frame(
-            u if basis.w is None else kernels.matmul(kernels.adjoint(basis.w), u),
+            u if basis.w is None else dense.matmul(dense.adjoint(basis.w), u),
             gaps,
             spectrum.doubts + spectrum.doubts.mT,
             differences,
@@ -90,15 +90,15 @@ class Frame:
 
     def transposable(self) -> "Frame":
         """For the operator of a linear solve, which JAX only runs to differentiate it."""
-        return dataclasses.replace(self, product=kernels.matmul)
+        return dataclasses.replace(self, product=dense.matmul)
 
     def operator_in(self, x: Array) -> Array:
-        x = kernels.sandwich(kernels.adjoint(self.vectors), x, self.vectors)
+        x = dense.sandwich(dense.adjoint(self.vectors), x, self.vectors)
         return self._between(self.motion.inverse_turn, x, self.motion.turn)
 
     def density_out(self, x: Array) -> Array:
         x = self._between(self.motion.turn, x, self.motion.inverse_turn)
-        return kernels.sandwich(self.vectors, x, kernels.adjoint(self.vectors))
+        return dense.sandwich(self.vectors, x, dense.adjoint(self.vectors))
 
     def with_density(self, x: Array) -> Array:
         """The commutator [X, P]."""
@@ -120,7 +120,7 @@ class Frame:
 
 def _differences(occupations: Occupations, values: Array, gaps: Array) -> Array:
     """From the Loewner matrix, as a plain subtraction would cancel for near levels, and for all when it is hot."""
-    diagonal = kernels.diagonal_matrix(values)
+    diagonal = dense.diagonal_matrix(values)
     return -jax.jvp(lambda h: occupations.in_eigenbasis(h).density(), (diagonal,), (gaps,))[1]
 
 
@@ -133,14 +133,14 @@ def _follow(moved: Array, values: Array, together: Array) -> Motion:
 
 
 def _blocks(turn: Array, moved: Array, together: Array) -> Array:
-    return jnp.where(together, moved + kernels.matmul(moved, turn), 0)
+    return jnp.where(together, moved + dense.matmul(moved, turn), 0)
 
 
 def _mixing(turn: Array, moved: Array, frozen: tuple[Array, Array]) -> Array:
     """HZ - Z diag(blocks) between clusters, and X inside them."""
     values, together = frozen
-    pushed = moved + kernels.matmul(moved, turn) + (values - values.mT) * turn
-    return jnp.where(together, turn, pushed - kernels.matmul(turn, _blocks(turn, moved, together)))
+    pushed = moved + dense.matmul(moved, turn) + (values - values.mT) * turn
+    return jnp.where(together, turn, pushed - dense.matmul(turn, _blocks(turn, moved, together)))
 
 
 def _unmix(change: Array, frozen: tuple[Array, Array]) -> Array:
@@ -149,8 +149,8 @@ def _unmix(change: Array, frozen: tuple[Array, Array]) -> Array:
 
 
 def _change_of_inverse(inverse_turn: Array, _: Array, change: Array) -> Array:
-    inverse = inverse_turn + kernels.on_diagonal(change.shape[-1])
-    return -kernels.sandwich(inverse, change, inverse)
+    inverse = inverse_turn + dense.on_diagonal(change.shape[-1])
+    return -dense.sandwich(inverse, change, inverse)
 
 
 def _as_motion(x: Array) -> Array:

@@ -6,8 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmatfun._binding.known_derivative import with_derivative
-from jaxmatfun._dense import kernels
+from jaxmatfun._core import dense
+from jaxmatfun._core.binding.known_derivative import with_derivative
 from jaxmatfun.quantum import _levels, _thermal
 from jaxmatfun.quantum._filling import Filling
 from jaxmatfun.quantum._problem import System
@@ -25,7 +25,7 @@ def _from_levels(filling: Filling) -> Array:
     if problem.beta is None and count is None:
         return system.total(jnp.where(spectrum.present, jnp.minimum(values - problem.mu, 0), 0))  # type: ignore[operator]
     if problem.beta is None and count is not None:
-        return system.total(_levels.aufbau(spectrum, count) * values) * kernels.nan_unless(
+        return system.total(_levels.aufbau(spectrum, count) * values) * dense.nan_unless(
             _levels.is_in_range(count, spectrum), values.dtype
         )
     ensemble, shift = filling.ensemble()
@@ -47,15 +47,15 @@ def _slope(value: Array, filling: Filling, moved: Any) -> Array:
     if moved.h is not None:
         slopes.append(total((density() * moved.h.mT).real))
     if moved.problem.mu is not None:
-        slopes.append(-moved.problem.mu * total(kernels.diagonal(density()).real))
+        slopes.append(-moved.problem.mu * total(dense.diagonal(density()).real))
     if moved.problem.n_occupied is not None:
         slopes.append(moved.problem.n_occupied * (filling.chemical_potential() + edge_offset(filling)))
     if problem.beta is not None and moved.problem.beta is not None:
         slopes.append(moved.problem.beta * total(_entropy(filling)) / problem.beta**2)
     if moved.problem.system.weights is not None:
         # Each member's grand potential.
-        shifted = filling.h - filling.chemical_potential() * kernels.on_diagonal(filling.h.shape[-1])
-        grand = kernels.total((density() * shifted.mT).real) - (
+        shifted = filling.h - filling.chemical_potential() * dense.on_diagonal(filling.h.shape[-1])
+        grand = dense.total((density() * shifted.mT).real) - (
             0 if problem.beta is None else _entropy(filling) / problem.beta
         )
         slopes.append(System(moved.problem.system.weights, problem.system.axes).total(grand))

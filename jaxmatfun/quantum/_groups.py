@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmatfun._dense import kernels, loops
+from jaxmatfun._core import dense, loops
 
 
 class Groups(NamedTuple):
@@ -35,7 +35,7 @@ def find_groups(fock: Callable[[Array], Array], p: Array, shared: int) -> Groups
     coupled = [jnp.asarray(axis >= rank - shared) for axis in range(rank)]
     if not tested:
         return Groups(coupled)
-    rows, columns = (index.astype(p.real.dtype) for index in kernels.index_grid(p.shape[-1]))
+    rows, columns = (index.astype(p.real.dtype) for index in dense.index_grid(p.shape[-1]))
     nudge = jnp.cos((rows + 1) * (columns + 1)) / (8 * p.shape[-1])
     is_first = [lax.broadcasted_iota(np.int32, p.shape, axis) == 0 for axis in tested]
     # In a loop, so that the same code gives the same bits for the members that are not touched.

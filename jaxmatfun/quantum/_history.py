@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmatfun._binding import primitive
-from jaxmatfun._dense import kernels, krylov
-from jaxmatfun._dense.inversion import invert
+from jaxmatfun._algorithms.linalg import krylov
+from jaxmatfun._algorithms.linalg.inversion import invert
+from jaxmatfun._core import dense
+from jaxmatfun._core.binding import primitive
 from jaxmatfun.quantum._groups import Groups
 
 
@@ -44,7 +45,7 @@ class History(NamedTuple):
         )
         overlaps, (rows, columns) = (
             _overlaps(error_changes, change * scale, groups),
-            kernels.index_grid(self.gram.shape[-1]),
+            dense.index_grid(self.gram.shape[-1]),
         )
         gram = jnp.where(columns == slot, overlaps, jnp.where(rows == slot, overlaps.mT, self.gram))
         return History(latest, error, changes, error_changes, gram)
@@ -52,16 +53,14 @@ class History(NamedTuple):
     def best(self, remembered: Array, step: Array, groups: Groups) -> Any:
         """From the last step and as many before it as are `remembered`."""
         length = self.gram.shape[-1]
-        known = (step - kernels.index_grid(length)[0]) % length < remembered
+        known = (step - dense.index_grid(length)[0]) % length < remembered
         # The ridge only keeps dependent changes harmless. It moves the path, not the fixed point.
-        ridge = jnp.where(known, 1000 * kernels.product_roundoff(self.gram.dtype), jnp.ones((), self.gram.dtype))
-        inverse, _ = primitive.freeze(
-            invert, jnp.where(known & known.mT, self.gram, 0) + kernels.diagonal_matrix(ridge)
-        )
+        ridge = jnp.where(known, 1000 * dense.product_roundoff(self.gram.dtype), jnp.ones((), self.gram.dtype))
+        inverse, _ = primitive.freeze(invert, jnp.where(known & known.mT, self.gram, 0) + dense.diagonal_matrix(ridge))
         overlaps = jnp.where(known, _overlaps(self.error_changes, self.last_error, groups), 0)
         weights = jnp.sum(inverse * overlaps, axis=-2, keepdims=True)
         return jax.tree.map(
-            lambda x, ring: x - kernels.matmul(weights, ring)[..., 0, :].reshape(x.shape), self.last, self.changes
+            lambda x, ring: x - dense.matmul(weights, ring)[..., 0, :].reshape(x.shape), self.last, self.changes
         )
 
 
@@ -71,4 +70,4 @@ def _as_row(x: Array) -> Array:
 
 
 def _overlaps(ring: Array, x: Array, groups: Groups) -> Array:
-    return groups.total(kernels.matmul(ring, kernels.adjoint(_as_row(x))).real)
+    return groups.total(dense.matmul(ring, dense.adjoint(_as_row(x))).real)

@@ -6,13 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmatfun._binding import primitive
-from jaxmatfun._dense import kernels, loops
-from jaxmatfun._dense.eigh import decompose, rounding_level, uncertainties
-from jaxmatfun._hermitian.eigenbasis import InEigenbasis
-from jaxmatfun._hermitian.projector import projector
-from jaxmatfun._rows.row import Row
-from jaxmatfun._subspaces.window import Window
+from jaxmatfun._algorithms.hermitian.eigenbasis import InEigenbasis
+from jaxmatfun._algorithms.hermitian.projector import projector
+from jaxmatfun._algorithms.linalg.eigh import decompose, rounding_level, uncertainties
+from jaxmatfun._algorithms.subspaces.window import Window
+from jaxmatfun._core import dense, loops
+from jaxmatfun._core.binding import primitive
+from jaxmatfun._core.block_rows.block_row import Row
 from jaxmatfun.quantum._basis import Basis
 from jaxmatfun.quantum._problem import System
 
@@ -42,7 +42,7 @@ class Spectrum(NamedTuple):
             # Entries may be small only by cancellation here: in the change of basis, or at a k-point where bands touch.
             doubts = system.largest(rounding_level(values))
         # What is left out lies at least twice as high as any level's modulus.
-        present = (basis.size(h) == h.shape[-1]) | (values < 0.75 * kernels.largest(values))
+        present = (basis.size(h) == h.shape[-1]) | (values < 0.75 * dense.largest(values))
         return Spectrum(values, vectors, doubts, present, lax.stop_gradient(system))
 
     @property
@@ -52,7 +52,7 @@ class Spectrum(NamedTuple):
     @property
     def slack(self) -> Array | int:
         """How far rounding in the weights and their sum may move a count."""
-        return 0 if self.system.weights is None else 16 * kernels.unit_roundoff(self.values.dtype) * self.capacity
+        return 0 if self.system.weights is None else 16 * dense.unit_roundoff(self.values.dtype) * self.capacity
 
     def held(self, chosen: Array) -> Array:
         return self.system.total((chosen & self.present).astype(self.values.dtype))
@@ -139,7 +139,7 @@ def mid_gap(h: Array, spectrum: Spectrum, count: Array) -> Array:
     ends = jnp.where(highest == -jnp.inf, lowest, highest), jnp.where(lowest == jnp.inf, highest, lowest)
     below, above = (shell(h, spectrum, level)[0] for level in ends)
     whole = (count == jnp.round(count)) | (spectrum.system.weights is not None)
-    return (below + above) / 2 * kernels.nan_unless(is_in_range(count, spectrum) & whole, h.dtype)
+    return (below + above) / 2 * dense.nan_unless(is_in_range(count, spectrum) & whole, h.dtype)
 
 
 def is_in_range(count: Array, spectrum: Spectrum) -> Array:
@@ -150,12 +150,12 @@ def lowest_pair(h: Array) -> tuple[Array, Array]:
     levels = primitive.freeze(_LOWEST.levels, h)
     vector, energy = _LOWEST.follow(levels, h)
     # Among components that tie, as by symmetry, rounding must not choose.
-    weights = kernels.squared_modulus(levels.dual)
-    leading = weights >= (1 - kernels.unit_roundoff(h.dtype) ** 0.5) * kernels.largest(weights)
-    places = kernels.index_grid(h.shape[-1])[0]
-    chosen = places == kernels.smallest(jnp.where(leading, places, h.shape[-1]))
-    component = kernels.total(jnp.where(chosen, vector, 0))
-    size = jnp.sqrt(kernels.squared_modulus(component))
+    weights = dense.squared_modulus(levels.dual)
+    leading = weights >= (1 - dense.unit_roundoff(h.dtype) ** 0.5) * dense.largest(weights)
+    places = dense.index_grid(h.shape[-1])[0]
+    chosen = places == dense.smallest(jnp.where(leading, places, h.shape[-1]))
+    component = dense.total(jnp.where(chosen, vector, 0))
+    size = jnp.sqrt(dense.squared_modulus(component))
     return energy.real, jnp.where(chosen, size, vector * (component.conj() / size)) * levels.one_or_nan
 
 
@@ -165,6 +165,6 @@ def _project(h: Array, spectrum: Spectrum, inside: Array, valid: Array) -> Array
 
 
 def _checked_projector(u: Row, inside: Array, valid: Array) -> Row:
-    p = projector(u, inside) * kernels.nan_unless(valid, u.dtype)
+    p = projector(u, inside) * dense.nan_unless(valid, u.dtype)
     # XLA turns a product with a converted boolean into a choice, in which zero times NaN is zero.
     return p.replace(base=jnp.where(valid, p.base, jnp.nan))

@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmatfun import _checks as checks
-from jaxmatfun._dense import kernels
+from jaxmatfun._core import checks, dense
 from jaxmatfun.quantum import _smearing
 
 
@@ -86,7 +85,7 @@ def as_problem(
     numbers = {name: checks.as_inexact(x, name) for name, x in given.items() if x is not None}
     known = {name: value for name in numbers if (value := checks.concrete(given[name])) is not None}
     for name, x in numbers.items():
-        if kernels.is_complex(x):
+        if dense.is_complex(x):
             raise TypeError(f"{name} must be real, got dtype {x.dtype}.")
         if name in ("beta", "overlap_cutoff", "weights") and name in known and (known[name] < 0).any():
             hint = " None is zero temperature." if name == "beta" else ""

@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmatfun._dense import kernels, krylov, loops
+from jaxmatfun._algorithms.linalg import krylov
+from jaxmatfun._core import dense, loops
 from jaxmatfun.quantum._groups import Groups
 from jaxmatfun.quantum._history import History
 
@@ -85,7 +86,7 @@ def iterate(fock: Callable[[Array], Array], occupy: Occupy, start: Array, option
     def advance(state: _State) -> _State:
         f = fock(state.p)
         found, is_unique = occupy(f)
-        change = groups.largest(kernels.largest(jnp.abs(found - state.p)))
+        change = groups.largest(dense.largest(jnp.abs(found - state.p)))
         gained = change < state.best / 2
         state = state._replace(best=jnp.where(gained, change, state.best), idle=jnp.where(gained, 0, state.idle + 1))
         settled = _has_settled(state, f, change, options)
@@ -131,10 +132,10 @@ def iterate(fock: Callable[[Array], Array], occupy: Occupy, start: Array, option
 def _has_settled(state: _State, f: Array, change: Array, options: Options) -> Array:
     if options.tol is not None:
         return change <= options.tol
-    u, largest = kernels.product_roundoff(f.dtype), options.groups.largest
+    u, largest = dense.product_roundoff(f.dtype), options.groups.largest
     level = 1000 * u * largest(options.noise + 0 * change)
     is_small = change <= jnp.maximum(u ** (2 / 3), jnp.minimum(level, u**0.3))
-    residual, size = largest(kernels.size_of(f - state.mixture.fock)), largest(kernels.size_of(f))
+    residual, size = largest(dense.size_of(f - state.mixture.fock)), largest(dense.size_of(f))
     # In a metal the rounding of F alone can change P by more than that.
     is_small |= state.is_damped & (residual <= level * size) & (change <= u**0.3)
     is_rounding = (change <= 16 * u) | ((residual <= 16 * u * size) & (change <= level) & is_small)
@@ -142,7 +143,7 @@ def _has_settled(state: _State, f: Array, change: Array, options: Options) -> Ar
 
 
 def _swing(f: Array, last: Array, options: Options) -> Array:
-    spread = last - kernels.on_diagonal(f.shape[-1]) * kernels.trace(last) / f.shape[-1]
+    spread = last - dense.on_diagonal(f.shape[-1]) * dense.trace(last) / f.shape[-1]
     return jnp.sqrt(jnp.fmin(options.inner(f - last, f - last) / options.inner(spread, spread), 1))
 
 
@@ -150,8 +151,8 @@ def _extrapolated(state: _State, f: Array, found: Array, options: Options) -> tu
     """The state with this step in its history, and the mixture of that history whose error is least."""
     error, age, is_damped = found - state.p, state.age, state.is_damped
     if options.by_commutator:
-        product = kernels.matmul(f, state.p)
-        error = jnp.where(state.passes < _COMMUTATOR_STEPS, product - kernels.adjoint(product), error)
+        product = dense.matmul(f, state.p)
+        error = jnp.where(state.passes < _COMMUTATOR_STEPS, product - dense.adjoint(product), error)
         age = jnp.where((state.passes == _COMMUTATOR_STEPS) & ~is_damped, 0, age)
     error = jnp.where(is_damped, f - state.mixture.fock, error)
     latest = jax.tree.map(
@@ -180,7 +181,7 @@ def _step_towards(
     step dF is tr(dF (P - the mixture's density)), with P the density of the mixture's Fock matrix. That takes no Fock
     build.
     """
-    inner, last, u = options.inner, state.mixture, kernels.product_roundoff(f.dtype)
+    inner, last, u = options.inner, state.mixture, dense.product_roundoff(f.dtype)
     residual, step = jax.tree.map(jnp.subtract, (_Mixture(state.p, f), target), (last, last))
     # A slope within √u of zero is rounding soon after, and by then the problem is linear.
     is_guarded &= (inner(*step) > 0) & (inner(residual.fock, residual.fock) > u * inner(f, f))

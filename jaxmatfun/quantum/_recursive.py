@@ -7,11 +7,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmatfun._binding import primitive
-from jaxmatfun._dense import kernels, loops
-from jaxmatfun._general.iterations.convergence import polish
-from jaxmatfun._general.squaring.tangent import Tangent
-from jaxmatfun._rows.row import Row, where
+from jaxmatfun._algorithms.general.iterations.convergence import polish
+from jaxmatfun._algorithms.general.squaring.tangent import Tangent
+from jaxmatfun._core import dense, loops
+from jaxmatfun._core.binding import primitive
+from jaxmatfun._core.block_rows.block_row import Row, where
 from jaxmatfun.quantum._basis import Basis
 from jaxmatfun.quantum._problem import Problem, System
 from jaxmatfun.quantum._thermal import Ensemble, Method, respond
@@ -44,7 +44,7 @@ class SpectralProjection:
         )
         middle = (low + high) / 2 if self.by_count else target
         half_width = 1.01 * jnp.maximum(high - middle, middle - low) + jnp.zeros_like(target)
-        u = kernels.product_roundoff(h.dtype)
+        u = dense.product_roundoff(h.dtype)
         half_width = jnp.maximum(half_width, 4 * u * jnp.abs(middle))
         half_width = jnp.where(half_width == 0, 1, half_width)
         x = (h.shift(-middle) * (-0.5 / half_width)).shift(0.5).filled()
@@ -78,12 +78,12 @@ class SpectralProjection:
             converged &= (jnp.abs(system.total(filled) - target) <= 16 * u * capacity) & (
                 system.largest(filled - size) <= 0
             )
-        return x * kernels.nan_unless(converged & jnp.isfinite(half_width), h.dtype)
+        return x * dense.nan_unless(converged & jnp.isfinite(half_width), h.dtype)
 
 
 def _mcweeny(x: Row) -> tuple[Row, Array]:
     residual = x @ x - x
-    return x + residual - 2 * (x @ residual), kernels.frobenius_norm(residual.base)
+    return x + residual - 2 * (x @ residual), dense.frobenius_norm(residual.base)
 
 
 def occupied_projector(h: Array, problem: Problem, basis: Basis) -> Array:
@@ -102,13 +102,13 @@ def fill(anchored: Callable[[Array], Ensemble], count: Array) -> tuple[Ensemble,
 def _fermi_dirac(ensemble: Ensemble, shift: Array) -> Array:
     """The implicit recursion X <- X^2 / (X^2 + (I - X)^2), which doubles beta. In I - 2X it doubles tanh's angle."""
     tangent = primitive.apply(_TANH, ensemble.exponent(shift) / 2)
-    return primitive.symmetrise((kernels.on_diagonal(tangent.shape[-1]) - tangent) / 2)
+    return primitive.symmetrise((dense.on_diagonal(tangent.shape[-1]) - tangent) / 2)
 
 
 def _variance(ensemble: Ensemble, shift: Array) -> tuple[Array, Array, Array]:
     """D, its total trace or one, and whether that is more than rounding. In a cold gap the density does not feel mu."""
     p = _fermi_dirac(ensemble, shift)
-    d = ensemble.basis.restricted(p - kernels.matmul(p, p))
+    d = ensemble.basis.restricted(p - dense.matmul(p, p))
     trace = ensemble.system.total(_trace(d))
     felt = trace > _trace_noise(ensemble)
     return d, jnp.where(felt, trace, 1), felt
@@ -127,7 +127,7 @@ def _stiffness(ensemble: Ensemble, shift: Array) -> Array:
 def is_dilute(ensemble: Ensemble, shift: Array) -> Array:
     """Gibbs states err by the occupations, and the recursion by rounding over them. They meet at half of the digits."""
     _, trace, felt = _variance(ensemble, shift)
-    return ~felt | (trace < kernels.product_roundoff(trace.dtype) ** 0.5)
+    return ~felt | (trace < dense.product_roundoff(trace.dtype) ** 0.5)
 
 
 BY_RECURSION = Method(_fermi_dirac, _response, _stiffness)
@@ -151,7 +151,7 @@ def _find_level(ensemble: Ensemble, count: Array) -> tuple[Array, Array]:
             t = primitive.apply(_TANH, ensemble._replace(anchor=anchor).exponent(shift) / 2)
             t = ensemble.basis.restricted(t)
             return (capacity - system.total(_trace(t))) / 2 - target, (
-                capacity - system.total(kernels.squared_modulus(t))
+                capacity - system.total(dense.squared_modulus(t))
             ) / 4
 
         return _rising_root(trace_and_slope, width, tolerance)
@@ -176,28 +176,28 @@ def _rising_root(function: Callable[[Array], tuple[Array, Array]], width: Array,
         # In an exponential tail Newton creeps, so every third step bisects.
         trusted = (low < newton) & (newton < high) & (count % 3 != 2)
         new = jnp.where(trusted, newton, (low + high) / 2)
-        resolution = 4 * kernels.unit_roundoff(x.dtype) * (1 + jnp.abs(x))
+        resolution = 4 * dense.unit_roundoff(x.dtype) * (1 + jnp.abs(x))
         running &= (jnp.abs(value) > tolerance) & (high - low > resolution)
         return jnp.where(running, new, x + 0 * value), low, high, running, count + 1
 
     state = jnp.zeros_like(width), -width, width, jnp.ones_like(width, bool), 0
     x, _, _, running, _ = loops.while_loop(lambda s: jnp.any(s[3]) & (s[4] < _MOST_STEPS), advance, state)
-    return x * kernels.nan_unless(~running, x.dtype)
+    return x * dense.nan_unless(~running, x.dtype)
 
 
 def _gershgorin(h: Array, system: System) -> tuple[Array, Array]:
-    centres = kernels.diagonal(h).real
-    radii = jnp.sum(jnp.where(kernels.on_diagonal(h.shape[-1]), 0, jnp.abs(h)), axis=-1, keepdims=True)
+    centres = dense.diagonal(h).real
+    radii = jnp.sum(jnp.where(dense.on_diagonal(h.shape[-1]), 0, jnp.abs(h)), axis=-1, keepdims=True)
     return system.smallest(centres - radii), system.largest(centres + radii)
 
 
 def _trace(a: Array) -> Array:
-    return kernels.trace(a.real)
+    return dense.trace(a.real)
 
 
 def _trace_noise(ensemble: Ensemble) -> Array:
     return (
         16
-        * kernels.product_roundoff(ensemble.h.dtype)
+        * dense.product_roundoff(ensemble.h.dtype)
         * lax.stop_gradient(ensemble.system.total(ensemble.basis.size(ensemble.h)))
     )

@@ -12,18 +12,17 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxmatfun import _checks as checks
-from jaxmatfun._binding import placement
-from jaxmatfun._binding.known_derivative import constant
-from jaxmatfun._binding.linear import transposable
-from jaxmatfun._binding.partial_rules import scale_derivatives
-from jaxmatfun._binding.report import report
-from jaxmatfun._dense import kernels, rare
-from jaxmatfun._rows.table import MAX_ORDER
-from jaxmatfun._settings import own_settings, under_own_settings
-from jaxmatfun._tracing.mixed_products import in_real_arithmetic
-from jaxmatfun._tracing.reverse_rules import in_both_modes
-from jaxmatfun._tracing.traced import Traced, jit_if_reusable, trace
+from jaxmatfun._core import checks, dense, rare
+from jaxmatfun._core.binding import placement
+from jaxmatfun._core.binding.known_derivative import constant
+from jaxmatfun._core.binding.linear import transposable
+from jaxmatfun._core.binding.partial_rules import scale_derivatives
+from jaxmatfun._core.binding.report import report
+from jaxmatfun._core.block_rows.table import MAX_ORDER
+from jaxmatfun._core.settings import own_settings, under_own_settings
+from jaxmatfun._core.tracing.mixed_products import in_real_arithmetic
+from jaxmatfun._core.tracing.reverse_rules import in_both_modes
+from jaxmatfun._core.tracing.traced import Traced, jit_if_reusable, trace
 from jaxmatfun.quantum._basis import Basis
 from jaxmatfun.quantum._coupling import Coupling, Fock
 from jaxmatfun.quantum._evolution import Interaction, evolve, sums_of
@@ -147,13 +146,13 @@ def _checked(problem: Problem, perturbations: Any, frequencies: Any, observable:
     real = np.float64 if jnp.finfo(dtype).bits == 64 else np.float32
 
     def alike(x: Array) -> Array:
-        return x.astype(np.result_type(real, np.complex64) if kernels.is_complex(x) else real)
+        return x.astype(np.result_type(real, np.complex64) if dense.is_complex(x) else real)
 
     problem, (operators, omegas) = jax.tree.map(alike, (problem, (list(matrices.values()), list(numbers.values()))))
     drive = _Drive(
         operators[: len(omegas)], [x[..., None, None] for x in omegas], None if observable is None else operators[-1]
     )
-    return problem, drive, jnp.result_type(dtype, *(omega.dtype for omega in omegas if kernels.is_complex(omega)))
+    return problem, drive, jnp.result_type(dtype, *(omega.dtype for omega in omegas if dense.is_complex(omega)))
 
 
 def _traced(fock: Any, problem: Problem, shape: tuple[int, ...], dtype: Any) -> tuple[Fock, Any]:
@@ -163,14 +162,14 @@ def _traced(fock: Any, problem: Problem, shape: tuple[int, ...], dtype: Any) -> 
     (matrix,) = trace(lambda p: checks.as_matrix(fock(p), "fock(P)"), density, "fock").out_avals
     if matrix.shape[-1] != shape[-1] or checks.common_batch(H=shape[:-2], fock=matrix.shape[:-2]) != shape[:-2]:
         raise ValueError(f"fock must keep the shape of its argument, but maps shape {shape} to {matrix.shape}.")
-    example = placement.varying_with(kernels.to_complex(density), (matrix, problem))
+    example = placement.varying_with(dense.to_complex(density), (matrix, problem))
     try:
         code = trace(lambda p: placement.whole(jnp.asarray(fock(p))), example, "fock")
     except TypeError as error:
         raise TypeError(
             f"fock must accept a complex Hermitian density, but raised: {error} Take .real of the charges."
         ) from error
-    dtype = jnp.result_type(dtype, np.complex64) if kernels.is_complex(matrix) else dtype
+    dtype = jnp.result_type(dtype, np.complex64) if dense.is_complex(matrix) else dtype
     return Fock(Traced.of(in_both_modes(in_real_arithmetic(code))), shape), dtype
 
 
@@ -201,7 +200,7 @@ def _respond(fock: Fock | None, problem: Problem, drive: _Drive, *, may_be_stati
             found = _static_or_not(filling, moving, interaction, is_real=is_real)
         else:
             found = _at_frequencies(filling, moving, interaction, is_real=is_real)
-        return found * kernels.nan_unless(valid, found.dtype)
+        return found * dense.nan_unless(valid, found.dtype)
 
     found = transposable(linear, *drive.perturbations, one_at_a_time=True)
     return report("response", found.ndim - 2, found, *jax.tree.leaves((problem, drive)))
@@ -225,16 +224,14 @@ def _at_frequencies(filling: Filling, drive: _Drive, interaction: Interaction | 
     frame = Frame.of(filling, slowest)
     perturbations = placement.stack(jnp.broadcast_arrays(*drive.perturbations))
     # A complex Fock matrix can make the response complex where nothing else does.
-    perturbations = perturbations if is_real or interaction is None else kernels.to_complex(perturbations)
+    perturbations = perturbations if is_real or interaction is None else dense.to_complex(perturbations)
     p = evolve(frame, perturbations, sums, interaction)
     if len(sums) > 1:
         # A sum of k numbers errs by k roundings of them.
-        u, sizes = len(sums) * kernels.unit_roundoff(slowest.dtype), sums_of(list(map(jnp.abs, drive.frequencies)))
+        u, sizes = len(sums) * dense.unit_roundoff(slowest.dtype), sums_of(list(map(jnp.abs, drive.frequencies)))
         vanishes = (jnp.any(jnp.abs(omega) <= u * size, axis=0) for omega, size in zip(sums, sizes, strict=True))
-        p *= kernels.nan_unless(frame.is_cold | ~functools.reduce(operator.or_, vanishes), p.dtype)
-    return (
-        frame.density_out(p) if drive.observable is None else kernels.total(frame.operator_in(drive.observable).mT * p)
-    )
+        p *= dense.nan_unless(frame.is_cold | ~functools.reduce(operator.or_, vanishes), p.dtype)
+    return frame.density_out(p) if drive.observable is None else dense.total(frame.operator_in(drive.observable).mT * p)
 
 
 def _static_or_not(filling: Filling, drive: _Drive, interaction: Interaction | None, *, is_real: bool) -> Array:
@@ -250,7 +247,7 @@ def _static_or_not(filling: Filling, drive: _Drive, interaction: Interaction | N
 
     def with_static() -> Array:
         p = static_response(filling, drive.perturbations, interaction, is_real=is_real)
-        p = p if drive.observable is None else kernels.total(drive.observable.mT * p)
+        p = p if drive.observable is None else dense.total(drive.observable.mT * p)
         moved = sum((omega - lax.stop_gradient(omega) for omega in drive.frequencies), jnp.zeros((), found.dtype))
         no_slope = scale_derivatives(moved, jnp.where(is_static, jnp.nan, 0).astype(beyond.dtype))
         return jnp.where(is_static, p + no_slope, found)

@@ -10,13 +10,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmatfun import _checks as checks
-from jaxmatfun._binding import placement
-from jaxmatfun._binding.report import report
-from jaxmatfun._dense import kernels, krylov
-from jaxmatfun._settings import under_own_settings
-from jaxmatfun._tracing.reverse_rules import in_both_modes
-from jaxmatfun._tracing.traced import Traced, jit_if_reusable, trace
+from jaxmatfun._algorithms.linalg import krylov
+from jaxmatfun._core import checks, dense
+from jaxmatfun._core.binding import placement
+from jaxmatfun._core.binding.report import report
+from jaxmatfun._core.settings import under_own_settings
+from jaxmatfun._core.tracing.reverse_rules import in_both_modes
+from jaxmatfun._core.tracing.traced import Traced, jit_if_reusable, trace
 from jaxmatfun.quantum._basis import Basis
 from jaxmatfun.quantum._fixed_point import FixedPoint, Model
 from jaxmatfun.quantum._problem import Problem, as_problem
@@ -178,7 +178,7 @@ def self_consistent_energy(
     checks.check_callable(energy, "energy", "lambda P: jnp.sum(H * P) + U * jnp.sum(jnp.diag(P) ** 2)")
     max_steps, start = _checked_limits(tol, max_steps), _gathered(guess, "guess")
     (number,) = trace(lambda p: checks.as_inexact(energy(p), "energy(guess)"), start, "energy").out_avals
-    if kernels.is_complex(number):
+    if dense.is_complex(number):
         raise TypeError(
             f"energy must return a real number, got dtype {number.dtype}. Take its real part, and give a complex guess."
         )

@@ -13,8 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmatfun import _checks as checks
-from jaxmatfun._dense import kernels
+from jaxmatfun._core import checks, dense
 
 SMEARINGS = ("fermi", "gaussian", "cold", "methfessel-paxton")
 
@@ -62,7 +61,7 @@ class FermiDirac:
 
     def negligible(self, dtype: Any) -> float:
         """The fall after which a tail is below rounding."""
-        return 4 - math.log(kernels.unit_roundoff(dtype))
+        return 4 - math.log(dense.unit_roundoff(dtype))
 
 
 @jax.tree_util.register_dataclass
@@ -99,7 +98,7 @@ class Gaussian:
 
     def scaled_tail(self, z: Array) -> Array:
         # XLA's erfc would underflow, and takes several times as long to compile.
-        distance = jnp.maximum(jnp.where(z < 0, -z, z), kernels.unit_roundoff(z.dtype) ** 2)
+        distance = jnp.maximum(jnp.where(z < 0, -z, z), dense.unit_roundoff(z.dtype) ** 2)
         near, squares = jnp.minimum(distance, math.pi / _STEP), (_NODES**2).astype(z.dtype).reshape(-1, *(1,) * z.ndim)
         poles = jnp.exp(near * near) / (1 + jnp.exp(2 * math.pi / _STEP * near))
         terms = (_STEP / math.pi * np.exp(-squares)) / (distance + squares / distance)

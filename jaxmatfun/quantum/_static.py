@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmatfun._binding import implicit, primitive
-from jaxmatfun._dense import kernels, krylov
+from jaxmatfun._algorithms.linalg import krylov
+from jaxmatfun._core import dense
+from jaxmatfun._core.binding import implicit, primitive
 from jaxmatfun.quantum._coupling import Fock, along_further_axes, top_block
 from jaxmatfun.quantum._evolution import Interaction
 from jaxmatfun.quantum._filling import Filling
@@ -29,12 +30,12 @@ def static_response(
 ) -> Array:
     """In the user's basis."""
     assert filling.spectrum is not None
-    spectrum = filling.spectrum._replace(vectors=kernels.to_complex(filling.spectrum.vectors))
-    filling, basis = dataclasses.replace(filling, h=kernels.to_complex(filling.h), spectrum=spectrum), filling.basis
+    spectrum = filling.spectrum._replace(vectors=dense.to_complex(filling.spectrum.vectors))
+    filling, basis = dataclasses.replace(filling, h=dense.to_complex(filling.h), spectrum=spectrum), filling.basis
     zeros = jnp.broadcast_to(jnp.zeros_like(filling.h), filling.problem.batch + filling.h.shape[-2:])
 
     def density(change: Array) -> Array:
-        change = change if basis.w is None else kernels.sandwich(basis.w, change, kernels.adjoint(basis.w))
+        change = change if basis.w is None else dense.sandwich(basis.w, change, dense.adjoint(basis.w))
         perturbed = _Perturbed(filling, primitive.symmetrise(change))
         if interaction is None:
             return basis.density_out(perturbed.density())

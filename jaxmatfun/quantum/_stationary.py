@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmatfun._binding.known_derivative import change_of, constant, with_derivative
-from jaxmatfun._dense import kernels, krylov
-from jaxmatfun._tracing.traced import Traced
+from jaxmatfun._algorithms.linalg import krylov
+from jaxmatfun._core import dense
+from jaxmatfun._core.binding.known_derivative import change_of, constant, with_derivative
+from jaxmatfun._core.tracing.traced import Traced
 from jaxmatfun.quantum._fixed_point import FixedPoint, Model
 from jaxmatfun.quantum._free_energy import free_energy_of
 
@@ -74,5 +75,5 @@ def _unless_entangled(model: Model, p: Array) -> Array | int:
         range(energies.ndim, p.ndim),
     )
     miss = jnp.max(jnp.abs(weighted - lax.expand_dims(weights, members) * plain), axis=members)
-    level = math.sqrt(kernels.product_roundoff(p.dtype)) * jnp.max(jnp.abs(plain), axis=members)
-    return kernels.nan_unless(~jnp.any(miss > level), energies.dtype)
+    level = math.sqrt(dense.product_roundoff(p.dtype)) * jnp.max(jnp.abs(plain), axis=members)
+    return dense.nan_unless(~jnp.any(miss > level), energies.dtype)

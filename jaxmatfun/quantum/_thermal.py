@@ -13,13 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmatfun._binding import primitive
-from jaxmatfun._binding.known_derivative import with_derivative
-from jaxmatfun._binding.partial_rules import scale_derivatives
-from jaxmatfun._dense import kernels
+from jaxmatfun._algorithms.hermitian.daleckii_krein import DaleckiiKrein
+from jaxmatfun._algorithms.scalar.function import ScalarFunction
+from jaxmatfun._core import dense
+from jaxmatfun._core.binding import primitive
+from jaxmatfun._core.binding.known_derivative import with_derivative
+from jaxmatfun._core.binding.partial_rules import scale_derivatives
 from jaxmatfun._functions.traces import trace_of
-from jaxmatfun._hermitian.daleckii_krein import DaleckiiKrein
-from jaxmatfun._scalar.function import ScalarFunction
 from jaxmatfun.quantum._basis import Basis
 from jaxmatfun.quantum._levels import Spectrum
 from jaxmatfun.quantum._problem import System
@@ -39,12 +39,12 @@ class Ensemble(NamedTuple):
 
     def exponent(self, shift: Array) -> Array:
         # With a shift for each member, a gradient sums numbers across devices, and not matrices.
-        shifts = shift + jnp.zeros_like(kernels.trace(self.h), shift.dtype)
-        return self.beta * self.from_anchor - shifts * kernels.on_diagonal(self.h.shape[-1])
+        shifts = shift + jnp.zeros_like(dense.trace(self.h), shift.dtype)
+        return self.beta * self.from_anchor - shifts * dense.on_diagonal(self.h.shape[-1])
 
     @property
     def from_anchor(self) -> Array:
-        return self.h - self.anchor * kernels.on_diagonal(self.h.shape[-1])
+        return self.h - self.anchor * dense.on_diagonal(self.h.shape[-1])
 
 
 class Method(NamedTuple):
@@ -75,7 +75,7 @@ class _KeepingTheCount:
         gains = [] if more is None else [more]
         if moved.system.weights is not None:
             p = ensemble.basis.restricted(method.density(ensemble, shift))
-            gains.append(-System(moved.system.weights, ensemble.system.axes).total(kernels.diagonal(p).real))
+            gains.append(-System(moved.system.weights, ensemble.system.axes).total(dense.diagonal(p).real))
         slopes += [gain * method.stiffness(ensemble, shift) for gain in gains]
         return sum(slopes[1:], slopes[0])
 
@@ -123,7 +123,7 @@ def _response(ensemble: Ensemble, shift: Array, count: Array) -> Array:
     beyond = jnp.minimum(system.smallest(jnp.where(distances > depth, distances, jnp.inf)), 2 * depth + 2)
     lifted = jax.tree.map(lambda x: x[None], ensemble)
     d = _spectral(_scaled_slope, lifted, shift[None], depth, sides, jnp.where(is_single, (depth + beyond) / 2, jnp.inf))
-    traces = lifted.system.total(kernels.diagonal(d).real)
+    traces = lifted.system.total(dense.diagonal(d).real)
     (holes, particles), rates = d / traces, jnp.ones_like(traces)
     if not is_exponential:
         rates = jnp.where(deep, _rates(lifted, shift, distances, d / traces, traces, is_single), 1)
@@ -131,7 +131,7 @@ def _response(ensemble: Ensemble, shift: Array, count: Array) -> Array:
     if system.filling_may_vary:
         # A change in the filling tips that balance, in proportion to the stiffness. Past its range there is no answer.
         excess, most = count - system.total((z < 0).astype(z.dtype)), jnp.finfo(z.dtype).maxexp / 3
-        in_range = kernels.nan_unless(smearing.fall(0, depth_of(ensemble, shift)) <= most, z.dtype)
+        in_range = dense.nan_unless(smearing.fall(0, depth_of(ensemble, shift)) <= most, z.dtype)
         tilt = scale_derivatives(excess - lax.stop_gradient(excess), in_range) * _stiffness(ensemble, shift, most)
         # Rates that follow the traces have been tipped already.
         tilt = tilt if is_exponential else tilt * jnp.where(is_single[0], rates[0] * rates[1], 0)
@@ -216,4 +216,4 @@ def _spectral(f: Callable[..., Array], ensemble: Ensemble, shift: Array, *fixed:
     y = primitive.apply(algorithm, ensemble.exponent(held), frozen, parameters)
     y = y if ensemble.spectrum.vectors is None else primitive.symmetrise(y)
     y = y if f is _occupation else ensemble.basis.restricted(y)
-    return kernels.trace(y) if traced else y
+    return dense.trace(y) if traced else y

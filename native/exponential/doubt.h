@@ -1,5 +1,5 @@
 // An exponential that is in doubt: other roundings show its error, and single steps can take the last squarings'
-// place. `_general/squaring/doubt.py` and `_general/judge.py` are the reference.
+// place. `_algorithms/general/squaring/doubt.py` and `_algorithms/general/judge.py` are the reference.
 #pragma once
 
 #include "../balancing.h"

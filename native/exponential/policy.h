@@ -1,4 +1,4 @@
-// The constants of the exponential. Python chooses them all: this is `_Policy` in `_general/squaring/twin.py`.
+// The constants of the exponential. Python chooses them all: this is `_Policy` in `_algorithms/general/squaring/twin.py`.
 #pragma once
 
 #include <cstdint>

@@ -1,4 +1,4 @@
-// How often to halve A. `_general/squaring/scaling.py` is the reference, and gives the reasons.
+// How often to halve A. `_algorithms/general/squaring/scaling.py` is the reference, and gives the reasons.
 #pragma once
 
 #include "../matrix.h"

@@ -1,4 +1,4 @@
-// A Taylor polynomial and its squarings, on rows. `exponential.py` and `iterate.py` in `_general/squaring/` are the
+// A Taylor polynomial and its squarings, on rows. `exponential.py` and `iterate.py` in `_algorithms/general/squaring/` are the
 // reference.
 #pragma once
 

@@ -1,4 +1,4 @@
-// What comes before and after LAPACK in `_dense/schur.py`, which is the reference.
+// What comes before and after LAPACK in `_algorithms/linalg/schur.py`, which is the reference.
 //
 // schur_input: (A) -> (A in block triangular order, or zero if it is not finite).
 // schur_output: (A, LAPACK's T and Q for that) -> the fields of `SchurForm`.

@@ -1,0 +1,159 @@
+"""The series of exp(z x), in Chebyshev polynomials and in powers, and how many of its terms count."""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmatfun._core import dense, loops
+from jaxmatfun._core.binding.known_derivative import with_derivative
+from jaxmatfun._core.block_rows.table import MAX_ORDER
+
+# A longer table allows longer steps, but every call and every time pays for each term.
+TABLE_TERMS = 512
+# The largest |z| that those terms cover. For powers it is cancellation, by about exp(|z|) / √(2π|z|), that decides.
+TABLE_RADIUS = 360
+POWER_RADIUS = {64: 5, 32: 3}
+# The terms that a step of that length takes, rounded up to a multiple of 16.
+POWER_TERMS = {64: 48, 32: 32}
+# Where nothing cancels it is the table's length, or in single precision the range.
+ONE_SIGNED_RADIUS = {64: 300, 32: 60}
+# Within 45° of the real axis, Chebyshev's coefficients fall like a Gaussian long before their degree reaches |z|.
+_DAMPED = 0.7
+# Away from the interval's ends, each derivative weighs the last Chebyshev terms by about 4 more.
+ORDER_WEIGHT = 4.0**MAX_ORDER
+# Debye's expansion has its next term below 1e-17 beyond the table's radius.
+_DEBYE_TERMS = 7
+
+
+class Coefficients(NamedTuple):
+    """Those of a table, shape (terms, ...). Where z is not zero they go on without end, and come from a formula."""
+
+    table: Array
+    z: Array | None = None
+    factor: Array | None = None  # of the formula
+
+    def pair(self, number: Array) -> Array:
+        """Terms 2 number and 2 number + 1."""
+        found = lax.dynamic_slice_in_dim(self.table, 2 * number, 2)
+        found = jnp.where(2 * number < len(self.table), found, 0)
+        if self.z is None or self.factor is None:
+            return found
+        k = _along_first(np.arange(2), self.z) + (2 * number).astype(self.z.real.dtype)
+        is_long, side = self.z != 0, side_of(self.z)
+        terms = _debye(k, jnp.where(is_long, side * self.z, TABLE_RADIUS)) * jnp.where(k % 2, side, 1)
+        return jnp.where(is_long, terms * jnp.where(k > 0, 2, 1) * self.factor, found)
+
+    def times(self, factor: Array) -> "Coefficients":
+        return Coefficients(self.table * factor, self.z, None if self.factor is None else self.factor * factor)
+
+
+def side_of(z: Array) -> Array:
+    """1 or -1: the end of [-1, 1] at which exp(z x) is largest."""
+    return lax.stop_gradient(jnp.where(z.real < 0, -1, 1).astype(z.real.dtype))
+
+
+def is_damped(z: Array) -> Array:
+    return jnp.abs(z.real) >= _DAMPED * jnp.abs(z)
+
+
+def of_chebyshev(z: Array) -> Coefficients:
+    """Of exp(z (x - side)), for a z that is damped or within the table's radius."""
+    is_long = is_damped(z) & (jnp.abs(z) > TABLE_RADIUS)
+    return Coefficients(chebyshev_table(jnp.where(is_long, 0, z)), jnp.where(is_long, z, 0), jnp.ones_like(z))
+
+
+def chebyshev_table(z: Array) -> Array:
+    """The first of those. They are right if the last ones are negligible."""
+    return _scaled_bessel(z, side_of(z)) * _along_first(np.append(1, np.full(TABLE_TERMS - 1, 2)), z)
+
+
+def of_powers(z: Array) -> Array:
+    def advance(term: Array, k: Array) -> tuple[Array, Array]:
+        return term * z / k, term
+
+    return loops.scan(advance, jnp.ones_like(z), jnp.arange(1, TABLE_TERMS + 1, dtype=z.real.dtype))[1]
+
+
+def chebyshev_count(c: Coefficients) -> tuple[Array, Array]:
+    """For each z, the number of terms for derivatives of every order, and for the value alone."""
+    assert c.z is not None
+    for_value = _last_above(c.table, 1) + 1
+    for_all = jnp.minimum(jnp.maximum(_last_above(c.table, 1 / ORDER_WEIGHT) + 1, for_value + MAX_ORDER), TABLE_TERMS)
+    # The terms from k on add up to under exp(-L) / √(πL), where L is about k² Re(1 / z) / 2.
+    digits = -math.log(dense.unit_roundoff(c.z.dtype))
+    by_formula = _gaussian_count(c.z, digits + math.log(ORDER_WEIGHT)), _gaussian_count(c.z, digits - 2)
+    return jnp.maximum(for_all, by_formula[0]), jnp.maximum(for_value, by_formula[1])
+
+
+def _gaussian_count(z: Array, exponent: float) -> Array:
+    size = jnp.where(z == 0, 1, jnp.abs(z))
+    count = jnp.sqrt(2 * exponent * size * (size / jnp.abs(z.real))) * (1 + exponent / (8 * size))
+    return jnp.ceil(jnp.where(z == 0, 0, jnp.fmin(count, 2**30))).astype(np.int32)
+
+
+def power_count(coefficients: Array, may_cancel: Array) -> Array:
+    """A derivative of order j has the value's terms, j places later."""
+    shares = coefficients / jnp.where(may_cancel, 1, jnp.max(jnp.abs(coefficients), axis=0))
+    return jnp.minimum(_last_above(shares, 1) + MAX_ORDER + 1, TABLE_TERMS)
+
+
+def _last_above(coefficients: Array, share: float) -> Array:
+    counts = jnp.abs(coefficients) > share * dense.unit_roundoff(coefficients.dtype)
+    return jnp.max(jnp.where(counts, lax.broadcasted_iota(np.int32, counts.shape, 0), 0), axis=0)
+
+
+def _scaled_bessel(z: Array, side: Array) -> Array:
+    """exp(-side z) I_k(z)."""
+    return with_derivative(_bessel_slope, _by_continued_fraction(lax.stop_gradient(z), side), (z, side))
+
+
+def _by_continued_fraction(z: Array, side: Array) -> Array:
+    """That of the ratios, which keeps even the tiny last terms accurate."""
+    tiny = jnp.finfo(z.dtype).eps ** 2
+
+    def ratio(above: Array, k: Array) -> tuple[Array, Array]:
+        divisor = 2 * k + z * above
+        return (z / jnp.where(divisor == 0, tiny, divisor),) * 2
+
+    ratios = loops.scan(ratio, jnp.zeros_like(z), jnp.arange(1, TABLE_TERMS, dtype=side.dtype), reverse=True)[1]
+    terms = loops.scan(lambda term, r: (term * r, term), jnp.ones_like(z), jnp.concatenate([ratios, 0 * ratios[:1]]))[1]
+    # exp(side z) = I_0 + 2 (side I_1 + I_2 + side I_3 + ...)
+    return terms / (terms[0] + 2 * (side * jnp.sum(terms[1::2], axis=0) + jnp.sum(terms[2::2], axis=0)))
+
+
+def _bessel_slope(terms: Array, given: tuple[Array, Array], changes: tuple[Array, None]) -> Array:
+    below, above = jnp.concatenate([terms[1:2], terms[:-1]]), jnp.concatenate([terms[1:], 0 * terms[:1]])
+    return ((below + above) / 2 - given[1] * terms) * changes[0]
+
+
+def _debye(k: Array, z: Array) -> Array:
+    """exp(-z) I_k(z) for a large damped z with a positive real part, by Debye's uniform expansion."""
+    q = k / z
+    root = jnp.sqrt(1 + q * q)
+    shift, inverse = q / (1 + root), 1 / (z * root)
+    p_squared, total = (q / root) ** 2, 0 * root
+    for row in reversed(_debye_polynomials()):
+        total = total * inverse + _horner(row, p_squared)
+    return jnp.exp(k * (shift - jnp.log1p(q + q * shift))) * jnp.sqrt(inverse / (2 * np.pi)) * total
+
+
+def _horner(coefficients: list[float], x: Array) -> Any:
+    return coefficients[0] + x * _horner(coefficients[1:], x) if len(coefficients) > 1 else coefficients[0]
+
+
+@functools.cache
+def _debye_polynomials() -> list[list[float]]:
+    """u_j(p) / p^j in powers of p², from u_(j+1) = p² (1 - p²) u_j' / 2 + the integral of (1 - 5p²) u_j / 8."""
+    p, u, rows = np.polynomial.Polynomial([0, 1]), np.polynomial.Polynomial([1]), []
+    for j in range(_DEBYE_TERMS):
+        rows.append(u.coef[j::2].tolist())
+        u = p**2 * (1 - p**2) * u.deriv() / 2 + ((1 - 5 * p**2) * u).integ() / 8
+    return rows
+
+
+def _along_first(vector: np.ndarray, like: Array) -> np.ndarray:
+    return vector.astype(like.real.dtype).reshape(-1, *(1,) * like.ndim)

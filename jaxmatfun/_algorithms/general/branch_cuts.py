@@ -1,0 +1,97 @@
+"""Roots, the logarithm, powers and the sign: an iteration, with a Schur form behind it."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple, Protocol
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmatfun._algorithms.general import judge, verdict
+from jaxmatfun._algorithms.general.balancing import Normalised, Scales
+from jaxmatfun._core import dense
+from jaxmatfun._core.binding.algorithm import Parameters, Plan, Variation
+from jaxmatfun._core.block_rows.block_row import Row
+
+
+class FastWay(Protocol):
+    """Results are those of the undivided row."""
+
+    def attempt(self, normal: Normalised, variation: Variation, /) -> verdict.Attempt: ...
+
+    def rows(self, normal: Normalised, parameters: Parameters, decisions: Any, /) -> list[Row]: ...
+
+
+class Found(NamedTuple):
+    """What a safe way makes of A."""
+
+    value: Array
+    decisions: Any
+    doubt: Array
+    schur_vectors: Array
+    exists: Array | bool = True  # if not, A is real and the value is the real part of a complex one
+    # As a power above one is. It needs no tiny eigenvalue's digits, and so gains nothing from balancing their rows.
+    is_flat_at_zero: Array | bool = False
+
+
+class SafeWay(Protocol):
+    floor: float  # the size below which its result counts as zero
+
+    def evaluate(self, normal: Normalised, variation: Variation, /) -> Found: ...
+
+    def blank(self, value: Array, a: Array, /) -> Any:
+        """Zeros in the shapes of the plan's decisions."""
+
+    def rows(self, normal: Normalised, parameters: Parameters, decisions: Any, /) -> list[Row]: ...
+
+
+@dataclasses.dataclass(frozen=True)
+class Safeguarded:
+    """Without a safe way, what the fast one cannot be trusted with is NaN."""
+
+    fast: FastWay
+    safe: SafeWay | None
+
+    def plan(self, a: Array, variation: Variation) -> Plan:
+        normal, safe = Normalised.of(Row.of(a), Scales.of(a)), self.safe
+        attempt = self.fast.attempt(normal, variation)
+        needs_a_residual = normal.scales.is_far_from_the_user_s & jnp.logical_not(attempt.is_scale_free)
+        recheck = verdict.Recheck(needs_a_residual, functools.partial(normal.holds_for_the_user, attempt.value))
+        attempt = attempt._replace(value=normal.restore(Row.of(attempt.value)).base)
+        value, choice = verdict.decide(
+            attempt,
+            None if safe is None else functools.partial(_safely, safe, a, normal.scales, variation),
+            None if safe is None else (normal.scales, safe.blank(attempt.value, a)),
+            recheck,
+        )
+        return Plan(value, (normal.scales, choice))
+
+    def expand(self, x: Row, parameters: Parameters, decisions: tuple[Scales, verdict.Choice]) -> list[Row]:
+        def rows(way: FastWay | SafeWay, scales: Scales, decisions: Any) -> list[Row]:
+            normal = Normalised.of(x, scales)
+            return [normal.restore(row) for row in way.rows(normal, parameters, decisions)]
+
+        (scales, choice), safe = decisions, self.safe
+        fast = rows(self.fast, scales, choice.fast)
+        return fast if safe is None else verdict.follow(choice, fast, lambda: rows(safe, *choice.safe))
+
+
+def _safely(way: SafeWay, a: Array, balanced: Scales, variation: Variation) -> Plan:
+    """A Schur form is accurate in norm only, so its coordinates matter. The decisions start with those it took."""
+
+    def evaluate(trial: judge.Trial) -> judge.Evaluation:
+        assert trial.is_balanced is not None
+        assert trial.is_nudged_in_norm is not None
+        scales = balanced.only_where(trial.is_balanced, a)
+        normal = Normalised.of(Row.of(a), scales)
+        found = way.evaluate(normal._replace(x=Row.of(trial.nudged(normal.x.base))), variation)
+        # A nudge in norm is there to measure the condition, also if it takes a tiny eigenvalue below zero.
+        y = found.value * dense.nan_unless(found.exists | trial.is_nudged_in_norm, a.dtype)
+        value = normal.restore(Row.of(y)).base
+        growth = jnp.where(found.is_flat_at_zero, normal.magnification(y), 0)
+        if variation.order:
+            growth = jnp.maximum(growth, normal.mixing(found.schur_vectors, y) ** (variation.order + 1))
+        bound = growth * dense.unit_roundoff(a.dtype)
+        return judge.Evaluation(Plan(value, (scales, found.decisions)), value, found.doubt, normal.residual(y), bound)
+
+    return judge.confirmed(evaluate, a.dtype, way.floor, is_rescaled=balanced.is_far_from_the_user_s)

@@ -1,0 +1,15 @@
+"""Inverses of rows."""
+
+from jaxmatfun._algorithms.linalg.inversion import invert, is_invertible
+from jaxmatfun._core import dense
+from jaxmatfun._core.block_rows.block_row import Row
+
+
+def inverse(x: Row) -> Row:
+    return x.inverse(invert(x.base)[0])
+
+
+def checked_inverse(x: Row) -> Row:
+    """NaN for a matrix that is singular to rounding."""
+    base, _ = invert(x.base)
+    return x.inverse(base * dense.nan_unless(is_invertible(x.base, base), x.dtype))

@@ -1,0 +1,81 @@
+"""The logarithm, by square roots until A is near I, and then a series."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmatfun._algorithms.general import verdict
+from jaxmatfun._algorithms.general.balancing import Normalised
+from jaxmatfun._algorithms.general.inversion import inverse
+from jaxmatfun._algorithms.general.iterations import near_identity
+from jaxmatfun._algorithms.general.iterations.convergence import Steps
+from jaxmatfun._algorithms.general.iterations.roots import iterated_root, retraced_root
+from jaxmatfun._algorithms.linalg.inversion import invert, is_nonsingular
+from jaxmatfun._core import dense, loops
+from jaxmatfun._core.binding.algorithm import Parameters, Variation
+from jaxmatfun._core.block_rows.block_row import Row, where
+
+# Near I, a normal matrix's departure is below 3. The inverse and the series lose about its square.
+_TRUSTED_DEPARTURE = 30
+
+
+class Roots(NamedTuple):
+    """A / 2^centre is near I after `taken` square roots."""
+
+    centre: Array
+    taken: Array
+    first: Steps
+    later: Steps  # the most that any other root took, which is far fewer
+
+
+@dataclasses.dataclass(frozen=True)
+class Logarithm:
+    def attempt(self, normal: Normalised, variation: Variation) -> verdict.Attempt:
+        (log, roots, trusted, _), _ = iterated_logarithm(normal.x.base, variation.order)
+        return verdict.Attempt(Row.of(log).shift(normal.log_scale).base, roots, trusted)
+
+    def rows(self, normal: Normalised, _: Parameters, roots: Roots) -> list[Row]:
+        return [retraced_logarithm(normal.x, roots).shift(normal.log_scale)]
+
+
+def iterated_logarithm(a: Array, order: int) -> tuple[verdict.Attempt, Array]:
+    """Of a balanced matrix of moderate size. Also its condition: ‖A‖ ‖A⁻¹‖ / n in the Frobenius norm."""
+    # The eigenvalues are centred on one. A power of two leaves a matrix near I as it is.
+    n, (a_inverse, log_determinant) = a.shape[-1], invert(a)
+    condition = dense.frobenius_norm(a) * dense.frobenius_norm(a_inverse) / n
+    nonsingular, finite = is_nonsingular(a, a_inverse), dense.everywhere(jnp.isfinite(a))
+    mean = jnp.where(nonsingular, log_determinant, 0) / (n * math.log(2))
+    centre = jnp.round(mean).astype(np.int32).clip(jnp.finfo(a.dtype).minexp // 4)
+    a = a * (dense.power_of_two(-centre, a.dtype) * dense.nan_unless(nonsingular, a.dtype))
+
+    def take_root(state: tuple[Array, Array, Roots]) -> tuple[Array, Array, Roots]:
+        a, far, roots = state
+        root, steps, trusted, _ = iterated_root(a, order, wanted=far)
+        a, is_first = jnp.where(far, root * dense.nan_unless(trusted, a.dtype), a), roots.taken == 0
+        first = Steps(*(jnp.where(is_first, new, old) for new, old in zip(steps, roots.first, strict=True)))
+        later = Steps(*(jnp.where(is_first, 0, jnp.maximum(*both)) for both in zip(steps, roots.later, strict=True)))
+        roots = Roots(centre, roots.taken + far, first, later)
+        return a, far & near_identity.needs_a_root(a, roots.taken), roots
+
+    zero = jnp.zeros_like(centre)
+    start = a, near_identity.needs_a_root(a, 0), Roots(centre, zero, Steps(zero, zero), Steps(zero, zero))
+    a, _, roots = loops.while_loop(lambda state: jnp.any(state[1]), take_root, start)
+    trusted = ~finite | (verdict.departure(a) <= _TRUSTED_DEPARTURE)
+    return verdict.Attempt(_from_last_root(Row.of(a), roots).base, roots, trusted), condition
+
+
+def retraced_logarithm(x: Row, roots: Roots) -> Row:
+    def take_root(x: Row, left: Array) -> Row:
+        counts = (jnp.where(left == roots.taken, *both) for both in zip(roots.first, roots.later, strict=True))
+        return where(left > 0, retraced_root(x, Steps(*(jnp.where(left > 0, count, 0) for count in counts))), x)
+
+    return _from_last_root(loops.repeat(take_root, x * dense.power_of_two(-roots.centre, x.dtype), roots.taken), roots)
+
+
+def _from_last_root(x: Row, roots: Roots) -> Row:
+    y = near_identity.logarithm(x, roots.taken, inverse) * dense.power_of_two(roots.taken, x.dtype)
+    return y.shift(roots.centre.astype(x.base.real.dtype) * math.log(2))

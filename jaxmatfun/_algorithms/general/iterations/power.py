@@ -1,0 +1,101 @@
+"""A^p = A^k exp((p - k) log A), with k the whole part of p. Differentiable in p."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmatfun._algorithms.general import verdict
+from jaxmatfun._algorithms.general.balancing import Normalised
+from jaxmatfun._algorithms.general.inversion import checked_inverse
+from jaxmatfun._algorithms.general.iterations.integer_power import is_whole, natural_power
+from jaxmatfun._algorithms.general.iterations.logarithm import Roots, iterated_logarithm, retraced_logarithm
+from jaxmatfun._algorithms.general.squaring.exponential import scaled_exponential
+from jaxmatfun._algorithms.general.squaring.scaling import Scaling, measure, scale_down
+from jaxmatfun._core.binding.algorithm import Parameters, Variation
+from jaxmatfun._core.block_rows.block_row import Row, where
+
+# The logarithm's steps lose about ten times what the condition number alone would, which makes this the tolerated loss.
+_MOST_UNEXPLAINED = verdict.TOLERATED_LOSS / 10
+
+
+class _Decisions(NamedTuple):
+    needs_logarithm: Array
+    roots: Roots
+    scaling: Scaling
+
+
+@dataclasses.dataclass(frozen=True)
+class Power:
+    """Its one parameter is the exponent, of shape (..., 1, 1). A fraction is known to have no whole part."""
+
+    is_fraction: bool = False
+
+    def attempt(self, normal: Normalised, variation: Variation) -> verdict.Attempt:
+        (p,), p_varies = variation.parameters.bases, variation.parameters.vary
+        whole, fraction = is_whole(p), p - _whole_part(p)
+        # Where no exponent needs the logarithm, that of I is quick and cannot fail.
+        needed = jnp.any(~whole, axis=_spread_axes(normal.x.base, p), keepdims=True) | p_varies
+        (log, roots, trusted, _), condition = iterated_logarithm(
+            where(needed, normal.x, normal.x.identity()).base, variation.order
+        )
+        measured = measure(Row.of(log).shift(normal.log_scale).base * fraction, variation.order)
+        rest, scaling = measured.plan(scaled_exponential(measured.scaled).whole(), jnp.exp)
+        # For p > 1 the two factors' derivatives cancel, by the condition number for each order. The problem's own
+        # condition explains all of that but its power p - 1.
+        cancels = condition**variation.order > verdict.TOLERATED_LOSS * 3.0**variation.order
+        is_lossy = cancels & (condition ** (p.real - 1) > _MOST_UNEXPLAINED)
+        value = self._with_whole_part(normal.undivided, p, Row.of(rest)).base
+        trusted &= ~is_lossy
+        if not self.is_fraction:
+            # The whole power shrinks what is huge in the fraction's, and then no residual shows that one's errors.
+            trusted &= ~((p.real > 1) & (normal.magnification(value) > verdict.TOLERATED_LOSS))
+        is_a_product = whole & (not p_varies)
+        decisions = _Decisions(jnp.broadcast_to(needed, roots.taken.shape), roots, scaling)
+        return verdict.Attempt(value, decisions, trusted | is_a_product | ~jnp.isfinite(p), is_a_product)
+
+    def rows(self, normal: Normalised, parameters: Parameters, decisions: _Decisions) -> list[Row]:
+        (p,) = parameters.bases
+        x = where(decisions.needs_logarithm, normal.x, normal.x.identity())
+        log = retraced_logarithm(x, decisions.roots).shift(normal.log_scale)
+        scaled = scale_down(log * (p - _whole_part(p)), decisions.scaling)
+        rows = [self._with_whole_part(normal.undivided, p, scaled.restore(scaled_exponential(scaled).whole())).filled()]
+        for _ in range(parameters.box.degree):
+            rows.append(rows[-1] @ log)
+        return by_shifts(rows, parameters)
+
+    def _with_whole_part(self, x: Row, p: Array, rest: Row) -> Row:
+        """X^k times the rest, which a whole p does not use."""
+        if self.is_fraction:
+            return where(p == 0, x.identity(), rest)
+        k = _whole_part(p)
+        factor = where(k < 0, lax.cond(jnp.any(k < 0), lambda: checked_inverse(x).filled(), x.filled), x)
+        integral = natural_power(factor, jnp.abs(k))
+        return where(is_whole(p), integral, integral @ rest)
+
+
+def _whole_part(p: Array) -> Array:
+    return jnp.where(jnp.isfinite(p), jnp.trunc(p.real), 0)
+
+
+def by_shifts(rows: list[Row], parameters: Parameters) -> list[Row]:
+    """The wanted terms of A^p's series in p, from the rows A^p (log A)^j."""
+    terms = _change_of_exponent(rows, parameters) if parameters.vary else {}
+    return [terms[shift] if shift else rows[0] for shift in parameters.shifts]
+
+
+def _change_of_exponent(rows: list[Row], parameters: Parameters) -> dict[int, Row]:
+    """The terms of A^(p + d) - A^p, which is the sum over j > 0 of A^p (log A)^j d^j / j!."""
+    box = parameters.box
+    weights = change = box.terms(parameters.values[0]).at[0].set(0)
+    terms = {shift: rows[1] * change[shift] for shift in parameters.shifts}
+    for j in range(2, box.degree + 1):
+        weights = box.multiply(weights, change) / j
+        terms = {shift: term + rows[j] * weights[shift] for shift, term in terms.items()}
+    return terms
+
+
+def _spread_axes(a: Array, p: Array) -> tuple[int, ...]:
+    """The batch axes along which one matrix meets several exponents."""
+    return tuple(i for i in range(a.ndim - 2) if a.shape[i] == 1 and p.shape[i] != 1)

@@ -1,0 +1,68 @@
+"""A power of a matrix near the identity, with the identity held apart.
+
+Adding it would round away the slow modes of a stiff matrix, an error that each squaring doubles. Held apart, a
+needless squaring costs only time.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmatfun._core import dense, loops
+from jaxmatfun._core.block_rows.block_row import Row, where
+
+# A diagonal entry that has fallen this far below one takes its one back, and so keeps its relative accuracy. One more
+# squaring would halve it, and cancel a bit.
+DECAYED = 0.3
+
+
+class Iterate(NamedTuple):
+    """The matrix is Y + diag(ones)."""
+
+    y: Row
+    ones: Array  # a column of ones and zeros
+    hump: Array  # the most that each diagonal entry would have grown to, had it been squared alone
+
+    @staticmethod
+    def above_identity(y: Row) -> "Iterate":
+        ones = jnp.ones_like(y.base.real[..., :1])
+        return Iterate(y, ones, 0 * ones)
+
+    @staticmethod
+    def of(x: Row) -> "Iterate":
+        ones = (dense.diagonal(x.base).real > 1 - DECAYED).astype(x.base.real.dtype)
+        return Iterate(x.shift(-ones), ones, 0 * ones)
+
+    def whole(self) -> Row:
+        return self.y.shift(self.ones)
+
+    def squared(self, is_wanted: Array | bool = True) -> "Iterate":
+        y, ones, hump = self
+        size = jnp.abs(lax.stop_gradient(dense.diagonal(y.base).real + ones))
+        square = where(is_wanted, y.times(y, stored=True) + y * (ones + ones.mT), y)
+        return self._with(square, jnp.where(is_wanted, jnp.maximum(hump, size) ** 2, hump))
+
+    def times(self, other: "Iterate") -> "Iterate":
+        """The product with another power of the same matrix. It has no hump of its own."""
+        y, ones = self.y @ other.whole() + other.y * self.ones, self.ones * other.ones
+        return Iterate(y, ones, self.hump)._with(y, self.hump)
+
+    def squared_repeatedly(self, counts: Array, *, peeled: bool = False, usual: int = 0) -> "Iterate":
+        """If the last squaring is `peeled` off the loop, XLA drops the blocks that are not wanted."""
+        last = loops.repeat(
+            lambda iterate, left: iterate.squared(left > 0), self, counts - 1 if peeled else counts, usual
+        )
+        return last.squared(counts > 0) if peeled else last
+
+    def cancellation(self) -> Array:
+        return cancellation(self.hump, self.whole().base)
+
+    def _with(self, y: Row, hump: Array) -> "Iterate":
+        kept = jnp.where(dense.diagonal(self.y.base).real < -DECAYED, 0, self.ones)
+        return Iterate(y.shift(self.ones - kept), kept, hump)
+
+
+def cancellation(hump: Array, y: Array) -> Array:
+    """For a normal matrix the hump is below the result's norm. Whatever it has beyond that has cancelled."""
+    return dense.largest(hump) / (y.shape[-1] * dense.size_of(y))

@@ -1,0 +1,264 @@
+"""A scalar function that is traced once, with whatever it closes over as explicit parameters."""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmatfun._algorithms.scalar.cancellation import may_cancel, names_in
+from jaxmatfun._core import dense
+from jaxmatfun._core.binding import placement
+from jaxmatfun._core.binding.algorithm import Parameters
+from jaxmatfun._core.binding.two_way import warn_of_unused_rule
+from jaxmatfun._core.block_rows.series import Box, Series, value_of, with_term
+from jaxmatfun._core.settings import own_settings
+from jaxmatfun._core.taylor import effects
+from jaxmatfun._core.taylor.custom_rules import Keyed, trace_with_closures
+from jaxmatfun._core.taylor.interpreter import Interpreter
+from jaxmatfun._core.taylor.jitter import Jitter
+from jaxmatfun._core.taylor.program import Program, Step
+from jaxmatfun._core.taylor.unrolled import Lazy, NotUnrolledError, Unrolled
+from jaxmatfun._core.tracing.reverse_rules import without_rules
+
+# Up to this many terms, straight-line code is many times faster than loops, and no slower to compile.
+_MOST_UNROLLED = 26
+# The second run that shows cancellation errs by this many roundings.
+_JITTER = 64
+# A function with any other primitive may have pieces, and is searched for kinks.
+_ANALYTIC = frozenset(
+    """acos acosh add add_any asin asinh atan atanh broadcast_in_dim closed_call concatenate
+    convert_element_type copy cos cosh cospi div dot_general dynamic_slice eq exp exp2 exp2m1 expm1
+    fma fmuladd integer_pow iota jit log log1p log2 log2p1 logistic mul ne neg one_minus_square
+    polynomial pow reduce_prod reduce_sum reshape rev rsqrt scan select_n sin sinh sinpi slice sqrt
+    square squeeze stack sub tan tanh tanpi transpose unstack""".split()  # noqa: SIM905
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class ScalarFunction:
+    """Its methods take points as columns, shape (..., n, 1), whose batch axes broadcast with the parameters'."""
+
+    code: Keyed  # of the parameters, then x
+    argument: Any  # the dtype of x
+    dtype: Any  # of the result
+    may_cancel: bool = False  # whether its terms can lose digits that its value keeps
+    # "zero": f is zero near an exact zero. "odd": f(-x) = -f(x), and so too unless f passes through the origin.
+    extension: str | None = None
+    is_derivative: bool = False  # then its value is a term too, and may cancel
+    may_level_off: bool = False  # whether it can be nearly constant over more than its series covers
+
+    @property
+    def is_one_formula(self) -> bool:
+        """Whether it is made of analytic operations and guards at single points, so that it has no pieces."""
+        steps = self.code.program.steps
+        return _ANALYTIC.issuperset(name for step in steps for name in names_in(step.name, step.params))
+
+    def extended(self, extension: str) -> "ScalarFunction":
+        return dataclasses.replace(self, extension=extension)
+
+    def derivative(self, parameters: Sequence[Array], rank: int) -> "ScalarFunction":
+        """f', for parameters like these, which have `rank` batch axes."""
+
+        def slope(*arguments: Array) -> Array:
+            *values, x = arguments
+            return jax.jvp(lambda x: self.code.program.run([*values, x])[0], (x,), (jnp.ones_like(x),))[1]
+
+        return dataclasses.replace(self._rewritten(slope, parameters, rank), is_derivative=True)
+
+    def above_a_cutoff(self, parameters: Sequence[Array], rank: int) -> "ScalarFunction":
+        """Zero up to a cutoff. The last two parameters are new: that cutoff, and a point where f is defined."""
+
+        def masked(*arguments: Array) -> Array:
+            *values, cutoff, harmless, x = arguments
+            return jnp.where(x <= cutoff, 0, self.code.program.run([*values, jnp.where(x <= cutoff, harmless, x)])[0])
+
+        return self._rewritten(masked, parameters, rank)
+
+    def _rewritten(self, f: Callable[..., Array], parameters: Sequence[Array], rank: int) -> "ScalarFunction":
+        with placement.nowhere():
+            examples = [jax.ShapeDtypeStruct(p.shape[rank:], p.dtype) for p in parameters]
+            code = Keyed.of(Program.trace(f, *examples, jax.ShapeDtypeStruct((), self.argument)))
+        return dataclasses.replace(self, code=code)
+
+    @staticmethod
+    def of(f: Callable[..., Array], *examples: Array) -> "ScalarFunction":
+        """From f(*parameters, x), which closes over nothing and whose terms do not cancel."""
+        with placement.nowhere(), own_settings():
+            types = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in examples]
+            return ScalarFunction(Keyed.of(Program.trace(f, *types)), types[-1].dtype, jax.eval_shape(f, *types).dtype)
+
+    @staticmethod
+    def trace(
+        f: Callable[[Array], Any], dtype: Any, *, warn_of_rules: bool = False
+    ) -> tuple["ScalarFunction", list[Any]]:
+        """The function at `dtype`, and the arrays that it closes over. A `custom_vjp` rule is not used."""
+
+        def checked(x: Array) -> Array:
+            y = f(x)
+            if not isinstance(y, Array | np.ndarray | np.number | int | float | complex) or np.shape(y) != ():
+                got = f"shape {np.shape(y)}" if hasattr(y, "shape") else type(y).__name__
+                raise TypeError(
+                    f"f must map a scalar to a scalar, but returned {got}. For a batch of functions use jax.vmap."
+                )
+            y = jnp.asarray(y)
+            return y.astype(dense.to_complex(x).dtype if dense.is_complex(y) else x.dtype)
+
+        try:
+            traced = trace_with_closures(checked, jax.ShapeDtypeStruct((), dtype))
+        except (jax.errors.JAXTypeError, jax.errors.TracerArrayConversionError) as error:
+            raise TypeError(
+                "f must be written in JAX, but it needs the concrete value of its argument. "
+                "Use jax.numpy for numpy or math, and jnp.where for if."
+            ) from error
+        with own_settings():
+            jaxpr = without_rules(traced)
+            if warn_of_rules and jaxpr is not traced:
+                warn_of_unused_rule()
+            program = effects.sealed(Program.of(jaxpr, open_constants=True, placed=False))
+            return ScalarFunction(
+                Keyed.of(program), np.dtype(dtype), jaxpr.out_avals[0].dtype, may_cancel(program), may_level_off=True
+            ), list(jaxpr.consts)
+
+    def values_and_noise(self, points: Array, parameters: Parameters) -> tuple[Array, Array]:
+        """f at the parameters' base, and a running bound on its rounding error, in units of roundoff.
+
+        The bound exceeds |f| where f cancels, as 1 - sigmoid does in its tail.
+        """
+
+        def one(x: Array, *values: Any) -> tuple[Array, Array]:
+            (y,) = self.code.program.run([*values, _Noisy(x, jnp.abs(x))], _propagate_noise)
+            value, noise = (y.value, y.noise) if isinstance(y, _Noisy) else (jnp.asarray(y), 0)
+            return value, jnp.fmax(noise, jnp.abs(value))
+
+        points, signs, kept = self._extension_at(points, parameters)
+        values, noise = _over_points(one, [points], parameters.bases)
+        return (values, noise) if kept is None else (jnp.where(kept, values * signs, 0), jnp.where(kept, noise, 0))
+
+    def _extension_at(self, points: Array, parameters: Parameters) -> tuple[Array, Any, Array | None]:
+        """Where to evaluate f, the signs that mirror it, and which points keep their terms."""
+        if self.extension is None:
+            return points, 1, None
+        kept, signs = points != 0, jnp.where(points < 0, -1, 1).astype(points.dtype) if self.extension == "odd" else 1
+        if self.extension == "odd":
+            zero = jnp.zeros((1,) * points.ndim, points.dtype)
+            value, slope = self._terms(zero, zero + 1, 2, Parameters(parameters.bases, parameters.bases), None)[0]
+            kept |= (value == 0) & jnp.isfinite(slope)
+        # A point that is left out is evaluated at another, so that no NaN gets into a gradient in the parameters.
+        peak = dense.largest(jnp.abs(points))
+        return jnp.where(kept, points * signs, jnp.where(peak > 0, peak, 1)), signs, kept
+
+    def _extended_terms(
+        self, points: Array, steps: Array, count: int, parameters: Parameters, amount: Array | None
+    ) -> Array:
+        places, signs, kept = self._extension_at(points, parameters)
+        table = self._terms(places, steps * signs, count, parameters, amount)
+        if kept is None:
+            return table
+        if self.extension == "odd":
+            # An odd function has no value at zero, and f may have only its first terms there, as x^1.5 has.
+            fixed = (
+                self._terms(places, steps, count, Parameters(parameters.bases, parameters.bases), None)
+                if parameters.vary
+                else table
+            )
+            kept &= (points != 0) | (jnp.isfinite(fixed) & (np.arange(count) > 0).reshape(-1, *(1,) * points.ndim))
+        return jnp.where(kept, table * signs, 0)
+
+    def taylor(self, points: Array, steps: Array, count: int, parameters: Parameters) -> Array:
+        """Shape (shifts, count, ..., n, 1): the terms in t of f(x + step t), for each shift of the parameters."""
+        return self._extended_terms(points, steps, count, parameters, None)
+
+    def taylor_with_errors(
+        self, points: Array, steps: Array, count: int, parameters: Parameters
+    ) -> tuple[Array, Array | None]:
+        """`taylor`, and an estimate of its rounding errors if it may cancel. It is not finite at an isolated point."""
+        if not self.may_cancel:
+            return self.taylor(points, steps, count, parameters), None
+        amounts = jnp.array([0, _JITTER * dense.unit_roundoff(points.dtype)], points.real.dtype)
+        terms, other = jax.vmap(lambda amount: self._extended_terms(points, steps, count, parameters, amount))(amounts)
+        return terms, jnp.abs(terms - other) / _JITTER
+
+    def _terms(self, points: Array, steps: Array, count: int, parameters: Parameters, amount: Array | None) -> Array:
+        box, inner = Box((count, *parameters.box.shape)), parameters.box.size
+        wanted = [[(k, *parameters.box.indices[shift]) for k in range(count)] for shift in parameters.shifts]
+
+        def jitter() -> Jitter | None:
+            return None if amount is None else Jitter(amount)
+
+        def unrolled(x: Array, step: Array, *values: Any) -> list[list[Array]]:
+            def lazy(p: Series) -> Lazy:
+                return Lazy(p.terms[0], lambda i: None if i[0] else p.terms[parameters.box.indices.index(i[1:])])
+
+            line = Lazy(x, lambda i: step if sum(i) == i[0] == 1 else None) if count > 1 else x
+            arguments = [lazy(p) if isinstance(p, Series) else p for p in values]
+            (y,) = Unrolled(box, jitter()).run(self.code.program, [*arguments, line])
+            y = y if isinstance(y, Lazy) else Lazy(jnp.asarray(y), lambda _: None)
+            return [[jnp.zeros((), self.dtype) if y[i] is None else y[i] for i in row] for row in wanted]
+
+        def looped(x: Array, step: Array, *values: Any) -> Array:
+            line = Series(with_term(box.constant(x), inner, step)) if count > 1 else x
+            widths = [(0, box.size - inner)]
+            padded = [
+                Series(jnp.pad(p.terms, widths + [(0, 0)] * (p.terms.ndim - 1))) if isinstance(p, Series) else p
+                for p in values
+            ]
+            interpreter = Interpreter(
+                box, sealed=True, jitter=jitter(), lines=[line] if isinstance(line, Series) else []
+            )
+            (y,) = interpreter.run(self.code.program, [*padded, line])
+            return box.terms(y).reshape(count, inner).T[np.array(parameters.shifts)]
+
+        columns = jnp.broadcast_arrays(points, steps.astype(points.dtype))
+        if box.size <= _MOST_UNROLLED:
+            with contextlib.suppress(NotUnrolledError):
+                return jnp.stack([jnp.stack(row) for row in _over_points(unrolled, columns, parameters.values)])
+        return jnp.moveaxis(_over_points(looped, columns, parameters.values), (-2, -1), (0, 1))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Noisy:
+    value: Array
+    noise: Array
+
+
+def _propagate_noise(step: Step, *operands: Any) -> list[Any]:
+    values = [x.value if isinstance(x, _Noisy) else x for x in operands]
+    results = step(*values)
+    moving = [i for i, result in enumerate(results) if jnp.issubdtype(result.dtype, jnp.inexact)]
+    sources = [i for i, x in enumerate(operands) if isinstance(x, _Noisy)]
+    if not (moving and sources):
+        return results
+    noise = {i: jnp.abs(results[i]) for i in moving}
+    for source in sources:
+        nudge = operands[source].noise.astype(values[source].dtype)
+        changes = dict(zip(moving, step.slope(values, {source: nudge}), strict=True))
+        noise = {i: noise[i] + jnp.nan_to_num(jnp.abs(changes[i]), posinf=0) for i in moving}
+    return [_Noisy(result, noise[i]) if i in noise else result for i, result in enumerate(results)]
+
+
+def _over_points(one: Callable[..., Any], columns: Sequence[Array], parameters: Sequence[Any]) -> Any:
+    """Map one(*entries of the columns, *parameters) over the points and the batch."""
+    rank = columns[0].ndim - 2
+    shapes = [x.shape[:rank] for x in (*columns, *map(value_of, parameters))]
+    batch = jnp.broadcast_shapes(*shapes)
+    columns = [jnp.broadcast_to(x, batch + x.shape[rank:]) for x in columns]
+    for _ in range(2):
+        one = jax.vmap(one, [0] * len(columns) + [None] * len(parameters))
+
+    def first_axis(p: Any) -> int:
+        return int(isinstance(p, Series))
+
+    def without_units(p: Any) -> Any:
+        axes = [first_axis(p) + i for i in range(rank) if value_of(p).shape[i] == 1]
+        return jax.tree.map(lambda array: jnp.squeeze(array, axes), p)
+
+    for i in reversed(range(rank)):
+        one = jax.vmap(
+            one, [0] * len(columns) + [None if value_of(p).shape[i] == 1 else first_axis(p) for p in parameters]
+        )
+    return one(*columns, *map(without_units, parameters))

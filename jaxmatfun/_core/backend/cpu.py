@@ -1,0 +1,57 @@
+"""Plain JAX code for the ways in which XLA on the CPU differs from XLA elsewhere. It changes no formula."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmatfun._core.backend import choice
+
+Result = TypeVar("Result")
+
+# From this many entries on, XLA hands a sum to a library.
+SMALL_ARRAY = 4096
+
+
+def materialise(a: Array) -> Array:
+    """`a` itself, computed once.
+
+    The compiler drops optimisation barriers and then repeats cheap elementwise work inside each consumer.
+    It never repeats a division, and cannot see that this one is by one.
+    """
+    if not choice.on_cpu.value:
+        return a
+    if jnp.iscomplexobj(a):
+        return lax.complex(materialise(a.real), materialise(a.imag))
+    return a / jnp.where(a != a, a, 1)
+
+
+def flushed(a: Array) -> Array:
+    """With zeros for subnormal numbers, as the CPU reads it anyway. A GPU keeps them.
+
+    They are positive, yet have few digits and no finite reciprocal, which no algorithm here expects. This is for code
+    inside the primitives: JAX's derivative of it would be zero at a zero.
+    """
+    if choice.is_cpu() or not jnp.issubdtype(a.dtype, jnp.inexact):
+        return a
+    if jnp.iscomplexobj(a):
+        return lax.complex(flushed(a.real), flushed(a.imag))
+    return jnp.where(jnp.abs(a) < jnp.finfo(a.dtype).tiny, 0 * a, a)
+
+
+def or_elsewhere(on_cpu: Callable[[], Result], elsewhere: Callable[[], Result]) -> Result:
+    """`lax.platform_dependent`, which does not trace a long branch that is about to be dropped."""
+    found: list[Result] = []
+
+    def first() -> Result:
+        found.append(on_cpu())
+        return found[0]
+
+    def second() -> Result:
+        if not (found and choice.on_cpu.value):
+            return elsewhere()
+        return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), found[0])
+
+    return lax.platform_dependent(cpu=first, default=second)

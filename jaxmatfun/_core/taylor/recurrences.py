@@ -1,0 +1,91 @@
+"""Which primitives have a series of their own, and how their operands are handed over."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import jaxprs_in_params
+
+from jaxmatfun._core.block_rows.series import Box, Series
+from jaxmatfun._core.taylor import elementary, special
+from jaxmatfun._core.taylor.program import Program, Step
+
+_UNARY = elementary.UNARY | special.UNARY
+BILINEAR = frozenset({"mul", "dot_general", "conv_general_dilated"})
+# The interpreter would find that these are linear from their rules, but tracing a rule takes time.
+LINEAR = frozenset({"neg", "broadcast_in_dim", "reshape", "transpose", "squeeze", "convert_element_type"})
+ROOTS = {"sqrt": 1 / 2, "rsqrt": -1 / 2, "cbrt": 1 / 3}
+_ADDITIVE = frozenset({"add", "sub", "add_any"})
+
+
+def expand(box: Box, step: Step, operands: Sequence[Any], *, flat_is_constant: bool, are_lines: bool) -> Array | None:
+    """The terms of the step's one result, of which the first may be wrong. None if it has no recurrence.
+
+    `are_lines` promises that the series among the operands are linear in the first variable, and hold no other.
+    """
+    name, first, last = step.name, operands[0], operands[-1]
+    varying = [isinstance(x, Series) for x in operands]
+
+    def term_by_term(*terms: Any) -> Array:
+        return jax.vmap(lambda *xs: step(*xs)[0], [0 if v else None for v in varying])(*terms)
+
+    def like_result(x: Any) -> Array:
+        like = step.types[0]
+        return jax.vmap(lambda term: jnp.broadcast_to(term, like.shape).astype(like.dtype))(box.terms(x))
+
+    if are_lines and name in elementary.CYCLES:
+        return elementary.of_a_line(box, last.terms, name)
+    if name in _UNARY:
+        return _UNARY[name](box, last.terms)
+    if name == "integer_pow":
+        return elementary.integer_power(box, last.terms, step.params["y"])
+    if name in BILINEAR and all(varying):
+        return box.multiply(first.terms, last.terms, lambda a, b: step(a, b)[0])
+    if name in BILINEAR or (name in LINEAR and len(operands) == 1) or (name == "div" and not varying[1]):
+        return term_by_term(*(x.terms if v else x for x, v in zip(operands, varying, strict=True)))
+    if name in _ADDITIVE:
+        return term_by_term(*(x.terms if v else jnp.zeros_like(x) for x, v in zip(operands, varying, strict=True)))
+    if name == "div":
+        return elementary.divide(box, like_result(first), like_result(last))
+    if name == "polygamma" and not varying[0]:
+        return special.polygamma(box, like_result(last), like_result(first)[0])
+    if name in ROOTS:
+        return elementary.power(box, last.terms, ROOTS[name], step(last.terms[0])[0], flat_is_constant)
+    if name != "pow":
+        return None
+    x = like_result(first)
+    if varying[1]:
+        return elementary.varying_power(box, x, like_result(last))
+    p = like_result(last)[0]
+    if isinstance(last, jax.core.Tracer) or np.ndim(last):
+        return elementary.any_power(box, x, p, flat_is_constant)
+    if (known := complex(last)).imag == 0 and known.real.is_integer():
+        return elementary.integer_power(box, x, int(known.real))
+    return elementary.power(box, x, p, x[0] ** p, flat_is_constant)
+
+
+def is_affine(step: Step, operands: Sequence[Any]) -> bool:
+    """In the series among its operands."""
+    varying = [isinstance(x, Series) for x in operands]
+    is_scaling = (step.name == "mul" and not all(varying)) or (step.name == "div" and not varying[1])
+    return is_scaling or step.name in LINEAR | _ADDITIVE
+
+
+def is_singular(step: Step, operands: Sequence[Any]) -> bool:
+    """Whether its recurrence divides by a value that may be small."""
+    if step.name == "div":
+        return isinstance(operands[1], Series)
+    return step.name in (*ROOTS, "log", "log1p", "pow") or (step.name == "integer_pow" and step.params["y"] < 0)
+
+
+def takes_roots(program: Program) -> bool:
+    """Whether it holds a fractional power, whose series at zero depends on more terms than it has."""
+
+    def holds_one(name: str, params: dict[str, Any]) -> bool:
+        inner = (equation for jaxpr in jaxprs_in_params(params) for equation in jaxpr.eqns)
+        return name in ("sqrt", "cbrt", "pow") or any(holds_one(e.primitive.name, e.params) for e in inner)
+
+    return any(holds_one(step.name, step.params) for step in program.steps)

@@ -1,0 +1,43 @@
+"""A short run of the random search, and the draws at which it has found a fault."""
+
+import numpy as np
+import pytest
+
+from tests.across.search import score
+from tests.across.search.problems import PROBLEMS, Problem
+
+DTYPES = np.float64, np.float32, np.complex128, np.complex64
+# The problem, the size, the dtype, the highest order to check, and the seeds.
+FOUND = {
+    "tiny rows that balancing hid": ("powm", 4, np.float64, 2, [1056]),
+    "a nearly nilpotent block beside a large eigenvalue": ("powm", 4, np.float64, 1, [1098]),
+    "a first derivative with rows of dust": ("powm", 4, np.float64, 1, [1176]),
+    "eigenvalues that a nudge takes below zero": ("powm", 4, np.float64, 1, [1584]),
+    "a tiny complex pair in a filter or a chain": ("powm", 4, np.float64, 1, [1759, 2050]),
+    "a zero eigenvalue beside a tiny one": ("powm", 4, np.float64, 2, [2234, 2470, 2837]),
+    "a null eigenvalue coupled to a smaller one": ("powm below one", 4, np.float32, 0, [1283]),
+    "a product of a whole power and a fraction": ("powm below two", 4, np.float32, 2, [1158, 1593, 1910]),
+    "a null space beside dust": ("powm below two", 4, np.float32, 2, [1970]),
+    "squarings between a small and a large eigenvalue": ("powm", 4, np.float64, 2, [2329]),
+    "Schur vectors that mix rows of unlike scale": ("invsqrtm", 6, np.complex128, 1, [1040]),
+    "Newton steps that pass near a singular matrix": ("sqrtm", 3, np.complex64, 2, [1145]),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "dtype"), [(name, DTYPES[i % 4]) for i, name in enumerate(PROBLEMS)])
+def test_no_draw_is_wrong_or_needlessly_nan(name, dtype):
+    assert list(score.search(name, range(30), 3, dtype, batched=False)) == []
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("fault", FOUND)
+def test_the_draws_that_were_wrong_are_right(fault):
+    name, n, dtype, order, seeds = FOUND[fault]
+    assert list(score.search(name, seeds, n, dtype, batched=False, highest_order=order)) == []
+
+
+@pytest.mark.parametrize("factor", [1 + 1e-8, np.nan])
+def test_the_search_sees_a_fault(factor, monkeypatch):
+    monkeypatch.setitem(PROBLEMS, "square", Problem(lambda a: a @ a * factor, lambda m: m * m))
+    assert len(list(score.search("square", range(10), 3, np.float64, batched=True))) >= 8

@@ -1,0 +1,175 @@
+"""Covariances with channels that are dead, constant or far quieter than the rest."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import mpmath
+import numpy as np
+import optax
+import pytest
+
+import jaxmatfun as jmf
+from tests.support.helpers import assert_close, assert_exact, assert_no_result, hermitian, normal, with_spectrum
+
+RARELY = [pytest.mark.slow, pytest.mark.exhaustive]
+FUNCTIONS = {
+    "invsqrtm": (jmf.invsqrtm, lambda x: 1 / mpmath.sqrt(x)),
+    "logm": (jmf.logm, mpmath.log),
+    "powm": (functools.partial(jmf.powm, p=-0.25), lambda x: x**-0.25),
+    "funm": (functools.partial(jmf.funm, f=jnp.cos), mpmath.cos),
+}
+
+
+def covariance(h):
+    centred = h - h.mean(0)
+    return centred.T @ centred / len(h)
+
+
+@pytest.mark.parametrize(
+    ("name", "dtype", "order"),
+    [
+        ("invsqrtm", float, 2),
+        pytest.param("logm", complex, 3, marks=RARELY),
+        pytest.param("powm", float, 4, marks=RARELY),
+        pytest.param("funm", complex, 2, marks=RARELY),
+    ],
+)
+def test_the_eigenvalues_that_a_cutoff_drops_still_enter_the_derivatives(name, dtype, order):
+    (ours, f), a = FUNCTIONS[name], with_spectrum([2, 2, 0.7, 0.1, 0.1, -0.05], 0, dtype)
+    cut = functools.partial(ours, semidefinite=True, rtol=0.1)
+    assert_exact(cut, lambda x: f(x) if x.real > 0.2 else 0, a, order=order, hermitian_directions=True)
+
+
+@pytest.mark.slow
+def test_a_trace_with_a_cutoff_for_each_member_and_a_parameter():
+    a, e, shares = with_spectrum([4, 1, 0.1, 0]), hermitian(1, 4, 4), np.array([0.5, 0.1, 0.01])
+
+    def traces(t, p):
+        return jmf.trace_funm(np.stack([a] * 3) + t * e, lambda x: jnp.log(p * x), semidefinite=True, rtol=shares)
+
+    def by_eigenvalues(t, p):
+        levels = jnp.linalg.eigvalsh(a + t * e)[::-1]
+        return jnp.cumsum(jnp.log(p * levels[:3]))
+
+    found, expected = (jax.jit(jax.hessian(f, (0, 1)))(0.0, 2.0) for f in (traces, by_eigenvalues))
+    assert_close(np.array(found), np.array(expected), 1e-12)
+
+
+def test_a_constant_column_whitens_to_zero_and_a_negative_eigenvalue_fails_alone():
+    h = normal(0, 50, 5, dtype=np.float32)
+    h[:, 2] = 0.1
+    a = covariance(h)
+    found = jmf.invsqrtm(np.stack([a, 0 * a, a - np.eye(5, dtype=a.dtype) / 99]), semidefinite=True, rtol=1e-6)
+    assert_close(found[0] @ found[0], np.linalg.pinv(a.astype(float), 1e-6), 1e-5)
+    assert not found[1].any()
+    assert_no_result(found[2])
+
+
+@pytest.mark.parametrize("quiet", [1e-14, pytest.param(1e-17, marks=RARELY)])
+@pytest.mark.parametrize(
+    "function",
+    [
+        functools.partial(jmf.invsqrtm, semidefinite=True),
+        pytest.param(functools.partial(jmf.invsqrtm, hermitian=True), marks=RARELY),
+        pytest.param(functools.partial(jmf.powm, p=-0.5, hermitian=True), marks=RARELY),
+        pytest.param(functools.partial(jmf.funm, f=jax.lax.rsqrt, hermitian=True), marks=RARELY),
+    ],
+)
+def test_a_gradient_that_single_precision_can_hold_is_finite(function, quiet):
+    units = np.array([1, 1, quiet, 1, 1, quiet])
+    h = (normal(0, 40, 6) * units).astype(np.float32)
+    found = jax.jit(jax.grad(lambda h: jnp.sum(jnp.sin(h @ function(covariance(h))))))(h)
+
+    # This route divides by sums of roots alone, and in double precision has range to spare.
+    exact = jax.jit(jax.grad(lambda h: jnp.sum(jnp.sin(h @ jmf.invsqrtm(covariance(h), hermitian=True)))))
+    assert_close(found * units, exact(h.astype(float)) * units, 2e-5)
+
+
+def after_relu(seed, units, dtype, samples=160):
+    x, weights = normal(seed, samples, len(units), dtype=dtype), normal(seed + 1, len(units), len(units), dtype=dtype)
+    h = x @ weights / len(units) ** 0.5
+    h = np.where(h.real > 0, h, 0) * np.random.default_rng(seed).permutation(units)
+    h = h - h.mean(0)
+    return (h.conj().T @ h / samples).astype(dtype)
+
+
+def whitening_error(a, root):
+    """Each channel counts in its own units. A plain `eigh` leaves the quiet ones without a digit."""
+    a, root = a.astype(complex), np.asarray(root, complex)
+    return np.abs(root @ a @ root - np.diag(np.diag(a) != 0)).max()
+
+
+@pytest.mark.parametrize(
+    ("n", "dtype"),
+    [(40, np.float32), pytest.param(9, np.float32, marks=RARELY), pytest.param(65, np.complex128, marks=RARELY)],
+)
+def test_dead_and_quiet_channels_need_no_safe_way(n, dtype, side):
+    def channels(*small):
+        return after_relu(len(small), np.r_[small, np.ones(n - len(small))], dtype)
+
+    ridge = 1e-5 * np.eye(n, dtype=dtype)
+    members = [
+        channels(),
+        channels(0) + ridge,
+        channels(1e-14),
+        channels(0, 1e-3, 1e-3, 1e-3),
+        channels(0.1, 1e-3, 1e-6),
+    ]
+    too_few_samples = after_relu(0, np.r_[1e-9, 1e-9, np.ones(n - 2)], dtype, samples=n // 2)
+    *roots, left = jmf.invsqrtm(np.stack([*members, too_few_samples]), semidefinite=True, method="fast")
+    for a, root in zip(members, roots, strict=True):
+        assert whitening_error(a, root) < 50 * np.finfo(dtype).eps
+    assert_no_result(left)
+
+
+@pytest.mark.slow
+def test_what_products_cannot_refine_goes_on_to_the_safe_way():
+    n, ridge = 40, 1e-4 * np.eye(40, dtype=np.float32)
+    quiet, graded = (after_relu(0, u, np.float32) for u in (np.r_[[1e-5] * 4, np.ones(n - 4)], np.logspace(-15, 0, n)))
+    low_rank = after_relu(0, np.r_[[1e-5] * (n - 6), np.ones(6)], np.float32, samples=13)
+    ridged = after_relu(0, np.r_[0, np.ones(n - 1)], np.float32, samples=20) + ridge
+    indefinite = quiet - np.diag(np.diag(quiet)) * 0.9
+    roots = jmf.invsqrtm(np.stack([quiet, graded, low_rank, ridged, indefinite]), semidefinite=True)
+    assert whitening_error(quiet, roots[0]) < 6e-6
+    assert whitening_error(graded, roots[1]) < 6e-6
+    assert_close(np.trace(np.asarray(roots[2], float) @ low_rank @ np.asarray(roots[2], float)), 12, 1e-4)
+    assert whitening_error(ridged, roots[3]) < 3e-3
+    assert_no_result(roots[4])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("rtol", [1e-5, pytest.param(None, marks=RARELY)])
+def test_a_network_that_whitens_dying_channels_trains(rtol):
+    x = normal(0, 128, 6, dtype=np.float32)
+    labels, optimiser = (x[:, 0] * x[:, 1] > 0).astype(np.float32), optax.adam(0.02)
+
+    def loss(weights):
+        h = jax.nn.gelu(x @ weights[0] + weights[1])
+        white = (h - h.mean(0)) @ jmf.invsqrtm(covariance(h), semidefinite=True, rtol=rtol)
+        return optax.sigmoid_binary_cross_entropy(white @ weights[2], labels).mean()
+
+    def step(state, _):
+        value, gradient = jax.value_and_grad(loss)(state[0])
+        updates, moments = optimiser.update(gradient, state[1])
+        return (optax.apply_updates(state[0], updates), moments), value
+
+    weights = normal(1, 6, 16, dtype=np.float32) / 3, -np.arange(16, dtype=np.float32) / 2, np.zeros(16, np.float32)
+    _, losses = jax.lax.scan(step, (weights, optimiser.init(weights)), length=400)
+    assert np.isfinite(losses).all()
+    assert losses[-1] < 0.05
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"rtol": 0.1, "hermitian": True}, "Pass semidefinite=True"),
+        ({"rtol": 0.1, "semidefinite": True, "method": "products"}, "needs the eigenvalues"),
+        ({"rtol": -1, "semidefinite": True}, "not negative"),
+        ({"rtol": [0.1, 0.2], "semidefinite": True}, r"batch shape \(\)"),
+    ],
+)
+def test_a_mistake_raises_an_error_that_names_its_cause(options, message):
+    for function in (jmf.invsqrtm, jmf.logm, functools.partial(jmf.powm, p=2)):
+        with pytest.raises(ValueError, match=message):
+            function(np.eye(2), **options)

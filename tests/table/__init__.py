@@ -1,1 +1,0 @@
-"""Every function, argument and output inside every wrapper, in every mix of modes. `python -m tests.table` runs it."""
