@@ -38,7 +38,7 @@ void balance(int n, Size size, BalancingRule rule, Real floor, Real* d, Real* ro
     }
 }
 
-// D⁻¹ X D in each block of one member's row, or D X D⁻¹ to undo that.
+// D⁻¹ X D in each block of one member's block row, or D X D⁻¹ to undo that.
 template <class L, class Real>
 void rebalance(const Matrix<L>& x, int blocks, int member, const Real* d, bool undo) {
     if (std::all_of(d, d + x.rows, [](Real factor) { return factor == 1; })) return;

@@ -1,8 +1,8 @@
-// (eigenvalues, steps, noise, terms, the blocks above the base...) -> those blocks of f(row), to second order, in the
-// eigenbasis. The integers are lists: the table, the places of the given blocks, and whether all are self-adjoint.
+// (eigenvalues, steps, noise, terms, the blocks above the base...) -> those blocks of f(block row), to second order, in
+// the eigenbasis. The integers are lists: the table, the places of the given blocks, and whether all are self-adjoint.
+#include "block_row.h"
 #include "differences.h"
 #include "kernels.h"
-#include "row.h"
 
 namespace jaxmatfun {
 namespace {
@@ -59,7 +59,7 @@ class DaleckiiKrein {
         for (int k = 0, count = n_ * n_; k < count; ++k) y[k] = from[k] * table[k];
     }
 
-    // Without symmetry, the terms at λj come from the transposed row.
+    // Without symmetry, the terms at λj come from the transposed block row.
     void add_second_order() {
         add_halves(true, is_self_adjoint_);
         if (is_self_adjoint_) return;

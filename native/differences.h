@@ -1,5 +1,5 @@
-// Tables of divided differences of f, from its Taylor terms at the eigenvalues. `_algorithms/hermitian/two_sided.py` is the
-// reference, and derives every formula here.
+// Tables of divided differences of f, from its Taylor terms at the eigenvalues. `_algorithms/hermitian/two_sided.py` is
+// the reference, and derives every formula here.
 #pragma once
 
 #include "numbers.h"

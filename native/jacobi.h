@@ -1,4 +1,5 @@
-// Jacobi's rotations, and his eigenvalue method for the smallest matrices. `_algorithms/linalg/jacobi.py` is the reference.
+// Jacobi's rotations, and his eigenvalue method for the smallest matrices. `_algorithms/linalg/jacobi.py` is the
+// reference.
 #pragma once
 
 #include "numbers.h"

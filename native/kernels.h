@@ -10,10 +10,10 @@
     EACH(daleckii_krein)        \
     EACH(eigh)                  \
     EACH(exponential_plan)      \
-    EACH(exponential_rows)      \
+    EACH(exponential_blocks)    \
     EACH(inverse)               \
     EACH(root_plan)             \
-    EACH(root_rows)             \
+    EACH(root_blocks)           \
     EACH(schur_input)           \
     EACH(schur_output)          \
     EACH(svd)                   \

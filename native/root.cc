@@ -3,11 +3,11 @@
 //
 // root_plan: (A, whether it is wanted) -> (root, its inverse, steps of each kind, ‖root² - A‖ / ‖A‖). Without
 // convergence the numbers are NaN, and the steps zero.
-// root_rows: (all blocks of a row..., steps of each kind) -> those of the root or its inverse. The integers are lists:
-// the table, and which of the two.
+// root_blocks: (all blocks of a block row..., steps of each kind) -> those of the root or its inverse. The integers are
+// lists: the table, and which of the two.
+#include "block_row.h"
 #include "inversion.h"
 #include "kernels.h"
-#include "row.h"
 
 namespace jaxmatfun {
 namespace {
@@ -25,16 +25,16 @@ class Iteration {
     using Real = typename L::Real;
 
     Iteration(Table table, int n, bool is_complex)
-        : rows(table, n, is_complex, 5),
-          y(rows[0]),
-          z(rows[1]),
-          y_inverse(rows[2]),
-          z_inverse(rows[3]),
-          residual(rows[4]),
+        : blocks(table, n, is_complex, 5),
+          y(blocks[0]),
+          z(blocks[1]),
+          y_inverse(blocks[2]),
+          z_inverse(blocks[3]),
+          residual(blocks[4]),
           inverter_(n, is_complex) {}
 
     void start() const {
-        rows.clear(z);
+        blocks.clear(z);
         z.shift(V{} + 1);
     }
 
@@ -46,35 +46,35 @@ class Iteration {
 
     void denman_beavers(Mask<V> is_wanted, V scale) const {
         const V own = scale / 2, other = Real{0.5} / scale;
-        for (int k = 0, count = rows.size(); k < count; ++k) {
+        for (int k = 0, count = blocks.size(); k < count; ++k) {
             y.data[k] = is_wanted ? y.data[k] * own + z_inverse.data[k] * other : y.data[k];
             z.data[k] = is_wanted ? z.data[k] * own + y_inverse.data[k] * other : z.data[k];
         }
     }
 
     void find_residual() const {
-        rows.multiply(residual, z, y);
+        blocks.multiply(residual, z, y);
         residual.shift(V{} - 1);
     }
 
     // From the residual that was found last.
     void newton_schulz(Mask<V> is_wanted) const {
         const Matrix<L> of_y = y_inverse, of_z = z_inverse;
-        rows.multiply(of_y, y, residual);
-        rows.multiply(of_z, residual, z);
-        for (int k = 0, count = rows.size(); k < count; ++k) {
+        blocks.multiply(of_y, y, residual);
+        blocks.multiply(of_z, residual, z);
+        for (int k = 0, count = blocks.size(); k < count; ++k) {
             y.data[k] = is_wanted ? y.data[k] - Real{0.5} * of_y.data[k] : y.data[k];
             z.data[k] = is_wanted ? z.data[k] - Real{0.5} * of_z.data[k] : z.data[k];
         }
     }
 
-    Rows<L> rows;
+    BlockRows<L> blocks;
     Matrix<L> y, z, y_inverse, z_inverse, residual;
 
    private:
     V invert_row(const Matrix<L>& inverse, const Matrix<L>& x) {
         const V log_determinant = inverter_(inverse, x);
-        rows.invert_above_the_base(inverse, x, residual);
+        blocks.invert_above_the_base(inverse, x, residual);
         return log_determinant;
     }
 
@@ -102,8 +102,9 @@ class RootPlan {
         V steps[2] = {};
         const Mask<V> has_converged = polish(approach(wanted > 0, steps[0]), steps[1]);
         for (int which = 0; which < 2; ++which) {
-            if (any(~has_converged)) work_.rows.scale(work_.rows[which], has_converged ? V{} + 1 : splat(kNan<Real>));
-            work_.rows[which].store(call_, call_.result(which), group);
+            if (any(~has_converged))
+                work_.blocks.scale(work_.blocks[which], has_converged ? V{} + 1 : splat(kNan<Real>));
+            work_.blocks[which].store(call_, call_.result(which), group);
         }
         const V error = relative_residual(group);
         for (int m = 0; m < group.size; ++m) {
@@ -184,25 +185,25 @@ class RootPlan {
 };
 
 template <class L>
-class RootRows {
+class RootBlocks {
    public:
     using V = typename L::V;
     using Real = typename L::Real;
     static constexpr int kGroupSize = L::kMembers;
 
-    RootRows(const Call& call, Lists lists)
+    RootBlocks(const Call& call, Lists lists)
         : call_(call), work_(Table::read(lists), call.operand(0).rows, call.is_complex), is_inverse_(lists.next()[0]) {}
 
-    explicit RootRows(const Call& call) : RootRows(call, Lists(call.integers)) {}
+    explicit RootBlocks(const Call& call) : RootBlocks(call, Lists(call.integers)) {}
 
     void operator()(Group group) {
-        const int blocks = work_.rows.table.blocks();
+        const int count = work_.blocks.table.blocks();
         const auto steps = [&](int kind) {
-            const Array& counts = call_.operand(blocks + kind);
+            const Array& counts = call_.operand(count + kind);
             return L::for_members(
                 [&](int m) { return static_cast<Real>(*call_.at<std::int32_t>(counts, group.member(m))); });
         };
-        for (int block = 0; block < blocks; ++block) work_.y.block(block).load(call_, call_.operand(block), group);
+        for (int block = 0; block < count; ++block) work_.y.block(block).load(call_, call_.operand(block), group);
         work_.start();
         for (V left = steps(0); any(left > 0); left -= 1) work_.denman_beavers(left > 0, work_.find_inverses());
         for (V left = steps(1); any(left > 0); left -= 1) {
@@ -210,7 +211,7 @@ class RootRows {
             work_.newton_schulz(left > 0);
         }
         const Matrix<L> root = is_inverse_ ? work_.z : work_.y;
-        for (int block = 0; block < blocks; ++block) root.block(block).store(call_, call_.result(block), group);
+        for (int block = 0; block < count; ++block) root.block(block).store(call_, call_.result(block), group);
     }
 
    private:
@@ -223,9 +224,9 @@ class RootRows {
 
 void root_plan(const Call& call) { run_in_a_layout<RootPlan>(call, call.operand(0).rows, 40); }
 
-void root_rows(const Call& call) {
+void root_blocks(const Call& call) {
     Lists lists(call.integers);
-    run_in_a_layout<RootRows>(call, call.operand(0).rows, 30 * Table::read(lists).products());
+    run_in_a_layout<RootBlocks>(call, call.operand(0).rows, 30 * Table::read(lists).products());
 }
 
 }  // namespace jaxmatfun

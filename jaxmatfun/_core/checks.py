@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmatfun._core import private
 from jaxmatfun._core.settings import own_settings
 
 
@@ -40,7 +41,7 @@ def as_inexact(value: Any, name: str) -> Array:
 
 
 def is_sparse(value: Any) -> bool:
-    """Of JAX's or of SciPy's, which is not imported."""
+    """Whether it is a sparse matrix of JAX's or of SciPy's. SciPy is not imported to find out."""
     return hasattr(value, "todense")
 
 
@@ -104,7 +105,7 @@ def as_share(value: Any, name: str, matrices: Array) -> Array:
 
 def concrete(value: Any) -> np.ndarray | None:
     """The numbers in an argument, unless it is traced."""
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
+    if any(isinstance(leaf, private.Tracer) for leaf in jax.tree.leaves(value)):
         return None
     return np.asarray(value)
 
@@ -143,7 +144,7 @@ def common_matrices(matrices: dict[str, Any]) -> list[Array]:
 
 
 def promoted(matrices: dict[str, tuple[Any, Array]]) -> list[Array]:
-    """From each as it was given and as an array: in one dtype, and with as many batch axes, which broadcast."""
+    """The matrices in one dtype, with equally many batch axes. Each is passed both as given and as an array."""
     rank = 2 + len(common_batch(**{name: array.shape[:-2] for name, (_, array) in matrices.items()}))
     given = [value if hasattr(value, "dtype") else array for value, array in matrices.values()]
     with own_settings():
@@ -157,6 +158,6 @@ def with_rank(array: Array, rank: int) -> Array:
 
 
 def _describe(value: Any) -> str:
-    if isinstance(value, jax.core.Tracer):
+    if isinstance(value, private.Tracer):
         return "a traced value"
     return type(value).__name__ + (f" of dtype {value.dtype}" if hasattr(value, "dtype") else "")

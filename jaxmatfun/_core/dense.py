@@ -18,7 +18,8 @@ from jaxmatfun._core.settings import matmul_precision
 # XLA's batched product and LAPACK pay a fixed cost per matrix, which dwarfs the arithmetic of a
 # tiny one. From this many matrices on, elementwise code across the batch is faster.
 _MANY = 32
-# Unrolled, a product has n terms and a reduction n². Above these sizes XLA's own are faster.
+# The largest sizes for products and reductions written entry by entry. A product then has n terms and a reduction n²,
+# and above these sizes XLA's own are faster.
 TINY_PRODUCT = 7
 _TINY_REDUCTION = 4
 # No matrix of this size is worth splitting across devices.
@@ -62,7 +63,7 @@ def _with_form(factor: Array | Adjoint) -> tuple[Array, native.Form]:
 
 
 def _written_out(factor: Array | Adjoint) -> Array:
-    """XLA's product is several times slower with a transpose folded into it."""
+    """The factor as an array in memory. XLA's product is several times slower with a transpose folded into it."""
     return cpu.materialise(adjoint(factor.matrix)) if isinstance(factor, Adjoint) else factor
 
 
@@ -172,7 +173,7 @@ def everywhere(condition: Array) -> Array:
 def _reduce(
     combine: Callable[[Array, Array], Array], whole: Callable[..., Array], a: Array, axes: tuple[int, ...]
 ) -> Array:
-    """XLA's reductions pay a fixed cost for each result, as its products do."""
+    """A reduction, entry by entry for many tiny matrices, as XLA's own pays a fixed cost for each result."""
     if a.dtype == bool or not is_many_tiny(a.shape, _TINY_REDUCTION):
         return whole(a, axis=axes, keepdims=True)
     for axis in axes:
@@ -181,7 +182,7 @@ def _reduce(
 
 
 def frobenius_norm(a: Array) -> Array:
-    """For entries whose squares stay in range."""
+    """The Frobenius norm, for entries whose squares stay in range."""
     return jnp.sqrt(total(squared_modulus(a)))
 
 
@@ -222,7 +223,7 @@ def unit_roundoff(dtype: Any) -> float:
 
 
 def product_roundoff(dtype: Any) -> float:
-    """That of a matrix product, at the precision in force."""
+    """The unit roundoff of a matrix product, at the precision in force."""
     bits = _FACTOR_BITS.get(matmul_precision()) if jnp.finfo(dtype).bits == 32 else None
     return 2.0**-bits if bits else unit_roundoff(dtype)
 
@@ -242,7 +243,7 @@ def power_of_two(power: Array, dtype: Any) -> Array:
 
 
 def times_power_of_two(a: Array, power: Array) -> Array:
-    """In two steps, since the factor may be out of range when the result is not."""
+    """a × 2^power, in two steps, since that factor may be out of range when the result is not."""
     return a * power_of_two(power >> 1, a.dtype) * power_of_two(power - (power >> 1), a.dtype)
 
 

@@ -1,9 +1,9 @@
 """Reading and rewriting traced code, on every JAX that we support."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
-from jax.extend.core import ClosedJaxpr
+from jax.extend.core import ClosedJaxpr, jaxprs_in_params
 from jax.extend.core.primitives import closed_call_p
 
 
@@ -27,28 +27,50 @@ def as_call(equation: Any, code: Any) -> Any:
     return equation.replace(primitive=closed_call_p, params={"call_jaxpr": code})
 
 
-def rewritten(value: Any, replacement: Callable[[Any], Any]) -> Any:
-    """A jaxpr, or a primitive's parameter, with its equations replaced at every depth. The same object if none is.
+def bodies(params: dict[str, Any]) -> list[Any]:
+    """The jaxprs among a primitive's parameters, such as a loop's test and body."""
+    return list(jaxprs_in_params(params))
+
+
+def walk(jaxprs: Iterable[Any], inside: Callable[[Any], Iterable[Any]] | None = None) -> Iterator[Any]:
+    """Their equations at every depth, in the order in which they finish: each after those inside it.
+
+    inside(equation) gives the jaxprs to look into, which by default are all of its `bodies`.
+    """
+    for jaxpr in jaxprs:
+        for equation in jaxpr.eqns:
+            yield from walk(bodies(equation.params) if inside is None else inside(equation), inside)
+            yield equation
+
+
+def with_bodies(equation: Any, change: Callable[[Any], Any]) -> Any:
+    """The equation with change(jaxpr) for each jaxpr among its parameters. The same object if none changes."""
+
+    def changed(value: Any) -> Any:
+        if not isinstance(value, tuple):
+            return change(value) if is_jaxpr(value) else value
+        items = list(map(changed, value))
+        return value if _same(items, value) else getattr(value, "_make", tuple)(items)
+
+    params = {name: changed(value) for name, value in equation.params.items()}
+    return equation if _same(params.values(), equation.params.values()) else equation.replace(params=params)
+
+
+def rewritten(jaxpr: Any, replacement: Callable[[Any], Any]) -> Any:
+    """The jaxpr with its equations replaced at every depth. The same object if none is.
 
     replacement(equation) gives the one to put in its place, or None to have the jaxprs inside it searched.
     """
-    if isinstance(value, tuple):
-        items = [rewritten(item, replacement) for item in value]
-        return value if _same(items, value) else getattr(value, "_make", tuple)(items)
-    if not is_jaxpr(value):
-        return value
 
     def rewrite(equation: Any) -> Any:
-        if (found := replacement(equation)) is not None:
-            return found
-        params = {name: rewritten(param, replacement) for name, param in equation.params.items()}
-        return equation if _same(params.values(), equation.params.values()) else equation.replace(params=params)
+        found = replacement(equation)
+        return with_bodies(equation, lambda body: rewritten(body, replacement)) if found is None else found
 
-    equations = [rewrite(equation) for equation in value.eqns]
-    if _same(equations, value.eqns):
-        return value
-    inner = opened(value).replace(eqns=equations)
-    return inner if opened(value) is value else ClosedJaxpr(inner, value.consts)
+    equations = list(map(rewrite, jaxpr.eqns))
+    if _same(equations, jaxpr.eqns):
+        return jaxpr
+    inner = opened(jaxpr).replace(eqns=equations)
+    return inner if opened(jaxpr) is jaxpr else ClosedJaxpr(inner, jaxpr.consts)
 
 
 def _same(these: Iterable[Any], those: Iterable[Any]) -> bool:

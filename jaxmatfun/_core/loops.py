@@ -15,6 +15,7 @@ from jax import Array, lax
 from jax.extend.core import jaxpr_as_fun
 from jax.sharding import PartitionSpec
 
+from jaxmatfun._core import private
 from jaxmatfun._core.backend import cpu
 
 State = TypeVar("State")
@@ -81,7 +82,7 @@ def fori_loop(
     low: Any, high: Any, advance: Callable[[Array, State], State], start: State, pace: Pace = EVERY_STEP
 ) -> State:
     if pace == EVERY_STEP:
-        low = on_mesh(low) if isinstance(high, jax.core.Tracer) else low
+        low = on_mesh(low) if isinstance(high, private.Tracer) else low
         return lax.fori_loop(low, high, advance, on_mesh(start))
     numbered = jnp.asarray(low, jnp.result_type(high)), start
     return while_loop(lambda loop: loop[0] < high, lambda loop: (loop[0] + 1, advance(*loop)), numbered, pace)[1]

@@ -44,7 +44,9 @@ def hopefully(function: Callable[[], Result]) -> tuple[Result, Array]:
 
 
 def is_hopeful() -> bool:
-    """Not inside a loop or another transformation, which no flag can leave."""
+    """Whether rare branches are being left out here. Inside a loop or a transformation they never are, as no flag could
+    get out.
+    """
     return (hope := _hope.get()) is not None and hope.trace == get_opaque_trace_state()
 
 

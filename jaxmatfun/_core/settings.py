@@ -32,7 +32,7 @@ def rounded_as(array: Any) -> contextlib.AbstractContextManager[Any]:
 def established_primitives() -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         for flag in _TRIAL_FLAGS:
-            if jax.config.values.get(flag):
+            if private.flag(flag):
                 stack.enter_context(private.flag_context(flag, False))
         yield
 

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from jaxmatfun._algorithms.actions import by_matrix
 from jaxmatfun._algorithms.actions.exponential import Steps, exponential
 from jaxmatfun._algorithms.actions.function import function_times
-from jaxmatfun._algorithms.actions.inputs import Matrix, Problem
+from jaxmatfun._algorithms.actions.inputs import Action, Matrix
 from jaxmatfun._algorithms.actions.operators import Operator
 from jaxmatfun._algorithms.scalar.function import ScalarFunction
 from jaxmatfun._core import checks, dense
@@ -61,7 +61,7 @@ def expm_multiply(A: Any, B: Any, t: ArrayLike = 1.0, *, hermitian: bool = False
         raise ValueError(f"t must be a number or have one axis, got shape {times.shape}. For more use jax.vmap.")
     max_products = checks.as_limit(max_products, "max_products")
     # As a Python number would, t sets the kind of the result and not its precision.
-    A, b, dtype, unpack = Problem.of(A, B).settled(times, is_complex=dense.is_complex(times))
+    A, b, dtype, unpack = Action.of(A, B).settled(times, is_complex=dense.is_complex(times))
     if b.size == 0 or times.size == 0:
         return unpack(jnp.zeros(times.shape + b.shape, dtype))
     times = times.astype(b.dtype if dense.is_complex(times) else b.real.dtype)
@@ -130,7 +130,7 @@ def funm_multiply(
     [ 1.6776  0.3033 -0.0284]
     """
     checks.check_callable(f, "f", "jnp.sqrt")
-    problem, max_products = Problem.of(A, B), checks.as_limit(max_products, "max_products")
+    problem, max_products = Action.of(A, B), checks.as_limit(max_products, "max_products")
     real = jnp.finfo(checks.widen(jnp.zeros((), problem.dtype)).dtype).dtype
     scalar, parameters = ScalarFunction.trace(f, real, warn_of_rules=True)
     ends = None if bounds is None else _as_bounds(bounds).astype(real)
@@ -156,7 +156,7 @@ def _funm_multiply(
 
 
 def _limited(result: Array, order: Array, inputs: Any, b: Array) -> Array:
-    """With NaN for its derivatives in these inputs above this order, which is one for each time or one for all.
+    """The result, with NaN for its derivatives in these inputs above an order, which is for each time or for all.
 
     A negative order is a failure.
     """

@@ -10,10 +10,10 @@ from jax.typing import ArrayLike
 
 from jaxmatfun._algorithms.general.branch_cuts import FastWay, Safeguarded, SafeWay
 from jaxmatfun._algorithms.general.iterations.integer_power import IntegerPower
-from jaxmatfun._algorithms.general.iterations.logarithm import Logarithm
-from jaxmatfun._algorithms.general.iterations.power import Power
-from jaxmatfun._algorithms.general.iterations.roots import Root
-from jaxmatfun._algorithms.general.iterations.sign import Sign
+from jaxmatfun._algorithms.general.iterations.logarithm import IteratedLogarithm
+from jaxmatfun._algorithms.general.iterations.power import IteratedPower
+from jaxmatfun._algorithms.general.iterations.roots import IteratedRoot
+from jaxmatfun._algorithms.general.iterations.sign import IteratedSign
 from jaxmatfun._algorithms.general.schur import functions as by_schur
 from jaxmatfun._algorithms.hermitian import logarithm as hermitian_logarithm
 from jaxmatfun._algorithms.hermitian import projector
@@ -31,17 +31,25 @@ from jaxmatfun._functions.unitary import of_nearest_unitary
 _METHODS = ("auto", "fast", "products")
 # The fast and the safe way for a general matrix, and the algorithm for a Hermitian one.
 _WAYS: dict[str, tuple[FastWay, SafeWay, Any]] = {
-    "sqrtm": (Root(inverse=False), by_schur.Root(inverse=False), InEigenbasis(hermitian_roots.semidefinite_root)),
-    "invsqrtm": (Root(inverse=True), by_schur.Root(inverse=True), InEigenbasis(hermitian_roots.inverse_root)),
-    "logm": (Logarithm(), by_schur.Logarithm(), InEigenbasis(hermitian_logarithm.logarithm)),
-    "signm": (Sign(), by_schur.Sign(), InEigenbasis(projector.sign)),
-    "powm": (Power(), by_schur.Power(), HermitianPower()),
-    "powm of a fraction": (Power(is_fraction=True), by_schur.Power(is_fraction=True), HermitianPower()),
+    "sqrtm": (
+        IteratedRoot(inverse=False),
+        by_schur.SchurRoot(inverse=False),
+        InEigenbasis(hermitian_roots.semidefinite_root),
+    ),
+    "invsqrtm": (
+        IteratedRoot(inverse=True),
+        by_schur.SchurRoot(inverse=True),
+        InEigenbasis(hermitian_roots.inverse_root),
+    ),
+    "logm": (IteratedLogarithm(), by_schur.SchurLogarithm(), InEigenbasis(hermitian_logarithm.logarithm)),
+    "signm": (IteratedSign(), by_schur.SchurSign(), InEigenbasis(projector.sign)),
+    "powm": (IteratedPower(), by_schur.SchurPower(), HermitianPower()),
+    "powm of a fraction": (IteratedPower(is_fraction=True), by_schur.SchurPower(is_fraction=True), HermitianPower()),
 }
 _BY_PRODUCTS = {
-    "sqrtm": by_products.Root(inverse=False),
-    "invsqrtm": by_products.Root(inverse=True),
-    "logm": by_products.Logarithm(),
+    "sqrtm": by_products.RootByProducts(inverse=False),
+    "invsqrtm": by_products.RootByProducts(inverse=True),
+    "logm": by_products.LogarithmByProducts(),
     "signm": by_products.Isometry(is_sign=True),
 }
 

@@ -184,7 +184,7 @@ def divided_difference(f: Callable[[Array], Any], points: ArrayLike) -> Array:
 
 @functools.partial(jax.jit, static_argnames="f")
 def _divided_difference(points: Array, *parameters: Array, f: ScalarFunction) -> Array:
-    # With N the shift matrix, the only path from 0 to k in f(diag(x) + t N) has k steps.
+    # With ones above the diagonal of N, the only path from 0 to k in f(diag(x) + t N) has k steps.
     dtype = f.dtype if dense.is_complex(f) else points.dtype
     if points.size == 0:
         return jnp.zeros(points.shape[:-1], dtype)

@@ -60,7 +60,7 @@ def evaluate(
             algorithm = DaleckiiKrein(algorithm.f.above_a_cutoff(arguments, a.ndim - 2))
         z = dense.to_complex(x) if complex_valued else x
         y = (trace_of if traced else primitive.apply)(algorithm, z, frozen, arguments)
-        y = report(name, a.ndim - 2, y, x, *parameters, is_fast=route.is_fast, is_row=not traced)
+        y = report(name, a.ndim - 2, y, x, *parameters, is_fast=route.is_fast, is_block_row=not traced)
         # This also symmetrises cotangents, which the algorithms rely on.
         if hermitian and not (traced or complex_valued) and (route.real_valued or not dense.is_complex(y)):
             y = primitive.symmetrise(y)

@@ -25,7 +25,7 @@ from jaxmatfun._core.binding.report import report
 from jaxmatfun._core.settings import under_own_settings
 from jaxmatfun._functions.dispatch import Route, evaluate
 
-# The doubling steps are unrolled in k², and integrators use under ten.
+# The highest k of φ_k. The doubling steps' code grows as k², and integrators use under ten.
 _HIGHEST_PHI = 20
 _ALGORITHMS: dict[str, tuple[Function, Elementary]] = {
     "expm": (Exponential(), Elementary(jnp.exp)),
@@ -284,4 +284,4 @@ def _phim(a: Array, *, wanted: tuple[int, ...], hermitian: bool) -> tuple[Array,
         )
     else:
         y = primitive.apply(phi, x, [jnp.asarray(which)])
-    return tuple(report("phim", x.ndim - 2, y, x, is_row=True).astype(a.dtype))
+    return tuple(report("phim", x.ndim - 2, y, x, is_block_row=True).astype(a.dtype))

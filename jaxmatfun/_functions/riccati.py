@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmatfun._algorithms.riccati.problem import Problem
+from jaxmatfun._algorithms.riccati.problem import Riccati
 from jaxmatfun._algorithms.riccati.solver import solution
 from jaxmatfun._core import checks
 from jaxmatfun._core.binding.eager import lazily_compiled
@@ -83,7 +83,7 @@ def solve_discrete_are(
     return _solve(_checked(A=A, B=B, Q=Q, R=R, e=e, s=s), name="solve_discrete_are")
 
 
-def _checked(**given: Any) -> Problem:
+def _checked(**given: Any) -> Riccati:
     given = {name: value for name, value in given.items() if value is not None or name.isupper()}
     arrays = {name: checks.as_inexact(value, name) for name, value in given.items()}
     # SciPy reads a single number as a 1×1 matrix.
@@ -96,12 +96,12 @@ def _checked(**given: Any) -> Problem:
                 f"A has {n} states, and the columns of B are {m} inputs."
             )
     alike = dict(zip(arrays, checks.promoted({name: (given[name], x) for name, x in arrays.items()}), strict=True))
-    return Problem(alike["A"], alike["B"], alike["Q"], alike["R"], alike.get("e"), alike.get("s"))
+    return Riccati(alike["A"], alike["B"], alike["Q"], alike["R"], alike.get("e"), alike.get("s"))
 
 
 @lazily_compiled("name")
 @under_own_settings
-def _solve(problem: Problem, *, name: str) -> Array:
+def _solve(problem: Riccati, *, name: str) -> Array:
     given, a = jax.tree.leaves(problem), problem.a
     shape = jnp.broadcast_shapes(*(x.shape[:-2] for x in given)) + a.shape[-2:]
     if 0 in shape:

@@ -96,7 +96,7 @@ def _polar(a: Array, *, side: str, special: bool) -> tuple[Array, Array]:
         *frozen, left_out, arbitrary = primitive.freeze(_POLAR_SETUPS[special], tall)
         partial = primitive.apply(isometry.PartialIsometry(), tall, [*frozen, left_out])
         whole = scale_derivatives(partial, dense.nan_unless(dense.everywhere(~left_out), x.dtype)) + arbitrary
-        whole, partial = report("polar", x.ndim - 2, back(whole), x, is_row=True), back(partial)
+        whole, partial = report("polar", x.ndim - 2, back(whole), x, is_block_row=True), back(partial)
     return whole.astype(a.dtype), _stretch(x, partial, side).astype(a.dtype)
 
 
@@ -170,7 +170,7 @@ def _singular_funm(a: Array, parameters: list[list[Array]], *, algorithms: tuple
         back(primitive.apply(each, tall, frozen, own)) for each, own in zip(algorithms, parameters, strict=True)
     )
     y = y + 1j * imaginary[0] if imaginary else y.astype(a.dtype)
-    return report("singular_funm", a.ndim - 2, y, x, *parameters[0], is_row=True)
+    return report("singular_funm", a.ndim - 2, y, x, *parameters[0], is_block_row=True)
 
 
 def _as_tall(a: Array) -> tuple[Array, Callable[[Array], Array]]:

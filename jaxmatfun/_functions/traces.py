@@ -27,7 +27,7 @@ class Spectral(Family, Protocol):
 
 
 def trace_of(algorithm: Spectral, a: Array, frozen: Sequence[Array], parameters: Sequence[Array]) -> Array:
-    """Of shape (..., 1, 1) and A's dtype."""
+    """tr f(A), of shape (..., 1, 1) and in A's dtype."""
     (value,) = primitive.freeze(_Sum(algorithm, len(frozen)), a, *frozen, *parameters)
     return with_derivative(_Slope(algorithm), value, (a, tuple(frozen), tuple(parameters)))
 
@@ -54,7 +54,7 @@ class _Slope:
 
 def _function_of(algorithm: Any, a: Array, frozen: Sequence[Array], parameters: Sequence[Array]) -> Array:
     y = primitive.apply(algorithm, a, frozen, parameters)
-    # The kernel for a real f of a Hermitian matrix relies on Hermitian cotangents.
+    # The algorithm for a real f of a Hermitian matrix relies on Hermitian cotangents.
     return y if dense.is_complex(algorithm.f) else primitive.symmetrise(y)
 
 

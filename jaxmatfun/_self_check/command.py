@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import jaxlib
 
 import jaxmatfun as jmf
+from jaxmatfun._core import private
 from jaxmatfun._core.backend import choice
 from jaxmatfun._self_check import checks, trial
 
@@ -65,7 +66,7 @@ def _surroundings(in_full: bool) -> list[str]:
     ]
     if in_full:
         installed = {f"{each.name} {each.version}".replace("_", "-") for each in importlib.metadata.distributions()}
-        lines += [f"System: {platform.platform()}", f"Runtime: {' '.join(device.client.platform_version.split())}"]
+        lines += [f"System: {platform.platform()}", f"Runtime: {' '.join(private.runtime_of(device).split())}"]
         lines += sorted(package for package in installed if package.startswith(_DEVICE_PACKAGES))
         lines += [f"{name}={os.environ[name]}" for name in _VARIABLES if name in os.environ]
     return lines

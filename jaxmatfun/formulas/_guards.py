@@ -5,9 +5,8 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
-from jax.extend.core import jaxprs_in_params
 
-from jaxmatfun._core import checks
+from jaxmatfun._core import checks, jaxprs
 from jaxmatfun._core.binding import primitive
 from jaxmatfun._core.tracing.traced import MatrixFunction
 
@@ -49,7 +48,7 @@ def _symmetrises(jaxpr: Any, reached: set[Any]) -> bool:
         if any(var is other for var in equation.invars for other in reached):
             if equation.primitive is primitive.hermitian_p:
                 return True
-            if any(_symmetrises(inner, set(inner.invars)) for inner in jaxprs_in_params(equation.params)):
+            if any(_symmetrises(inner, set(inner.invars)) for inner in jaxprs.bodies(equation.params)):
                 return True
             reached.update(equation.outvars)
     return False

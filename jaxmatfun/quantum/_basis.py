@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jaxmatfun._algorithms.hermitian.daleckii_krein import DaleckiiKrein
 from jaxmatfun._algorithms.linalg.eigh import decompose_graded, growth, rounding_level, whitener
-from jaxmatfun._algorithms.products.functions import Root
+from jaxmatfun._algorithms.products.functions import RootByProducts
 from jaxmatfun._algorithms.scalar.function import ScalarFunction
 from jaxmatfun._core import checks, dense
 from jaxmatfun._core.binding import primitive
@@ -33,7 +33,7 @@ class Basis(NamedTuple):
             return Basis(with_derivative(_change_of_whitener, primitive.freeze(whitener, s), s), s)
         # With a unit diagonal, the scales of the basis functions cost no digits.
         scales = lax.rsqrt(lax.stop_gradient(dense.diagonal(s).real))
-        root = primitive.apply(Root(inverse=True), primitive.symmetrise(s * scales * scales.mT))
+        root = primitive.apply(RootByProducts(inverse=True), primitive.symmetrise(s * scales * scales.mT))
         return Basis(primitive.symmetrise(root) * scales.mT, s)
 
     @property

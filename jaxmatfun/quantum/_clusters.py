@@ -16,22 +16,22 @@ from jaxmatfun.quantum import _thermal
 from jaxmatfun.quantum._filling import Occupations
 from jaxmatfun.quantum._levels import Spectrum
 
-# Levels that lie this many times 1 / β apart are not linked at any frequency, or a cold gap would not part them. The
-# density's own derivatives grow by β for each order, so those of such clusters are no larger.
+# Levels that lie this many times 1 / β apart never share a cluster, however high the frequency. Otherwise even a cold
+# gap would not part them. Derivatives of such clusters grow by β for each order, as the density's own do.
 _WIDEST_LINK = 16
 
 
-class Clusters(NamedTuple):
+class LevelClusters(NamedTuple):
     together: Array  # for each pair of levels
     inert: Array  # for the pairs that lie together in an inert cluster
     is_cold: Array  # whether no level is filled in part
 
     @staticmethod
-    def of_a_projector(inside: Array) -> "Clusters":
-        return Clusters(inside == inside.mT, inside == inside.mT, jnp.asarray(True))
+    def of_a_projector(inside: Array) -> "LevelClusters":
+        return LevelClusters(inside == inside.mT, inside == inside.mT, jnp.asarray(True))
 
     @staticmethod
-    def when_warm(spectrum: Spectrum, occupations: Occupations, differences: Array, slowest: Array) -> "Clusters":
+    def when_warm(spectrum: Spectrum, occupations: Occupations, differences: Array, slowest: Array) -> "LevelClusters":
         """Neighbours are linked if they are nearer than the slowest frequency. `differences` are of the occupations."""
         ensemble, values, present = occupations.ensemble, spectrum.values, spectrum.present
         smearing, z = ensemble.smearing, _thermal.levels(ensemble, occupations.shift)
@@ -57,7 +57,7 @@ class Clusters(NamedTuple):
         link = jnp.minimum(slowest, _WIDEST_LINK / ensemble.beta)
         labels = jnp.sum((room_below.mT > link) & (values.mT <= values), axis=-1, keepdims=True)
         inert = jnp.maximum(deep_until, alone_until) > link
-        return Clusters(inert | (labels == labels.mT), inert, is_cold)
+        return LevelClusters(inert | (labels == labels.mT), inert, is_cold)
 
 
 def _widest(rooms: Array, among: Array) -> Array:

@@ -17,7 +17,7 @@ from jaxmatfun.quantum._smearing import Gaussian, Smearing
 _STEP = 1 / 32
 # Steps to each side in one pass. More would waste a CPU's work, and fewer an accelerator's time.
 _POINTS = 4
-# At this many widths, exp(-z²) is below the smallest count.
+# The search ends this many widths from its start, where exp(-z²) is below the smallest count.
 _FURTHEST = 32
 
 
@@ -56,7 +56,11 @@ class _Levels(NamedTuple):
 def find_shift(
     smearing: Smearing, spectrum: Spectrum, beta: Array, anchor: Array, count: Array
 ) -> tuple[Smearing, Array]:
-    """Of several roots it is the nearest to the plain Gaussian's. The smearing may have become that one."""
+    """The smearing, and the shift at which it holds the count.
+
+    Of several such shifts, it is the nearest to the plain Gaussian's. Deep in a gap, the Gaussian smearing takes the
+    place of the given one.
+    """
     levels, system = _Levels.of(spectrum, beta, anchor, count), spectrum.system
     # At this distance from the anchor, all levels together cannot make up the smallest share that matters.
     lightest = system.smallest(jnp.where(levels.counted, system.weights_like(levels.energies), jnp.inf))

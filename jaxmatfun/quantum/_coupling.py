@@ -23,7 +23,8 @@ Map = Callable[[Array], Array]
 
 
 def top_block(function: Map, base: Array, upper: Sequence[Array | None], *, is_real: bool) -> Array:
-    """The last block of function(row). The block for a set of variables lies at the place whose bits are that set.
+    """The last block of function(block row). The block for a set of variables lies at the place whose bits are that
+    set.
 
     The base is complex. None is a block of zeros. If it `is_real`, the blocks are real and so is the result, as the map
     commutes with conjugation. Negative t then tell nothing new.

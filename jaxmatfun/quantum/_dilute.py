@@ -23,7 +23,7 @@ class Spread(NamedTuple):
 
 
 def spread(ensemble: Ensemble, shift: Array, count: Array, edges: tuple[Array, Array]) -> Spread:
-    """`edges` are the empty and the full."""
+    """The density's derivative in the count. `edges` tells where no level is filled, and where all are."""
     (is_empty, is_full), system, u = edges, ensemble.system, dense.product_roundoff(count.dtype)
     p, identity = _recursive.BY_RECURSION.density(ensemble, shift), dense.on_diagonal(ensemble.h.shape[-1])
     square = dense.matmul(p, p)

@@ -1,7 +1,7 @@
 """The response at frequencies, order by order, from the motion of the levels themselves.
 
-The density is P = W P₀ W⁻¹, where i dW/dt = F W - W Λ, and Λ is any motion inside the inert clusters. As a row, with
-ω_S the sum of the frequencies of a set S of perturbations, and T any other subset of S that is not empty:
+The density is P = W P₀ W⁻¹, where i dW/dt = F W - W Λ, and Λ is any motion inside the inert clusters. As a block row,
+with ω_S the sum of the frequencies of a set S of perturbations, and T any other subset of S that is not empty:
 
     ω_S W_S - [H, W_S] + Λ_S = F_S + Σ (F_T W_(S-T) - W_(S-T) Λ_T),        P_S = [W_S, P₀] - Σ P_T W_(S-T).
 
@@ -26,9 +26,11 @@ from jaxmatfun.quantum._coupling import Coupling
 from jaxmatfun.quantum._frame import Frame
 from jaxmatfun.quantum._groups import Groups
 
-# A Fock matrix moves the poles away from H's gaps. So the preconditioner's own stop at this share of the frequency.
+# The preconditioner divides by ω less a gap of H, but never by less than this share of ω. A Fock matrix moves the true
+# poles away from those gaps.
 _LEAST_DETUNING = 1 / 32
-# Among the poles the equation is indefinite. There, 16 shadows take about twice the steps of a basis that is never cut.
+# The solver for frequencies among the poles, where the equation is indefinite. With 16 shadows it takes about twice the
+# steps of a method that stores every direction.
 _AMID_POLES = krylov.InducedDimensions(16)
 
 

@@ -109,7 +109,7 @@ class Filling:
         return p + jnp.where(is_dilute, added, 0) * spread
 
     def chemical_potential(self) -> Array:
-        """Finite also where no level or all are filled, and then of no meaning."""
+        """μ. Where no level or all are filled it is a finite number of no meaning."""
         if self.problem.mu is not None:
             return self.problem.mu
         assert self.spectrum is not None and self.problem.n_occupied is not None
@@ -126,7 +126,7 @@ class Filling:
         return count == 0, (jnp.abs(count - capacity) <= slack) & (count != 0)
 
     def ensemble(self) -> tuple[Ensemble, Array]:
-        """And its shift. Another stands in where no level or all are filled."""
+        """The ensemble and its shift. Where no level or all are filled, that of another count stands in."""
         problem = self.problem
         if problem.n_occupied is None:
             assert problem.mu is not None
@@ -154,7 +154,7 @@ class Filling:
         return Ensemble(self.h, beta, anchor, problem.system, self.basis, self.spectrum, problem.smearing)
 
     def _count(self, stand_in: Array | float) -> Array:
-        """Strictly between none and all, or NaN."""
+        """The count if it lies strictly between none and all, `stand_in` at those two edges, and NaN beyond them."""
         count, at_edge = self.problem.n_occupied, jnp.logical_or(*self.edges())
         assert count is not None
         is_valid = at_edge | ((count > 0) & (count < self._capacity()))

@@ -30,7 +30,7 @@ class Model(NamedTuple):
     basis: Basis
 
     def fock_of(self, p: Array) -> Array:
-        """Both in the user's basis."""
+        """The Fock matrix of a density, both in the user's basis."""
         return jnp.broadcast_to(self.fock(p.astype(self.problem.h.dtype)), p.shape).astype(p.dtype)
 
     def build(self, p: Array) -> Array:
@@ -44,7 +44,7 @@ class Model(NamedTuple):
 class FixedPoint(NamedTuple):
     """Constant to every derivative."""
 
-    solution: _pulay.Solution
+    solution: _pulay.Iterated
     groups: Groups
     growth: Array  # of rounding, in the change of basis
     first_fock: Array
@@ -65,7 +65,7 @@ class FixedPoint(NamedTuple):
         )
 
     def density(self, model: Model, cycle: krylov.Cycle) -> Array:
-        """In the orthonormal basis, with its derivatives."""
+        """The density in the orthonormal basis, with its derivatives."""
         p = implicit.solution(_residual, Respond(cycle), self.solution.density, model, (self.groups, self.growth))
         return p * dense.nan_unless(self.solution.converged, p.dtype)
 

@@ -17,7 +17,7 @@ from jaxmatfun._core import dense
 from jaxmatfun._core.binding import implicit
 from jaxmatfun._core.binding.known_derivative import change_of, constant, with_derivative
 from jaxmatfun.quantum import _levels
-from jaxmatfun.quantum._clusters import Clusters
+from jaxmatfun.quantum._clusters import LevelClusters
 from jaxmatfun.quantum._filling import Filling, Occupations
 
 
@@ -60,11 +60,11 @@ class Frame:
             inside, has_gap = _levels.occupied(spectrum, problem.mu, problem.n_occupied)
             filled = inside.astype(values.dtype)
             differences = jnp.where(has_gap, filled.mT - filled, jnp.nan)
-            clusters = Clusters.of_a_projector(inside)
+            clusters = LevelClusters.of_a_projector(inside)
         else:
             occupations = filling.occupations()
             differences = _differences(constant(occupations)._replace(scale=None), values, gaps)
-            clusters = Clusters.when_warm(spectrum, constant(occupations), differences, slowest)
+            clusters = LevelClusters.when_warm(spectrum, constant(occupations), differences, slowest)
         together = jnp.where(
             spectrum.present & spectrum.present.mT, clusters.together, spectrum.present == spectrum.present.mT
         )
@@ -119,7 +119,10 @@ class Frame:
 
 
 def _differences(occupations: Occupations, values: Array, gaps: Array) -> Array:
-    """From the Loewner matrix, as a plain subtraction would cancel for near levels, and for all when it is hot."""
+    """The differences of the occupations, from the Loewner matrix.
+
+    A plain subtraction would cancel for near levels, and at a high temperature for all.
+    """
     diagonal = dense.diagonal_matrix(values)
     return -jax.jvp(lambda h: occupations.in_eigenbasis(h).density(), (diagonal,), (gaps,))[1]
 

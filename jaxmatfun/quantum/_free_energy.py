@@ -14,7 +14,7 @@ from jaxmatfun.quantum._problem import System
 
 
 def free_energy_of(filling: Filling) -> Array:
-    """Of shape (..., 1, 1) for each system."""
+    """The free energy of each system, of shape (..., 1, 1)."""
     return with_derivative(_slope, _from_levels(lax.stop_gradient(filling)), filling)
 
 

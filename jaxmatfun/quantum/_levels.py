@@ -12,7 +12,7 @@ from jaxmatfun._algorithms.linalg.eigh import decompose, rounding_level, uncerta
 from jaxmatfun._algorithms.subspaces.window import Window
 from jaxmatfun._core import dense, loops
 from jaxmatfun._core.binding import primitive
-from jaxmatfun._core.block_rows.block_row import Row
+from jaxmatfun._core.block_rows.block_row import BlockRow
 from jaxmatfun.quantum._basis import Basis
 from jaxmatfun.quantum._problem import System
 
@@ -133,7 +133,7 @@ def shell(h: Array, spectrum: Spectrum, level: Array) -> tuple[Array, Array, Arr
 
 
 def mid_gap(h: Array, spectrum: Spectrum, count: Array) -> Array:
-    """With no level or all of them filled, it is the outermost level."""
+    """The middle of the gap. With no level or all of them filled, it is the outermost level."""
     count = lax.stop_gradient(count)
     highest, lowest = spectrum.fermi_level(count)
     ends = jnp.where(highest == -jnp.inf, lowest, highest), jnp.where(lowest == jnp.inf, highest, lowest)
@@ -164,7 +164,7 @@ def _project(h: Array, spectrum: Spectrum, inside: Array, valid: Array) -> Array
     return primitive.symmetrise(primitive.apply(InEigenbasis(_checked_projector), h, frozen))
 
 
-def _checked_projector(u: Row, inside: Array, valid: Array) -> Row:
+def _checked_projector(u: BlockRow, inside: Array, valid: Array) -> BlockRow:
     p = projector(u, inside) * dense.nan_unless(valid, u.dtype)
     # XLA turns a product with a converted boolean into a choice, in which zero times NaN is zero.
     return p.replace(base=jnp.where(valid, p.base, jnp.nan))

@@ -33,7 +33,7 @@ class System:
         return jnp.min(x, self._all_axes, keepdims=True)
 
     def count(self, chosen: Array) -> Array:
-        """Without weights."""
+        """The sum over the members and over the last two axes, without the weights."""
         return jnp.sum(chosen, self._all_axes, keepdims=True)
 
     def weights_like(self, x: Array) -> Array:

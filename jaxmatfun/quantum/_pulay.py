@@ -16,17 +16,21 @@ from jaxmatfun._core import dense, loops
 from jaxmatfun.quantum._groups import Groups
 from jaxmatfun.quantum._history import History
 
-# The usual choice in quantum chemistry. Older errors are nearly dependent, and fewer converge slowly.
+# The steps that Pulay's method remembers: the usual number in quantum chemistry. Older errors are nearly dependent, and
+# fewer converge slowly.
 _PULAY_HISTORY = 8
-# A metal has a slow mode for each long wave of charge. With 8, chains of 200 sites take up to twice as many steps.
+# The steps that Anderson's mixing remembers. A metal has a slow mode for each long wave of charge, and with only 8,
+# chains of 200 sites take up to twice as many steps.
 _HISTORY = 16
 # Without a tolerance, the iteration also ends when a small change has stopped halving: after this many
 # steps within a thousand roundings, and after three times as many above that.
 _PATIENCE = 4
-# The commutator vanishes for any filling of F's own levels. If it has not led anywhere by now, the change takes over.
+# Pulay's error is the commutator [F, P] for this many steps, and then the change in P. The commutator vanishes for any
+# filling of F's levels, so it can stall at a wrong one.
 _COMMUTATOR_STEPS = 50
-# A step's swing is the change in the Fock matrix over the spread of its levels, up to one. Charge that sloshes swings
-# by one at every step. A molecule's swings add up to 4 at most, even from a guess of zero.
+# Damped mixing takes over once the steps' swings add up to this. A swing is the change in the Fock matrix over the
+# spread of its levels, and at most one. Sloshing charge swings by one in every step, where a molecule's swings add up
+# to 4 at most, even from a guess of zero.
 _SLOSHING = 6
 # Below this swing, Pulay's iteration has caught hold after all.
 _CALM = 0.1
@@ -50,7 +54,7 @@ class Options(NamedTuple):
         return self.groups.total(self.weights * krylov.inner(a, b))
 
 
-class Solution(NamedTuple):
+class Iterated(NamedTuple):
     density: Array  # NaN unless it converged
     converged: Array
     steps: Array
@@ -79,7 +83,7 @@ class _State(NamedTuple):
     passes: Array
 
 
-def iterate(fock: Callable[[Array], Array], occupy: Occupy, start: Array, options: Options) -> Solution:
+def iterate(fock: Callable[[Array], Array], occupy: Occupy, start: Array, options: Options) -> Iterated:
     """occupy(F) gives a density, and whether F has no other."""
     groups = options.groups
 
@@ -126,7 +130,7 @@ def iterate(fock: Callable[[Array], Array], occupy: Occupy, start: Array, option
         passes=jnp.asarray(0),
     )
     state = loops.while_loop(lambda s: jnp.any(s.running) & (s.passes < options.max_steps), advance, state)
-    return Solution(jnp.where(state.converged, state.found, jnp.nan), state.converged, state.steps)
+    return Iterated(jnp.where(state.converged, state.found, jnp.nan), state.converged, state.steps)
 
 
 def _has_settled(state: _State, f: Array, change: Array, options: Options) -> Array:

@@ -1,4 +1,4 @@
-"""The Fermi operator by recursion on rows, with no diagonalisation."""
+"""The Fermi operator by recursion on block rows, with no diagonalisation."""
 
 import dataclasses
 from collections.abc import Callable
@@ -11,12 +11,12 @@ from jaxmatfun._algorithms.general.iterations.convergence import polish
 from jaxmatfun._algorithms.general.squaring.tangent import Tangent
 from jaxmatfun._core import dense, loops
 from jaxmatfun._core.binding import primitive
-from jaxmatfun._core.block_rows.block_row import Row, where
+from jaxmatfun._core.block_rows.block_row import BlockRow, where
 from jaxmatfun.quantum._basis import Basis
 from jaxmatfun.quantum._problem import Problem, System
 from jaxmatfun.quantum._thermal import Ensemble, Method, respond
 
-# A gap at rounding level takes about 150. This only bounds the loops.
+# The most steps of a recursion. A gap at rounding level takes about 150, so this only bounds the loops.
 _MOST_STEPS = 400
 # Once tr(X - X^2) is this small, every level is plainly on its side.
 _SEPARATED = 0.1
@@ -34,7 +34,7 @@ class SpectralProjection:
     by_count: bool
     axes: int  # of the members that share the count
 
-    def __call__(self, h: Row, target: Array, size: Array, weights: Array | None = None) -> Row:
+    def __call__(self, h: BlockRow, target: Array, size: Array, weights: Array | None = None) -> BlockRow:
         """`size` is the number of each member's levels that can be filled: the lowest."""
         system = System(weights, self.axes if self.by_count else 0)
         low, high = _gershgorin(h.base, system)
@@ -49,7 +49,7 @@ class SpectralProjection:
         half_width = jnp.where(half_width == 0, 1, half_width)
         x = (h.shift(-middle) * (-0.5 / half_width)).shift(0.5).filled()
 
-        def advance(state: tuple[Row, Array, Array, Array, int]) -> tuple[Row, Array, Array, Array, int]:
+        def advance(state: tuple[BlockRow, Array, Array, Array, int]) -> tuple[BlockRow, Array, Array, Array, int]:
             x, fermi_level, noise, running, count = state
             square = x @ x
             trace, spread = system.total(_trace(x.base)), system.count(_trace(x.base) - _trace(square.base))
@@ -81,7 +81,7 @@ class SpectralProjection:
         return x * dense.nan_unless(converged & jnp.isfinite(half_width), h.dtype)
 
 
-def _mcweeny(x: Row) -> tuple[Row, Array]:
+def _mcweeny(x: BlockRow) -> tuple[BlockRow, Array]:
     residual = x @ x - x
     return x + residual - 2 * (x @ residual), dense.frobenius_norm(residual.base)
 
@@ -120,12 +120,16 @@ def _response(ensemble: Ensemble, shift: Array, _count: Array) -> Array:
 
 
 def _stiffness(ensemble: Ensemble, shift: Array) -> Array:
-    """Zero where the response to the count comes from Gibbs states."""
+    """One over the slope of the count in the shift. Zero where that response comes from Gibbs states instead."""
     return jnp.where(is_dilute(ensemble, shift), 0, 1 / _variance(ensemble, shift)[1])
 
 
 def is_dilute(ensemble: Ensemble, shift: Array) -> Array:
-    """Gibbs states err by the occupations, and the recursion by rounding over them. They meet at half of the digits."""
+    """Whether particles and holes are so few that Gibbs states describe them better than the recursion does.
+
+    Gibbs states err by the occupations, and the recursion by rounding over the occupations. The two errors meet at half
+    of the digits.
+    """
     _, trace, felt = _variance(ensemble, shift)
     return ~felt | (trace < dense.product_roundoff(trace.dtype) ** 0.5)
 

@@ -156,7 +156,7 @@ def _checked(problem: Problem, perturbations: Any, frequencies: Any, observable:
 
 
 def _traced(fock: Any, problem: Problem, shape: tuple[int, ...], dtype: Any) -> tuple[Fock, Any]:
-    """And the result's dtype, which is complex if `fock` makes a real density so."""
+    """The traced `fock`, and the result's dtype, which is complex if `fock` makes a real density so."""
     checks.check_callable(fock, "fock", "lambda P: H + U * jnp.diag(jnp.diag(P))")
     density = placement.whole(jnp.broadcast_to(problem.h, shape))
     (matrix,) = trace(lambda p: checks.as_matrix(fock(p), "fock(P)"), density, "fock").out_avals
@@ -207,7 +207,7 @@ def _respond(fock: Fock | None, problem: Problem, drive: _Drive, *, may_be_stati
 
 
 def _interaction(fock: Fock | None, filling: Filling, *, is_real: bool) -> tuple[Interaction | None, Array | bool]:
-    """And whether the result has the dtype that it will be given."""
+    """The interaction that `fock` gives, and whether the result fits the dtype that it will be given."""
     if fock is None:
         return None, True
     problem, basis = filling.problem, filling.basis

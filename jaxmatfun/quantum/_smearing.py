@@ -21,9 +21,10 @@ _ROOT_PI = math.sqrt(math.pi)
 # exp(z²) erfc(z) is the integral of z exp(-t²) / (π (z² + t²)) over t. With this step the midpoint rule errs by
 # exp(-π² / step²) = 7e-18, once the poles that are nearer than π / step are accounted for.
 _STEP = 0.5
-# The next would have a weight below that error.
+# The nodes of that rule. A thirteenth would have a weight below its error.
 _NODES = (np.arange(12) + 0.5) * _STEP
-# A Gaussian's derivatives gain a factor of 2z each. With z² this much beyond a rounding's, three of those are covered.
+# A Gaussian tail is negligible once z² is this many times the logarithm of 1 / u. Each derivative gains a factor of 2z,
+# and the margin covers three of them.
 _GAUSSIAN_MARGIN = 1.4
 
 
@@ -44,7 +45,7 @@ class FermiDirac:
         return jnp.log1p(jnp.exp(-distance)) + distance * jax.nn.sigmoid(-distance)
 
     def grand_potential(self, z: Array) -> Array:
-        """Times β."""
+        """A level's grand potential, times β."""
         return -jax.nn.softplus(-z)
 
     def fall(self, near: Array | int, far: Array) -> Array:

@@ -28,7 +28,7 @@ class _Perturbed(NamedTuple):
 def static_response(
     filling: Filling, perturbations: Sequence[Array], interaction: Interaction | None, *, is_real: bool
 ) -> Array:
-    """In the user's basis."""
+    """The mixed derivative of the density along the perturbations, in the user's basis."""
     assert filling.spectrum is not None
     spectrum = filling.spectrum._replace(vectors=dense.to_complex(filling.spectrum.vectors))
     filling, basis = dataclasses.replace(filling, h=dense.to_complex(filling.h), spectrum=spectrum), filling.basis

@@ -33,7 +33,7 @@ class FockOfEnergy:
 
 
 def stationary_energy(point: FixedPoint, model: Model) -> Array:
-    """In the shape of the user's energies."""
+    """The energy at the fixed point, with its derivatives, in the shape of the user's energies."""
     fixed = constant(model)
     p = fixed.basis.density_out(point.solution.density)
     value = _harris_foulkes(p, fixed.fock_of(p), fixed)

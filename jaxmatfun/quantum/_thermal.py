@@ -97,7 +97,7 @@ def _is_deep_in_a_gap(ensemble: Ensemble, shift: Array) -> Array:
 
 
 def entropy(ensemble: Ensemble, shift: Array) -> Array:
-    """Of each member."""
+    """The entropy of each member."""
     return _spectral(_level_entropy, ensemble, shift, traced=True).real
 
 

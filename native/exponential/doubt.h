@@ -28,11 +28,11 @@ class Doubt {
         if (error > policy_.closeness && cancels && halvings > 0) {
             replaced = std::min(halvings, static_cast<int>(policy_.most_replaced));
             evaluate(0, balancing, halvings, replaced);
-            work_.rows.copy(value, work_.y);
+            work_.blocks.copy(value, work_.y);
             error = scatter(balancing, halvings, replaced);
         }
         if (error <= policy_.agreement) return replaced;
-        work_.rows.scale(value, splat(kNan<Real>));
+        work_.blocks.scale(value, splat(kNan<Real>));
         return 0;
     }
 
@@ -58,7 +58,7 @@ class Doubt {
 
     // The matrix as other roundings might have left it, in a fixed pattern.
     void nudge(Real amount) {
-        work_.rows.clear(work_.x);
+        work_.blocks.clear(work_.x);
         for (int i = 0; i < n_; ++i) {
             Real pairs = 0;
             for (int j = 0; j < n_; ++j) {

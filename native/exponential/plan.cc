@@ -92,7 +92,7 @@ class Plan {
             const int bits_of_n = exponent(static_cast<Real>(n_)) + 1;
             early[m] = std::max(exponent(*std::max_element(rows.begin(), rows.end())) + 1 + bits_of_n - safe_bits(), 0);
         }
-        work_.rows.scale(work_.x, L::for_members([&](int m) { return power_of_two<Real>(-early[m]); }));
+        work_.blocks.scale(work_.x, L::for_members([&](int m) { return power_of_two<Real>(-early[m]); }));
     }
 
     void take_exact_diagonal(Group group, int member) const {

@@ -1,4 +1,5 @@
-// The constants of the exponential. Python chooses them all: this is `_Policy` in `_algorithms/general/squaring/twin.py`.
+// The constants of the exponential. Python chooses them all: this is `_Policy` in
+// `_algorithms/general/squaring/twin.py`.
 #pragma once
 
 #include <cstdint>

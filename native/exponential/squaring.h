@@ -1,10 +1,10 @@
-// A Taylor polynomial and its squarings, on rows. `exponential.py` and `iterate.py` in `_algorithms/general/squaring/` are the
-// reference.
+// A Taylor polynomial and its squarings, on block blocks. `exponential.py` and `iterate.py` in
+// `_algorithms/general/squaring/` are the reference.
 #pragma once
 
 #include <utility>
 
-#include "../row.h"
+#include "../block_row.h"
 #include "policy.h"
 
 namespace jaxmatfun {
@@ -16,27 +16,27 @@ class Squaring {
     using Real = typename L::Real;
 
     Squaring(const Policy& policy, Table table, int n, bool is_complex)
-        : rows(table, n, is_complex, 7),
-          x(rows[0]),
-          square(rows[1]),
-          cube(rows[2]),
-          y(rows[3]),
+        : blocks(table, n, is_complex, 7),
+          x(blocks[0]),
+          square(blocks[1]),
+          cube(blocks[2]),
+          y(blocks[3]),
           policy_(policy),
           n_(n),
           diagonals_(1, n, false, 2) {}
 
     void find_powers() const {
-        rows.multiply(square, x, x);
-        rows.multiply(cube, square, x);
+        blocks.multiply(square, x, x);
+        blocks.multiply(cube, square, x);
     }
 
     // Multiplies X by the factor, and sets Y to exp(X) - I through order 21, in three more products.
     void start_from_powers(V factor) const {
         const auto c = [this](int i) { return static_cast<Real>(policy_.coefficients[i - 1]); };
-        const Matrix<L> first = rows[4], left = rows[5], right = rows[6];
+        const Matrix<L> first = blocks[4], left = blocks[5], right = blocks[6];
         V *const x1 = x.data, *const x2 = square.data, *const x3 = cube.data, *const y0 = first.data;
         V *const y1 = y.data, *const p = left.data, *const q = right.data;
-        const int count = rows.size();
+        const int count = blocks.size();
         {
             const Real c1 = c(1), c2 = c(2), c3 = c(3);
             const V of_square = factor * factor, of_cube = of_square * factor;
@@ -46,7 +46,7 @@ class Squaring {
                 p[k] = c1 * t3 + c2 * t2 + c3 * t1;
             }
         }
-        rows.multiply(first, cube, left);
+        blocks.multiply(first, cube, left);
         {
             const Real c4 = c(4), c5 = c(5), c6 = c(6), c7 = c(7), c8 = c(8);
             for (int k = 0; k < count; ++k) {
@@ -55,7 +55,7 @@ class Squaring {
                 q[k] = t0 + c7 * t3 + c8 * t2;
             }
         }
-        rows.multiply(y, left, right);
+        blocks.multiply(y, left, right);
         {
             const Real c9 = c(9), c10 = c(10), c11 = c(11), c12 = c(12), c13 = c(13), c14 = c(14);
             const Real c15 = c(15), c16 = c(16), c17 = c(17), c18 = c(18), c19 = c(19), c20 = c(20);
@@ -66,18 +66,18 @@ class Squaring {
                 y0[k] = c17 * t + c18 * t0 + c19 * t3 + c20 * t2;
             }
         }
-        rows.multiply(y, left, right);
+        blocks.multiply(y, left, right);
         for (int k = 0; k < count; ++k) y1[k] = y1[k] + y0[k] + x1[k];
     }
 
     // The same for an X that is halved already, by Horner's rule, which rounds in another way.
     void start_by_horner() const {
-        const Matrix<L> product = rows[4];
-        rows.clear(y);
+        const Matrix<L> product = blocks[4];
+        blocks.clear(y);
         for (int degree = static_cast<int>(policy_.degree); degree > 0; --degree) {
-            rows.multiply(product, x, y);
+            blocks.multiply(product, x, y);
             const Real share = 1 / static_cast<Real>(degree);
-            for (int k = 0, count = rows.size(); k < count; ++k) y.data[k] = (x.data[k] + product.data[k]) * share;
+            for (int k = 0, count = blocks.size(); k < count; ++k) y.data[k] = (x.data[k] + product.data[k]) * share;
         }
     }
 
@@ -101,23 +101,23 @@ class Squaring {
 
     // Sets Y to what so many squarings would give, in single steps.
     void step(int replaced) const {
-        const Matrix<L> single = rows[4], product = rows[5];
-        rows.copy(single, y);
+        const Matrix<L> single = blocks[4], product = blocks[5];
+        blocks.copy(single, y);
         for (int left = (1 << replaced) - 1; left > 0; --left) {
-            rows.multiply(product, single, y);
-            rows.copy(y, product);
+            blocks.multiply(product, single, y);
+            blocks.copy(y, product);
         }
     }
 
-    Rows<L> rows;
+    BlockRows<L> blocks;
     Matrix<L> x, square, cube, y;
 
    private:
     void square_once(Mask<V> is_wanted, const Matrix<L>& ones, const Matrix<L>& humps) const {
-        const Matrix<L> product = rows[4], before = rows[5];
-        rows.multiply(product, y, y);
+        const Matrix<L> product = blocks[4], before = blocks[5];
+        blocks.multiply(product, y, y);
         for (int i = 0; i < n_; ++i) before.set(0, i, 0, y.get(i, i));
-        for (int block = 0; block < rows.table.blocks(); ++block) {
+        for (int block = 0; block < blocks.table.blocks(); ++block) {
             const Matrix<L> old = y.block(block), squared = product.block(block);
             for (int i = 0; i < n_; ++i) {
                 const V of_row = ones.get(0, i);

@@ -1,4 +1,5 @@
-// An order of the indices that makes a matrix block upper triangular. `_algorithms/linalg/structure.py` is the reference.
+// An order of the indices that makes a matrix block upper triangular. `_algorithms/linalg/structure.py` is the
+// reference.
 #pragma once
 
 #include <numeric>

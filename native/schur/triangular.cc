@@ -1,5 +1,5 @@
-// Equations in upper triangular matrices, one member at a time. `_algorithms/linalg/triangular.py` is the reference. The integer
-// names the equation, and each method below gives its operands and results.
+// Equations in upper triangular matrices, one member at a time. `_algorithms/linalg/triangular.py` is the reference.
+// The integer names the equation, and each method below gives its operands and results.
 //
 // All find X row by row from the bottom, so that their inner loops run along rows.
 #include "../kernels.h"

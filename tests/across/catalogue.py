@@ -1,4 +1,4 @@
-"""Every public function, as a map from one matrix to one array. A new function adds its row here."""
+"""Every public function, as a map from one matrix to one array. A new function adds its case here."""
 
 import functools
 
@@ -23,7 +23,7 @@ def overlap_for(a):
 
 
 def on_each_row(action):
-    """Row i of the result is the action, on a vector of ones, of the operator that row i defines."""
+    """Row i of the result is the action, on a vector of ones, of the operator that case i defines."""
 
     def function(a):
         def operator(x):

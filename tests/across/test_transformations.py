@@ -15,6 +15,7 @@ from jax import lax
 from jax.experimental.jet import jet
 
 import jaxmatfun as jmf
+from jaxmatfun._core import dense
 from tests.support import reference
 from tests.support.helpers import assert_close, dense_frechet, hermitian, nested_jvp, normal, on_hermitian
 

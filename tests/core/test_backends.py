@@ -59,12 +59,12 @@ def test_without_kernels_it_works_unless_they_are_asked_for(without_kernels):
 
 
 def test_kernels_that_cannot_be_loaded_are_left_out(without_kernels):
-    (without_kernels / "jaxmatfun" / "_backend" / "kernels_baseline.so").write_text("for another machine")
+    (without_kernels / "jaxmatfun" / "_core" / "backend" / "kernels_baseline.so").write_text("for another machine")
     assert output(without_kernels, "").startswith("portable, since the kernels could not be loaded")
 
 
 def test_kernels_that_are_older_than_their_source_are_left_out(without_kernels):
-    (built := without_kernels / "jaxmatfun" / "_backend" / "kernels_baseline.so").touch()
+    (built := without_kernels / "jaxmatfun" / "_core" / "backend" / "kernels_baseline.so").touch()
     os.utime(built, (0, 0))
     (without_kernels / "native").mkdir()
     (without_kernels / "native" / "kernels.h").touch()

@@ -75,7 +75,7 @@ def primitives_of(function):
     for count in (1, 2, 3):
         with contextlib.suppress(Exception):  # it is no function of that many numbers
             jaxpr = jax.make_jaxpr(function)(*[np.float32(1)] * count)
-            return set(names_in("jit", {"jaxpr": jaxpr})) if [y.shape for y in jaxpr.out_avals] == [()] else set()
+            return set(names_in(jaxpr.eqns)) if [y.shape for y in jaxpr.out_avals] == [()] else set()
     return set()
 
 

@@ -20,7 +20,7 @@ from jaxmatfun._algorithms.linalg.eigh import rounding_share
 from jaxmatfun._algorithms.linalg.schur import schur_form
 from jaxmatfun._core import dense
 from jaxmatfun._core.backend import choice, library, native
-from jaxmatfun._core.block_rows.block_row import Row
+from jaxmatfun._core.block_rows.block_row import BlockRow
 from jaxmatfun._core.block_rows.table import make_table
 from tests.support import reference
 from tests.support.helpers import (
@@ -212,7 +212,7 @@ def test_the_root_and_its_row_match_the_dense_block_form(batch, n, dtype):
 
     def both(a, e, f):
         attempt = roots.iterated_root(a, 2)
-        x = Row.from_blocks(table, a, {(1, 0): e, (0, 1): f}, (batch,), looped=True).filled()
+        x = BlockRow.from_blocks(table, a, {(1, 0): e, (0, 1): f}, (batch,), looped=True).filled()
         return attempt.value, attempt.trusted, roots.retraced_root(x, attempt.decisions, inverse=True).block((1, 1))
 
     root, trusted, second = run(both, a, e, f)

@@ -23,7 +23,7 @@ def test_a_flag_can_be_set_in_a_context():
 
 
 def test_jet_has_our_rules():
-    assert primitive.row_p in private.jet_rules()
+    assert primitive.block_row_p in private.jet_rules()
 
 
 def test_a_tracer_tells_its_trace():

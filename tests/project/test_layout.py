@@ -4,32 +4,11 @@ import re
 
 import jaxmatfun
 
-LAYERS = [
-    "_private",
-    "_backend",
-    "_settings",
-    "_checks",
-    "_dense",
-    "_rows",
-    "_binding",
-    "_tracing",
-    "_taylor",
-    "_scalar",
-    "_general",
-]
-LAYERS += [
-    "_hermitian",
-    "_singular",
-    "_subspaces",
-    "_equations",
-    "_riccati",
-    "_products",
-    "_actions",
-    "_functions",
-    "_derivatives",
-    "formulas",
-    "quantum",
-]
+# Each imports only from those before it, and from itself.
+CORE = "private backend settings checks dense loops rare jaxprs block_rows binding tracing taylor"
+ALGORITHMS = "linalg scalar general hermitian singular subspaces equations riccati products actions"
+LAYERS = [f"_core.{name}" for name in CORE.split()] + [f"_algorithms.{name}" for name in ALGORITHMS.split()]
+LAYERS += ["_functions", "formulas", "quantum", "_self_check"]
 ROOT = pathlib.Path(jaxmatfun.__file__).parent
 SOURCES = {path: path.read_text("utf-8") for path in ROOT.glob("*/**/*.py")}
 
@@ -41,21 +20,43 @@ def names_in(text):
     }
 
 
+def layer_of(module):
+    return next(i for i, layer in enumerate(LAYERS) if f"{module}.".startswith(f"{layer}."))
+
+
 def test_imports_point_down_the_layers():
     for path, text in SOURCES.items():
-        for imported in re.findall(r"^from jaxmatfun(?:\.| import )(\w+)", text, re.MULTILINE):
-            assert LAYERS.index(imported) <= LAYERS.index(path.relative_to(ROOT).parts[0]), path
+        own = ".".join(path.relative_to(ROOT).with_suffix("").parts)
+        for node in ast.walk(ast.parse(text)):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxmatfun"):
+                imported = (f"{node.module}.{alias.name}".removeprefix("jaxmatfun.") for alias in node.names)
+                assert max(map(layer_of, imported)) <= layer_of(own), (path, node.module)
 
 
-def test_only_the_binding_uses_jax_s_interpreters_and_nothing_its_private_modules():
-    assert {path.parent.name for path, text in SOURCES.items() if "jax.interpreters" in text} == {"_binding"}
-    assert not any("jax._src" in text for text in SOURCES.values())
+def files_with(pattern):
+    return {path.name for path, text in SOURCES.items() if re.search(pattern, text)}
+
+
+def test_one_module_writes_loops_and_one_looks_inside_jaxprs():
+    assert files_with(r"\blax\.(while_loop|fori_loop|scan|map)\(") == {"loops.py"}
+    assert files_with("jaxprs_in_params") == {"jaxprs.py"}
+
+
+def test_undocumented_names_of_jax_are_in_one_module():
+    modules = r"\bjax\.(_[a-z]|core\b|interpreters|extend\.mlir|config\.(_|values))"
+    attributes = r"\.(_trace|ctx\.\w+|module_context|avals_(in|out)|get_bind_params|to_tangent_aval|spmd_name|client)\b"
+    assert files_with(f"{modules}|{attributes}|jvp_jaxpr_fun|manual_axis_type|branches_platforms") == {"private.py"}
+
+
+def test_only_the_binding_gives_primitives_their_rules():
+    rules = {"primitive_jvps", "primitive_transposes", "deflinear2", "register_lowering"}
+    assert {path.parent.name for path, text in SOURCES.items() if rules & names_in(text)} == {"binding", "_core"}
 
 
 def test_one_module_knows_jaxlib_s_version_and_no_algorithm_asks_which_back_end_it_has():
-    assert {path.name for path, text in SOURCES.items() if "jaxlib" in names_in(text)} == {"choice.py"}
+    assert {path.name for path, text in SOURCES.items() if "jaxlib" in names_in(text)} == {"choice.py", "command.py"}
     readers = {path.parent.name for path, text in SOURCES.items() if {"on_cpu", "is_native"} & names_in(text)}
-    assert readers == {"_backend", "_binding"}
+    assert readers == {"backend", "binding"}
 
 
 def test_no_derivative_rests_on_a_rule_that_jax_can_drop():
@@ -66,7 +67,7 @@ def test_no_derivative_rests_on_a_rule_that_jax_can_drop():
 
 def test_batching_rules_are_registered_in_one_place_and_not_in_the_table_that_jax_will_delete():
     tables = {(path.name, name) for path, text in SOURCES.items() for name in names_in(text) if "_batchers" in name}
-    assert tables == {("mapping.py", "fancy_primitive_batchers")}
+    assert tables == {(file, "fancy_primitive_batchers") for file in ("private.py", "mapping.py")}
 
 
 def test_every_named_number_has_a_reason():
@@ -75,10 +76,3 @@ def test_every_named_number_has_a_reason():
         for block in re.findall(r"(?:^(?:#|_?[A-Z][A-Z_, ]+ = [-\d{]).*\n)+", text, re.MULTILINE):
             first = block.splitlines()[0]
             assert "#" in first or not re.search(r"= (-?\d|{(64|32):)", first), (path, first)
-
-
-def test_private_names_of_jax_are_in_one_module():
-    assert not any(re.search(r"\b(jax|config|mlir)\._|\._trace\b", text) for text in SOURCES.values())
-    assert not any(
-        re.search("jvp_jaxpr_fun|manual_axis_type|subfuns|jet_rules\\b[^(]", text) for text in SOURCES.values()
-    )

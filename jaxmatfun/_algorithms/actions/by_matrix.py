@@ -13,7 +13,7 @@ from jaxmatfun._core.binding import placement, primitive
 
 # Up to this size one dense exponential costs about as much as the shortest series, and nothing more if A is stiff.
 _CHEAP_ONCE = 128
-# Many times cost as many exponentials. Up to this size that is still a few microseconds for each.
+# With many times, each takes an exponential of its own. Up to this size that is still only a few microseconds.
 _CHEAP_AT_ANY_TIMES = 32
 # The dense route sets aside a dozen arrays of this many entries even when it is not taken: 100 MB in double precision.
 _MOST_ENTRIES = 2**20
@@ -29,12 +29,12 @@ def is_always_cheaper(n: int, t: Array) -> bool:
 
 
 def fits_in_memory(b: Array) -> bool:
-    """The series itself holds a few arrays like B."""
+    """Whether the dense matrices are small, or no larger than the few arrays like B that the series holds."""
     return len(b) ** 2 <= max(_MOST_ENTRIES, 4 * b.size)
 
 
 def is_cheaper(A: Matrix, b: Array, t: Array, steps: Steps) -> Array:
-    """Than these steps. Not if the input has no result."""
+    """Whether the dense exponential costs less than these steps. False if the input has no result."""
     n, columns, sizes = len(b), b.size // len(b), jnp.abs(lax.stop_gradient(t))
     of_a = (
         A.given.data.size * columns * _SPARSE_ENTRY if checks.is_sparse(A.given) else n * n * (columns + _DENSE_ENTRY)

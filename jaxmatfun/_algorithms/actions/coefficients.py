@@ -12,16 +12,19 @@ from jaxmatfun._core import dense, loops
 from jaxmatfun._core.binding.known_derivative import with_derivative
 from jaxmatfun._core.block_rows.table import MAX_ORDER
 
-# A longer table allows longer steps, but every call and every time pays for each term.
+# The number of coefficients that are computed. More would allow longer steps, but every call pays for each of them.
 TABLE_TERMS = 512
-# The largest |z| that those terms cover. For powers it is cancellation, by about exp(|z|) / √(2π|z|), that decides.
+# The largest |z| for which that many Chebyshev terms reach rounding. For Taylor's series the limit is cancellation
+# instead, which costs a factor of about exp(|z|) / √(2π|z|).
 TABLE_RADIUS = 360
 POWER_RADIUS = {64: 5, 32: 3}
 # The terms that a step of that length takes, rounded up to a multiple of 16.
 POWER_TERMS = {64: 48, 32: 32}
-# Where nothing cancels it is the table's length, or in single precision the range.
+# The largest |z| of a Taylor step whose terms are all positive. The number of terms limits it in double precision, and
+# overflow in single precision.
 ONE_SIGNED_RADIUS = {64: 300, 32: 60}
-# Within 45° of the real axis, Chebyshev's coefficients fall like a Gaussian long before their degree reaches |z|.
+# z is damped if its real part is this share of its modulus, which is within 45° of the real axis. Chebyshev's
+# coefficients then fall like a Gaussian, long before their degree reaches |z|.
 _DAMPED = 0.7
 # Away from the interval's ends, each derivative weighs the last Chebyshev terms by about 4 more.
 ORDER_WEIGHT = 4.0**MAX_ORDER
@@ -30,7 +33,10 @@ _DEBYE_TERMS = 7
 
 
 class Coefficients(NamedTuple):
-    """Those of a table, shape (terms, ...). Where z is not zero they go on without end, and come from a formula."""
+    """The coefficients of a series, of shape (terms, ...).
+
+    Where `z` is not zero, the series is too long for the table, and each coefficient comes from Debye's formula.
+    """
 
     table: Array
     z: Array | None = None
@@ -61,13 +67,13 @@ def is_damped(z: Array) -> Array:
 
 
 def of_chebyshev(z: Array) -> Coefficients:
-    """Of exp(z (x - side)), for a z that is damped or within the table's radius."""
+    """The Chebyshev coefficients of exp(z (x - side)), for a z that is damped or within the table's radius."""
     is_long = is_damped(z) & (jnp.abs(z) > TABLE_RADIUS)
     return Coefficients(chebyshev_table(jnp.where(is_long, 0, z)), jnp.where(is_long, z, 0), jnp.ones_like(z))
 
 
 def chebyshev_table(z: Array) -> Array:
-    """The first of those. They are right if the last ones are negligible."""
+    """The first TABLE_TERMS of those coefficients. They are right if the last ones are negligible."""
     return _scaled_bessel(z, side_of(z)) * _along_first(np.append(1, np.full(TABLE_TERMS - 1, 2)), z)
 
 
@@ -96,7 +102,7 @@ def _gaussian_count(z: Array, exponent: float) -> Array:
 
 
 def power_count(coefficients: Array, may_cancel: Array) -> Array:
-    """A derivative of order j has the value's terms, j places later."""
+    """The number of Taylor terms for every order. A derivative of order j needs j more than the value."""
     shares = coefficients / jnp.where(may_cancel, 1, jnp.max(jnp.abs(coefficients), axis=0))
     return jnp.minimum(_last_above(shares, 1) + MAX_ORDER + 1, TABLE_TERMS)
 
@@ -112,7 +118,7 @@ def _scaled_bessel(z: Array, side: Array) -> Array:
 
 
 def _by_continued_fraction(z: Array, side: Array) -> Array:
-    """That of the ratios, which keeps even the tiny last terms accurate."""
+    """`_scaled_bessel` from the continued fraction of the ratios I_k / I_(k-1), which keeps tiny terms accurate."""
     tiny = jnp.finfo(z.dtype).eps ** 2
 
     def ratio(above: Array, k: Array) -> tuple[Array, Array]:
@@ -134,11 +140,11 @@ def _debye(k: Array, z: Array) -> Array:
     """exp(-z) I_k(z) for a large damped z with a positive real part, by Debye's uniform expansion."""
     q = k / z
     root = jnp.sqrt(1 + q * q)
-    shift, inverse = q / (1 + root), 1 / (z * root)
+    half_angle, inverse = q / (1 + root), 1 / (z * root)
     p_squared, total = (q / root) ** 2, 0 * root
-    for row in reversed(_debye_polynomials()):
-        total = total * inverse + _horner(row, p_squared)
-    return jnp.exp(k * (shift - jnp.log1p(q + q * shift))) * jnp.sqrt(inverse / (2 * np.pi)) * total
+    for polynomial in reversed(_debye_polynomials()):
+        total = total * inverse + _horner(polynomial, p_squared)
+    return jnp.exp(k * (half_angle - jnp.log1p(q + q * half_angle))) * jnp.sqrt(inverse / (2 * np.pi)) * total
 
 
 def _horner(coefficients: list[float], x: Array) -> Any:
@@ -148,11 +154,11 @@ def _horner(coefficients: list[float], x: Array) -> Any:
 @functools.cache
 def _debye_polynomials() -> list[list[float]]:
     """u_j(p) / p^j in powers of p², from u_(j+1) = p² (1 - p²) u_j' / 2 + the integral of (1 - 5p²) u_j / 8."""
-    p, u, rows = np.polynomial.Polynomial([0, 1]), np.polynomial.Polynomial([1]), []
+    p, u, polynomials = np.polynomial.Polynomial([0, 1]), np.polynomial.Polynomial([1]), []
     for j in range(_DEBYE_TERMS):
-        rows.append(u.coef[j::2].tolist())
+        polynomials.append(u.coef[j::2].tolist())
         u = p**2 * (1 - p**2) * u.deriv() / 2 + ((1 - 5 * p**2) * u).integ() / 8
-    return rows
+    return polynomials
 
 
 def _along_first(vector: np.ndarray, like: Array) -> np.ndarray:

@@ -10,7 +10,13 @@ from jax import Array, lax
 from jaxmatfun._algorithms.actions import coefficients, ladder, spectrum
 from jaxmatfun._algorithms.actions.coefficients import Coefficients
 from jaxmatfun._algorithms.actions.operators import Operator
-from jaxmatfun._algorithms.actions.polynomials import MOST_GROWTH, Recurrence, Scaled, chebyshev_sum, general_sum
+from jaxmatfun._algorithms.actions.polynomials import (
+    MOST_GROWTH,
+    Recurrence,
+    ScaledOperator,
+    chebyshev_sum,
+    general_sum,
+)
 from jaxmatfun._core import loops
 from jaxmatfun._core.binding import placement, primitive
 from jaxmatfun._core.binding.accumulation import accumulate
@@ -18,30 +24,38 @@ from jaxmatfun._core.binding.algorithm import WithOrder
 from jaxmatfun._core.binding.partial_rules import summary
 from jaxmatfun._core.block_rows.table import MAX_ORDER
 
-# These leave a margin of a few percent, which is about what more of them would save.
+# The fewest Lanczos steps. They bound the spectrum to within a few percent, and a tighter bound would save no more
+# products than it costs.
 _FEWEST_LANCZOS_STEPS = 24
-# The margin around the spectrum may let the exponential grow by e to this power in a step, and its errors with it.
+# A step is kept so short that the safety margin around the spectrum lets the exponential, and so its rounding errors,
+# grow by at most e to this power.
 _MOST_EXCESS = 3
 # No step takes fewer products than this, which bounds the number of steps.
 _SHORTEST_SERIES = 16
-# A Chebyshev series with the value's terms alone keeps half of the digits up to this order, in single precision too.
+# If `max_products` leaves room only for the terms that the value needs, derivatives up to this order still keep half of
+# their digits, in single precision too.
 _ORDER_OF_A_CUT_SERIES = 3
-# What Taylor's series takes for each unit of t times the radius, at its longest step.
+# The products that Taylor steps take for each unit of |t| times the radius: in general, and where no terms cancel.
 _TERMS_PER_RADIUS, _ONE_SIGNED_TERMS_PER_RADIUS = 9, 1.6
-# A step's degree covers the highest mixed order. A longer power series takes so many steps that a share below rounding,
-# 16^-10 / 10! for each, has more of its factors than that in one of them.
+# One step is exact for derivatives up to MAX_ORDER. A Taylor coefficient of a higher order k is spread over this many
+# times k steps. The terms that put ten of its factors into one step are then a share of 16^-10 / 10! for each step,
+# which is below rounding.
 _STEPS_PER_ORDER = 16
 
 
 class _Hermitian(NamedTuple):
-    """The series of one step, and how far it reaches. `_General` has the same methods."""
+    """How steps are taken for a Hermitian operator: by Chebyshev's series. `_General` has the same methods."""
 
-    x: Scaled
+    x: ScaledOperator
     margin: Array
 
     @staticmethod
     def of(operator: Operator, like: Array, times: Array, max_products: int) -> "_Hermitian":
-        """A damped exponential needs the near end to within a few 1 / t. Lanczos gets there in half of the degree."""
+        """Bounds the spectrum by Lanczos steps.
+
+        A decaying exponential needs the slowest eigenvalue to within a few times 1 / t. That takes about half as many
+        steps as the series has terms.
+        """
         most = max(max_products, _FEWEST_LANCZOS_STEPS)
 
         def count(width: Array) -> Array:
@@ -50,7 +64,7 @@ class _Hermitian(NamedTuple):
             return jnp.max(jnp.where(wanted <= most, wanted, 0), initial=_FEWEST_LANCZOS_STEPS)
 
         low, high, margin = spectrum.lanczos_interval(operator, like, count, most)
-        return _Hermitian(Scaled(operator, (high + low) / 2, (high - low) / 2 + margin), margin)
+        return _Hermitian(ScaledOperator(operator, (high + low) / 2, (high - low) / 2 + margin), margin)
 
     def steps_needed(self, times: Array) -> Array:
         by_table = jnp.where(
@@ -64,7 +78,7 @@ class _Hermitian(NamedTuple):
         return coefficients.of_chebyshev(z).times(_at_end(self.x, t, z, coefficients.side_of(t)))
 
     def degrees(self, t: Array) -> tuple[Array, Array]:
-        """For each time: for every order, and for the value."""
+        """For each time, the number of terms that derivatives of every order need, and the number that the value needs."""
         return coefficients.chebyshev_count(coefficients.of_chebyshev(t * self.x.radius))
 
     def step(self, weights: Coefficients, degrees: "_Degrees", b: Array, limit: int) -> tuple[Array, Array]:
@@ -74,7 +88,7 @@ class _Hermitian(NamedTuple):
 
 
 class _General(NamedTuple):
-    x: Scaled
+    x: ScaledOperator
     length: Array  # of the longest Chebyshev step; zero for Taylor's series
     terms: Array  # in such a step
     may_cancel: Array  # whether Taylor's series can. If not, it is the method of uniformisation
@@ -91,7 +105,9 @@ class _General(NamedTuple):
         rung = ladder.highest_rung(operator, like, centre, radius, longest, in_one_direction & looks_further)
         pace = jnp.where(rung.length > 0, rung.terms.astype(radius.dtype) / rung.length, _TERMS_PER_RADIUS * radius)
         may_cancel = looks_further & ~(_ONE_SIGNED_TERMS_PER_RADIUS * norm < pace)
-        x = Scaled(operator, jnp.where(may_cancel, rung.centre, lowest), jnp.where(may_cancel, rung.radius, norm))
+        x = ScaledOperator(
+            operator, jnp.where(may_cancel, rung.centre, lowest), jnp.where(may_cancel, rung.radius, norm)
+        )
         return _General(x, jnp.where(may_cancel, rung.length, 0), rung.terms, may_cancel)
 
     def steps_needed(self, times: Array) -> Array:
@@ -118,7 +134,7 @@ class _General(NamedTuple):
         return total, sizes[degrees.own - 1] * growth <= self.x.operator.roundoff * jnp.max(sizes, axis=0)
 
 
-def _at_end(x: Scaled, t: Array, z: Array, side: Array) -> Array:
+def _at_end(x: ScaledOperator, t: Array, z: Array, side: Array) -> Array:
     """exp(t (centre + side radius)). A long phase must undo that of the coefficients' own z, rounding and all."""
     if not jnp.iscomplexobj(t):
         return jnp.exp(t * (x.centre + side * x.radius))
@@ -150,7 +166,7 @@ class Steps(NamedTuple):
 
     @staticmethod
     def of(operator: Operator, b: Array, t: Array, *, hermitian: bool, max_products: int) -> "Steps":
-        """For t of shape () or (k,)."""
+        """The method, the number of steps and their degrees, for t of shape () or (k,)."""
         fixed, like, times = lax.stop_gradient((operator, b, jnp.where(jnp.isfinite(t), t, 0)))
         by_order = primitive.freeze(WithOrder(_by_order), summary((operator, t), times.real.dtype)[None, None])
         fewest, widest_ratio = (placement.retyped(x[0, 0], ()) for x in by_order)
@@ -166,7 +182,7 @@ class Steps(NamedTuple):
 
     @property
     def products(self) -> Array:
-        """For each time by itself. NaN where the input is not finite."""
+        """The products that each time would take by itself. NaN where the input is not finite."""
         return self.counts * self.degree_for_all.astype(self.counts.dtype)
 
 
@@ -177,7 +193,7 @@ def _by_order(order: int, like: Array) -> tuple[Array, Array]:
 
 
 def exponential(operator: Operator, b: Array, t: Array, steps: Steps, max_products: int) -> tuple[Array, Array]:
-    """Also, for each time, the highest order of derivatives that holds. It is negative for a failure."""
+    """exp(tA) B, and for each time the highest order of derivatives that is accurate. A failure has order -1."""
     method, real = steps.method._replace(x=steps.method.x._replace(operator=operator)), steps.counts.dtype
     limit = max_products // _SHORTEST_SERIES + 1
     allowed = max_products // jnp.fmin(steps.counts, limit + 1).astype(np.int32)
@@ -233,7 +249,10 @@ def _shares_a_direction(times: Array, others: Array) -> Array:
 
 
 def _first(flags: Array) -> Array:
-    """Along the last axis, and in int32: JAX lowers an argmax late, when an x64 context may have ended."""
+    """The place of the first true flag along the last axis.
+
+    It is in int32, since JAX lowers an argmax late, when an x64 context may have ended.
+    """
     return lax.argmax(flags, flags.ndim - 1, np.int32)
 
 

@@ -11,7 +11,13 @@ from jax import Array, lax
 from jaxmatfun._algorithms.actions import spectrum
 from jaxmatfun._algorithms.actions.coefficients import Coefficients
 from jaxmatfun._algorithms.actions.operators import Operator
-from jaxmatfun._algorithms.actions.polynomials import MOST_GROWTH, Recurrence, Scaled, chebyshev_sum, general_sum
+from jaxmatfun._algorithms.actions.polynomials import (
+    MOST_GROWTH,
+    Recurrence,
+    ScaledOperator,
+    chebyshev_sum,
+    general_sum,
+)
 from jaxmatfun._algorithms.actions.resolution import Resolution, Sampler, highest_order
 from jaxmatfun._algorithms.scalar import expansion
 from jaxmatfun._algorithms.scalar.function import ScalarFunction
@@ -22,7 +28,8 @@ from jaxmatfun._core.binding.known_derivative import is_inexact
 from jaxmatfun._core.binding.partial_rules import scale_derivatives
 from jaxmatfun._core.block_rows.table import MAX_ORDER
 
-# These leave a margin of about 2% of the width. Fewer would often reach a singularity, and cost a second round.
+# The fewest Lanczos steps. They leave a margin of about 2% of the spectrum's width. With fewer, the margin would often
+# reach a singularity of f, and cost a second round.
 _FEWEST_LANCZOS_STEPS = 32
 # Each round takes this many times the steps of the last, so that all the earlier ones add a third.
 _ROUND = 4
@@ -42,7 +49,7 @@ _TAYLOR_TERMS = {64: 40, 32: 24}
 def function_times(
     operator: Operator, b: Array, f: ScalarFunction, parameters: Sequence[Array], bounds: Any, max_products: int
 ) -> tuple[Array, Array]:
-    """Also the highest order of derivatives in A that holds, which is negative for a failure."""
+    """f(A) B, and the highest order of derivatives in A that is accurate. A failure has order -1."""
     fixed, like, frozen = lax.stop_gradient((operator, b, tuple(parameters)))
     sampler = Sampler(f, frozen, max_products)
     if bounds is None:
@@ -67,12 +74,17 @@ def function_times(
 
     # Each sum gets nothing to work on where the other serves.
     weights = sampler._replace(parameters=_smooth(parameters, found)).coefficients(found)
-    weights, x = jnp.where(is_short, 0, weights), Scaled(operator, centre, jnp.where(is_short, 1, radius))
+    weights, x = jnp.where(is_short, 0, weights), ScaledOperator(operator, centre, jnp.where(is_short, 1, radius))
     count = count_where(valid & ~is_short, found.degree)
     by_chebyshev, growth = chebyshev_sum(x, jnp.where(is_short, 0, b), Coefficients(weights), count, max_products)
     count, powers = count_where(is_short, len(terms)), Recurrence(0 * radius, jnp.asarray(len(terms), np.int32))
     by_taylor, _ = general_sum(
-        Scaled(operator, *short), jnp.where(is_short, b, 0), jnp.where(is_short, terms, 0), count, powers, usual_count=0
+        ScaledOperator(operator, *short),
+        jnp.where(is_short, b, 0),
+        jnp.where(is_short, terms, 0),
+        count,
+        powers,
+        usual_count=0,
     )
     order = highest_order(lax.stop_gradient(weights), found, (inside.low - found.low, found.high - inside.high))
     return by_chebyshev + by_taylor, jnp.where(
@@ -81,7 +93,7 @@ def function_times(
 
 
 def _smooth(parameters: Sequence[Array], found: Resolution) -> list[Array]:
-    """With NaN derivatives if the series cannot follow those of f."""
+    """The parameters, with NaN derivatives if no Chebyshev series resolves f's derivative in them."""
     factor = dense.nan_unless(found.smooth_in_parameters, found.low.dtype)
     return [scale_derivatives(p, factor.astype(p.dtype)) if is_inexact(p) else p for p in parameters]
 

@@ -27,23 +27,23 @@ class Matrix:
     is_reusable = True
 
 
-class Problem(NamedTuple):
+class Action(NamedTuple):
     A: Matrix | Traced | Callable[[Array], Any]  # a function is traced once B's type is settled
     b: Array
     dtype: Any  # of A B
     unpack: Callable[[Array], Any] = lambda y: y  # gives an array of b's shape, after any other axes, B's form
 
     @staticmethod
-    def of(A: Any, B: Any) -> "Problem":
+    def of(A: Any, B: Any) -> "Action":
         if hasattr(A, "mv") or callable(A):
             return _of_function(getattr(A, "mv", A), B)
         A = sparse.in_jax(A) if checks.is_sparse(A) else checks.as_matrix(A, "A")
         b, entries = checks.as_inexact(B, "B"), checks.as_inexact(A.data, "A") if checks.is_sparse(A) else A
         _check_shapes(A, b)
         with own_settings():
-            return Problem(Matrix(A), b, jnp.result_type(b.dtype, entries.dtype))
+            return Action(Matrix(A), b, jnp.result_type(b.dtype, entries.dtype))
 
-    def settled(self, *others: Any, is_complex: bool) -> "Problem":
+    def settled(self, *others: Any, is_complex: bool) -> "Action":
         """With b in the dtype that is computed in, and varying over a `shard_map` wherever the result will."""
         with own_settings():
             dtype = jnp.result_type(self.dtype, 1j if is_complex else 1.0)
@@ -68,7 +68,7 @@ def _traced(function: Callable[[Array], Any], b: Array) -> Any:
         return trace(function, b, "A")
 
 
-def _of_function(function: Callable[[Any], Any], B: Any) -> Problem:
+def _of_function(function: Callable[[Any], Any], B: Any) -> Action:
     if jax.tree_util.all_leaves([B]) or B is None:
         return _on_array(function, checks.as_inexact(B, "B"))
     if type(B) not in (list, tuple):
@@ -85,13 +85,13 @@ def _of_function(function: Callable[[Any], Any], B: Any) -> Problem:
             ) from None
 
 
-def _on_array(function: Callable[[Array], Any], b: Array) -> Problem:
+def _on_array(function: Callable[[Array], Any], b: Array) -> Action:
     (image,) = _traced(function, b).out_avals
     with own_settings():
-        return Problem(function, placement.varying_with(b, image), jnp.result_type(b.dtype, image.dtype))
+        return Action(function, placement.varying_with(b, image), jnp.result_type(b.dtype, image.dtype))
 
 
-def _on_tree(function: Callable[[Any], Any], B: Any) -> Problem:
+def _on_tree(function: Callable[[Any], Any], B: Any) -> Action:
     leaves, tree = jax.tree.flatten(B)
     shapes = [checks.as_inexact(leaf, "each leaf of B").shape for leaf in leaves]
     ends = [0, *itertools.accumulate(map(math.prod, shapes))]

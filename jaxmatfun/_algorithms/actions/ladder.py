@@ -15,19 +15,22 @@ from jax import Array
 
 from jaxmatfun._algorithms.actions import coefficients
 from jaxmatfun._algorithms.actions.operators import Operator
-from jaxmatfun._algorithms.actions.polynomials import Scaled
+from jaxmatfun._algorithms.actions.polynomials import ScaledOperator
 from jaxmatfun._core import dense, loops
 from jaxmatfun._core.block_rows.table import MAX_ORDER
 
-# In units of one over the disc's radius. Even on the disc's rim, the first step cancels by only exp(0.42 · 8).
+# The length of the first trial step, in units of one over the disc's radius. Even for an eigenvalue on the disc's rim,
+# its series cancels by only exp(0.42 · 8), which is 29.
 _FIRST_STEP = 8
-# The near end is then known to about a half over the step, so the next step overshoots it by a factor of e² at most.
+# Each trial step is this many times as long as the last. A step of length h locates the slowest mode to about 1 / (2h),
+# so the next one misjudges its decay by a factor of e² at most.
 _RISE = 4
-# As much as a step of Taylor's series cancels at worst.
+# A trial fails if its terms add up to this many times their sum. A step of Taylor's series cancels that much at worst.
 _MOST_CANCELLATION = 32
-# The most that a table's terms cover of a damped z, with room for growth: 512² is twice 2000 times 65.
+# The longest step, as |t| times the radius, for a decaying exponential. Its Chebyshev series needs about √(2 · 65 z)
+# terms to fall by exp(-65), which is rounding with room for derivatives. At z = 2000 that is the table's 512.
 _LONGEST_DAMPED = 2000
-# Twice the five rungs that lead there.
+# The most trials. Five lead from the first step to the longest, as 8 · 4⁴ exceeds 2000, and each may be tried twice.
 _MOST_TRIES = 10
 
 
@@ -60,7 +63,7 @@ class _Trial(NamedTuple):
 
 
 def highest_rung(operator: Operator, like: Array, centre: Array, radius: Array, t: Array, wanted: Array) -> Rung:
-    """For steps towards t, with the spectrum in this disc."""
+    """The longest Chebyshev step towards t that holds on a probe, for a spectrum within this disc."""
     direction, side, is_damped = t / jnp.abs(t), coefficients.side_of(t), coefficients.is_damped(t)
     longest = jnp.minimum(jnp.abs(t), jnp.where(is_damped, _LONGEST_DAMPED, coefficients.TABLE_RADIUS) / radius)
     random = operator.random(like, 0)
@@ -70,7 +73,7 @@ def highest_rung(operator: Operator, like: Array, centre: Array, radius: Array, 
 
     def climb(state: _Climb) -> _Climb:
         half = (state.near + radius) / 2
-        x = Scaled(operator, centre + side * (state.near - half), half)
+        x = ScaledOperator(operator, centre + side * (state.near - half), half)
         table = coefficients.chebyshev_table(direction * (state.length * half))
         trial = _try(x, unit(random + state.slowest + state.wildest), table)
         size = operator.norm(trial.total)
@@ -99,7 +102,7 @@ def highest_rung(operator: Operator, like: Array, centre: Array, radius: Array, 
     return loops.while_loop(lambda state: state.tries_left > 0, climb, start).best
 
 
-def _try(x: Scaled, probe: Array, table: Array) -> _Trial:
+def _try(x: ScaledOperator, probe: Array, table: Array) -> _Trial:
     """Sum until the terms are negligible, for derivatives too, and also for a mode that the probe barely holds."""
     share = dense.unit_roundoff(probe.dtype) / coefficients.ORDER_WEIGHT
     floor = share / jnp.sqrt(jnp.asarray(x.operator.size(probe), probe.real.dtype))

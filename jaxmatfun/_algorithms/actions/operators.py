@@ -17,7 +17,8 @@ from jaxmatfun._core.binding.accumulation import batch_maximum
 from jaxmatfun._core.settings import matmul_precision
 from jaxmatfun._core.tracing.traced import Traced
 
-# In roundings of the operator. A sum of n terms errs by about √n of them, and cancellation adds to that.
+# An operator counts as linear, or as Hermitian, if a test on random vectors misses by at most this many roundings. A
+# sum of n terms errs by about √n roundings, and cancellation adds to that.
 _TOLERANCE = 100
 # An operator whose sums are off by more than this is not linear. With bfloat16 factors they are off by a tenth of it.
 _COARSEST = 2.0**-5
@@ -60,11 +61,15 @@ class Operator:
         return placement.placed_like(placement.retyped(y, ()), x)
 
     def most(self, count: Array) -> Array:
-        """The largest in a batch. Devices agree too, since a gradient's loop may sum over them in each step."""
+        """The largest count in a batch and across devices. Devices must agree, as a gradient's loop sums over them."""
         return self._over(self.axes, lax.pmax, batch_maximum(count))
 
     def pace(self, like: Array, products_in_a_step: int, usual_products: int = _STRIDE) -> loops.Pace:
-        """Both paces are right on any device. Tracing an accelerator's would add a tenth to a first call on the CPU."""
+        """How often a loop of products is tested.
+
+        Any pace is right on any device. Tracing an accelerator's would add a tenth to a first call on the CPU, so it is
+        left out where a CPU is expected.
+        """
         sizes = (np.size(x) for x in jax.tree.leaves((self.product, like)))
         if choice.expects_the_cpu() or any(map(_is_slow, sizes)):
             return loops.EVERY_STEP
@@ -101,9 +106,11 @@ class _Dense:
             return lax.complex(self(x.real), self(x.imag))
         return jnp.matmul(self.a, x, precision=matmul_precision(), out_sharding=placement.explicit_sharding(x))
 
-    def sums(self, n: int) -> sparse.Sums:
+    def sums(self, n: int) -> sparse.GershgorinSums:
         beside = jnp.where(dense.on_diagonal(n), 0, self.a)
-        return sparse.Sums(jnp.sum(self.a - beside, axis=1), jnp.sum(self.a, axis=1), jnp.sum(self.a, axis=0), beside)
+        return sparse.GershgorinSums(
+            jnp.sum(self.a - beside, axis=1), jnp.sum(self.a, axis=1), jnp.sum(self.a, axis=0), beside
+        )
 
 
 def _is_slow(size: Any) -> bool:
@@ -111,7 +118,11 @@ def _is_slow(size: Any) -> bool:
 
 
 def _measured_roundoff(operator: Operator, like: Array, *, hermitian: bool) -> Array:
-    """From random vectors. However coarsely a linear operator rounds, a power of two passes through it exactly."""
+    """The relative error of the operator's products on random vectors, or NaN if it is not linear.
+
+    However coarsely a linear operator rounds, a power of two passes through it exactly. That tells it from a slightly
+    nonlinear one.
+    """
     x, y, scale = operator.random(like, 1), operator.random(like, 2), -(2.0**10)
     factor = 0.6 + 0.8j if dense.is_complex(like) else -0.7
     ax, ay, both, scaled = loops.for_each(operator, jnp.stack([x, y, x + factor * y, scale * x]))

@@ -15,7 +15,7 @@ from jaxmatfun._core.binding.cotangents import store_cotangent
 MOST_GROWTH = 100
 
 
-class Scaled(NamedTuple):
+class ScaledOperator(NamedTuple):
     operator: Operator
     centre: Array
     radius: Array
@@ -31,7 +31,9 @@ class Recurrence(NamedTuple):
     last: Array  # the terms stop changing here, since a batch's other members may need more than stay in range
 
 
-def chebyshev_sum(x: Scaled, b: Array, coefficients: Coefficients, count: Array, limit: int) -> tuple[Array, Array]:
+def chebyshev_sum(
+    x: ScaledOperator, b: Array, coefficients: Coefficients, count: Array, limit: int
+) -> tuple[Array, Array]:
     """For a Hermitian X: the sum of the first `count` terms or one more, and the norm of the last over that of B.
 
     Other axes of the coefficients lead the result's.
@@ -54,7 +56,7 @@ def chebyshev_sum(x: Scaled, b: Array, coefficients: Coefficients, count: Array,
 
 
 def general_sum(
-    x: Scaled, b: Array, table: Array, count: Array, recurrence: Recurrence, usual_count: int
+    x: ScaledOperator, b: Array, table: Array, count: Array, recurrence: Recurrence, usual_count: int
 ) -> tuple[Array, Array]:
     """The same for any X. Its terms may grow or shrink, so a gradient cannot undo them, and takes checkpoints."""
 
@@ -71,7 +73,7 @@ def general_sum(
     return total, _growth(x, last, b)
 
 
-def _growth(x: Scaled, last: Array, first: Array) -> Array:
+def _growth(x: ScaledOperator, last: Array, first: Array) -> Array:
     size = x.operator.norm(lax.stop_gradient(first))
     return x.operator.norm(lax.stop_gradient(last)) / jnp.where(size == 0, 1, size)
 

@@ -12,12 +12,13 @@ from jaxmatfun._core import checks
 
 # Up to this many entries in a row, separate gathers fuse into one pass.
 _MOST_UNROLLED = 32
-# Rows of random length have about a sixth of their entries beyond the mean. There is room for one in this many.
+# If the rows' lengths are random, about a sixth of the entries lie beyond the mean length. Room is set aside for one
+# entry in this many.
 _SHARE_BEYOND = 5
 
 
 def in_jax(a: Any) -> Any:
-    """One of JAX's formats. SciPy is not imported, as all of its own turn into rows alike."""
+    """The matrix in one of JAX's sparse formats. Each of SciPy's has `tocsr`, so SciPy need not be imported."""
     from jax.experimental import sparse
 
     if isinstance(a, sparse.JAXSparse):
@@ -42,14 +43,14 @@ def product_of(a: Any, dtype: Any, *, hermitian: bool) -> Any:
 
 
 def _places(indices: Array, n: int) -> Array:
-    """As `todense` reads them: a negative index counts from the end. One that is out of range becomes n."""
+    """Indices as `todense` reads them: a negative one counts from the end. One that is out of range becomes n."""
     indices = _widened(indices)
     indices = jnp.where(indices < 0, indices + n, indices)
     return jnp.where((indices >= 0) & (indices < n), indices, n)
 
 
 def _widened(indices: Array) -> Array:
-    """Signed, and able to hold n, as the indices of a 256 x 256 matrix in uint8 are not."""
+    """The indices in a signed type that can hold n. For a 256 x 256 matrix, uint8 cannot."""
     if jnp.issubdtype(indices.dtype, jnp.unsignedinteger) and indices.dtype.itemsize >= 4:
         indices = jnp.minimum(indices, np.iinfo(np.int32).max)
     return indices if indices.dtype == np.int64 else indices.astype(np.int32)
@@ -60,7 +61,7 @@ def _expanded(starts: Array, count: int) -> Array:
     return jnp.cumsum(jnp.zeros_like(starts, shape=count).at[starts[1:]].add(1, mode="drop"), dtype=starts.dtype)
 
 
-class Sums(NamedTuple):
+class GershgorinSums(NamedTuple):
     """What Gershgorin's discs need of a matrix whose entries off the diagonal have one sign."""
 
     diagonal: Array
@@ -72,7 +73,7 @@ class Sums(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class _Entries:
-    """In any order. Repeats add up, and the index n is padding."""
+    """A list of entries in any order. Repeats add up, and the index n is padding."""
 
     data: Array
     rows: Array
@@ -86,13 +87,15 @@ class _Entries:
         y = product(self.data, self.rows, self.columns)
         return (y + product(self.data.conj(), self.columns, self.rows)) / 2 if self.symmetrised else y
 
-    def sums(self, n: int) -> Sums:
+    def sums(self, n: int) -> GershgorinSums:
         def summed(data: Array, places: Array) -> Array:
             return jnp.zeros(n, data.dtype).at[places].add(data, mode="drop", wrap_negative_indices=False)
 
         data, is_diagonal = jnp.where(jnp.maximum(self.rows, self.columns) < n, self.data, 0), self.rows == self.columns
         diagonal = summed(jnp.where(is_diagonal, data, 0), self.rows)
-        return Sums(diagonal, summed(data, self.rows), summed(data, self.columns), jnp.where(is_diagonal, 0, data))
+        return GershgorinSums(
+            diagonal, summed(data, self.rows), summed(data, self.columns), jnp.where(is_diagonal, 0, data)
+        )
 
 
 @jax.tree_util.register_dataclass
@@ -118,7 +121,7 @@ class _Rows:
 
         return lax.switch(self.way, [by_gathers, lambda x: by_gathers(x) + self.beyond(x), self.entries.__call__], x)
 
-    def sums(self, n: int) -> Sums:
+    def sums(self, n: int) -> GershgorinSums:
         return self.entries.sums(n)
 
 

@@ -15,7 +15,7 @@ from jaxmatfun._core import dense, loops
 from jaxmatfun._core.backend import choice
 from jaxmatfun._core.binding import placement
 
-# After this many steps of the power method, the margin covers what it falls short by.
+# The power method's estimate after this many steps falls short of the true radius by less than the margin.
 _POWER_STEPS = 24
 _POWER_MARGIN = 1.15
 # The bits that a round of the search for an eigenvalue finds on the CPU, whose vectors hold about 16 points.
@@ -129,7 +129,10 @@ def one_signed_disc(operator: Operator, like: Array, t: Array) -> tuple[Array, A
 
 
 def _extreme_eigenvalues(diagonal: Array, beside: Array, count: Array, bound: Array) -> tuple[Array, Array]:
-    """Of a tridiagonal matrix, by testing at which shifts it is definite. The highest is the lowest of its negative."""
+    """The lowest and the highest eigenvalue of a tridiagonal matrix, by testing at which shifts it is definite.
+
+    The highest is found as the lowest of the negative matrix.
+    """
     info, scale = jnp.finfo(diagonal.dtype), jnp.where(bound > 0, bound, 1)
     # An infinite entry leaves a matrix as definite as it was, so the pivots may run past the last row.
     padded = jnp.where(lax.iota(np.int32, len(diagonal)) < count, jnp.stack([diagonal, -diagonal]) / scale, jnp.inf)

@@ -13,7 +13,7 @@ from jaxmatfun._algorithms.linalg.schur import SchurForm, schur_form
 from jaxmatfun._core import dense
 from jaxmatfun._core.binding.algorithm import Plan
 
-# Rounding an eigenvalue that is known exactly, and the sum or product of two, errs by this many roundings.
+# A pivot is the sum or the product of two eigenvalues. Even if those are exact, it errs by this many roundings.
 _ROUNDINGS = 2
 
 
@@ -34,7 +34,9 @@ def with_forms(equation: Equation, forms: list[tuple[Array, Array]]) -> Equation
 
 
 def plan(equation: Equation) -> Plan:
-    """Its decisions are the `Forms`. Its value is one, or NaN if rounding could make the equation singular."""
+    """The Schur forms of the coefficients, as decisions. The value is NaN if rounding could make the equation singular,
+    and otherwise one.
+    """
     u = dense.unit_roundoff(equation.left.matrix.dtype)
     probe = verdict.generic(equation.left.matrix.shape[-1], equation.right.matrix.shape[-1], equation.size().dtype)
 

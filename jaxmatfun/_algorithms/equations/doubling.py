@@ -14,9 +14,10 @@ from jaxmatfun._algorithms.general.balancing import spread
 from jaxmatfun._algorithms.general.squaring.iterate import Iterate
 from jaxmatfun._algorithms.general.verdict import TOLERATED_LOSS
 from jaxmatfun._core import dense, loops
-from jaxmatfun._core.block_rows.block_row import Row
+from jaxmatfun._core.block_rows.block_row import BlockRow
 
-# The share of the error that one solve may leave. Refinement then converges, and rounding cannot have made A stable.
+# Doubling is trusted if one solve leaves at most this share of the error. Refinement then converges, and A is stable by
+# more than rounding.
 _MOST_LEFT = 1 / 16
 
 
@@ -54,7 +55,11 @@ def count_steps(equation: Equation) -> tuple[Array, Array, Array]:
 
 
 def solve(equation: Equation, steps: Array, c: Array, *, is_hermitian: bool = False) -> Array:
-    """A coefficient that `is_hermitian` is never transposed, which would pull a sharded matrix two ways."""
+    """X, from this many doublings.
+
+    A coefficient that `is_hermitian` is never transposed, since a sharded matrix and its transpose are split
+    differently.
+    """
 
     def double(state: tuple[Array, list[Iterate]], left: Array) -> tuple[Array, list[Iterate]]:
         x, iterates = state
@@ -75,5 +80,5 @@ def _first_iterates(equation: Equation) -> list[Iterate]:
 
 def _first_iterate(side: Side) -> Iterate:
     if side.resolvent is None:
-        return Iterate.of(Row.of(side.matrix))
-    return Iterate.above_identity(Row.of(2 * dense.matmul(side.resolvent, side.matrix)))
+        return Iterate.of(BlockRow.of(side.matrix))
+    return Iterate.above_identity(BlockRow.of(2 * dense.matmul(side.resolvent, side.matrix)))

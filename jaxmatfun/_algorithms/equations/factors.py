@@ -57,7 +57,7 @@ class Equation(NamedTuple):
         return self.left.balancing / self.right.balancing.mT
 
     def unbalanced(self) -> "Equation":
-        """For its size alone."""
+        """The equation in the user's coordinates. Only its `size` is valid."""
         sides = (side and side._replace(matrix=side.matrix * (side.balancing / side.balancing.mT)) for side in self)
         return Equation(*sides)  # type: ignore[arg-type]
 

@@ -22,14 +22,16 @@ from jaxmatfun._core.binding.accumulation import accumulate, batch_maximum
 from jaxmatfun._core.binding.algorithm import WithOrder
 from jaxmatfun._core.binding.elapsed import Elapsed
 from jaxmatfun._core.binding.linear import transposable
-from jaxmatfun._core.block_rows.block_row import Row
+from jaxmatfun._core.block_rows.block_row import BlockRow
 from jaxmatfun._core.settings import under_own_settings
 
-# A step holds this much of the norm of X -> AX + XAᴴ, and one factor more of a derivative or of a chain of entries.
+# The first step h is so short that the map X -> h (AX + XAᴴ) has at most this norm. It may also carry one factor of a
+# derivative, or of a chain of entries, which counts as one more unit of norm.
 _NORM_OF_A_STEP = 0.5
-# The first term that is left out is then 1.5^k / k!, which is below the rounding, by the bits of the dtype.
+# The terms of that step's series, by the bits of the dtype. The first one left out is at most 1.5^k / k!, which is
+# below rounding.
 _TERMS = {64: 21, 32: 13}
-# A gradient keeps twice the root of this many iterates. It covers t ‖A‖ up to 10^77.
+# The most doublings, which covers t ‖A‖ up to 10^77. A gradient stores 2 √256 = 32 iterates.
 _MOST_DOUBLINGS = 256
 
 
@@ -39,7 +41,7 @@ class _Steps(NamedTuple):
 
 
 def gramian(a: Array, q: Array, t: Array) -> Array:
-    """All have as many batch axes, and t has shape (..., 1, 1)."""
+    """W(t). The arguments have equally many batch axes, and t has shape (..., 1, 1)."""
     now = lax.stop_gradient(t)
     steps = primitive.freeze(WithOrder(_plan), a, now)
 
@@ -55,7 +57,7 @@ def _plan(order: int, a: Array, t: Array) -> _Steps:
     roots = jnp.sqrt(dense.magnitude(a))
     rate = jnp.maximum(dense.largest(roots * roots.mT), 1 / jnp.abs(t))
     d, _ = balance(a, dense.largest(roots) ** 2 > verdict.TOLERATED_LOSS**2 * rate, floor=rate)
-    sizes = dense.magnitude(rebalance(Row.of(a), d).base)
+    sizes = dense.magnitude(rebalance(BlockRow.of(a), d).base)
     norm = jnp.maximum(*(dense.largest(jnp.sum(sizes, axis, keepdims=True)) for axis in (-2, -1)))
     # An entry that A's own do not link directly is reached through a chain of them, from either side.
     links = jnp.where(dense.on_diagonal(a.shape[-1]), jnp.inf, sizes)
@@ -70,7 +72,7 @@ def _plan(order: int, a: Array, t: Array) -> _Steps:
 @under_own_settings
 @placement.automatic
 def _integral(q: Array, a: Array, t: Array, steps: _Steps) -> tuple[Array, Array]:
-    """Also the factor by which the squarings have cancelled."""
+    """W(t) with its derivatives, and the factor by which the squarings have cancelled."""
     like = placement.varying_with(q, (a, t))
     q, a, t, steps = placement.local((q, a, t, steps), like)
     w, cancelled = _by_balancing(q, a, lax.stop_gradient(t), steps)
@@ -94,7 +96,7 @@ def _by_balancing(q: Array, a: Array, t: Array, steps: _Steps) -> tuple[Array, A
     is_wanted = (spread(steps.balancing) > 1) & (sizes > 0)
     largest = dense.largest(jnp.where(is_wanted, dense.exponent(sizes) - powers, np.iinfo(np.int32).min))
     powers += jnp.where(jnp.any(is_wanted, (-2, -1), keepdims=True), largest, 0)
-    a = rebalance(Row.of(a), steps.balancing).base
+    a = rebalance(BlockRow.of(a), steps.balancing).base
     w, cancelled = _doubled(dense.times_power_of_two(q, -powers), a, t, steps.counts)
     return dense.times_power_of_two(w, powers), cancelled
 
@@ -120,7 +122,7 @@ def _doubled(q: Array, a: Array, t: Array, counts: Array) -> tuple[Array, Array]
             iterate.squared(is_running),
         ), ()
 
-    most, state = batch_maximum(jnp.max(counts)), (w, Iterate.above_identity(Row.of(y)))
+    most, state = batch_maximum(jnp.max(counts)), (w, Iterate.above_identity(BlockRow.of(y)))
     (w, last), _ = accumulate(double, most, _MOST_DOUBLINGS, state, (), most - counts)
     return w, lax.stop_gradient(last).cancellation()
 

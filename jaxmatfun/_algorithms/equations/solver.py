@@ -21,7 +21,7 @@ from jaxmatfun._algorithms.general.balancing import balance_if_uneven, rebalance
 from jaxmatfun._algorithms.linalg.inversion import invert
 from jaxmatfun._core import dense, loops, rare
 from jaxmatfun._core.binding import placement, primitive
-from jaxmatfun._core.block_rows.block_row import Row
+from jaxmatfun._core.block_rows.block_row import BlockRow
 from jaxmatfun._core.settings import under_own_settings
 
 # Rows and columns are balanced to within this many bits. A larger imbalance would make the doubling's terms grow at
@@ -29,7 +29,7 @@ from jaxmatfun._core.settings import under_own_settings
 _SLACK_BITS = 3
 
 
-class Factors(NamedTuple):
+class Prepared(NamedTuple):
     equation: Equation
     scale: Array  # which both coefficients were multiplied by; NaN if there is no unique solution
     steps: Array
@@ -38,7 +38,7 @@ class Factors(NamedTuple):
 
 
 def solution(a: Array, b: Array | None, c: Array, *, is_continuous: bool) -> Array:
-    """Without B, it is the adjoint of A. All have one dtype, and as many batch axes."""
+    """The solution X. A missing B is the adjoint of A. All have one dtype, and equally many batch axes."""
     coefficients = [a] if b is None else [a, b]
     factors = primitive.freeze(_Factorise(is_continuous), *coefficients)
     return _solution(c, a, b, factors)
@@ -47,7 +47,7 @@ def solution(a: Array, b: Array | None, c: Array, *, is_continuous: bool) -> Arr
 @jax.jit
 @under_own_settings
 @placement.automatic
-def _solution(c: Array, a: Array, b: Array | None, factors: Factors) -> Array:
+def _solution(c: Array, a: Array, b: Array | None, factors: Prepared) -> Array:
     c = jnp.broadcast_to(c, jnp.broadcast_shapes(c.shape[:-2], factors.scale.shape[:-2]) + c.shape[-2:])
     # Inside `shard_map`, JAX makes all that a linear solve closes over vary alike, so its code must expect that.
     c, a, b, factors = jax.tree.map(
@@ -67,7 +67,7 @@ def _solution(c: Array, a: Array, b: Array | None, factors: Factors) -> Array:
 class _Factorise:
     is_continuous: bool
 
-    def __call__(self, *coefficients: Array) -> Factors:
+    def __call__(self, *coefficients: Array) -> Prepared:
         sides, scale = _scaled(coefficients) if self.is_continuous else _as_they_are(coefficients)
         equation = Equation(sides[0], sides[1] if len(sides) > 1 else None)
         steps, hump, trusted = doubling.count_steps(equation)
@@ -79,13 +79,13 @@ class _Factorise:
         # The doubling sums about as many terms as the condition number, times the digits that they must fall by.
         summed = dense.power_of_two(steps, hump.dtype) / -np.log(dense.unit_roundoff(hump.dtype)).item()
         goal = Goal.of(equation, hump, jnp.where(trusted, summed * hump, choice.safe.condition))
-        return Factors(
+        return Prepared(
             by_schur.with_forms(equation, choice.safe.factors), scale * one_or_nan, steps, goal, choice.trusted
         )
 
 
 def _as_they_are(coefficients: tuple[Array, ...]) -> tuple[list[Side], Array]:
-    """The identity in a discrete equation sets its scale."""
+    """The balanced sides of a discrete equation. They are not scaled, since the identity in it sets the scale."""
     sides = [_side(a, balance_if_uneven(a, _SLACK_BITS, floor=1)[0]) for a in coefficients]
     return sides, jnp.ones((), sides[0].balancing.dtype)
 
@@ -108,11 +108,14 @@ def _balanced_together(coefficients: tuple[Array, ...]) -> list[Side]:
 
 
 def _side(a: Array, balancing: Array) -> Side:
-    return Side(balancing, rebalance(Row.of(a), balancing).base)
+    return Side(balancing, rebalance(BlockRow.of(a), balancing).base)
 
 
 def _scaled(coefficients: tuple[Array, ...]) -> tuple[list[Side], Array]:
-    """So that the typical eigenvalue is just within one, and their mean is in the left half-plane."""
+    """The sides of a continuous equation, and the factor that they were multiplied by.
+
+    It brings the typical eigenvalue just within one, and their mean into the left half-plane.
+    """
     sides = _balanced_together(coefficients)
     peak = functools.reduce(jnp.maximum, (dense.size_of(side.matrix) for side in sides))
     scale = dense.power_of_two(-dense.exponent(peak), peak.dtype)
@@ -121,7 +124,7 @@ def _scaled(coefficients: tuple[Array, ...]) -> tuple[list[Side], Array]:
     scale = dense.power_of_two(-dense.exponent(peak) - dense.exponent(size) - 1, peak.dtype)
     scale = jnp.where(mean > 0, -scale, scale)
     matrices = [side.matrix * scale for side in sides]
-    resolvents = [invert((-Row.of(a)).shift(1).base)[0] for a in matrices]
+    resolvents = [invert((-BlockRow.of(a)).shift(1).base)[0] for a in matrices]
     return [Side(side.balancing, *both) for side, *both in zip(sides, matrices, resolvents, strict=True)], scale
 
 

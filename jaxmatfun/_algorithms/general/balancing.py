@@ -1,4 +1,4 @@
-"""Exact changes of scale that give an algorithm a row of moderate size: by a diagonal similarity, and as a whole."""
+"""Exact changes of scale that give an algorithm a block row of moderate size: by a diagonal similarity, and as a whole."""
 
 import math
 from typing import NamedTuple
@@ -11,9 +11,10 @@ from jaxmatfun._algorithms.general.directions import Directions
 from jaxmatfun._algorithms.general.verdict import TOLERATED_LOSS, generic
 from jaxmatfun._core import dense, loops
 from jaxmatfun._core.backend import library, native
-from jaxmatfun._core.block_rows.block_row import Row
+from jaxmatfun._core.block_rows.block_row import BlockRow
 
-# An imbalance moves one index further in each sweep. Stopping early only leaves more halvings to do.
+# The most sweeps of balancing. In each, an imbalance moves one index further along a chain. Stopping early only leaves
+# more halvings to do.
 MOST_SWEEPS = 200
 # A row and its column may differ by this many bits before they are moved. Both hold the diagonal entry.
 SLACK_BITS = 8
@@ -50,7 +51,10 @@ def balance(a: Array, wanted: Array, slack_bits: int = SLACK_BITS, floor: Array 
 
 
 def balance_if_uneven(a: Array, slack_bits: int = SLACK_BITS, floor: Array | float = 0) -> tuple[Array, Array]:
-    """The same for any matrix whose diagonal is not its main part. The rows of another count as its largest entry."""
+    """`balance`, for a matrix with a diagonal entry far below its largest entry.
+
+    Any other stays as it is, and its largest entry is reported for every row.
+    """
     sizes = jnp.abs(a)
     peak = dense.largest(sizes)
     is_uneven = jnp.maximum(dense.smallest(dense.diagonal(sizes)), floor) < peak / 2**slack_bits
@@ -63,12 +67,12 @@ def spread(d: Array) -> Array:
     return dense.largest(d) / dense.smallest(d)
 
 
-def rebalance(x: Row, d: Array) -> Row:
+def rebalance(x: BlockRow, d: Array) -> BlockRow:
     """D^-1 X D."""
     return x * ((1 / d) * d.mT)
 
 
-def unbalance(x: Row, d: Array) -> Row:
+def unbalance(x: BlockRow, d: Array) -> BlockRow:
     """D X D^-1."""
     return x * (d * (1 / d).mT)
 
@@ -99,15 +103,15 @@ def _power_of_four(peak: Array) -> Array:
 
 
 class Normalised(NamedTuple):
-    """A row whose largest entry is near one, and whose directions are not far from it."""
+    """A block row whose largest entry is near one, and whose directions are not far from it."""
 
-    x: Row
-    undivided: Row  # the same before it was divided by 4^power
+    x: BlockRow
+    undivided: BlockRow  # the same before it was divided by 4^power
     scales: Scales
     directions: Directions
 
     @staticmethod
-    def of(x: Row, scales: Scales) -> "Normalised":
+    def of(x: BlockRow, scales: Scales) -> "Normalised":
         half = dense.power_of_two(-scales.power, x.dtype)
         x = rebalance(x, scales.balancing)
         directions = Directions.of(x, 2 * scales.power, 2 * scales.power)
@@ -149,7 +153,7 @@ class Normalised(NamedTuple):
         return self._growth(reach) / jnp.maximum(self._growth(self.x.base), self._growth(y))
 
     def _growth(self, m: Array) -> Array:
-        """Of a matrix's largest entry, when the balancing is undone."""
+        """The factor by which a matrix's largest entry grows when the balancing is undone."""
         d, sizes = self.scales.balancing, dense.magnitude(m)
         return dense.largest(sizes * (d / d.mT)) / dense.largest(sizes)
 
@@ -157,6 +161,6 @@ class Normalised(NamedTuple):
         rounding = TOLERATED_LOSS * self.x.n * dense.product_roundoff(y.dtype)
         return ~(self.residual(y) > rounding)
 
-    def restore(self, y: Row) -> Row:
+    def restore(self, y: BlockRow) -> BlockRow:
         """Undo all but the division."""
         return self.directions.undo(unbalance(y, self.scales.balancing))

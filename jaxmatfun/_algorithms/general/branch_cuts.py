@@ -11,15 +11,15 @@ from jaxmatfun._algorithms.general import judge, verdict
 from jaxmatfun._algorithms.general.balancing import Normalised, Scales
 from jaxmatfun._core import dense
 from jaxmatfun._core.binding.algorithm import Parameters, Plan, Variation
-from jaxmatfun._core.block_rows.block_row import Row
+from jaxmatfun._core.block_rows.block_row import BlockRow
 
 
 class FastWay(Protocol):
-    """Results are those of the undivided row."""
+    """An iteration. Its results are those of the balanced matrix before it was divided by 4^power."""
 
     def attempt(self, normal: Normalised, variation: Variation, /) -> verdict.Attempt: ...
 
-    def rows(self, normal: Normalised, parameters: Parameters, decisions: Any, /) -> list[Row]: ...
+    def expand(self, normal: Normalised, parameters: Parameters, decisions: Any, /) -> list[BlockRow]: ...
 
 
 class Found(NamedTuple):
@@ -30,7 +30,8 @@ class Found(NamedTuple):
     doubt: Array
     schur_vectors: Array
     exists: Array | bool = True  # if not, A is real and the value is the real part of a complex one
-    # As a power above one is. It needs no tiny eigenvalue's digits, and so gains nothing from balancing their rows.
+    # Whether f has a zero slope at zero, as a power above one has. Such an f needs no digit of a tiny eigenvalue, and
+    # gains nothing from balancing.
     is_flat_at_zero: Array | bool = False
 
 
@@ -42,22 +43,22 @@ class SafeWay(Protocol):
     def blank(self, value: Array, a: Array, /) -> Any:
         """Zeros in the shapes of the plan's decisions."""
 
-    def rows(self, normal: Normalised, parameters: Parameters, decisions: Any, /) -> list[Row]: ...
+    def expand(self, normal: Normalised, parameters: Parameters, decisions: Any, /) -> list[BlockRow]: ...
 
 
 @dataclasses.dataclass(frozen=True)
 class Safeguarded:
-    """Without a safe way, what the fast one cannot be trusted with is NaN."""
+    """A fast way with a safe one behind it. Without a safe way, a result that is not trusted is NaN."""
 
     fast: FastWay
     safe: SafeWay | None
 
     def plan(self, a: Array, variation: Variation) -> Plan:
-        normal, safe = Normalised.of(Row.of(a), Scales.of(a)), self.safe
+        normal, safe = Normalised.of(BlockRow.of(a), Scales.of(a)), self.safe
         attempt = self.fast.attempt(normal, variation)
         needs_a_residual = normal.scales.is_far_from_the_user_s & jnp.logical_not(attempt.is_scale_free)
         recheck = verdict.Recheck(needs_a_residual, functools.partial(normal.holds_for_the_user, attempt.value))
-        attempt = attempt._replace(value=normal.restore(Row.of(attempt.value)).base)
+        attempt = attempt._replace(value=normal.restore(BlockRow.of(attempt.value)).base)
         value, choice = verdict.decide(
             attempt,
             None if safe is None else functools.partial(_safely, safe, a, normal.scales, variation),
@@ -66,14 +67,14 @@ class Safeguarded:
         )
         return Plan(value, (normal.scales, choice))
 
-    def expand(self, x: Row, parameters: Parameters, decisions: tuple[Scales, verdict.Choice]) -> list[Row]:
-        def rows(way: FastWay | SafeWay, scales: Scales, decisions: Any) -> list[Row]:
+    def expand(self, x: BlockRow, parameters: Parameters, decisions: tuple[Scales, verdict.Choice]) -> list[BlockRow]:
+        def expand(way: FastWay | SafeWay, scales: Scales, decisions: Any) -> list[BlockRow]:
             normal = Normalised.of(x, scales)
-            return [normal.restore(row) for row in way.rows(normal, parameters, decisions)]
+            return [normal.restore(result) for result in way.expand(normal, parameters, decisions)]
 
         (scales, choice), safe = decisions, self.safe
-        fast = rows(self.fast, scales, choice.fast)
-        return fast if safe is None else verdict.follow(choice, fast, lambda: rows(safe, *choice.safe))
+        fast = expand(self.fast, scales, choice.fast)
+        return fast if safe is None else verdict.follow(choice, fast, lambda: expand(safe, *choice.safe))
 
 
 def _safely(way: SafeWay, a: Array, balanced: Scales, variation: Variation) -> Plan:
@@ -83,11 +84,11 @@ def _safely(way: SafeWay, a: Array, balanced: Scales, variation: Variation) -> P
         assert trial.is_balanced is not None
         assert trial.is_nudged_in_norm is not None
         scales = balanced.only_where(trial.is_balanced, a)
-        normal = Normalised.of(Row.of(a), scales)
-        found = way.evaluate(normal._replace(x=Row.of(trial.nudged(normal.x.base))), variation)
+        normal = Normalised.of(BlockRow.of(a), scales)
+        found = way.evaluate(normal._replace(x=BlockRow.of(trial.nudged(normal.x.base))), variation)
         # A nudge in norm is there to measure the condition, also if it takes a tiny eigenvalue below zero.
         y = found.value * dense.nan_unless(found.exists | trial.is_nudged_in_norm, a.dtype)
-        value = normal.restore(Row.of(y)).base
+        value = normal.restore(BlockRow.of(y)).base
         growth = jnp.where(found.is_flat_at_zero, normal.magnification(y), 0)
         if variation.order:
             growth = jnp.maximum(growth, normal.mixing(found.schur_vectors, y) ** (variation.order + 1))

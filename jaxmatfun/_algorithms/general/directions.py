@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxmatfun._core import dense
-from jaxmatfun._core.block_rows.block_row import Row, is_zero
+from jaxmatfun._core.block_rows.block_row import BlockRow, is_zero
 from jaxmatfun._core.block_rows.table import Table, join
 
 
@@ -31,7 +31,7 @@ class Directions:
     powers: dict[int, Array]
 
     @staticmethod
-    def of(x: Row, low: Array | int = 0, high: Array | int = 0) -> "Directions":
+    def of(x: BlockRow, low: Array | int = 0, high: Array | int = 0) -> "Directions":
         """What brings the directions near the range from 2^low to 2^high. Ordinary ones are left as they are."""
         variables, slack = scalable(x.table, x.dtype)
         if not isinstance(x.upper, tuple):
@@ -50,13 +50,13 @@ class Directions:
                 powers[v] = _power(top, largest, low - slack, high + slack)
         return Directions(powers)
 
-    def apply(self, x: Row) -> Row:
+    def apply(self, x: BlockRow) -> BlockRow:
         return self._times(x, -1)
 
-    def undo(self, y: Row) -> Row:
+    def undo(self, y: BlockRow) -> BlockRow:
         return self._times(y, 1)
 
-    def _times(self, x: Row, sign: int) -> Row:
+    def _times(self, x: BlockRow, sign: int) -> BlockRow:
         def scaled(index: tuple[int, ...], block: Array) -> Array:
             powers = [power for v, power in self.powers.items() if index[v]]
             return (
@@ -81,7 +81,7 @@ def _power(top: Array, largest: Array, low: Array | int, high: Array | int) -> A
     return jnp.where(top < _NOTHING // 2, 0, jnp.maximum(top - high, 0) + jnp.minimum(largest - low, 0))
 
 
-def _of_stack(x: Row, variables: list[int], low: Array | int, high: Array | int) -> dict[int, Array]:
+def _of_stack(x: BlockRow, variables: list[int], low: Array | int, high: Array | int) -> dict[int, Array]:
     """The same powers for all blocks at once, so that the program does not grow with their number."""
     powers, left = {}, _size(jnp.asarray(x.upper))
     for v in variables:
@@ -93,7 +93,7 @@ def _of_stack(x: Row, variables: list[int], low: Array | int, high: Array | int)
     return powers
 
 
-def _holds(x: Row, variable: int) -> np.ndarray:
+def _holds(x: BlockRow, variable: int) -> np.ndarray:
     """Which blocks of a stack have this variable."""
     return np.array([index[variable] > 0 for index in x.table.indices]).reshape(-1, *(1,) * x.base.ndim)
 

@@ -49,9 +49,9 @@ class Trial(NamedTuple):
         function with an `absolute` scale it moves by the size of its row, which would ruin a graded logarithm.
         """
         pattern, is_nudged = generic(a.shape[-2], a.shape[-1], a.real.dtype), self.sign != 0
-        shift = jnp.sqrt(jnp.sum(jnp.abs(a * a.mT), axis=-1, keepdims=True)) if absolute else jnp.abs(a)
+        of_diagonal = jnp.sqrt(jnp.sum(jnp.abs(a * a.mT), axis=-1, keepdims=True)) if absolute else jnp.abs(a)
         rows, columns = dense.index_grid(a.shape[-2])[0], dense.index_grid(a.shape[-1])[1]
-        change = jnp.where(rows == columns, shift, a * pattern) * self.sign
+        change = jnp.where(rows == columns, of_diagonal, a * pattern) * self.sign
         if self.is_nudged_in_norm is not None:
             change = jnp.where(self.is_nudged_in_norm, pattern * dense.size_of(a), change)
             is_nudged |= self.is_nudged_in_norm
@@ -137,7 +137,10 @@ def scatter_of(
 
 
 def _has_lost_half(balanced: Any) -> Array:
-    """Every evaluation drops the same entries that balancing has made negligible, so only the residual shows those."""
+    """Whether the balanced result has lost half of its digits in the user's coordinates.
+
+    Every evaluation drops the same entries that balancing has made negligible, so only the residual shows that.
+    """
     return balanced.residual > dense.unit_roundoff(balanced.sample.dtype) ** 0.5
 
 
@@ -170,7 +173,7 @@ def _chosen(
 
 
 def distance(y: Array, other: Array, floor: Array | float = 0) -> Array:
-    """As a share of Y's size, which is at least `floor`. It is infinite if either is not finite."""
+    """The distance between two results, as a share of Y's size or of `floor`. Infinite if either is not finite."""
     info, gap = jnp.finfo(y.dtype), dense.largest(jnp.abs(y - other))
     # Numbers that are near underflow have fewer digits.
     share = jnp.where(gap <= info.tiny / info.eps, 0, gap / jnp.maximum(dense.largest(jnp.abs(y)), floor))
@@ -186,7 +189,7 @@ def confirmed(
 
 
 def digits_left(y: Array, doubt: Array, again: Callable[[Trial], Array], floor: Array | float = 0) -> Array:
-    """The same as a factor, for a Y that is known. A rare branch evaluates it `again`."""
+    """A factor that is NaN unless other roundings give Y's first digit. A rare branch evaluates Y `again`."""
 
     def check() -> Array:
         known = Evaluation(None, y, doubt)

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxmatfun._core import dense, rare
 from jaxmatfun._core.binding.algorithm import Plan
-from jaxmatfun._core.block_rows.block_row import Row, where
+from jaxmatfun._core.block_rows.block_row import BlockRow, where
 
 # The fast methods lose about this factor at most, beyond the problem's own condition.
 TOLERATED_LOSS = 100
@@ -75,11 +75,11 @@ def decide(
     return value, Choice(trusted, attempt.decisions, decisions)
 
 
-def follow(choice: Choice, fast: list[Row], safe: Callable[[], list[Row]]) -> list[Row]:
-    """Each member's rows from the way that was chosen for it."""
-    fast = [(row * jnp.ones(choice.trusted.shape, row.base.real.dtype)).filled() for row in fast]
+def follow(choice: Choice, fast: list[BlockRow], safe: Callable[[], list[BlockRow]]) -> list[BlockRow]:
+    """Each member's block rows from the way that was chosen for it."""
+    fast = [(result * jnp.ones(choice.trusted.shape, result.base.real.dtype)).filled() for result in fast]
 
-    def redo() -> list[Row]:
+    def redo() -> list[BlockRow]:
         with jax.default_matmul_precision("highest"):
             return [where(choice.trusted, kept, new).shaped_like(kept) for kept, new in zip(fast, safe(), strict=True)]
 
@@ -91,7 +91,7 @@ def _shaped_like(blank: Any, found: Any) -> Any:
 
 
 def departure(y: Array) -> Array:
-    """The mean over i of the sum over j of |y_ij y_ji|.
+    """A measure of how far Y is from normal: the mean over i of the sum over j of |y_ij y_ji|.
 
     For a normal or a triangular matrix it is at most the mean of the eigenvalues' squared moduli. What it has
     beyond that cancels in Y². No diagonal scaling changes it, as none changes the rounding errors of a product.
@@ -111,6 +111,6 @@ def is_doubtful(size: Array, y: Array) -> Array:
 
 
 def generic(m: int, n: int, dtype: Any) -> Array:
-    """Sines of large, unrelated angles pass for random numbers, and need no table of constants."""
+    """An m × n matrix that looks random. Sines of large, unrelated angles need no table of constants."""
     rows, columns = dense.index_grid(m)[0].astype(dtype), dense.index_grid(n)[1].astype(dtype)
     return jnp.sin((rows + 1) * (columns + 2) * 12.9898 + rows * 4.1414)

@@ -1,1 +1,1 @@
-"""Algorithms on rows in the eigenbasis of a Hermitian matrix."""
+"""Algorithms on block rows in the eigenbasis of a Hermitian matrix."""

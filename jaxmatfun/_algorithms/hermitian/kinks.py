@@ -13,11 +13,14 @@ import numpy as np
 from jax import Array
 
 from jaxmatfun._core import dense
-from jaxmatfun._core.block_rows.block_row import Row, is_zero
+from jaxmatfun._core.block_rows.block_row import BlockRow, is_zero
 
 
-def spoilt_where_lost(y: Row, points: Array, terms: Array, steps: Array, highest: int) -> Row:
-    """`terms` are f's own, four more than `highest`. Blocks above that order are judged as those of it."""
+def spoilt_where_lost(y: BlockRow, points: Array, terms: Array, steps: Array, highest: int) -> BlockRow:
+    """Y with NaN for the blocks that a kink has spoilt.
+
+    `terms` are f's Taylor terms, four more than `highest`. Blocks above that order are judged as those of that order.
+    """
     factors = [jnp.ones((), steps.dtype), *_factors(points, terms, steps, highest)]
     of_blocks = [factors[min(order, highest) - 1] for order in y.table.factors]
     if isinstance(y.upper, tuple):
@@ -26,7 +29,7 @@ def spoilt_where_lost(y: Row, points: Array, terms: Array, steps: Array, highest
 
 
 def _factors(points: Array, terms: Array, steps: Array, highest: int) -> list[Array]:
-    """From second order on."""
+    """For each order from the second, a factor that is NaN if a kink costs half of the digits."""
     u, gaps, values = dense.unit_roundoff(steps.dtype), jnp.abs(points.mT - points), jnp.abs(terms[0])
     span, tolerance = dense.largest(gaps), math.sqrt(u)
     shares = jnp.where(gaps > 0, gaps / span, 1)

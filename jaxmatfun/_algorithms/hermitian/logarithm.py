@@ -1,4 +1,4 @@
-"""The logarithm on diagonal rows. At high order: square roots, then a Padé approximant as a sum of resolvents.
+"""The logarithm on diagonal block rows. At high order: square roots, then a Padé approximant as a sum of resolvents.
 
 Neither divides by a gap, so no digit is lost at any order.
 """
@@ -11,19 +11,19 @@ import numpy as np
 from jax import Array
 
 from jaxmatfun._algorithms.hermitian import two_sided
-from jaxmatfun._algorithms.hermitian.daleckii_krein import on_diagonal_row
+from jaxmatfun._algorithms.hermitian.daleckii_krein import with_diagonal_base
 from jaxmatfun._algorithms.hermitian.eigenbasis import is_symmetric
 from jaxmatfun._algorithms.hermitian.roots import root
 from jaxmatfun._algorithms.scalar.function import ScalarFunction
 from jaxmatfun._core import dense, loops
 from jaxmatfun._core.binding.algorithm import Parameters
-from jaxmatfun._core.block_rows.block_row import Row, where
+from jaxmatfun._core.block_rows.block_row import BlockRow, where
 
 # Roots are taken until every eigenvalue's logarithm is this small. A root costs what a node does.
 RADIUS = 0.11
 
 
-def logarithm(u: Row, nonsingular: Array, _null: Array) -> Row:
+def logarithm(u: BlockRow, nonsingular: Array, _null: Array) -> BlockRow:
     logs = jnp.log(u.base)
     one_or_nan = dense.nan_unless(nonsingular & dense.everywhere(jnp.isfinite(logs)), u.dtype)
     if u.order <= two_sided.HIGHEST_ORDER:
@@ -32,7 +32,7 @@ def logarithm(u: Row, nonsingular: Array, _null: Array) -> Row:
         f = ScalarFunction.of(
             lambda c, x: jnp.log((c[0, 0] * x).astype(u.dtype)), unit[(0,) * (unit.ndim - 2)], jnp.zeros((), unit.dtype)
         )
-        (y,) = on_diagonal_row(f, u, u.base.real * one_or_nan, Parameters((unit,), (unit,)))
+        (y,) = with_diagonal_base(f, u, u.base.real * one_or_nan, Parameters((unit,), (unit,)))
         return y.replace(base=logs * one_or_nan)
 
     centre = (dense.largest(logs.real) + dense.smallest(logs.real)) / 2
@@ -40,7 +40,7 @@ def logarithm(u: Row, nonsingular: Array, _null: Array) -> Row:
     roots = jnp.where(excess > 1, dense.exponent(excess) + 1, 0)
     x = loops.repeat(lambda x, left: where(left > 0, root(x), x), (u * jnp.exp(-centre)).filled(), roots)
 
-    def add_resolvent(total: Row, node: Array) -> tuple[Row, None]:
+    def add_resolvent(total: BlockRow, node: Array) -> tuple[BlockRow, None]:
         return total + x.diagonal_inverse(1 / (x.base + node[0]), symmetric=is_symmetric(u)) * node[1], None
 
     total, _ = loops.scan(add_resolvent, x.map(jnp.zeros_like), poles_and_residues(u.order, logs.real.dtype))

@@ -20,7 +20,7 @@ from jaxmatfun._core.binding.algorithm import Parameters
 
 
 class Neighbourhoods(NamedTuple):
-    near: Array  # (..., n, n): whether row i's series is used at eigenvalue j
+    near: Array  # (..., n, n): whether block row i's series is used at eigenvalue j
     series: LocalSeries
     generic_terms: Array  # as in `Expansion`, for the same steps
     smooth_radius: Array  # (..., n, 1): what f's terms allow, before any kink is looked for
@@ -77,7 +77,9 @@ def _cancellation_radius(series: LocalSeries, noise: Array, order: int) -> Array
 
 
 def _misses_f(series: LocalSeries, gaps: Array, noise: Array) -> Array:
-    """Whether, for any shift, the series at i misses f or f' at j by more than rounding and truncation explain."""
+    """Whether, for any parameter term, the series at i misses f or f' at j by more than rounding and truncation
+    explain.
+    """
     t, count = gaps / series.steps, series.count
     value, slope, size = series.at(t)
     true_value, true_slope = series.term(0).mT, (series.term(1) / series.steps).mT

@@ -7,23 +7,23 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmatfun._algorithms.general.iterations.integer_power import is_whole, natural_power
-from jaxmatfun._algorithms.hermitian.daleckii_krein import on_diagonal_row
+from jaxmatfun._algorithms.hermitian.daleckii_krein import with_diagonal_base
 from jaxmatfun._algorithms.hermitian.eigenbasis import rotate_in, rotate_out
 from jaxmatfun._algorithms.scalar.function import ScalarFunction
 from jaxmatfun._core import dense
 from jaxmatfun._core.binding.algorithm import Parameters
-from jaxmatfun._core.block_rows.block_row import Row, where
+from jaxmatfun._core.block_rows.block_row import BlockRow, where
 
 
 @dataclasses.dataclass(frozen=True)
 class HermitianPower:
     """Its one parameter is the exponent, of shape (..., 1, 1)."""
 
-    multiplies_few_rows = True
+    takes_few_products = True
 
     def expand(
-        self, x: Row, parameters: Parameters, values: Array, vectors: Array, nonsingular: Array, null: Array
-    ) -> list[Row]:
+        self, x: BlockRow, parameters: Parameters, values: Array, vectors: Array, nonsingular: Array, null: Array
+    ) -> list[BlockRow]:
         (p,) = parameters.bases
         u = rotate_in(x, values, vectors)
         positive = p.real > 0
@@ -31,18 +31,18 @@ class HermitianPower:
 
         f = scalar_power(p.dtype, values.dtype, x.dtype)
         one_or_nan = dense.nan_unless(positive | nonsingular, x.dtype)
-        rows = [y * one_or_nan for y in on_diagonal_row(f, u, points, parameters)]
-        if parameters.shifts[0] == 0:
+        results = [y * one_or_nan for y in with_diagonal_base(f, u, points, parameters)]
+        if parameters.wanted_terms[0] == 0:
             # A whole power is a polynomial: smooth at zero, and real for negative eigenvalues.
-            whole, fractional = is_whole(p), rows[0].filled()
+            whole, fractional = is_whole(p), results[0].filled()
 
-            def with_whole_powers() -> Row:
+            def with_whole_powers() -> BlockRow:
                 factor = where(p.real < 0, u.inverse(one_or_nan / u.base), u)
                 polynomial = natural_power(factor, jnp.where(whole, jnp.abs(p), 0))
                 return where(whole, polynomial, fractional).shaped_like(fractional)
 
-            rows[0] = lax.cond(jnp.any(whole), with_whole_powers, lambda: fractional)
-        return [rotate_out(y, vectors) for y in rows]
+            results[0] = lax.cond(jnp.any(whole), with_whole_powers, lambda: fractional)
+        return [rotate_out(y, vectors) for y in results]
 
 
 def scalar_power(exponent: Any, argument: Any, result: Any) -> ScalarFunction:

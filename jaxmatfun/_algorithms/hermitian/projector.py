@@ -5,16 +5,16 @@ from jax import Array
 
 from jaxmatfun._algorithms.hermitian.eigenbasis import is_symmetric
 from jaxmatfun._core import dense
-from jaxmatfun._core.block_rows.block_row import Block, Row, product
+from jaxmatfun._core.block_rows.block_row import Block, BlockRow, product
 
 
 def reciprocal_gaps(points: Array, others: Array, crosses: Array) -> Array:
-    """Between two columns of levels, for the pairs that the cut parts. Elsewhere it is zero."""
+    """One over the gaps between two columns of eigenvalues, for the pairs that cross the cut. Elsewhere zero."""
     return jnp.where(crosses, 1 / jnp.where(crosses, points - others.mT, 1), 0)
 
 
-def projector(u: Row, inside: Array) -> Row:
-    """Onto the eigenvalues that a boolean column picks.
+def projector(u: BlockRow, inside: Array) -> BlockRow:
+    """The projector onto the eigenvalues that a boolean column picks.
 
     [X, P] = 0 gives the entries that cross the gap, and P^2 = P gives the others.
     """
@@ -28,6 +28,6 @@ def projector(u: Row, inside: Array) -> Row:
     return u.recur(p.astype(u.dtype), term, lambda x, terms: (p - p.mT) * across * x + terms, mirrored=is_symmetric(u))
 
 
-def sign(u: Row, nonsingular: Array, _null: Array) -> Row:
+def sign(u: BlockRow, nonsingular: Array, _null: Array) -> BlockRow:
     valid = nonsingular & dense.everywhere(jnp.isfinite(u.base))
     return (2 * projector(u, u.base.real > 0)).shift(-1) * dense.nan_unless(valid, u.dtype)

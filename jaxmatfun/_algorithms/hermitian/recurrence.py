@@ -17,41 +17,43 @@ from jax import Array, lax
 
 from jaxmatfun._algorithms.hermitian import kinks
 from jaxmatfun._algorithms.hermitian.nearness import Neighbourhoods, find_neighbourhoods
-from jaxmatfun._algorithms.scalar import levelling, shifts
+from jaxmatfun._algorithms.scalar import levelling, parameter_terms, validity
 from jaxmatfun._algorithms.scalar.function import ScalarFunction
 from jaxmatfun._algorithms.scalar.local_series import degrees_of
 from jaxmatfun._core import dense, loops
 from jaxmatfun._core.binding.algorithm import Parameters
-from jaxmatfun._core.block_rows.block_row import Block, Row, is_zero, product
+from jaxmatfun._core.block_rows.block_row import Block, BlockRow, is_zero, product
 
 # Above this order the divisions by gaps can add up to a real loss, so the error is estimated.
 UNCHECKED_ORDER = 4
 
 
-def on_diagonal_row(f: ScalarFunction, u: Row, points: Array, parameters: Parameters) -> list[Row]:
-    """For each shift of the parameters, f of a row whose base is diag(points)."""
+def with_diagonal_base(f: ScalarFunction, u: BlockRow, points: Array, parameters: Parameters) -> list[BlockRow]:
+    """For each parameter term, f of a block row whose base is diag(points)."""
     found = find_neighbourhoods(f, points, parameters, u.order)
-    rows = levelling.with_constants(_checked_rows(u, points, found, parameters), found.constants)
+    results = levelling.with_constants(_checked(u, points, found, parameters), found.constants)
     if f.is_one_formula:
-        return rows
+        return results
     return [
-        kinks.spoilt_where_lost(y, points, found.generic_terms[0], found.series.steps, UNCHECKED_ORDER) for y in rows
+        kinks.spoilt_where_lost(y, points, found.generic_terms[0], found.series.steps, UNCHECKED_ORDER) for y in results
     ]
 
 
-def _checked_rows(u: Row, points: Array, found: Neighbourhoods, parameters: Parameters) -> list[Row]:
+def _checked(u: BlockRow, points: Array, found: Neighbourhoods, parameters: Parameters) -> list[BlockRow]:
     evaluate = functools.partial(_recurrence, u, points, found)
     if u.order <= UNCHECKED_ORDER:
-        return shifts.for_each(evaluate, found.series.terms)
+        return parameter_terms.for_each(evaluate, found.series.terms)
     sample = jnp.sum(found.generic_terms, axis=0)
-    extra = ([sample] if parameters.vary else []) + [shifts.rounding_errors(sample)]
-    rows = shifts.for_each(evaluate, shifts.joined(found.series.terms, jnp.stack(extra)))
+    extra = ([sample] if parameters.vary else []) + [validity.rounding_errors(sample)]
+    results = parameter_terms.for_each(evaluate, parameter_terms.joined(found.series.terms, jnp.stack(extra)))
     height, length = dense.largest(jnp.abs(sample[0])), dense.largest(found.smooth_radius)
-    factors = shifts.validity(shifts.magnitudes(rows[-1]), rows[-2], shifts.natural_sizes(u, height, 4 * length))
-    return [row.map(jnp.multiply, factors) for row in rows[: len(found.series.terms)]]
+    factors = validity.factors(
+        validity.magnitudes(results[-1]), results[-2], validity.natural_sizes(u, height, 4 * length)
+    )
+    return [result.map(jnp.multiply, factors) for result in results[: len(found.series.terms)]]
 
 
-def _recurrence(u: Row, points: Array, found: Neighbourhoods, table: Array) -> Row:
+def _recurrence(u: BlockRow, points: Array, found: Neighbourhoods, table: Array) -> BlockRow:
     # A block's G[1], G[2], ... run along its first axis, with G[m] in units of step^(1 - m).
     near, gaps = found.near, points - points.mT
     divisor = jnp.where(near, found.series.steps, gaps)

@@ -1,4 +1,4 @@
-"""The square root and its inverse on diagonal rows. Y^2 = X divides by sums of roots, never by gaps."""
+"""The square root and its inverse on diagonal block rows. Y^2 = X divides by sums of roots, never by gaps."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -7,11 +7,11 @@ from jaxmatfun._algorithms.hermitian.eigenbasis import is_symmetric
 from jaxmatfun._algorithms.hermitian.projector import projector
 from jaxmatfun._algorithms.hermitian.two_sided import first_order
 from jaxmatfun._core import dense, rare
-from jaxmatfun._core.block_rows.block_row import Row, product
+from jaxmatfun._core.block_rows.block_row import BlockRow, product
 
 
-def root(u: Row) -> Row:
-    """For a nonsingular base."""
+def root(u: BlockRow) -> BlockRow:
+    """The square root, for a nonsingular base."""
     roots = jnp.sqrt(u.base)
     return u.recur(
         roots,
@@ -21,13 +21,13 @@ def root(u: Row) -> Row:
     )
 
 
-def semidefinite_root(u: Row, _nonsingular: Array, null: Array) -> Row:
-    """Of the function that is zero near the eigenvalues that count as zero."""
+def semidefinite_root(u: BlockRow, _nonsingular: Array, null: Array) -> BlockRow:
+    """The square root, taken to be zero near the eigenvalues that count as zero."""
     if u.order <= 1:
         roots, both = jnp.sqrt(jnp.where(null, 0, u.base)), null & null.mT
         return first_order(u, roots, jnp.where(both, 0, 1 / jnp.where(both, 1, roots + roots.mT)))
 
-    def deflated() -> Row:
+    def deflated() -> BlockRow:
         # Move the null space out of the way, to a harmless eigenvalue, and project it out afterwards.
         keep = projector(u, ~null)
         peak = dense.largest(jnp.abs(u.base))
@@ -38,6 +38,6 @@ def semidefinite_root(u: Row, _nonsingular: Array, null: Array) -> Row:
     return rare.branch(null, deflated, root(u).filled())
 
 
-def inverse_root(u: Row, nonsingular: Array, _null: Array) -> Row:
+def inverse_root(u: BlockRow, nonsingular: Array, _null: Array) -> BlockRow:
     y = root(u)
     return y.diagonal_inverse(dense.nan_unless(nonsingular, u.dtype) / y.base, symmetric=is_symmetric(u))

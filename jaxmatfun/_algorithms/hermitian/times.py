@@ -14,7 +14,7 @@ from jaxmatfun._core import dense
 from jaxmatfun._core.binding import placement, primitive
 from jaxmatfun._core.binding.algorithm import Parameters
 from jaxmatfun._core.binding.known_derivative import with_derivative
-from jaxmatfun._core.block_rows.block_row import Row
+from jaxmatfun._core.block_rows.block_row import BlockRow
 from jaxmatfun._core.settings import under_own_settings
 
 
@@ -43,12 +43,12 @@ def _rotated_back(_: Array, given: tuple[Array, Array], changes: tuple[Array, No
 class _OfDiagonal:
     """The exponential at a diagonal matrix with these entries, which may be complex."""
 
-    multiplies_few_rows = True
+    takes_few_products = True
 
-    def __call__(self, x: Row, points: Array) -> Row:
+    def __call__(self, x: BlockRow, points: Array) -> BlockRow:
         if x.order > 1:
-            kernel = DaleckiiKrein(ScalarFunction.of(jnp.exp, jnp.zeros((), points.dtype)))
-            return kernel.expand(x, Parameters((), ()), points)[0]
+            formula = DaleckiiKrein(ScalarFunction.of(jnp.exp, jnp.zeros((), points.dtype)))
+            return formula.expand(x, Parameters((), ()), points)[0]
         # There is a Loewner matrix for each time, which makes its closed form worth having.
         values, gaps = jnp.exp(points), points.mT - points
         rises = gaps.real > 0

@@ -25,7 +25,7 @@ from jax import Array, lax
 from jaxmatfun._algorithms.scalar.expansion import Expansion
 from jaxmatfun._core import dense
 from jaxmatfun._core.backend import cpu, library, native
-from jaxmatfun._core.block_rows.block_row import Block, Row, is_zero, plus, product
+from jaxmatfun._core.block_rows.block_row import Block, BlockRow, is_zero, plus, product
 
 # Each order nests one more difference, and above this the terms of f that it takes are too many to unroll.
 HIGHEST_ORDER = 3
@@ -36,11 +36,13 @@ _TERMS = {64: {1: (10,), 2: (10, 5), 3: (15, 8, 5)}, 32: {1: (6,), 2: (6, 3), 3:
 # error. If the series has converged, the larger multiple will do.
 _AGREEMENT = 0.25
 _ROUGH_AGREEMENT = 64
-# What a derivative in a parameter errs by, on its own scale.
+# A derivative of f in a parameter is taken to err by this many roundings of its own size.
 _OWN_ROUNDINGS = 16
-# The later series aim this many bits below the quotients' bound, for the same reason.
+# The series for higher differences aim this many bits below the bound on the quotients' rounding, since that bound is
+# above their true error.
 _MARGIN_BITS = 4
-# x^5 at the border of the near pairs, as a power of the rounding: there x^(2 count) is about u, and count about 12.
+# Let the terms fall by a factor x each. At the border of the near pairs x^(2 count) is the rounding u, with count about
+# 12. So x^5, by which the series' error lies below its `_tail`, is about u to this power.
 _BEYOND_THE_TAIL = 0.2
 # Terms from both ends reach up to twice as far as from one. The rest is room for a singularity off the line.
 _TWO_POINT_GAIN = 1.6
@@ -95,14 +97,17 @@ class Pairs:
         return 1 / self.steps
 
 
-def on_diagonal_row(u: Row, points: Array, f: Expansion, *, self_adjoint: bool) -> list[Row]:
-    """For each shift. `self_adjoint` promises that f is real and every block Hermitian, which halves the products."""
+def with_diagonal_base(u: BlockRow, points: Array, f: Expansion, *, self_adjoint: bool) -> list[BlockRow]:
+    """f of the block row, for each parameter term.
+
+    `self_adjoint` promises that f is real and every block Hermitian, which halves the products.
+    """
     counts = _TERMS[jnp.finfo(points.dtype).bits][u.order]
     if _suits_the_kernel(u, points, f):
         return [_natively(u, points, f, counts, self_adjoint)]
     pairs = Pairs(points.mT - points, f.steps)
     f, scale = _with_slopes_in_range(f)
-    return [y * scale for y in _rows(u, pairs, f, counts, self_adjoint)]
+    return [y * scale for y in _expanded(u, pairs, f, counts, self_adjoint)]
 
 
 class _Policy(NamedTuple):
@@ -118,14 +123,14 @@ class _Policy(NamedTuple):
     margin_bits: int
 
 
-def _suits_the_kernel(u: Row, points: Array, f: Expansion) -> bool:
+def _suits_the_kernel(u: BlockRow, points: Array, f: Expansion) -> bool:
     if u.order > 2 or dense.is_complex(points) or not native.in_lanes("daleckii_krein", points, u.n):
         return False
     stands_still = f.terms is f.generic_terms and len(f.terms) == 1
     return stands_still and jnp.result_type(f.terms, *jax.tree.leaves(u)) == u.dtype
 
 
-def _natively(u: Row, points: Array, f: Expansion, counts: Sequence[int], self_adjoint: bool) -> Row:
+def _natively(u: BlockRow, points: Array, f: Expansion, counts: Sequence[int], self_adjoint: bool) -> BlockRow:
     """The rest of this module as one kernel."""
     count, table_count = (*counts, 1)[:2]
     beyond, narrowing = dense.unit_roundoff(u.dtype) ** _BEYOND_THE_TAIL, _narrowing(counts, u.dtype)
@@ -157,7 +162,7 @@ def _with_slopes_in_range(f: Expansion) -> tuple[Expansion, Array]:
     return Expansion(generic if f.terms is f.generic_terms else f.terms * down, generic, f.steps, f.noise * down), up
 
 
-def _rows(u: Row, pairs: Pairs, f: Expansion, counts: Sequence[int], self_adjoint: bool) -> list[Row]:
+def _expanded(u: BlockRow, pairs: Pairs, f: Expansion, counts: Sequence[int], self_adjoint: bool) -> list[BlockRow]:
     found = [
         _where_series_agrees(pairs, terms, f.noise, counts, is_value=f.terms is f.generic_terms)
         for terms in f.generic_terms
@@ -179,8 +184,8 @@ def _rows(u: Row, pairs: Pairs, f: Expansion, counts: Sequence[int], self_adjoin
     ]
 
 
-def first_order(u: Row, values: Array, quotients: Array) -> Row:
-    """A row of order one at most, from f at the eigenvalues and its Loewner matrix."""
+def first_order(u: BlockRow, values: Array, quotients: Array) -> BlockRow:
+    """A block row of order one at most, from f at the eigenvalues and its Loewner matrix."""
     return u.map_upper(lambda block: block * quotients).replace(base=values.astype(u.dtype))
 
 
@@ -195,7 +200,7 @@ class _Agreement(NamedTuple):
 def _where_series_agrees(
     pairs: Pairs, terms: Array, noise: Array, counts: Sequence[int], *, is_value: bool
 ) -> _Agreement:
-    """Agreement with the quotients is to within their own rounding. That also finds a kink or a bump."""
+    """The pairs whose series agrees with their quotient, to within its rounding. A kink between them fails that."""
     left, right, info = list(terms), [term.mT for term in terms], jnp.finfo(terms.dtype)
     u, t = dense.unit_roundoff(terms.dtype), pairs.gaps * pairs.units
     rounding = bound = u * (noise + noise.mT) + info.tiny / info.eps
@@ -240,9 +245,10 @@ def _miss(pairs: Pairs, left: list[Array], right: list[Array], *, is_second_need
 
 
 def _tail(terms: list[Array], t: Array) -> Array:
-    """If the terms at t fall by a factor x each, f's size times x^(2 count - 6): the last squared, over the third.
+    """An estimate of the series' size beyond its last terms: the last term squared, over the third.
 
-    They are taken in pairs, as those of an even or an odd function vanish in turn.
+    If the terms at t fall by a factor x each, that is f's size times x^(2 count - 6). They are taken in pairs, as those
+    of an even or an odd function vanish in turn.
     """
     last = (jnp.abs(terms[-2]) + jnp.abs(terms[-1] * t)) * jnp.abs(t) ** (len(terms) - 2)
     return last * (last / ((jnp.abs(terms[2]) + jnp.abs(terms[3] * t)) * t * t + last + jnp.finfo(t.dtype).tiny))
@@ -280,17 +286,17 @@ def _later_near_pairs(
 
 
 def _higher_order(
-    u: Row,
+    u: BlockRow,
     values: Array,
     first: list[Array],
     pairs: Pairs,
     near_by_level: list[NearPairs],
     counts: Sequence[int],
     self_adjoint: bool,
-) -> Row:
-    """The near pairs and the counts start with those of the last difference."""
+) -> BlockRow:
+    """f of a block row of second or third order. The near pairs and the counts start with the last difference's."""
     blocks: list[Block] = list(u.upper)
-    # Without symmetry, the terms at λ_j come from the transposed row, which is carried along.
+    # Without symmetry, the terms at λ_j come from the transposed block row, which is carried along.
     sides = [blocks] if self_adjoint else [blocks, [b if is_zero(b) else b.mT for b in blocks]]
     mirror: Callable[[Array], Array] = dense.adjoint if self_adjoint else jnp.matrix_transpose
     # tables[side][block][p] is that block of the result, with the row's eigenvalue taken p + 1 times.

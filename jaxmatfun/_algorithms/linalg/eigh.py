@@ -17,7 +17,8 @@ from jaxmatfun._core.settings import input_roundoff
 
 _Found = tuple[Array, Array, Array, Array]
 
-# A negative eigenvalue has no other reading than zero, so its tolerance is this much wider.
+# A semidefinite matrix can have a negative eigenvalue only by rounding. So on that side of zero, the tolerance is this
+# many times wider.
 _NEGATIVE_TOLERANCE = 8
 # Below this share of the largest eigenvalue, `eigh` has lost digits that a graded matrix may determine.
 _WIDE_SPECTRUM = 1e-3
@@ -98,14 +99,15 @@ def decompose_with_cutoff(a: Array, rtol: Array) -> tuple[Array, Array, Array, A
 
 
 def _moved_by_input_rounding(a: Array, vectors: Array) -> Array:
-    """Rounding the entries once moves an eigenvalue by this much at most, and a few times typically by no more."""
+    """How far rounding a float16 or bfloat16 input moves each eigenvalue. One rounding does at most this."""
     level: Array = input_roundoff.value * dense.quadratic_forms(jnp.abs(a), jnp.abs(vectors))
     return level
 
 
 @dataclasses.dataclass(frozen=True)
 class Tested:
-    """`decompose_graded`, whether A is nonsingular beyond doubt, and which eigenvalues count as zero.
+    """Eigenvalues and vectors as from `decompose_graded`, whether A is surely nonsingular, and which eigenvalues count
+    as zero.
 
     If it `is_fast`, a tiny eigenvalue stays in doubt, and a graded matrix that needs Jacobi's method gets NaN.
     """
@@ -151,7 +153,9 @@ class _FirstLook:
         self.found = values, vectors, dense.everywhere(~self.small), null
 
     def by_products(self, is_fast: bool) -> _Found:
-        """For a sorted A. What they leave goes on to Jacobi's method, or is NaN."""
+        """Refines the result by products, for an A with a falling diagonal. What fails goes to Jacobi's method, or is
+        NaN.
+        """
         *better, is_done = graded_refinement.refined(self.a, self.found[1], self.regrade)
         found, is_left = _replaced(self.found, is_done, *better), self.regrade & ~is_done
         if is_fast:
@@ -221,5 +225,5 @@ def rounding_level(values: Array) -> Array:
 
 
 def rounding_share(n: int, dtype: Any) -> float:
-    """The same over the largest eigenvalue."""
+    """`rounding_level` as a share of the largest eigenvalue."""
     return (4 + math.sqrt(n)) * float(jnp.finfo(dtype).eps)

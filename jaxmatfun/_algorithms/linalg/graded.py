@@ -12,13 +12,15 @@ from jax import Array, lax
 
 from jaxmatfun._core import dense, loops
 
-# A diagonal is graded if it spans this factor, which is then about the most that can be gained.
+# A diagonal is graded if its entries span this factor. Below that, treating it as graded would gain at most this much
+# accuracy.
 GRADING = 256
 # Up to this many times the `tolerance`, an eigenvalue of A scaled to a unit diagonal may be rounding.
 RANK_MARGIN = 4
-# About ten converge, and one more is needed for each factor of the rounding in the grading. Past this it is NaN.
+# The most sweeps of Jacobi's method, past which the result is NaN. About ten are usual, and one more for each factor of
+# 1 / u in the grading.
 _MOST_SWEEPS = 40
-# An eigenvalue is up to n times the largest entry, for which these bits leave room.
+# The bits left free below overflow when A is scaled up. An eigenvalue can be n times the largest entry.
 _HEADROOM = 24
 
 

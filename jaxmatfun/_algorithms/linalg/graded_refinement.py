@@ -14,7 +14,8 @@ from jax import Array, lax
 from jaxmatfun._algorithms.linalg import device_solvers, graded
 from jaxmatfun._core import dense, loops
 
-# Each resolves a factor of about 1000 in the eigenvalues, for about a hundredth of Jacobi's method at n = 512.
+# The most rounds. Each resolves a factor of about 1000 in the eigenvalues. At n = 512 it costs a hundredth of Jacobi's
+# method.
 _MOST_ROUNDS = 8
 
 

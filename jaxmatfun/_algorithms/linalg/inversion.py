@@ -10,13 +10,15 @@ from jax import Array, lax
 from jaxmatfun._core import dense, loops, rare
 from jaxmatfun._core.backend import cpu, native
 
-# Elimination by choices takes n³ of them and two permuting products, so above this size LAPACK is faster.
+# The largest size for elimination entry by entry. It takes n³ selections and two permuting products, so above this
+# LAPACK is faster.
 _TINY_INVERSE = 5
-# Rounding of the entries that moves the determinant by this share of itself could have made it zero.
+# A matrix counts as singular if rounding its entries can change its determinant by this share.
 SINGULAR_SHARE = 1 / 16
 # Independent roundings add up to under this many times their root mean square.
 _TYPICAL_MARGIN = 4
-# At a share of one the determinant can vanish. The rest is for the error of the inverse that the share is found from.
+# The same share for `is_barely_invertible`. At one the determinant can vanish, and the other half is for the error of
+# the inverse that the share is computed from.
 _BARELY = 1 / 2
 
 
@@ -74,7 +76,7 @@ def is_barely_invertible(a: Array, a_inverse: Array) -> Array:
 
 
 def _holds(a: Array, a_inverse: Array) -> Array:
-    """For a singular A, I - A X has the eigenvalue one."""
+    """Whether X is an inverse of A. For a singular A and any X, I - A X has the eigenvalue one."""
     with jax.default_matmul_precision("highest"):
         residual = dense.matmul(a, a_inverse) - dense.on_diagonal(a.shape[-1])
     return dense.total(jnp.abs(residual * residual.mT)) < SINGULAR_SHARE

@@ -13,9 +13,10 @@ from jaxmatfun._core.backend import cpu
 
 # Up to this size three rounds make a sweep. Above it, code for each entry takes too long to compile.
 LARGEST = 4
-# Convergence is quadratic, and takes under ten sweeps. This only bounds the loop.
+# The most sweeps. Convergence is quadratic and takes under ten, so this only bounds the loop.
 _MOST_SWEEPS = 30
-# What the slowest of some thousand random matrices takes, by the bits of the dtype. A 2 × 2 takes one.
+# The sweeps that an accelerator takes untested, by the bits of the dtype: what the slowest of a thousand random
+# matrices needs. A 2 × 2 takes one.
 _USUAL_SWEEPS = {32: 4, 64: 5}
 
 # Groups of arrays. Those of one group have one shape and dtype.
@@ -117,7 +118,7 @@ def eigh(a: Array) -> tuple[Array, Array]:
 
 
 def _is_significant(b: Array, first: Array, second: Array) -> Array:
-    """Judged against its own diagonal entries, which keeps small eigenvalues of a graded matrix accurate."""
+    """Whether b is large beside its own two diagonal entries. That keeps a graded matrix's small eigenvalues."""
     info = jnp.finfo(b.dtype)
     floor = float(info.tiny / info.eps)
     return dense.squared_modulus(b) > dense.unit_roundoff(b.dtype) ** 2 * jnp.abs(first * second) + floor

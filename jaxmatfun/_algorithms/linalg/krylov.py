@@ -15,10 +15,10 @@ Linear = Callable[[Array], Array]
 
 # Directions kept between restarts. More cost memory, and fewer slow the convergence.
 BASIS = 32
-# With that basis, over a thousand steps. A problem that needs more is NaN.
+# The most restarts, which allow over a thousand steps. A problem that needs more is NaN.
 MOST_RESTARTS = 40
-# A short recurrence loses nothing by running long, and restarts only to shed its rounding. Amid the poles of a molecule
-# without symmetry it was seen to take a thousand steps.
+# The most steps of IDR(s) between restarts. It stores nothing for each step, and restarts only to shed its rounding.
+# The response of a molecule without symmetry, at a frequency among its poles, can take a thousand.
 _SHORT_STEPS = 2048
 # Sleijpen and van der Vorst's (1995) least cosine for a minimising step, below which the other steps lose digits.
 _LEAST_COSINE = 0.7
@@ -122,7 +122,7 @@ def solve(operator: Linear, right_side: Array, space: Space, cycle: Cycle) -> Ar
 
 
 def iterate(unscaled: Linear, right_side: Array, space: Space, cycle: Cycle) -> Array:
-    """The same without derivatives. Each cycle starts from the true residual, until that stops falling."""
+    """`solve` without derivatives. Each cycle starts from the true residual, until that stops falling."""
     u = dense.product_roundoff(right_side.dtype)
     size = space.pool(dense.largest(jnp.abs(right_side)))
     # XLA divides by multiplying with the reciprocal, and a subnormal number has none.

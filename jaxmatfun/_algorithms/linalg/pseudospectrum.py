@@ -28,13 +28,13 @@ class Exclusions(NamedTuple):
 
 
 def norm_level(t: Array) -> Array:
-    """The size of the change in A, as a whole."""
+    """The norm of the change in A that rounding amounts to."""
     peak = dense.largest(jnp.abs(t))
     return _ROUNDINGS * dense.unit_roundoff(t.dtype) * peak * dense.frobenius_norm(t / jnp.where(peak > 0, peak, 1))
 
 
 def levels(a: Array, form: SchurForm) -> Array:
-    """The size of the change along each Schur vector. It is small for a graded matrix's small eigenvalues."""
+    """The size of that change along each Schur vector. It is small for a graded matrix's small eigenvalues."""
     eigenvalues = dense.diagonal(form.t)
     found = _ROUNDINGS * dense.unit_roundoff(a.dtype) * dense.quadratic_forms(jnp.abs(a), jnp.abs(form.q))
     found += 4 * jnp.abs(dense.quadratic_forms(a, form.q) - eigenvalues)

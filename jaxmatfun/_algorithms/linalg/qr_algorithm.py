@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxmatfun._core import dense, loops
 
-# LAPACK's limit. Two or three are usual.
+# LAPACK's limit on the sweeps. An eigenvalue usually takes two or three.
 _MOST_SWEEPS_PER_EIGENVALUE = 30
 # After this many sweeps without a new eigenvalue, an unrelated shift breaks the cycle.
 _PATIENCE = 10
@@ -74,7 +74,7 @@ def _deflate(stacked: Array) -> tuple[Array, Array, Array]:
 
 
 def _shift(h: Array, last: Array, idle: Array) -> Array:
-    """Wilkinson's: the eigenvalue of the block's last 2×2 corner that is nearer its last entry."""
+    """Wilkinson's shift: the eigenvalue of the block's last 2×2 corner that is nearer its last entry."""
 
     def entry(i: int, j: int) -> Array:
         row = jnp.take_along_axis(h, last.clip(1) + i, axis=-2, mode="clip")

@@ -13,19 +13,21 @@ from jax import Array, lax
 
 from jaxmatfun._core import dense, loops
 from jaxmatfun._core.backend import native
-from jaxmatfun._core.backend.native import Equation
+from jaxmatfun._core.backend.native import TriangularEquation
 
 State = TypeVar("State")
-# Work within a tile is column by column, and grows with it. Smaller tiles make the products between them inefficient.
+# The largest tile. Work within one goes column by column, which is slow in a larger tile. In a smaller one the products
+# between tiles are inefficient.
 _LARGEST_TILE = 64
-# The root's kernel skips the zeros that products of tiles multiply. That makes up for its one thread up to this size.
+# Up to this size the native kernel takes a whole root. It runs on one thread, but skips the zeros that products of
+# tiles would multiply.
 _LARGEST_NATIVE_ROOT = 1024
 
 
 def solve(t: Array, b: Array) -> Array:
     """T^-1 B."""
     if native.takes(t, b):
-        return native.triangular(Equation.SOLVE, t, b)[0]
+        return native.triangular(TriangularEquation.SOLVE, t, b)[0]
     t, b = _broadcast(t, b)
     # LAPACK reads by columns, so the transpose of a row-major array needs no copy.
     return lax.linalg.triangular_solve(t.mT, b, left_side=True, lower=True, transpose_a=True)
@@ -34,7 +36,7 @@ def solve(t: Array, b: Array) -> Array:
 def divide(b: Array, t: Array) -> Array:
     """B T^-1."""
     if native.takes(t, b):
-        return native.triangular(Equation.DIVIDE, t, b)[0]
+        return native.triangular(TriangularEquation.DIVIDE, t, b)[0]
     t, b = _broadcast(t, b)
     return lax.linalg.triangular_solve(t.mT, b.mT, left_side=True, lower=True).mT
 
@@ -54,7 +56,9 @@ def sylvester(s: Array, t: Array, c: Array, skipped: Array | None = None) -> Arr
         rest = down.tile(c, i, j, across) - down.product(s, x, i, j, across) - down.product(x, t, i, j, across)
         skip = None if skipped is None else down.tile(skipped, i, j)
         if _takes_tiles(rest):
-            return _with_tile(x, native.triangular(Equation.SYLVESTER, left, right, rest, flags=skip)[0], i, j)
+            return _with_tile(
+                x, native.triangular(TriangularEquation.SYLVESTER, left, right, rest, flags=skip)[0], i, j
+            )
 
         def solve_column(k: Array, z: Array) -> Array:
             pivots = dense.diagonal(left) + _column(dense.diagonal(right).mT, k)
@@ -87,7 +91,7 @@ def stein(s: Array, t: Array, c: Array) -> Array:
             )
 
         if _takes_tiles(rest):
-            (z,) = native.triangular(Equation.STEIN, left, right, rest)
+            (z,) = native.triangular(TriangularEquation.STEIN, left, right, rest)
         else:
             z = loops.fori_loop(0, tiles.size, solve_column, jnp.zeros_like(rest))
         return _with_tile(x, z, i, j), _with_tile(sx, from_below + dense.matmul(left, z), i, j)
@@ -98,7 +102,7 @@ def stein(s: Array, t: Array, c: Array) -> Array:
 def root(t: Array, roots: Array) -> Array:
     """The Y with Y² = T that has this column on its diagonal."""
     if native.takes(t, largest=_LARGEST_NATIVE_ROOT):
-        return native.triangular(Equation.ROOT, t, dense.diagonal_matrix(roots))[0]
+        return native.triangular(TriangularEquation.ROOT, t, dense.diagonal_matrix(roots))[0]
     tiles = _Tiles.of(t)
     t, rows = tiles.pad(t, 1), dense.index_grid(tiles.size)[0]
 
@@ -122,7 +126,7 @@ def root(t: Array, roots: Array) -> Array:
 def decouple(t: Array, together: Array) -> tuple[Array, Array]:
     """Unit triangular V, and D with T V = V D that joins only the indices that are together."""
     if _takes_tiles(t):
-        v, d = native.triangular(Equation.DECOUPLE, t, flags=together)
+        v, d = native.triangular(TriangularEquation.DECOUPLE, t, flags=together)
         return v, d
     tiles = _Tiles.of(t)
     t, apart = tiles.pad(t), tiles.pad(~together)

@@ -1,6 +1,6 @@
 """The logarithm L of a unitary matrix Q, and how L changes when Q turns. Both are constant to every derivative.
 
-With eigenvalues exp(iθ), a skew turn Ω = Qᴴ dQ changes L by the kernel id / (1 - exp(-id)), where d = θᵢ - θⱼ. That is
+With eigenvalues exp(iθ), a skew turn Ω = Qᴴ dQ changes L by the weights id / (1 - exp(-id)), where d = θᵢ - θⱼ. That is
 singular at d = 2π, as between the two eigenvalues of a real plane at a half turn. But a real skew Ω has no part there.
 """
 
@@ -16,7 +16,8 @@ from jaxmatfun._core import dense, loops
 from jaxmatfun._core.backend import cpu
 from jaxmatfun._core.dense import skew_part
 
-# The cosines are parted at the widest gap in this range. There θ / sin θ is below 5, and (π - θ) / sin θ below 1.3.
+# An angle θ is found from its sine as θ, or near a half turn as π - θ. The eigenvalues are parted into those two groups
+# at the widest gap between their cosines in this range. There θ / sin θ is below 5, and (π - θ) / sin θ below 1.3.
 _BORDERS = -0.85, -0.45
 
 
@@ -59,7 +60,7 @@ class Rotation(NamedTuple):
 class Unitary(NamedTuple):
     logarithm: Array
     vectors: Array
-    kernel: Array  # NaN if there is no derivative
+    weights: Array  # NaN if there is no derivative
 
     @staticmethod
     def of(q: Array) -> "Unitary":
@@ -67,19 +68,19 @@ class Unitary(NamedTuple):
         angles, w = eigh.decompose(-1j * rough)
         halves, level = (angles - angles.mT) / 2, math.pi * eigh.rounding_share(q.shape[-1], q.dtype)
         is_singular, sines = jnp.abs(halves) > math.pi - level, jnp.sin(halves)
-        kernel = jnp.where(is_singular, 0, jnp.where(halves == 0, 1, halves / sines) * jnp.exp(1j * halves))
-        # One Newton step takes out what parting the cosines has cost, where the kernel leaves it accurate.
+        weights = jnp.where(is_singular, 0, jnp.where(halves == 0, 1, halves / sines) * jnp.exp(1j * halves))
+        # One Newton step takes out what parting the cosines has cost, where the weights leave it accurate.
         miss = skew_part(jnp.exp(-1j * angles) * dense.sandwich(dense.adjoint(w), q, w))
-        step = dense.diagonal_matrix(1j * angles) + jnp.where(jnp.abs(kernel) < u**-0.25, kernel * miss, 0)
+        step = dense.diagonal_matrix(1j * angles) + jnp.where(jnp.abs(weights) < u**-0.25, weights * miss, 0)
         logarithm = skew_part(_like(q, dense.sandwich(w, step, dense.adjoint(w))))
         # A tiny logarithm keeps its own digits without that step.
         logarithm = jnp.where(dense.largest(jnp.abs(angles)) < 1, rough, logarithm)
         is_smooth = dense.total(is_singular.astype(np.int32)) <= (0 if dense.is_complex(q) else 2)
-        return Unitary(logarithm, w, kernel * dense.nan_unless(is_smooth, q.dtype))
+        return Unitary(logarithm, w, weights * dense.nan_unless(is_smooth, q.dtype))
 
     def change(self, turn: Array) -> Array:
         w, back = self.vectors, dense.adjoint(self.vectors)
-        return skew_part(_like(turn, dense.sandwich(w, self.kernel * dense.sandwich(back, turn, w), back)))
+        return skew_part(_like(turn, dense.sandwich(w, self.weights * dense.sandwich(back, turn, w), back)))
 
 
 def decompose(q: Array) -> Rotation | Unitary:
@@ -91,7 +92,11 @@ def _like(q: Array, x: Array) -> Array:
 
 
 def _rough_logarithm(q: Array) -> Array:
-    """The skew part is i sin θ. It is scaled to θ for the levels in front, and to θ ∓ π for those that lie behind."""
+    """The logarithm, to a few roundings.
+
+    Q's skew part has the eigenvalues i sin θ. Those are scaled to θ, or for the angles near a half turn, which lie
+    "behind", to θ ∓ π.
+    """
     cosines, v = eigh.decompose(dense.hermitian_part(q))
     borders = np.linspace(*_BORDERS, q.shape[-1] + 2, dtype=cosines.dtype)
     rooms = jnp.min(jnp.abs(cosines - lax.expand_dims(borders, range(q.ndim - 1))), axis=-2, keepdims=True)

@@ -1,7 +1,7 @@
-"""The polar factor, roots and the logarithm on rows.
+"""The polar factor, roots and the logarithm on block rows.
 
-Steps that raise small values quickly have steep slopes, which would magnify a row's rounding at every order. So they
-find the base alone. Each other block solves a Lyapunov equation with a positive definite matrix, by doubling.
+Steps that raise small values quickly have steep slopes, which would magnify a block row's rounding at every order. So
+they find the base alone. Each other block solves a Lyapunov equation with a positive definite matrix, by doubling.
 """
 
 import dataclasses
@@ -19,7 +19,7 @@ from jaxmatfun._algorithms.singular.bases import SingularAlgorithm, adjoint_time
 from jaxmatfun._core import dense, loops
 from jaxmatfun._core.binding.algorithm import Plan, Variation
 from jaxmatfun._core.binding.primitive import symmetrise
-from jaxmatfun._core.block_rows.block_row import Block, Row, plus, product, where
+from jaxmatfun._core.block_rows.block_row import Block, BlockRow, plus, product, where
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Isometry:
         w = iteration.polar_factor(a, is_hermitian=self.is_sign)
         return Plan(w, w)
 
-    def __call__(self, x: Row, w: Array) -> Row:
+    def __call__(self, x: BlockRow, w: Array) -> BlockRow:
         """From X = W P and WᴴW = I. With C = Wᴴ (X's block less known products), a turn Ω has ΩP + PΩ = C - Cᴴ."""
         p = symmetrise(adjoint_times(w, x.base))
         solve, is_tall = _lyapunov_solver(p), w.shape[-2] > w.shape[-1]
@@ -57,11 +57,11 @@ class Isometry:
             of_p.append(symmetrise(c - dense.matmul(turn, p)))
         return x.replace(base=w, upper=tuple(of_w) if isinstance(x.upper, tuple) else jnp.stack(of_w))
 
-    multiplies_few_rows = True
+    takes_few_products = True
 
 
 @dataclasses.dataclass(frozen=True)
-class Root:
+class RootByProducts:
     """Its decisions are the root and its inverse."""
 
     inverse: bool
@@ -70,20 +70,20 @@ class Root:
         both = iteration.roots(a)
         return Plan(both[self.inverse], both)
 
-    def __call__(self, x: Row, both: tuple[Array, Array]) -> Row:
+    def __call__(self, x: BlockRow, both: tuple[Array, Array]) -> BlockRow:
         y = _root(x, both[0])
         return y.inverse(both[1]) if self.inverse else y
 
 
 @dataclasses.dataclass(frozen=True)
-class Logarithm:
-    """Roots until the matrix is near a multiple of I, and then a series. The rows take those roots again."""
+class LogarithmByProducts:
+    """Roots until the matrix is near a multiple of I, and then a series. The block rows take those roots again."""
 
     def plan(self, a: Array, _: Variation) -> Plan:
-        return Plan(self(Row.of(a)).base, ())
+        return Plan(self(BlockRow.of(a)).base, ())
 
-    def __call__(self, x: Row, _decisions: tuple[()] = ()) -> Row:
-        def take_root(state: tuple[Row, Array, Array, Array]) -> tuple[Row, Array, Array, Array]:
+    def __call__(self, x: BlockRow, _decisions: tuple[()] = ()) -> BlockRow:
+        def take_root(state: tuple[BlockRow, Array, Array, Array]) -> tuple[BlockRow, Array, Array, Array]:
             x, log_scale, taken, is_far = state
             root, inverse = iteration.roots(x.base)
             # This centres the logarithms of the eigenvalues on zero.
@@ -100,7 +100,7 @@ class Logarithm:
         return (log * dense.power_of_two(taken, x.dtype)).shift(log_scale)
 
 
-def _root(x: Row, root: Array) -> Row:
+def _root(x: BlockRow, root: Array) -> BlockRow:
     solve = _lyapunov_solver(symmetrise(root)) if x.order else lambda c: c
     return x.recur(
         root,

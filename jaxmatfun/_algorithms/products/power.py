@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmatfun._algorithms.general.squaring.exponential import Exponential
-from jaxmatfun._algorithms.products.functions import Logarithm
+from jaxmatfun._algorithms.products.functions import LogarithmByProducts
 from jaxmatfun._core import checks, dense
 from jaxmatfun._core.binding import placement, primitive
 from jaxmatfun._core.binding.eager import lazily_compiled
@@ -21,14 +21,14 @@ from jaxmatfun._core.settings import under_own_settings
 def power_by_products(a: Array, p: Array) -> Array:
     """p has shape (..., 1, 1)."""
     x = primitive.symmetrise(checks.widen(a))
-    log = primitive.apply(Logarithm(), x)
+    log = primitive.apply(LogarithmByProducts(), x)
     y = primitive.apply(Exponential(), p * log) * each_valid_to(_highest_order(*lax.stop_gradient((log, p))), x)
     y = report("powm", a.ndim - 2, y, x, p)
     return y if dense.is_complex(p) else primitive.symmetrise(y).astype(a.dtype)
 
 
 def _highest_order(log: Array, p: Array) -> Array:
-    """That whose derivatives keep half of their digits. The first loses no more than a factor of A's condition.
+    """The highest order whose derivatives keep half of their digits. The first loses at most A's condition number.
 
     The logarithm's derivative of order k is of size cond^k, and the power's of cond^(k - p) or one. The rest cancels.
     """

@@ -1,44 +1,46 @@
 """Odd polynomials of degree five that take an interval to one, each the best on what the last one left.
 
-The idea is that of Amsel, Persson, Musco and Gower, "The Polar Express" (2025). A row (a, b, c) is ax + bx³ + cx⁵.
+The idea is that of Amsel, Persson, Musco and Gower, "The Polar Express" (2025). A polynomial (a, b, c) is ax + bx³ +
+cx⁵.
 """
 
 import functools
 
 import numpy as np
 
-# A polynomial that is the best down to less than this share would map some large value near zero, and lose its digits.
-# With it, none falls below a fifth of the largest, and small ones still grow by 3.9.
+# Each polynomial is fitted to an interval whose low end is at least this share of its high end. One fitted to a wider
+# interval would map some large value near zero, and lose its digits. With this share, none falls below a fifth of the
+# largest, and small ones still grow by 3.9.
 _CUSHION = 0.05
-# Each holds this far above its interval, for products that round as coarsely as bfloat16 does.
+# Each polynomial is fitted to this many times its interval's high end, to allow for products that round to bfloat16.
 _ROOM = 1.01
 # Nearer to one than this, Newton–Schulz's own step is as good, and needs no room.
 _NEAR = 0.02
 NEWTON_SCHULZ = np.array([15, -10, 3]) / 8
-# They converge quadratically, in about five.
+# The most of Remez's exchanges. They converge quadratically, in about five.
 _EXCHANGES = 12
 
 
 @functools.cache
 def steps(lowest: float, tolerance: float) -> np.ndarray:
-    """Those that bring all of [lowest, 1] to within the tolerance of one, and keep smaller values below that."""
-    rows: list[np.ndarray] = []
+    """The polynomials that bring all of [lowest, 1] to within the tolerance of one, and keep smaller values below."""
+    polynomials: list[np.ndarray] = []
     low, high = lowest, 1.0
-    while max(1 - low, high - 1) > tolerance or not rows:
+    while max(1 - low, high - 1) > tolerance or not polynomials:
         if (miss := max(1 - low, high - 1)) < _NEAR:
-            rows.append(NEWTON_SCHULZ)
+            polynomials.append(NEWTON_SCHULZ)
             # Its error is 2.5 times the cube, to first order.
             low, high = 1 - 2.6 * miss**3, 1 + 2.6 * miss**3
         else:
             start = max(low, _CUSHION * high)
-            rows.append(row := _best(start, _ROOM * high))
-            low, high = _at(row, low), 2 - _at(row, start)
-    return np.array(rows)
+            polynomials.append(polynomial := _best(start, _ROOM * high))
+            low, high = _at(polynomial, low), 2 - _at(polynomial, start)
+    return np.array(polynomials)
 
 
-def gain(rows: np.ndarray) -> float:
+def gain(polynomials: np.ndarray) -> float:
     """The factor by which tiny values grow."""
-    return float(np.prod(rows[:, 0]))
+    return float(np.prod(polynomials[:, 0]))
 
 
 def _best(low: float, high: float) -> np.ndarray:
@@ -46,10 +48,10 @@ def _best(low: float, high: float) -> np.ndarray:
     turns = low + (high - low) * np.array([0.25, 0.75])
     for _ in range(_EXCHANGES):
         x = np.array([low, *turns, high])
-        row = np.linalg.solve(np.column_stack([x, x**3, x**5, [1, -1, 1, -1]]), np.ones(4))[:3]
-        turns = np.sqrt(np.sort(np.roots([5 * row[2], 3 * row[1], row[0]])))
-    return row
+        polynomial = np.linalg.solve(np.column_stack([x, x**3, x**5, [1, -1, 1, -1]]), np.ones(4))[:3]
+        turns = np.sqrt(np.sort(np.roots([5 * polynomial[2], 3 * polynomial[1], polynomial[0]])))
+    return polynomial
 
 
-def _at(row: np.ndarray, x: float) -> float:
-    return float(row @ [x, x**3, x**5])
+def _at(polynomial: np.ndarray, x: float) -> float:
+    return float(polynomial @ [x, x**3, x**5])

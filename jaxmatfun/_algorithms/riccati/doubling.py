@@ -15,10 +15,10 @@ from jaxmatfun._algorithms.linalg.inversion import invert
 from jaxmatfun._core import dense, loops
 from jaxmatfun._core.dense import adjoint, hermitian_part, matmul, sandwich
 
-# The terms of G H may be as large as this power of one over the roundoff. I + G H then keeps a third of its digits.
+# The doubling stops once the terms of G H reach 1 / u to this power. Until then I + G H keeps a third of its digits.
 _MOST_COUPLING = 2 / 3
-# A doubling covers one bit of the ratio between the fastest and the slowest mode. With this many for each bit of the
-# dtype, that ratio can be 1e20 in single precision.
+# The most doublings, for each bit of the dtype. One doubling covers a factor of two between the fastest and the slowest
+# mode, so in single precision they may lie 1e20 apart.
 _STEPS_PER_BIT = 3
 # Up to this size an inverse costs no more than the test that would spare it.
 _LARGEST_TO_INVERT_ALWAYS = 8

@@ -10,7 +10,7 @@ from jaxmatfun._core import dense
 from jaxmatfun._core.dense import adjoint, hermitian_part, matmul, sandwich, size_of
 
 
-class Problem(NamedTuple):
+class Riccati(NamedTuple):
     """In SciPy's letters. Among the tangents of a problem, any of them may be None."""
 
     a: Array
@@ -20,7 +20,7 @@ class Problem(NamedTuple):
     e: Array | None
     s: Array | None
 
-    def transformed(self, left: Array | None, right: Array | None, inputs: Array | None) -> "Problem":
+    def transformed(self, left: Array | None, right: Array | None, inputs: Array | None) -> "Riccati":
         """With the state equation times `left`, the old state `right` times the new one, and so for the `inputs`.
 
         If Y solves the result, leftᴴ Y left solves this problem. None stands for the identity.
@@ -31,7 +31,7 @@ class Problem(NamedTuple):
             return m if m is None or after is None else matmul(m, after)
 
         of_states, of_inputs = (None if m is None else adjoint(m) for m in (right, inputs))
-        return Problem(
+        return Riccati(
             between(left, self.a, right),
             between(left, self.b, inputs),
             between(of_states, self.q, right),
@@ -40,7 +40,7 @@ class Problem(NamedTuple):
             between(of_states, self.s, inputs),
         )
 
-    def hermitian(self) -> "Problem":
+    def hermitian(self) -> "Riccati":
         return self._replace(q=hermitian_part(self.q), r=hermitian_part(self.r))
 
     def weight(self, x: Array) -> Array:
@@ -67,7 +67,7 @@ class Feedback(NamedTuple):
         return self.moved(b, seen if is_continuous else matmul(seen, self.closed_loop))
 
 
-def feedback_and_residual(x: Array, problem: Problem, *, is_continuous: bool) -> tuple[Feedback, Array]:
+def feedback_and_residual(x: Array, problem: Riccati, *, is_continuous: bool) -> tuple[Feedback, Array]:
     """The residual is stationary in K, so that an error in K enters it squared.
 
     It never forms B R⁻¹ Bᴴ, whose rounding would act as a control in directions that B does not have.
@@ -88,7 +88,7 @@ def feedback_and_residual(x: Array, problem: Problem, *, is_continuous: bool) ->
     return found, hermitian_part(of_x + of_gain + q)
 
 
-def natural_size(problem: Problem, *, is_continuous: bool) -> Array:
+def natural_size(problem: Riccati, *, is_continuous: bool) -> Array:
     """About the X of the scalar equation with these sizes and an unstable A. It has R's sign."""
     a, b, q, r = map(size_of, problem[:4])
     effort = r / b / b

@@ -14,15 +14,17 @@ from jax import Array, lax
 from jaxmatfun._algorithms.general.verdict import DOUBTFUL, TOLERATED_LOSS
 from jaxmatfun._algorithms.linalg.inversion import SINGULAR_SHARE
 from jaxmatfun._algorithms.riccati import coordinates, doubling
-from jaxmatfun._algorithms.riccati.problem import Feedback, Problem, feedback_and_residual, natural_size
+from jaxmatfun._algorithms.riccati.problem import Feedback, Riccati, feedback_and_residual, natural_size
 from jaxmatfun._core import dense, loops
 from jaxmatfun._core.dense import adjoint, hermitian_part, matmul, sandwich, size_of
 
-# A round that stops early has still raised X by a third of the dtype's digits. So these cover all of them many times.
+# The most rounds. One that stops early has still raised X by a third of the dtype's digits, so these cover the dtype's
+# precision many times over.
 _MOST_ROUNDS = 16
-# A start from above reaches the stabilising solution if there is one. The second is for an unlucky breakdown.
+# How often a stuck iteration starts again from a larger X. One such start reaches the stabilising solution if there is
+# one, and the second is for an unlucky breakdown.
 _MOST_RAISES = 2
-# In roundings of X. A correction is about ten times the error that it leaves.
+# A correction below this many roundings of X is the last. It is about ten times the error that it leaves.
 _LAST_CORRECTION = 10 * TOLERATED_LOSS
 # The doubling errs by a few roundings of each eigenvalue, so a closed loop must be stable by this many.
 _MARGIN = 16
@@ -33,9 +35,9 @@ _SUBSTANTIAL = 1 / 16
 
 
 class Solution(NamedTuple):
-    """In coordinates of its own, where E = I. `Problem.transformed` leads there."""
+    """In coordinates of its own, where E = I. `Riccati.transformed` leads there."""
 
-    problem: Problem
+    problem: Riccati
     left: Array
     right: Array
     inputs: Array | None  # None in continuous time, where they stay the user's
@@ -57,7 +59,7 @@ class _Round(NamedTuple):
 
 
 def solve(
-    problem: Problem, right: Array | None, terms: Array, bias: Array, *, is_continuous: bool
+    problem: Riccati, right: Array | None, terms: Array, bias: Array, *, is_continuous: bool
 ) -> tuple[Solution, Array, Array]:
     """The solution, whether it was found, and whether rounding the problem may change its first digit.
 
@@ -140,7 +142,10 @@ def _turned(solution: Solution, wanted: Array, bias: Array) -> Solution:
 
 
 def _less_stable(a: Array, terms: Array, wanted: Array, *, is_continuous: bool) -> Array:
-    """By the margin, so that rounding cannot pass for damping. That only slows a refinement, and leaves it exact."""
+    """The closed loop, moved towards instability by the margin, so that rounding cannot pass for damping.
+
+    That slows a refinement, but does not change its limit.
+    """
     roots = jnp.sqrt(jnp.maximum(dense.magnitude(a), terms))
     sizes = dense.largest(roots * roots.mT, (-1,))  # of the rows, and the same in any units
     margin = wanted.astype(sizes.dtype) * (_MARGIN * dense.product_roundoff(a.dtype))
@@ -150,7 +155,7 @@ def _less_stable(a: Array, terms: Array, wanted: Array, *, is_continuous: bool) 
 
 
 def _relative_sizes(correction: Array, x: Array, cost: Array) -> tuple[Array, Array]:
-    """Of a correction: entry by entry beside X's diagonal, and in norm.
+    """The size of a correction relative to X: entry by entry beside X's diagonal, and in norm.
 
     A cross term can cancel Q and leave X zero. So X counts as no smaller than the `cost` of one step.
     """

@@ -12,7 +12,7 @@ from jaxmatfun._algorithms.general import judge
 from jaxmatfun._algorithms.general.verdict import DOUBTFUL
 from jaxmatfun._algorithms.linalg.inversion import invert, is_nonsingular
 from jaxmatfun._algorithms.riccati import linearised, rounds
-from jaxmatfun._algorithms.riccati.problem import Problem
+from jaxmatfun._algorithms.riccati.problem import Riccati
 from jaxmatfun._algorithms.riccati.rounds import Solution
 from jaxmatfun._core import dense, loops
 from jaxmatfun._core.binding import implicit, placement, primitive
@@ -24,11 +24,12 @@ from jaxmatfun._core.settings import under_own_settings
 # Each matrix moves by this many of the judge's nudges, which is more than the margin of stability. A Jordan block on
 # the boundary then shows, though its eigenvalues move only by a root of the change.
 _NUDGES = 8
-# Two times of decay then agree for the judge if they are at most four doublings apart. Each is uncertain by one or two.
+# The judge compares exp(this × the doublings in which the closed loop decays). Two counts then agree if they are at
+# most four apart. Each is uncertain by one or two.
 _PER_DOUBLING = judge.AGREEMENT / 4.5
 
 
-def solution(problem: Problem, *, is_continuous: bool) -> Array:
+def solution(problem: Riccati, *, is_continuous: bool) -> Array:
     """All matrices have one dtype, and as many batch axes. Of Q and R, the Hermitian parts count."""
     leaves, tree = jax.tree.flatten(problem)
     found, unit = primitive.freeze(_Find(tree, is_continuous), *leaves)
@@ -43,7 +44,7 @@ class _Find:
     def __call__(self, *leaves: Array) -> tuple[Solution, Array]:
         """The solution in a unit of cost that brings Q near one, and that unit. X is NaN if the judge rejects it."""
         batch = jnp.broadcast_shapes(*(m.shape[:-2] for m in leaves))
-        problem: Problem = self.tree.unflatten([jnp.broadcast_to(m, batch + m.shape[-2:]) for m in leaves])
+        problem: Riccati = self.tree.unflatten([jnp.broadcast_to(m, batch + m.shape[-2:]) for m in leaves])
         of_q = size_of(problem.q)
         unit = dense.power_of_two(dense.exponent(jnp.where(of_q > 0, of_q, size_of(problem.r))), of_q.dtype)
         problem = _in_units(problem, unit)
@@ -64,7 +65,7 @@ class _Find:
         verdicts, found = judge.confirmed(evaluate, unit.dtype, floors)
         return found._replace(x=found.x * verdicts[0] * verdicts[1]), unit
 
-    def _attempt(self, problem: Problem, bias: Array) -> tuple[Solution, Array, Array]:
+    def _attempt(self, problem: Riccati, bias: Array) -> tuple[Solution, Array, Array]:
         if (e := problem.e) is None:
             return rounds.solve(
                 problem.hermitian(), None, dense.magnitude(problem.a), bias, is_continuous=self.is_continuous
@@ -77,7 +78,7 @@ class _Find:
         doubt |= dense.unit_roundoff(e.dtype) * dense.total(jnp.abs(e * inverse.mT)) > DOUBTFUL
         return found, is_found & is_nonsingular(e, inverse), doubt
 
-    def _noise_floor(self, problem: Problem) -> Array | float:
+    def _noise_floor(self, problem: Riccati) -> Array | float:
         """A cross term can cancel Q. An X with under half of the digits of what Q alone would give is then zero."""
         if problem.s is None:
             return 0
@@ -86,7 +87,7 @@ class _Find:
         return dense.unit_roundoff(q.dtype) ** 0.5 * q / e / (a + b * s / r if self.is_continuous else e)
 
 
-def _in_units(problem: Problem, unit: Array) -> Problem:
+def _in_units(problem: Riccati, unit: Array) -> Riccati:
     q, r, s = jax.tree.map(lambda m: m / unit, (problem.q, problem.r, problem.s))
     return problem._replace(q=q, r=r, s=s)
 
@@ -94,7 +95,7 @@ def _in_units(problem: Problem, unit: Array) -> Problem:
 @jax.jit(static_argnames="is_continuous")
 @under_own_settings
 @placement.automatic
-def _differentiable(problem: Problem, found: Solution, unit: Array, *, is_continuous: bool) -> Array:
+def _differentiable(problem: Riccati, found: Solution, unit: Array, *, is_continuous: bool) -> Array:
     """Derivatives are taken in the solution's own coordinates, which are constant to them."""
     everything = problem, found, unit
     problem, found, unit = jax.tree.map(lambda x: placement.varying_with(loops.on_mesh(x), everything), everything)
@@ -110,7 +111,7 @@ def _differentiable(problem: Problem, found: Solution, unit: Array, *, is_contin
     return hermitian_part(sandwich(adjoint(found.left), x, found.left)) * unit
 
 
-def _transformed_changes(own: Problem, given: tuple[Any, ...], changes: tuple[Any, ...]) -> Problem:
+def _transformed_changes(own: Riccati, given: tuple[Any, ...], changes: tuple[Any, ...]) -> Riccati:
     _, coordinates, gain, unit = given
     moved = _in_units(changes[0], unit).transformed(*coordinates)
     if gain is not None and moved.b is not None:
@@ -119,7 +120,7 @@ def _transformed_changes(own: Problem, given: tuple[Any, ...], changes: tuple[An
     def filled(m: Array | None, change: Array | None) -> Array | None:
         return None if m is None else jnp.zeros_like(m) if change is None else jnp.broadcast_to(change, m.shape)
 
-    return Problem(*map(filled, own, moved))  # type: ignore[arg-type]
+    return Riccati(*map(filled, own, moved))  # type: ignore[arg-type]
 
 
 def _parts(stack: Array) -> tuple[Array, Array]:
@@ -127,7 +128,7 @@ def _parts(stack: Array) -> tuple[Array, Array]:
     return hermitian_part(x), k
 
 
-def _continuous_equation(stack: Array, problem: Problem, _: Solution) -> Array:
+def _continuous_equation(stack: Array, problem: Riccati, _: Solution) -> Array:
     (x, k), (a, b, q, r, e, s) = _parts(stack), problem
     costate, pull = x if e is None else matmul(x, e), matmul(hermitian_part(r), k)
     of_x = 2 * matmul(adjoint(a), costate) + q - matmul(adjoint(k), pull)
@@ -135,7 +136,7 @@ def _continuous_equation(stack: Array, problem: Problem, _: Solution) -> Array:
     return jnp.concatenate([hermitian_part(of_x), of_k], axis=-2)
 
 
-def _discrete_equation(stack: Array, problem: Problem, found: Solution) -> Array:
+def _discrete_equation(stack: Array, problem: Riccati, found: Solution) -> Array:
     (x, further), (a, b, q, r, e, s) = _parts(stack), problem
     k, closed_loop, cross = found.feedback.gain + further, a - matmul(b, further), 0 if s is None else adjoint(s)
     costate, pull = matmul(x, closed_loop), matmul(hermitian_part(r), k)

@@ -4,11 +4,10 @@ They can near a point where a part of the formula is singular and the whole is n
 lists here name what is known to be harmless. Any other primitive counts as singular, also one that JAX adds later.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable
 from typing import Any
 
-from jax.extend.core import jaxprs_in_params
-
+from jaxmatfun._core import jaxprs
 from jaxmatfun._core.taylor.custom_rules import rule_if_any
 from jaxmatfun._core.taylor.program import Program, Step
 
@@ -34,13 +33,17 @@ HARMLESS = _ARITHMETIC | _SMOOTH | _LOGARITHMS
 
 
 def may_cancel(program: Program) -> bool:
-    """A test for equality counts too, as it guards a singular point. x != x only finds a NaN."""
+    """Whether f's Taylor terms may cancel.
+
+    A test for equality is a sign of that too, as it guards a singular point. The exception is x != x, which finds a
+    NaN.
+    """
     steps = _varying_steps(program)
-    names = [name for step in steps for name in names_in(step.name, step.params)]
+    names = names_in(steps)
     logarithms = [i for i, name in enumerate(names) if name in _LOGARITHMS]
     # The terms of a function with a custom rule come from that rule, whatever its code is.
     rules = [rule for step in steps if step.has_custom_rule and (rule := rule_if_any(step))]
-    in_rules = {name for rule in rules for step in _varying_steps(rule) for name in names_in(step.name, step.params)}
+    in_rules = names_in(step for rule in rules for step in _varying_steps(rule))
     return (
         not (HARMLESS | {"ne"}).issuperset(names)
         or not (HARMLESS | {"eq", "ne"}).issuperset(in_rules)
@@ -50,16 +53,14 @@ def may_cancel(program: Program) -> bool:
     )
 
 
-def names_in(name: str, params: dict[str, Any]) -> Iterator[str]:
-    """Of a primitive and of all within it, in order. A negative power counts as a division."""
-    for jaxpr in jaxprs_in_params(params):
-        for equation in jaxpr.eqns:
-            yield from names_in(equation.primitive.name, equation.params)
-    yield "div" if name == "integer_pow" and params["y"] < 0 else name
+def names_in(steps: Iterable[Any]) -> list[str]:
+    """The primitives of these steps or equations and all within them, in order. A negative power is a division."""
+    found = (each for step in steps for each in (*jaxprs.walk(jaxprs.bodies(step.params)), step))
+    return ["div" if x.primitive.name == "integer_pow" and x.params["y"] < 0 else x.primitive.name for x in found]
 
 
 def _varying_steps(program: Program) -> list[Step]:
-    """Without those on constants alone, and without divisions by a constant."""
+    """The steps that depend on an argument, less any division by a constant."""
     constants = set(program.constants)
     for step in program.steps:
         if constants.issuperset(step.inputs):

@@ -16,20 +16,20 @@ from jaxmatfun._core import dense, loops, rare
 from jaxmatfun._core.binding.algorithm import Parameters
 from jaxmatfun._core.block_rows.series import Series
 
-# Each brings at least one more term into range. Terms that are still out of it are NaN.
+# The most times that a step shrinks. Each brings at least one more term into range. Those left out of it are NaN.
 _MOST_SHRINKS = 40
 # Up to this many terms a chain of choices is quicker than a reduction, as it fuses. A longer one is slow to compile.
 _MOST_CHOICES = 16
 # Terms are recovered from samples if they have lost more than this factor.
 _TOLERATED_LOSS = 32
-# They resolve f to double precision on a third of its radius of convergence.
+# The number of those samples. They resolve f to double precision on a third of its radius of convergence.
 _SAMPLES = 32
-# Down to 10^-24 of the spectrum's size, which is below its rounding.
+# The most halvings of the samples' radius. They reach 10^-24 of the spectrum's size, which is below its rounding.
 _MOST_HALVINGS = 80
 
 
 class Expansion(NamedTuple):
-    """Both tables have shape (shifts, count, ..., n, 1), and hold the terms in t of f(point + step t)."""
+    """Both tables have shape (parameter terms, count, ..., n, 1), and hold the terms in t of f(point + step t)."""
 
     terms: Array
     generic_terms: Array  # the same with the parameters `varied_generically`. All is decided on these
@@ -101,14 +101,14 @@ def in_range(
     def is_open(state: _Shrinking) -> Array:
         return (state.tries == 0) | (jnp.any(state.bits > 0) & (state.tries < _MOST_SHRINKS))
 
-    zeros, steps = jnp.zeros((len(generic.shifts), count, *shape), f.dtype), jnp.broadcast_to(longest, shape)
+    zeros, steps = jnp.zeros((len(generic.wanted_terms), count, *shape), f.dtype), jnp.broadcast_to(longest, shape)
     first = _Shrinking(zeros, zeros.real if f.may_cancel else None, steps, jnp.zeros(shape, np.int32), 0)
     last = loops.while_loop(is_open, attempt, first)
     return (last.terms, last.errors), last.steps
 
 
 def _first_out_of_range(table: Array) -> Array:
-    """The degree of the first term that is not finite for some shift, or zero if there is none."""
+    """The degree of the first term that is not finite for some parameter term, or zero if there is none."""
     # A complex term's modulus may overflow while both of its parts are finite.
     is_finite, count = functools.reduce(jnp.logical_and, jnp.isfinite(dense.magnitude(table))), table.shape[1]
     if count > _MOST_CHOICES:

@@ -27,7 +27,7 @@ from jaxmatfun._core.tracing.reverse_rules import without_rules
 
 # Up to this many terms, straight-line code is many times faster than loops, and no slower to compile.
 _MOST_UNROLLED = 26
-# The second run that shows cancellation errs by this many roundings.
+# To show how much the terms cancel, f is run a second time with errors of this many roundings.
 _JITTER = 64
 # A function with any other primitive may have pieces, and is searched for kinks.
 _ANALYTIC = frozenset(
@@ -56,7 +56,7 @@ class ScalarFunction:
     def is_one_formula(self) -> bool:
         """Whether it is made of analytic operations and guards at single points, so that it has no pieces."""
         steps = self.code.program.steps
-        return _ANALYTIC.issuperset(name for step in steps for name in names_in(step.name, step.params))
+        return _ANALYTIC.issuperset(names_in(steps))
 
     def extended(self, extension: str) -> "ScalarFunction":
         return dataclasses.replace(self, extension=extension)
@@ -170,7 +170,7 @@ class ScalarFunction:
         return jnp.where(kept, table * signs, 0)
 
     def taylor(self, points: Array, steps: Array, count: int, parameters: Parameters) -> Array:
-        """Shape (shifts, count, ..., n, 1): the terms in t of f(x + step t), for each shift of the parameters."""
+        """Shape (parameter terms, count, ..., n, 1): the terms in t of f(x + step t), for each parameter term."""
         return self._extended_terms(points, steps, count, parameters, None)
 
     def taylor_with_errors(
@@ -185,7 +185,7 @@ class ScalarFunction:
 
     def _terms(self, points: Array, steps: Array, count: int, parameters: Parameters, amount: Array | None) -> Array:
         box, inner = Box((count, *parameters.box.shape)), parameters.box.size
-        wanted = [[(k, *parameters.box.indices[shift]) for k in range(count)] for shift in parameters.shifts]
+        wanted = [[(k, *parameters.box.indices[place]) for k in range(count)] for place in parameters.wanted_terms]
 
         def jitter() -> Jitter | None:
             return None if amount is None else Jitter(amount)
@@ -211,7 +211,7 @@ class ScalarFunction:
                 box, sealed=True, jitter=jitter(), lines=[line] if isinstance(line, Series) else []
             )
             (y,) = interpreter.run(self.code.program, [*padded, line])
-            return box.terms(y).reshape(count, inner).T[np.array(parameters.shifts)]
+            return box.terms(y).reshape(count, inner).T[np.array(parameters.wanted_terms)]
 
         columns = jnp.broadcast_arrays(points, steps.astype(points.dtype))
         if box.size <= _MOST_UNROLLED:

@@ -21,16 +21,17 @@ from jaxmatfun._algorithms.scalar.function import ScalarFunction
 from jaxmatfun._algorithms.scalar.local_series import MISMATCH
 from jaxmatfun._core import dense, rare
 from jaxmatfun._core.binding.algorithm import Parameters
-from jaxmatfun._core.block_rows.block_row import Row
+from jaxmatfun._core.block_rows.block_row import BlockRow
 
-# The roundings of f's steepest slope by which a quotient may err. Below that, the integrals' own take most of the gain.
+# A quotient may err by this many roundings of f's steepest slope before integrals replace it. Below that, the
+# integrals' own rounding would take most of the gain.
 _TOLERATED_LOSS = 128
 # The factor by which the bound on the error must fall for the integrals to be used.
 _LEAST_GAIN = 4
 
 
 class _Values(NamedTuple):
-    """f minus a constant at each point, for each shift, and that constant."""
+    """f minus a constant at each point, for each parameter term, and that constant."""
 
     own: Array
     generic: Array
@@ -41,7 +42,8 @@ class _Values(NamedTuple):
 def without_constant(
     f: ScalarFunction, points: Array, found: Expansion, parameters: Parameters, *, ends: int
 ) -> tuple[Expansion, Array | None]:
-    """The expansion of f minus a constant, and that constant for each shift. It is zero unless f has levelled off.
+    """The expansion of f minus a constant, and that constant for each parameter term. It is zero unless f has levelled
+    off.
 
     The caller bridges a gap with series from one or two `ends`, and takes a quotient where those do not converge.
     """
@@ -78,15 +80,21 @@ def without_constant(
     return Expansion(terms, generic, found.steps, values.noise), values.constants
 
 
-def with_constants(rows: list[Row], constants: Array | None) -> list[Row]:
-    """The rows of f, from those of f minus the constants. Any rows beyond the shifts' own stay as they are."""
+def with_constants(results: list[BlockRow], constants: Array | None) -> list[BlockRow]:
+    """The block rows of f, from those of f minus the constants.
+
+    Any block rows beyond the parameter terms' own stay as they are.
+    """
     if constants is None:
-        return rows
-    return [row.shift(constants[i].astype(row.dtype)) if i < len(constants) else row for i, row in enumerate(rows)]
+        return results
+    return [
+        result.shift(constants[i].astype(result.dtype)) if i < len(constants) else result
+        for i, result in enumerate(results)
+    ]
 
 
 class _Sizes(NamedTuple):
-    """The moduli of f's Taylor terms, added up over the shifts."""
+    """The moduli of f's Taylor terms, added up over the parameter terms."""
 
     terms: Array
     units: Array  # one over the steps
@@ -131,7 +139,7 @@ def _integrated(
     anchor: Array,
     wanted: Array,
 ) -> _Values:
-    """With f's value at the anchor as the constant."""
+    """f minus its value at the anchor, from integrals of f′."""
 
     def at_anchor(x: Array) -> Array:
         return jnp.take_along_axis(x, lax.expand_dims(anchor, range(x.ndim - anchor.ndim)), axis=-2, mode="clip")

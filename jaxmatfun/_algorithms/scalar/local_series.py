@@ -21,9 +21,9 @@ _MOST_UNROLLED = 24
 
 @dataclasses.dataclass(frozen=True)
 class LocalSeries:
-    """The terms in t of f(point + step t). A shift is one term of f's own series in its parameters."""
+    """The terms in t of f(point + step t). A parameter term is one term of f's own series in its parameters."""
 
-    terms: Array  # (shift, degree, ..., n, 1)
+    terms: Array  # (parameter term, degree, ..., n, 1)
     steps: Array  # (..., n, 1)
 
     @property
@@ -38,7 +38,7 @@ class LocalSeries:
         return jnp.log2(jnp.abs(self.terms[:, start:stop]))
 
     def radius_below(self, log2_limits: Array, log2_terms: Array, first_degree: int) -> Array:
-        """The largest distance at which each of these late terms is below one of the limits, for all shifts.
+        """The largest distance at which each of these late terms is below one of the limits, for all parameter terms.
 
         The limits stand for terms of degree 0, 1, ... Term m equals limit j at t = (limit / term)^(1 / (m - j)).
         """
@@ -69,7 +69,9 @@ class LocalSeries:
         return LocalSeries(dense.times_power_of_two(self.terms, power), steps)
 
     def at(self, t: Array) -> tuple[Array, Array, Array]:
-        """For each shift: the sum at t steps from each point, its derivative in t, and the sum of the terms' moduli."""
+        """For each parameter term: the sum at t steps from each point, its derivative in t, and the sum of the terms'
+        moduli.
+        """
 
         def horner(sums: tuple[Array, Array, Array], c: Array) -> tuple[tuple[Array, Array, Array], None]:
             value, slope, size = sums

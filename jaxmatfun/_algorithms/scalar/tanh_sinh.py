@@ -18,9 +18,9 @@ from jaxmatfun._core.binding.algorithm import Parameters
 
 # The rule's variable runs from -4 to 4, which comes within 10⁻³⁷ of the ends.
 _REACH = 4
-# Two rounds are the least that are run. Fewer nodes than those may all miss where f′ lives.
+# The nodes that each round adds. At least two rounds are run, as fewer nodes could all miss a narrow peak of f′.
 _NODES_IN_A_ROUND = 32
-# An exponential tail takes a few hundred nodes, and these resolve 100 waves.
+# The most rounds. An exponential tail takes a few hundred nodes, and 2048 resolve an f′ with 100 waves.
 _MOST_ROUNDS = 64
 
 
@@ -30,7 +30,7 @@ class Paths(NamedTuple):
 
 
 class Sums(NamedTuple):
-    integrals: Array  # for each shift
+    integrals: Array  # for each parameter term
     sizes: Array  # of the integrand: what its rounding errors add up to, in units of roundoff
     error: Array  # by how much the last doubling of the nodes changed the integrals
     rounds: Array

@@ -1,1 +1,1 @@
-"""Algorithms on rows of rectangular matrices, in the bases of one singular value decomposition."""
+"""Algorithms on block rows of rectangular matrices, in the bases of one singular value decomposition."""

@@ -1,11 +1,11 @@
-"""The change of a rectangular row to the singular vectors of its base, and back."""
+"""The change of a rectangular block row to the singular vectors of its base, and back."""
 
 from typing import NamedTuple
 
 from jax import Array
 
 from jaxmatfun._core import dense
-from jaxmatfun._core.block_rows.block_row import Block, Row, is_zero, plus, product
+from jaxmatfun._core.block_rows.block_row import Block, BlockRow, is_zero, plus, product
 
 
 class Parts(NamedTuple):
@@ -22,21 +22,21 @@ class SingularAlgorithm:
     conjugates its blocks, where that of a matrix function transposes them.
     """
 
-    multiplies_few_rows = True
+    takes_few_products = True
 
     @staticmethod
     def flip(block: Array) -> Array:
         return block.conj()
 
 
-def rotate_in(x: Row, u: Array, v: Array) -> Parts:
+def rotate_in(x: BlockRow, u: Array, v: Array) -> Parts:
     turned = [product(block, v) for block in x.upper]
     inside = [product(dense.Adjoint(u), block) for block in turned]
     is_tall = u.shape[-2] > u.shape[-1]
     return Parts(inside, [block - product(u, c) if is_tall else 0 for block, c in zip(turned, inside, strict=True)])
 
 
-def rotate_out(x: Row, values: Array, parts: Parts, u: Array, v: Array) -> Row:
+def rotate_out(x: BlockRow, values: Array, parts: Parts, u: Array, v: Array) -> BlockRow:
     back = dense.Adjoint(v)
     upper = tuple(product(plus(product(u, c), d), back) for c, d in zip(*parts, strict=True))
     return x.replace(base=dense.from_spectrum(u, values, v), upper=upper)

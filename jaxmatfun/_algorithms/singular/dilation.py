@@ -1,4 +1,4 @@
-"""U f(Σ) V^H is a corner of the odd extension of f at [[0, A], [A^H, 0]], so the Daleckiĭ–Kreĭn kernel serves.
+"""U f(Σ) V^H is a corner of the odd extension of f at [[0, A], [A^H, 0]], so the Daleckiĭ–Kreĭn formula serves.
 
 That matrix has the eigenvalues ±σ, with the vectors (u, ±v) / √2. A tall A adds m - n zeros, which are never
 formed: a path visits them only by way of the blocks' parts outside U.
@@ -10,12 +10,12 @@ import functools
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmatfun._algorithms.hermitian.daleckii_krein import on_diagonal_row
+from jaxmatfun._algorithms.hermitian.daleckii_krein import with_diagonal_base
 from jaxmatfun._algorithms.scalar.function import ScalarFunction
 from jaxmatfun._algorithms.singular.bases import Parts, SingularAlgorithm, adjoint_times, rotate_in, rotate_out
 from jaxmatfun._core import dense
 from jaxmatfun._core.binding.algorithm import Parameters
-from jaxmatfun._core.block_rows.block_row import Block, Row, is_zero, plus, product
+from jaxmatfun._core.block_rows.block_row import Block, BlockRow, is_zero, plus, product
 from jaxmatfun._core.block_rows.table import make_table
 
 
@@ -25,27 +25,31 @@ class SingularFunction(SingularAlgorithm):
 
     f: ScalarFunction
 
-    def expand(self, x: Row, parameters: Parameters, u: Array, values: Array, v: Array) -> list[Row]:
+    def expand(self, x: BlockRow, parameters: Parameters, u: Array, values: Array, v: Array) -> list[BlockRow]:
         found = in_singular_bases(self.f, x, rotate_in(x, u, v), values, parameters)
         heights = self.f.taylor(values, values, 1, parameters)[:, 0]
         return [rotate_out(x, height, parts, u, v) for height, parts in zip(heights, found, strict=True)]
 
 
-def in_singular_bases(f: ScalarFunction, x: Row, parts: Parts, values: Array, parameters: Parameters) -> list[Parts]:
-    """The blocks above the base, for each shift of the parameters."""
+def in_singular_bases(
+    f: ScalarFunction, x: BlockRow, parts: Parts, values: Array, parameters: Parameters
+) -> list[Parts]:
+    """The blocks above the base, for each parameter term."""
     if not x.order:
-        return [parts] * len(parameters.shifts)
+        return [parts] * len(parameters.wanted_terms)
     if x.order > 2 and not all(map(is_zero, parts.outside)):
         return _with_a_basis_outside(f, x, parts, values, parameters)
-    rows = _of_dilation(f, x, parts.inside, values, parameters)
-    found = [Parts([_corner(block, values.shape[-2]) for block in row.upper], parts.outside) for row in rows]
+    results = _of_dilation(f, x, parts.inside, values, parameters)
+    found = [Parts([_corner(block, values.shape[-2]) for block in result.upper], parts.outside) for result in results]
     if all(map(is_zero, parts.outside)):
         return found
     tables = _through_zero(f, values, parameters, x.order)
     return [_add_paths_through_zero(x, parts, own.inside, *table) for own, table in zip(found, tables, strict=True)]
 
 
-def _of_dilation(f: ScalarFunction, x: Row, blocks: list[Block], values: Array, parameters: Parameters) -> list[Row]:
+def _of_dilation(
+    f: ScalarFunction, x: BlockRow, blocks: list[Block], values: Array, parameters: Parameters
+) -> list[BlockRow]:
     """Blocks with more rows than columns bring as many more zero eigenvalues, which come last."""
     n, extra = values.shape[-2], max(block.shape[-2] for block in blocks if not is_zero(block)) - values.shape[-2]
 
@@ -59,7 +63,7 @@ def _of_dilation(f: ScalarFunction, x: Row, blocks: list[Block], values: Array, 
 
     points = _signed(values, extra)
     upper = tuple(block if is_zero(block) else dilated(block) for block in blocks)
-    return on_diagonal_row(f, Row(points.astype(x.dtype), upper, x.table, True), points, parameters)
+    return with_diagonal_base(f, BlockRow(points.astype(x.dtype), upper, x.table, True), points, parameters)
 
 
 def _corner(block: Array, n: int) -> Array:
@@ -75,15 +79,15 @@ def _through_zero(f: ScalarFunction, values: Array, parameters: Parameters, orde
     n, points = values.shape[-2], _signed(values, 1)
     rows, columns = dense.index_grid(2 * n + 1)
     star = jnp.broadcast_to((rows == 2 * n) != (columns == 2 * n), (*(1,) * (values.ndim - 2), 2 * n + 1, 2 * n + 1))
-    line = Row(points, (star.astype(values.dtype), 0)[:order], make_table([(1,)], [(order,)]), True)
+    line = BlockRow(points, (star.astype(values.dtype), 0)[:order], make_table([(1,)], [(order,)]), True)
     return [
         (y.upper[0][..., :n, 2 * n :], y.upper[-1][..., :n, :n], y.upper[-1][..., :n, n : 2 * n])
-        for y in on_diagonal_row(f, line, points, parameters)
+        for y in with_diagonal_base(f, line, points, parameters)
     ]
 
 
 def _add_paths_through_zero(
-    x: Row, parts: Parts, inside: list[Block], slopes: Array, alike: Array, unlike: Array
+    x: BlockRow, parts: Parts, inside: list[Block], slopes: Array, alike: Array, unlike: Array
 ) -> Parts:
     """With f(x) = x g(x²) the result is X g(X^H X), and the two tables give σ_i g[σ_i², σ_j²]."""
     weights, outside = (alike + unlike) / 2, [block if is_zero(block) else block * slopes.mT for block in parts.outside]
@@ -96,7 +100,7 @@ def _add_paths_through_zero(
 
 
 def _with_a_basis_outside(
-    f: ScalarFunction, x: Row, parts: Parts, values: Array, parameters: Parameters
+    f: ScalarFunction, x: BlockRow, parts: Parts, values: Array, parameters: Parameters
 ) -> list[Parts]:
     """At any order: the parts outside U span at most n dimensions for each block, which stand in for all m - n."""
     n, given = values.shape[-2], jnp.broadcast_arrays(*(block for block in parts.outside if not is_zero(block)))
@@ -111,6 +115,6 @@ def _with_a_basis_outside(
     blocks = [c if is_zero(c) else extended(c, d) for c, d in zip(*parts, strict=True)]
     lift = functools.partial(dense.matmul, basis * 2**0.5)
     return [
-        Parts([_corner(block, n) for block in row.upper], [lift(block[..., 2 * n :, :n]) for block in row.upper])
-        for row in _of_dilation(f, x, blocks, values, parameters)
+        Parts([_corner(block, n) for block in result.upper], [lift(block[..., 2 * n :, :n]) for block in result.upper])
+        for result in _of_dilation(f, x, blocks, values, parameters)
     ]

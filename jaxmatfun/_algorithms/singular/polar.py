@@ -15,7 +15,7 @@ from jaxmatfun._algorithms.singular.bases import Parts, SingularAlgorithm, adjoi
 from jaxmatfun._algorithms.singular.dilation import in_singular_bases
 from jaxmatfun._core import dense, rare
 from jaxmatfun._core.binding.algorithm import Parameters
-from jaxmatfun._core.block_rows.block_row import Block, Row, is_zero, plus, product
+from jaxmatfun._core.block_rows.block_row import Block, BlockRow, is_zero, plus, product
 
 
 def decompose(a: Array, *, special: bool) -> tuple[Array, ...]:
@@ -36,7 +36,7 @@ def decompose(a: Array, *, special: bool) -> tuple[Array, ...]:
 class PartialIsometry(SingularAlgorithm):
     """The isometry without the directions that are left out. Its derivatives are exact at constant rank."""
 
-    def __call__(self, x: Row, u: Array, values: Array, v: Array, left_out: Array | None = None) -> Row:
+    def __call__(self, x: BlockRow, u: Array, values: Array, v: Array, left_out: Array | None = None) -> BlockRow:
         parts = rotate_in(x, u, v)
         if left_out is None:
             return rotate_out(
@@ -69,7 +69,7 @@ def _arrays(parts: Parts) -> list[list[Array | None]]:
     return [[None if is_zero(block) else block for block in group] for group in parts]
 
 
-def _by_blocks(x: Row, parts: Parts, values: Array, left_out: Array) -> Parts:
+def _by_blocks(x: BlockRow, parts: Parts, values: Array, left_out: Array) -> Parts:
     """At lower rank only the first order is right."""
     sums, unused = values + values.mT, left_out & left_out.mT
     if not dense.is_complex(x):

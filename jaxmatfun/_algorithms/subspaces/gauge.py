@@ -57,7 +57,7 @@ def _well_determined(target: Array, reference: Array) -> tuple[Array, ...]:
 
 
 def drift(basis: Array, image: Array, dual: Array) -> Array:
-    """Constant while a basis stays orthonormal and does not turn. `image` is its product with the metric.
+    """A matrix that is constant while a basis stays orthonormal and does not turn. `image` is metric × basis.
 
     To first order it changes as its product with the frozen dual basis does.
     """

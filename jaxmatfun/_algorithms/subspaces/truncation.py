@@ -20,7 +20,8 @@ from jaxmatfun._core import checks, dense, rare
 from jaxmatfun._core.binding import implicit, placement, primitive
 from jaxmatfun._core.settings import under_own_settings
 
-# Values at the rounding level count as zero, so up to this many times it a small gap is part of that blur, and no tie.
+# Singular values at the rounding level count as zero. Up to this many times that level, a small gap between two is put
+# down to rounding too, and does not count as a tie.
 _BLUR = 4
 
 

@@ -13,6 +13,7 @@ import jax
 import jaxlib.version
 from jax import lax
 
+from jaxmatfun._core import private
 from jaxmatfun._core.backend import library
 
 _JAXLIB = jaxlib.version.__version_info__
@@ -36,7 +37,7 @@ if _ASKED not in ("", "native", "portable"):
 
 @functools.cache
 def _kernels() -> library.Loaded:
-    """Not at import, since loading them starts JAX's back ends, which fixes their settings."""
+    """Loads the kernels on first use. Doing so at import would start JAX's back ends, and so fix their settings."""
     loaded = library.Loaded("", "JAXMATFUN_BACKEND asks for it") if _ASKED == "portable" else library.load()
     if _ASKED == "native" and loaded.obstacle:
         raise RuntimeError(f'JAXMATFUN_BACKEND is "native", but {loaded.obstacle}.')
@@ -52,8 +53,11 @@ def description() -> str:
 
 
 def suits_kernels(context: Any) -> bool:
-    """For the context of a lowering rule. An export may run where there are none, and XLA cannot shard one."""
-    is_export = context.module_context.lowering_parameters.for_export
+    """Whether the program being lowered may use the kernels.
+
+    An export may be run where there are none, and XLA cannot split a kernel across devices.
+    """
+    is_export = private.is_export(context)
     return is_cpu() and on_one_device(context) and not is_export and has_kernels()
 
 
@@ -63,7 +67,7 @@ def is_cpu() -> bool:
 
 
 def expects_the_cpu() -> bool:
-    """A guess, for a choice between two right ways that must be made before anything is lowered."""
+    """Whether the program will probably run on the CPU. Use it only to choose between two right ways."""
     return jax.default_backend() == "cpu" and _takes_the_cpu_s_branches()
 
 
@@ -72,7 +76,7 @@ def expects_kernels() -> bool:
 
 
 def on_one_device(context: Any) -> bool:
-    return getattr(context.module_context.axis_context, "num_devices", None) == 1
+    return private.device_count(context) == 1
 
 
 def _takes_the_cpu_s_branches() -> bool:
@@ -83,5 +87,5 @@ def _takes_the_cpu_s_branches() -> bool:
 
 
 def portable() -> contextlib.AbstractContextManager[Any]:
-    """For code that JAX may go on to differentiate, as it cannot a kernel."""
+    """A context without kernels, for code that JAX may go on to differentiate. Kernels have no derivative rules."""
     return is_native(False)

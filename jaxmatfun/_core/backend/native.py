@@ -26,7 +26,7 @@ class Form(enum.IntEnum):
     DIAGONAL = 2
 
 
-class Equation(enum.IntEnum):
+class TriangularEquation(enum.IntEnum):
     """In upper triangular matrices. `native/schur/triangular.cc` gives each one's operands."""
 
     SOLVE = 0
@@ -79,11 +79,14 @@ def inverse(a: Array) -> Sequence[Array] | None:
     return library.call("inverse", [a], [(n, n, a.dtype), (1, 1, real)]) if in_lanes("inverse", a, n) else None
 
 
-def triangular(equation: Equation, *matrices: Array, flags: Array | None = None) -> Sequence[Array]:
+def triangular(equation: TriangularEquation, *matrices: Array, flags: Array | None = None) -> Sequence[Array]:
     """For matrices that it `takes`. The results have the shape of the last one."""
     dtype, shape = jnp.result_type(*matrices), matrices[-1].shape[-2:]
     operands = [jnp.asarray(m, dtype) for m in matrices]
     operands += [] if flags is None else [jnp.broadcast_to(flags, flags.shape[:-2] + shape)]
     return library.call(
-        "triangular", operands, [(shape[0], shape[1], dtype)] * (1 + (equation is Equation.DECOUPLE)), [equation]
+        "triangular",
+        operands,
+        [(shape[0], shape[1], dtype)] * (1 + (equation is TriangularEquation.DECOUPLE)),
+        [equation],
     )

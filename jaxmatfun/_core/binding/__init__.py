@@ -1,1 +1,1 @@
-"""The primitives and their rules, which make an algorithm on rows a JAX function."""
+"""The primitives and their rules, which make an algorithm on block rows a JAX function."""

@@ -12,7 +12,7 @@ from jax import Array
 from jaxmatfun._core import dense
 from jaxmatfun._core.backend import choice, native
 from jaxmatfun._core.binding.pairing import Pairing
-from jaxmatfun._core.block_rows.block_row import Block, Row, plus
+from jaxmatfun._core.block_rows.block_row import Block, BlockRow, plus
 from jaxmatfun._core.block_rows.series import Box, Series
 from jaxmatfun._core.block_rows.table import Index, Table, join, make_table, subtract
 
@@ -32,27 +32,27 @@ class Label(NamedTuple):
 class Parameters:
     """What f depends on beside its argument. As they vary, f becomes a series of functions."""
 
-    bases: tuple[Array, ...]  # each starts with the row's batch axes
+    bases: tuple[Array, ...]  # each starts with the block row's batch axes
     values: tuple[Any, ...]  # the same, as a `Series` over the box where it varies
     box: Box = _POINT
-    shifts: tuple[int, ...] = (0,)  # the positions in the box of the terms that are wanted
+    wanted_terms: tuple[int, ...] = (0,)  # the positions in the box of the terms that are wanted
 
     @property
     def vary(self) -> bool:
         return self.box.size > 1
 
 
-# function(x, *frozen) maps the row of A(x) to that of f(A(x)), for a primary matrix function f. It is
+# function(x, *frozen) maps the block row of A(x) to that of f(A(x)), for a primary matrix function f. It is
 # hashable, and never differentiated, so it may loop for as long as it needs. `frozen` is work on A alone.
-Function = Callable[..., Row]
+Function = Callable[..., BlockRow]
 
 
 @runtime_checkable
 class Family(Hashable, Protocol):
     """The same for an f with parameters. It must be transposable in their terms above the first."""
 
-    def expand(self, x: Row, parameters: Parameters, /, *frozen: Any) -> list[Row]:
-        """For each shift, the row of that term of f's series."""
+    def expand(self, x: BlockRow, parameters: Parameters, /, *frozen: Any) -> list[BlockRow]:
+        """For each parameter term, the block row of that term of f's series."""
 
 
 class Variation(NamedTuple):
@@ -71,7 +71,7 @@ class Plan(NamedTuple):
 class Planned(Protocol):
     """An algorithm that finds f(A) and all that depends on A alone once, for all its derivatives to share.
 
-    It is then run on rows with the decisions as its first frozen argument, and only for derivatives.
+    It is then run on block rows with the decisions as its first frozen argument, and only for derivatives.
     """
 
     def plan(self, a: Array, variation: Variation, /, *frozen: Any) -> Plan: ...
@@ -79,7 +79,7 @@ class Planned(Protocol):
 
 @runtime_checkable
 class Twinned(Protocol):
-    """A planned algorithm without parameters, which one native kernel can retrace on small rows.
+    """A planned algorithm without parameters, which one native kernel can retrace on small block rows.
 
     Its blocks must be NaN wherever the plan's value is.
     """
@@ -126,9 +126,9 @@ class WithOrder:
 Algorithm = Function | Family
 
 
-def multiplies_few(algorithm: Any) -> bool:
-    """Few rows, as after a factorisation. An algorithm says so with an attribute."""
-    return getattr(algorithm, "multiplies_few_rows", False)
+def _takes_few_products(algorithm: Any) -> bool:
+    """Whether an algorithm multiplies block rows only a few times, as one does after a factorisation."""
+    return getattr(algorithm, "takes_few_products", False)
 
 
 def flipped(algorithm: Algorithm, block: Array) -> Array:
@@ -161,13 +161,13 @@ def _run(
     table = make_table(matrix, [rest for group in rests.values() for rest in group])
     if table.order and isinstance(algorithm, Twinned) and native.takes(base):
         return list(algorithm.blocks_in_one_kernel(table, matrix, wanted, frozen[0][0]))
-    row = Row.from_blocks(table, base, matrix, batch, looped=not multiplies_few(algorithm))
-    shifts = [t for t, group in rests.items() if any(map(table.holds, group))]
-    rows = _rows(algorithm, row, _parameters(blocks, box, shifts), *frozen)
+    x = BlockRow.from_blocks(table, base, matrix, batch, looped=not _takes_few_products(algorithm))
+    wanted_terms = [t for t, group in rests.items() if any(map(table.holds, group))]
+    results = _expanded(algorithm, x, _parameters(blocks, box, wanted_terms), *frozen)
 
     def assemble(s: Index) -> Array:
         total: Block = 0
-        for t, term in zip(shifts, rows, strict=True):
+        for t, term in zip(wanted_terms, results, strict=True):
             if table.holds(rest := subtract(s, t)):
                 total = plus(total, term.block(rest))
         return jnp.broadcast_to(jnp.asarray(total, base.dtype), batch + base.shape[-2:])
@@ -175,16 +175,16 @@ def _run(
     return [assemble(s) for s in wanted]
 
 
-def _rows(algorithm: Algorithm, x: Row, parameters: Parameters, *frozen: Any) -> list[Row]:
-    def run(*frozen: Any) -> list[Row]:
+def _expanded(algorithm: Algorithm, x: BlockRow, parameters: Parameters, *frozen: Any) -> list[BlockRow]:
+    def run(*frozen: Any) -> list[BlockRow]:
         return algorithm.expand(x, parameters, *frozen) if isinstance(algorithm, Family) else [algorithm(x, *frozen)]
 
     if not isinstance(algorithm, Planned):
         return run(*frozen)
     (plan, one_or_nan), *others = frozen
     if not x.order and not parameters.vary:
-        return [Row.of(plan.value)]
-    return [row * one_or_nan for row in run(plan.decisions, *others)]
+        return [BlockRow.of(plan.value)]
+    return [result * one_or_nan for result in run(plan.decisions, *others)]
 
 
 def _below(wanted: Sequence[Index], moving: Sequence[Index]) -> list[Index]:
@@ -193,7 +193,7 @@ def _below(wanted: Sequence[Index], moving: Sequence[Index]) -> list[Index]:
     return list(Box(tuple(d + 1 if any(i[v] for i in moving) else 1 for v, d in enumerate(top))).indices)
 
 
-def _parameters(blocks: Mapping[Label, Array], box: Box, shifts: Sequence[Index]) -> Parameters:
+def _parameters(blocks: Mapping[Label, Array], box: Box, wanted_terms: Sequence[Index]) -> Parameters:
     def series(slot: int, base: Array) -> Any:
         terms = [blocks.get(Label(slot, index)) for index in box.indices]
         if all(term is None for term in terms[1:]):
@@ -202,7 +202,7 @@ def _parameters(blocks: Mapping[Label, Array], box: Box, shifts: Sequence[Index]
 
     bases = {label.slot: blocks[label] for label in sorted(blocks) if label.slot != MATRIX and not any(label.block)}
     values = tuple(series(slot, base) for slot, base in bases.items())
-    return Parameters(tuple(bases.values()), values, box, tuple(map(box.indices.index, shifts)))
+    return Parameters(tuple(bases.values()), values, box, tuple(map(box.indices.index, wanted_terms)))
 
 
 def _batch_shape(frozen: Sequence[Any], blocks: Mapping[Label, Array]) -> tuple[int, ...]:
@@ -215,7 +215,7 @@ def _parameter_gradients(
 ) -> dict[Label, Array]:
     """Blocks in the parameters' slots, which only a transposition asks for.
 
-    In the simplest case the row is A + tG, and block t is wanted: the gradient of tr(G f(A; p)) in p. Block t of
+    In the simplest case the block row is A + tG, and block t is wanted: the gradient of tr(G f(A; p)) in p. Block t of
     f(A; p + tq) is linear in q, so JAX transposes the algorithm in q and applies that to Gᵀ. With more variables,
     each G and each q goes to its partner's place.
     """

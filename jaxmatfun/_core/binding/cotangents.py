@@ -4,8 +4,8 @@ from typing import Any
 
 from jax import Array
 from jax.extend.core import Primitive
-from jax.interpreters import ad
 
+from jaxmatfun._core import private
 from jaxmatfun._core.backend import cpu
 from jaxmatfun._core.binding import lowering, mapping
 
@@ -23,6 +23,6 @@ def _lower(context: Any, operand: Any, *, is_cotangent: bool) -> Any:
 
 _store_p.def_impl(lambda x, **_: x)
 _store_p.def_abstract_eval(lambda x, **_: x)
-ad.deflinear2(_store_p, lambda cotangent, _, **__: [_store_p.bind(cotangent, is_cotangent=True)])
+private.deflinear2(_store_p, lambda cotangent, _, **__: [_store_p.bind(cotangent, is_cotangent=True)])
 mapping.register_entrywise(_store_p)
 lowering.register(_store_p, _lower)

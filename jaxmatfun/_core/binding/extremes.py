@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmatfun._core import jaxprs
+from jaxmatfun._core import jaxprs, private
 from jaxmatfun._core.backend.cpu import SMALL_ARRAY
 
 
@@ -23,7 +23,7 @@ def keeping_nans(closed: Any) -> Any:
         is_small = not jax.export.is_symbolic_dim(aval.size) and aval.size < SMALL_ARRAY
         if is_small or not jnp.issubdtype(aval.dtype, jnp.floating):
             return equation
-        with equation.ctx.manager:
+        with private.context_of(equation):
             return jaxprs.as_call(equation, jax.make_jaxpr(functools.partial(_reduced, equation))(aval))
 
     return jaxprs.rewritten(closed, replacement)

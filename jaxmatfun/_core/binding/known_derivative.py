@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Primitive
-from jax.interpreters import ad, mlir
 
+from jaxmatfun._core import private
 from jaxmatfun._core.binding import mapping, placement
 from jaxmatfun._core.settings import Settings
 
@@ -82,7 +82,7 @@ class RuleCall:
 
     @property
     def count(self) -> int:
-        """Of the value's leaves."""
+        """The number of the value's leaves."""
         return self.tree.children()[0].num_leaves
 
     def run(
@@ -105,13 +105,13 @@ def _jvp(operands: Sequence[Array], tangents: Sequence[Any], *, call: RuleCall) 
     value = known_derivative_p.bind(*operands, call=call)
     changes = [None if i < call.count or not _moves(t) else t for i, t in enumerate(tangents)]
     if all(change is None for change in changes):
-        return value, [ad.Zero(jax.typeof(x).to_tangent_aval()) for x in value]
+        return value, [private.Zero(private.tangent_type(jax.typeof(x))) for x in value]
     point = [*value, *operands[call.count :]]
     return value, call.run(lambda value, given, changes: call.rule(value, given, changes[1]), point, changes)
 
 
 def _moves(tangent: Any) -> bool:
-    return not isinstance(tangent, ad.Zero) and is_inexact(tangent)
+    return not isinstance(tangent, private.Zero) and is_inexact(tangent)
 
 
 def _batch(axis: Any, operands: Sequence[Array], dims: Sequence[int | None], *, call: RuleCall) -> Any:
@@ -124,6 +124,6 @@ def _batch(axis: Any, operands: Sequence[Array], dims: Sequence[int | None], *, 
 known_derivative_p.multiple_results = True
 known_derivative_p.def_impl(lambda *operands, call: operands[: call.count])
 known_derivative_p.def_abstract_eval(lambda *avals, call: avals[: call.count])
-ad.primitive_jvps[known_derivative_p] = _jvp
+private.primitive_jvps[known_derivative_p] = _jvp
 mapping.register(known_derivative_p, _batch)
-mlir.register_lowering(known_derivative_p, lambda _context, *operands, call: operands[: call.count])
+private.register_lowering(known_derivative_p, lambda _context, *operands, call: operands[: call.count])

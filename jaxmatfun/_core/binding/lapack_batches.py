@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import AbstractMesh, PartitionSpec
 
-from jaxmatfun._core import dense, jaxprs, loops
+from jaxmatfun._core import dense, jaxprs, loops, private
 
 # jaxlib keeps a batch whole if it puts its work below this many operations (`GetLapackBatchChunkSize`).
 _MOST_WORK = 200_000
@@ -34,7 +34,7 @@ def in_small_batches(closed: Any, mesh: AbstractMesh | None) -> Any:
         if not jax.export.is_symbolic_dim(count) and count <= piece:
             return equation
         call = functools.partial(equation.primitive.bind, **equation.params)
-        with equation.ctx.manager:
+        with private.context_of(equation):
             code = jax.make_jaxpr(functools.partial(_on_flat_batch, call, piece, mesh))(*avals)
         return jaxprs.as_call(equation, code)
 

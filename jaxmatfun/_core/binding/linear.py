@@ -14,7 +14,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
-from jax.interpreters import ad, mlir
 
 from jaxmatfun._core import dense, private, rare
 from jaxmatfun._core.binding import mapping, placement
@@ -33,7 +32,7 @@ def transposable(function: Callable[..., Result], *arguments: Array, one_at_a_ti
 
     With `one_at_a_time` it is linear in each while the others stand still, as a product is.
     """
-    if rare.is_hopeful() or not any(isinstance(x, jax.core.Tracer) for x in arguments):
+    if rare.is_hopeful() or not any(isinstance(x, private.Tracer) for x in arguments):
         return function(*arguments)
     # A new closure at each call: JAX would keep the trace, and what it closes over, for as long as the function lives.
     closed, shapes = jax.make_jaxpr(lambda *xs: function(*xs), return_shape=True)(*arguments)
@@ -55,7 +54,7 @@ def _run(*operands: Array, call_jaxpr: ClosedJaxpr, **_: int) -> list[Array]:
 
 @under_own_settings
 def _jvp(operands: Sequence[Array], tangents: Sequence[Any], *, call_jaxpr: ClosedJaxpr, **_: int) -> Any:
-    moving = [i for i, t in enumerate(tangents) if not isinstance(t, ad.Zero)]
+    moving = [i for i, t in enumerate(tangents) if not isinstance(t, private.Zero)]
     restricted = restrict(jaxpr_as_fun(call_jaxpr), operands, moving)
     return jax.jvp(restricted, [operands[i] for i in moving], [tangents[i] for i in moving])
 
@@ -64,7 +63,7 @@ def _jvp(operands: Sequence[Array], tangents: Sequence[Any], *, call_jaxpr: Clos
 def _transpose(
     cotangents: Sequence[Any], *operands: Any, call_jaxpr: ClosedJaxpr, fixed: int, one_at_a_time: bool
 ) -> list[Any]:
-    linear = [i for i, x in enumerate(operands) if ad.is_undefined_primal(x)]
+    linear = [i for i, x in enumerate(operands) if private.is_undefined_primal(x)]
     if linear[0] < fixed or (one_at_a_time and len(linear) > 1):
         raise TypeError(
             "a function of jaxmatfun is being transposed in an argument that it is not linear in. Only B of an action, "
@@ -76,13 +75,13 @@ def _transpose(
         points = [_generic(call_jaxpr.in_avals[i]) for i in linear]
         return jax.vjp(restrict(jaxpr_as_fun(call_jaxpr), operands, linear), *points)[1](list(cotangents))
 
-    found = dict(zip(linear, transposable(transposed, *map(ad.instantiate_zeros, cotangents)), strict=True))
+    found = dict(zip(linear, transposable(transposed, *map(private.instantiate_zeros, cotangents)), strict=True))
     return [found.get(i) for i in range(len(operands))]
 
 
 def _generic(aval: Any) -> Array:
     """A point at which to take the derivative. At zero, or at a vector with a symmetry, the code's checks see less."""
-    zeros, real = ad.instantiate_zeros(ad.Zero(aval)), jnp.finfo(aval.dtype).dtype
+    zeros, real = private.instantiate_zeros(private.Zero(aval)), jnp.finfo(aval.dtype).dtype
     places = (lax.broadcasted_iota(real, aval.shape, axis) * math.sqrt(axis + 2) for axis in range(aval.ndim))
     phases = (1 + sum(places, jnp.zeros((), real))) ** 2
     return zeros + (jnp.exp(1j * phases) if dense.is_complex(aval) else jnp.cos(phases)).astype(aval.dtype)
@@ -106,9 +105,9 @@ def _batch(
 
 linear_p.def_impl(_run)
 linear_p.def_abstract_eval(lambda *_, call_jaxpr, **__: call_jaxpr.out_avals)
-ad.primitive_jvps[linear_p] = _jvp
-ad.primitive_transposes[linear_p] = _transpose
+private.primitive_jvps[linear_p] = _jvp
+private.primitive_transposes[linear_p] = _transpose
 mapping.register(linear_p, _batch)
 private.check_as_call(linear_p)
 private.expand_by(linear_p, _run)
-mlir.register_lowering(linear_p, mlir.lower_fun(_run))
+private.register_lowering(linear_p, private.lower_fun(_run))

@@ -6,9 +6,9 @@ from typing import Any
 import jax
 from jax import Array
 from jax.extend.core import Primitive, jaxpr_as_fun
-from jax.interpreters import mlir
 from jax.sharding import AbstractMesh
 
+from jaxmatfun._core import private
 from jaxmatfun._core.backend import choice
 from jaxmatfun._core.binding import extremes, lapack_batches, merging, placement
 from jaxmatfun._core.settings import x64_for
@@ -21,14 +21,14 @@ def register(primitive: Primitive, rule: Callable[..., Any]) -> None:
         with choice.on_cpu(True):
             return rule(*arguments, **params)
 
-    mlir.register_lowering(primitive, for_cpu, "cpu")
-    mlir.register_lowering(primitive, rule)
+    private.register_lowering(primitive, for_cpu, "cpu")
+    private.register_lowering(primitive, rule)
 
 
 def lower_untyped(function: Callable[..., list[Array]], context: Any, operands: Sequence[Any]) -> Any:
-    function, avals = placement.untyped(function, context.avals_in, context.avals_out)
+    function, avals = placement.untyped(function, *private.types_of(context))
     with x64_for(avals):
-        return mlir.lower_fun(function)(context.replace(avals_in=avals), *operands)
+        return private.lower_fun(function)(private.with_operands(context, avals), *operands)
 
 
 def lower_tuned(function: Callable[..., list[Array]], context: Any, operands: Sequence[Any]) -> Any:

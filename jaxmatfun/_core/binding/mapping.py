@@ -6,7 +6,8 @@ from typing import Any
 import jax
 from jax import Array
 from jax.extend.core import Primitive
-from jax.interpreters import batching
+
+from jaxmatfun._core import private
 
 
 def register(primitive: Primitive, rule: Callable[..., Any]) -> None:
@@ -18,7 +19,7 @@ def register(primitive: Primitive, rule: Callable[..., Any]) -> None:
         results = primitive.bind(*operands, **params)
         return results, [None] * len(results) if primitive.multiple_results else None
 
-    batching.fancy_primitive_batchers[primitive] = batch
+    private.fancy_primitive_batchers[primitive] = batch
 
 
 def register_entrywise(primitive: Primitive) -> None:
@@ -28,4 +29,4 @@ def register_entrywise(primitive: Primitive) -> None:
 
 def vmap_along(axis: Any, function: Callable[..., Any], in_axes: Any) -> Callable[..., Any]:
     """`jax.vmap` with the names of the axis that a rule was given, which a user's collective operations may use."""
-    return jax.vmap(function, in_axes, axis_name=axis.name, spmd_axis_name=axis.spmd_name)
+    return jax.vmap(function, in_axes, **private.names_of(axis))

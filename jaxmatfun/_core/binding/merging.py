@@ -15,10 +15,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from jax.extend import core
-from jax.extend.mlir.dialects import stablehlo
-from jax.interpreters import mlir
 
-from jaxmatfun._core import private
+from jaxmatfun._core import jaxprs, private
 from jaxmatfun._core.backend.cpu import SMALL_ARRAY
 from jaxmatfun._core.jaxprs import opened
 
@@ -56,7 +54,7 @@ class _Scope(enum.Enum):
     BRANCH = enum.auto()
 
     def inside(self, equation: Any) -> "_Scope":
-        if equation.primitive.name in _CALLS or equation.params.get("branches_platforms"):
+        if equation.primitive.name in _CALLS or private.platforms_of(equation.params):
             return self
         return _Scope.BRANCH if equation.primitive.name == "cond" or self is _Scope.BRANCH else _Scope.ORDINARY
 
@@ -146,14 +144,9 @@ class _Merger:
         return all(self._may_join(equation, scope) for equation in jaxpr.eqns) and not any(self._stages(jaxpr, scope))
 
     def _with_merged_bodies(self, equation: Any, scope: _Scope) -> Any:
-        def rewritten(value: Any) -> Any:
-            if isinstance(value, tuple) and value and all(hasattr(each, "eqns") for each in value):
-                return tuple(map(rewritten, value))
-            return self.rewritten(value, scope.inside(equation)) if hasattr(value, "eqns") else value
-
         if equation.primitive.name not in _CONTROL | {"jit", "closed_call"}:
             return equation
-        return equation.replace(params={name: rewritten(value) for name, value in equation.params.items()})
+        return jaxprs.with_bodies(equation, lambda body: self.rewritten(body, scope.inside(equation)))
 
 
 def _pruned(closed: Any) -> Any:
@@ -168,14 +161,14 @@ def _variables(atoms: Sequence[Any]) -> list[Any]:
 
 def _bodies(equation: Any) -> list[Any]:
     """The programs that an equation runs on the CPU."""
-    if platforms := equation.params.get("branches_platforms"):
+    if platforms := private.platforms_of(equation.params):
         chosen = next(i for i, names in enumerate(platforms) if names is None or "cpu" in names)
         return [opened(equation.params["branches"][chosen])]
-    return list(core.jaxprs_in_params(equation.params)) if equation.primitive.name in _CALLS | _CONTROL else []
+    return jaxprs.bodies(equation.params) if equation.primitive.name in _CALLS | _CONTROL else []
 
 
 def _moves(equation: Any) -> int:
-    return int(equation.primitive.name in _MOVES) + sum(_moves(e) for body in _bodies(equation) for e in body.eqns)
+    return sum(e.primitive.name in _MOVES for e in (equation, *jaxprs.walk(_bodies(equation), _bodies)))
 
 
 def _constants_of(group: Sequence[Any], constants: dict[Any, Any]) -> list[Any]:
@@ -199,11 +192,11 @@ def _kernel(equations: list[Any], results: list[Any], parent: Any) -> Any:
 
 def _lower(context: Any, *operands: Any, body: Any) -> Any:
     # A constant operand would be copied into the kernel, and so be unused after all.
-    operands = tuple(stablehlo.OptimizationBarrierOp([operand]).results[0] for operand in operands)
+    operands = tuple(map(private.behind_a_barrier, operands))
     return private.lower_call(context, operands, body, ATTRIBUTES)
 
 
 _kernel_p.multiple_results = True
 _kernel_p.def_abstract_eval(lambda *_, body: body.out_avals)
 private.expand_by(_kernel_p, lambda *operands, body: core.jaxpr_as_fun(body)(*operands))
-mlir.register_lowering(_kernel_p, _lower, cacheable=False)
+private.register_lowering(_kernel_p, _lower, cacheable=False)

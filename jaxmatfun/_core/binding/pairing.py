@@ -1,4 +1,4 @@
-"""Which block takes the place of which when a row's map is transposed.
+"""Which block takes the place of which when a block row's map is transposed.
 
 Take X = A + sE + tV + stZ with s² = t² = 0, and let L and L₂ be f's first two Fréchet derivatives at A.
 Two blocks of Y = f(X) are linear in V and Z:

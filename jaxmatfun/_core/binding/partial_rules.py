@@ -51,7 +51,7 @@ def _one_up_to(x: Array, order: Array) -> Array:
 
 
 def one_order_less(_: Array, given: tuple[Array, Array], changes: tuple[Array, None]) -> Array:
-    """The rule of those factors."""
+    """The derivative rule of `valid_to`'s factor: zero, times the same factor for one order less."""
     x, order = given
     return 0 * _one_up_to(x, order - 1) * changes[0]
 

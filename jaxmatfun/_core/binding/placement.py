@@ -14,9 +14,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.extend.core import Primitive
-from jax.extend.mlir import ir
-from jax.extend.mlir.dialects import sdy
-from jax.interpreters import ad, batching, mlir
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
 from jaxmatfun._core import private
@@ -29,14 +26,14 @@ _retype_p = Primitive("retype")
 
 def holds_numbers(x: Any) -> bool:
     """Unlike a reference, a key or a token."""
-    aval = x if isinstance(x, jax.core.ShapedArray) else jax.typeof(x)
-    return isinstance(aval, jax.core.ShapedArray) and not jnp.issubdtype(aval.dtype, jax.dtypes.extended)
+    aval = x if isinstance(x, private.ShapedArray) else jax.typeof(x)
+    return isinstance(aval, private.ShapedArray) and not jnp.issubdtype(aval.dtype, jax.dtypes.extended)
 
 
 def varying(tree: Any) -> tuple[Any, ...]:
     """The axes of a `shard_map` over which any of these arrays or types varies."""
     avals = [
-        x if isinstance(x, jax.core.ShapedArray) else jax.typeof(x) for x in jax.tree.leaves(tree) if holds_numbers(x)
+        x if isinstance(x, private.ShapedArray) else jax.typeof(x) for x in jax.tree.leaves(tree) if holds_numbers(x)
     ]
     return tuple(sorted(frozenset().union(*map(private.varying_axes, avals))))
 
@@ -91,7 +88,7 @@ def batched_first(operands: Sequence[Array], dims: Sequence[int | None], wanted:
     """Under `vmap`, with the whole batch as the first axis wherever `wanted` is 0. That axis is placed alike in all."""
     size = next(x.shape[dim] for x, dim in zip(operands, dims, strict=True) if dim is not None)
     chosen = [i for i, place in enumerate(wanted) if place is not None]
-    moved = _alike_in_first_axis([batching.bdim_at_front(operands[i], dims[i], size) for i in chosen])
+    moved = _alike_in_first_axis([private.bdim_at_front(operands[i], dims[i], size) for i in chosen])
     new = dict(zip(chosen, moved, strict=True))
     return [new.get(i, x) for i, x in enumerate(operands)]
 
@@ -190,7 +187,7 @@ def result_type(operands: Sequence[Any], batch_shape: tuple[int, ...], like: Any
         next((x.sharding.spec[i] for x in operands if x.sharding.spec[i] and x.shape[i] == shape[i]), None)
         for i in range(rank)
     ]
-    own = like.sharding.spec[rank:] if isinstance(like, jax.core.ShapedArray) else ()
+    own = like.sharding.spec[rank:] if isinstance(like, private.ShapedArray) else ()
     sharding = NamedSharding(placed.sharding.mesh, PartitionSpec(*batch, *own))
     return placed.update(shape=shape, dtype=like.dtype, weak_type=False, sharding=sharding)
 
@@ -202,14 +199,6 @@ def sum_to(cotangent: Array, aval: Any) -> Array:
     if jax.typeof(summed).sharding.spec == aval.sharding.spec:
         return summed
     return jax.sharding.reshard(summed, aval.sharding)
-
-
-def unsuggestive(value: Any) -> Any:
-    """A lowered value whose sharding the compiler will not pass on to what is computed from it."""
-    if not jax.config.values.get("jax_use_shardy_partitioner", True):
-        return value
-    no_direction = ir.IntegerAttr.get(ir.IntegerType.get_signless(32), 0)
-    return sdy.PropagationBarrierOp(value, no_direction).result
 
 
 def nowhere() -> contextlib.AbstractContextManager[Any]:
@@ -242,6 +231,6 @@ def _retyped_type(x: Any, *, axes: tuple[Any, ...], before: tuple[Any, ...]) -> 
 
 _retype_p.def_impl(lambda x, **_: x)
 _retype_p.def_abstract_eval(_retyped_type)
-ad.deflinear2(_retype_p, lambda cotangent, _, *, axes, before: [retyped(cotangent, before)])
+private.deflinear2(_retype_p, lambda cotangent, _, *, axes, before: [retyped(cotangent, before)])
 mapping.register_entrywise(_retype_p)
-mlir.register_lowering(_retype_p, lambda _context, x, **_: [x])
+private.register_lowering(_retype_p, lambda _context, x, **_: [x])

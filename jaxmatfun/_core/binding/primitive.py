@@ -1,7 +1,7 @@
 """The primitives and all their rules.
 
-- `row_p` takes the nonzero blocks of a row and returns chosen blocks of f(row). Its JVP and its transpose
-  bind it again, so it has derivatives of every order in every mix of modes.
+- `block_row_p` takes the nonzero blocks of a block row and returns chosen blocks of f(block row). Its JVP and its
+  transpose bind it again, so it has derivatives of every order in every mix of modes.
 - `frozen_p` does work on A alone, which all those binds share.
 - `hermitian_p` is (A + Aᴴ) / 2, placed on the devices as A is.
 
@@ -17,9 +17,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Primitive
-from jax.interpreters import ad
 
-from jaxmatfun._core import dense, rare
+from jaxmatfun._core import dense, private, rare
 from jaxmatfun._core.backend import choice, cpu
 from jaxmatfun._core.binding import eager, lowering, mapping, placement
 from jaxmatfun._core.binding.algorithm import (
@@ -36,14 +35,14 @@ from jaxmatfun._core.binding.pairing import Pairing
 from jaxmatfun._core.block_rows.table import Index, make_table
 from jaxmatfun._core.settings import Settings, x64_for
 
-row_p = Primitive("matrix_function")
+block_row_p = Primitive("matrix_function")
 frozen_p = Primitive("matrix_function_setup")
 hermitian_p = Primitive("hermitian_part")
 
 
 @dataclasses.dataclass(frozen=True)
-class RowCall:
-    """The static side of a bind of `row_p`. The operands are the frozen arrays, then the given blocks."""
+class BlockRowCall:
+    """The static side of a bind of `block_row_p`. The operands are the frozen arrays, then the given blocks."""
 
     algorithm: Algorithm
     settings: Settings
@@ -103,7 +102,7 @@ def coefficient(
     blocks = {Label(MATRIX, i): block for i, block in path.items()}
     blocks |= {Label(slot, (0,) * len(index)): array for slot, array in enumerate(parameters, start=1)}
     wanted, (leaves, tree) = Label(MATRIX, index), jax.tree.flatten(tuple(frozen))
-    return _bind(RowCall(algorithm, Settings.current(), tree), leaves, blocks, [wanted])[wanted]
+    return _bind(BlockRowCall(algorithm, Settings.current(), tree), leaves, blocks, [wanted])[wanted]
 
 
 def freeze(function: Callable[..., Any], a: Array, *others: Array) -> Any:
@@ -120,7 +119,7 @@ def symmetrise(a: Array) -> Array:
 
 
 def expand(
-    call: RowCall, coefficients: Sequence[Mapping[Index, Array]], wanted: Sequence[Index]
+    call: BlockRowCall, coefficients: Sequence[Mapping[Index, Array]], wanted: Sequence[Index]
 ) -> list[dict[Index, Array]]:
     """Taylor coefficients of a bind's results, from those of its operands, in new variables.
 
@@ -139,7 +138,7 @@ def expand(
 
 
 def _bind(
-    call: RowCall, frozen: Sequence[Array], blocks: Mapping[Label, Array], wanted: Sequence[Label]
+    call: BlockRowCall, frozen: Sequence[Array], blocks: Mapping[Label, Array], wanted: Sequence[Label]
 ) -> dict[Label, Array]:
     """Bind for those wanted blocks that can be nonzero, with only the blocks that reach them."""
     table = make_table((label.block for label in blocks), (label.block for label in wanted))
@@ -148,11 +147,11 @@ def _bind(
     if not wanted:
         return {}
     operands = placement.agree((*frozen, *(blocks[label] for label in given)))
-    results = _bind_call(row_p, *operands, call=dataclasses.replace(call, given=given, wanted=wanted))
+    results = _bind_call(block_row_p, *operands, call=dataclasses.replace(call, given=given, wanted=wanted))
     return dict(zip(wanted, results, strict=True))
 
 
-def _bind_call(primitive: Primitive, *operands: Array, call: RowCall | FrozenCall) -> list[Array]:
+def _bind_call(primitive: Primitive, *operands: Array, call: BlockRowCall | FrozenCall) -> list[Array]:
     if not rare.is_hopeful():
         return primitive.bind(*operands, call=call)
     *results, missed = primitive.bind(*operands, call=dataclasses.replace(call, is_hopeful=True))
@@ -160,22 +159,24 @@ def _bind_call(primitive: Primitive, *operands: Array, call: RowCall | FrozenCal
     return results
 
 
-def _row_jvp(primals: Sequence[Array], tangents: Sequence[Any], *, call: RowCall) -> tuple[list[Array], list[Any]]:
-    # The tangents are the upper half of a row with one more variable. The primal is bound apart,
+def _block_row_jvp(
+    primals: Sequence[Array], tangents: Sequence[Any], *, call: BlockRowCall
+) -> tuple[list[Array], list[Any]]:
+    # The tangents are the upper half of a block row with one more variable. The primal is bound apart,
     # so that partial evaluation finds it known and the tangent bind linear.
-    results = row_p.bind(*primals, call=call)
+    results = block_row_p.bind(*primals, call=call)
     coefficients: list[dict[Index, Array]] = [
-        {(0,): primal} if isinstance(tangent, ad.Zero) else {(0,): primal, (1,): tangent}
+        {(0,): primal} if isinstance(tangent, private.Zero) else {(0,): primal, (1,): tangent}
         for primal, tangent in zip(primals, tangents, strict=True)
     ]
     upper = expand(call, coefficients, [(1,)])
     return results, [terms.get((1,), _zero_tangent(result)) for terms, result in zip(upper, results, strict=True)]
 
 
-def _row_transpose(cotangents: Sequence[Any], *operands: Any, call: RowCall) -> list[Any]:
+def _block_row_transpose(cotangents: Sequence[Any], *operands: Any, call: BlockRowCall) -> list[Any]:
     """The same bind, with each cotangent in the place of its block's partner. `pairing` works a case through."""
     frozen, blocks = call.split(operands)
-    linear = [label for label, block in blocks.items() if ad.is_undefined_primal(block)]
+    linear = [label for label, block in blocks.items() if private.is_undefined_primal(block)]
     pairing = Pairing.of([label.block for label in call.wanted], linear=[label.block for label in linear])
 
     def partner(label: Label) -> Label:
@@ -186,7 +187,7 @@ def _row_transpose(cotangents: Sequence[Any], *operands: Any, call: RowCall) -> 
 
     given = {label: block for label, block in blocks.items() if not pairing.is_linear(label.block)}
     for label, cotangent in zip(call.wanted, cotangents, strict=True):
-        if not isinstance(cotangent, ad.Zero):
+        if not isinstance(cotangent, private.Zero):
             given[partner(label)] = flip(label, cotangent)
     results = _bind(call, frozen, given, [partner(label) for label in linear])
     gradients = {
@@ -197,7 +198,7 @@ def _row_transpose(cotangents: Sequence[Any], *operands: Any, call: RowCall) -> 
     return [None] * len(frozen) + [gradients.get(label) for label in blocks]
 
 
-def _row_types(*avals: Any, call: RowCall) -> list[Any]:
+def _block_row_types(*avals: Any, call: BlockRowCall) -> list[Any]:
     _, blocks = call.split(avals)
     bases = {label.slot: aval for label, aval in blocks.items() if not any(label.block)}
     rank = bases[MATRIX].ndim - 2
@@ -206,14 +207,15 @@ def _row_types(*avals: Any, call: RowCall) -> list[Any]:
     return types + _flag_type(avals, call)
 
 
-def _flag_type(avals: Sequence[Any], call: RowCall | FrozenCall) -> list[Any]:
+def _flag_type(avals: Sequence[Any], call: BlockRowCall | FrozenCall) -> list[Any]:
     flag = jax.ShapeDtypeStruct((*avals[call.matrix].shape[:-2], 1, 1), bool)
     return [placement.result_type(avals, flag.shape[:-2], flag)] if call.is_hopeful else []
 
 
 def _frozen_jvp(primals: Sequence[Array], tangents: Sequence[Any], *, call: FrozenCall) -> tuple[Any, list[Any]]:
-    # Each transformation that reaches the row's binds passes here too, so a plan learns which order it must cover.
-    results = frozen_p.bind(*primals, call=call.differentiated([not isinstance(t, ad.Zero) for t in tangents]))
+    # Each transformation that reaches the block row's binds passes here too, so a plan learns which order it must
+    # cover.
+    results = frozen_p.bind(*primals, call=call.differentiated([not isinstance(t, private.Zero) for t in tangents]))
     return results, [_zero_tangent(result) for result in results]
 
 
@@ -252,10 +254,10 @@ def _shapes(function: Callable[..., Any], settings: Settings, types: tuple[Any, 
 
 
 def _zero_tangent(array: Array) -> Any:
-    return ad.Zero(jax.typeof(array).to_tangent_aval())
+    return private.Zero(private.tangent_type(jax.typeof(array)))
 
 
-def _run(call: RowCall | FrozenCall, *given: Array) -> list[Array]:
+def _run(call: BlockRowCall | FrozenCall, *given: Array) -> list[Array]:
     operands = [cpu.flushed(x) if place == call.matrix else x for place, x in enumerate(given)]
     if not call.is_hopeful:
         return call(*operands)
@@ -271,22 +273,22 @@ def _batch(primitive: Primitive, _: Any, operands: Sequence[Array], dims: Sequen
     return [y[0] if s else y for y, s in zip(results, shared, strict=True)], [None if s else 0 for s in shared]
 
 
-def _lower(context: Any, *operands: Any, call: RowCall | FrozenCall) -> Any:
+def _lower(context: Any, *operands: Any, call: BlockRowCall | FrozenCall) -> Any:
     # Lowering may happen outside the context that the call was traced in.
     with call.settings.restored(), choice.is_whole(choice.on_one_device(context)):
         return lowering.lower_tuned(functools.partial(_run, call), context, operands)
 
 
 def _lower_hermitian(context: Any, operand: Any) -> Any:
-    (aval,) = context.avals_in
+    (aval,), _ = private.types_of(context)
     (mirrored,) = lowering.lower_untyped(lambda a: [dense.adjoint(a)], context, [operand])
-    both = operand, mirrored if choice.on_one_device(context) else placement.unsuggestive(mirrored)
+    both = operand, mirrored if choice.on_one_device(context) else private.without_passing_on_its_sharding(mirrored)
 
     def mean(a: Array, b: Array) -> list[Array]:
         # Halving first cannot overflow, but would flush the smallest numbers.
         return [jnp.where(a == b, a, 0.5 * a + 0.5 * b)]
 
-    return lowering.lower_untyped(mean, context.replace(avals_in=[aval, aval]), both)
+    return lowering.lower_untyped(mean, private.with_operands(context, [aval, aval]), both)
 
 
 def _run_compiled(primitive: Primitive) -> Callable[..., Any]:
@@ -313,17 +315,20 @@ def _run_compiled(primitive: Primitive) -> Callable[..., Any]:
     return execute
 
 
-for _primitive, _types, _jvp in ((row_p, _row_types, _row_jvp), (frozen_p, _frozen_types, _frozen_jvp)):
+for _primitive, _types, _jvp in (
+    (block_row_p, _block_row_types, _block_row_jvp),
+    (frozen_p, _frozen_types, _frozen_jvp),
+):
     _primitive.multiple_results = True
     _primitive.def_impl(_run_compiled(_primitive))
     _primitive.def_abstract_eval(_types)
-    ad.primitive_jvps[_primitive] = _jvp
+    private.primitive_jvps[_primitive] = _jvp
     mapping.register(_primitive, functools.partial(_batch, _primitive))
     lowering.register(_primitive, _lower)
-ad.primitive_transposes[row_p] = _row_transpose
+private.primitive_transposes[block_row_p] = _block_row_transpose
 
 hermitian_p.def_impl(_run_compiled(hermitian_p))
 hermitian_p.def_abstract_eval(lambda a: a.update(weak_type=False))
-ad.deflinear2(hermitian_p, lambda cotangent, _: [symmetrise(cotangent)])
+private.deflinear2(hermitian_p, lambda cotangent, _: [symmetrise(cotangent)])
 mapping.register(hermitian_p, lambda _, operands, dims: (symmetrise(*placement.with_batch_axis(operands, dims)), 0))
 lowering.register(hermitian_p, _lower_hermitian)

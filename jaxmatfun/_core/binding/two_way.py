@@ -12,8 +12,8 @@ from typing import Any
 import jax
 from jax import Array
 from jax.extend.core import Primitive
-from jax.interpreters import ad, mlir
 
+from jaxmatfun._core import private
 from jaxmatfun._core.binding import mapping, placement
 from jaxmatfun._core.binding.known_derivative import Function, constant, is_inexact, restrict, with_derivative
 from jaxmatfun._core.settings import x64_for
@@ -56,7 +56,7 @@ class Rules:
         moving = [i for i, change in enumerate(changes) if change is not None]
         derivative = _Derivative(
             len(operands),
-            tuple(jax.typeof(y).to_tangent_aval() for y in results),
+            tuple(private.tangent_type(jax.typeof(y)) for y in results),
             self.push_forward is None,
             lambda xs, tangents: list((self.push_forward or self._by_code)(xs, moving, list(tangents))),
             lambda xs, cotangents: list(self.pull_back(xs, moving, cotangents)),
@@ -84,15 +84,15 @@ class _Derivative:
 
 
 def _jvp(operands: Sequence[Array], tangents: Sequence[Any], *, derivative: _Derivative) -> Any:
-    moving = [i for i, t in enumerate(tangents) if not isinstance(t, ad.Zero)]
+    moving = [i for i, t in enumerate(tangents) if not isinstance(t, private.Zero)]
     restricted = restrict(derivative, operands, moving)
     return jax.jvp(restricted, [operands[i] for i in moving], [tangents[i] for i in moving])
 
 
 def _transpose(cotangents: Sequence[Any], *operands: Any, derivative: _Derivative) -> list[Any]:
-    found = derivative.backward(operands[: derivative.count], [ad.instantiate_zeros(c) for c in cotangents])
+    found = derivative.backward(operands[: derivative.count], [private.instantiate_zeros(c) for c in cotangents])
     pairs = zip(operands[derivative.count :], found, strict=True)
-    return [None] * derivative.count + [c if ad.is_undefined_primal(t) else None for t, c in pairs]
+    return [None] * derivative.count + [c if private.is_undefined_primal(t) else None for t, c in pairs]
 
 
 def _batch(axis: Any, operands: Sequence[Array], dims: Sequence[int | None], *, derivative: _Derivative) -> Any:
@@ -117,7 +117,7 @@ def _run(*operands: Array, derivative: _Derivative) -> list[Array]:
 two_way_p.multiple_results = True
 two_way_p.def_impl(_run)
 two_way_p.def_abstract_eval(lambda *_, derivative: derivative.types)
-ad.primitive_jvps[two_way_p] = _jvp
-ad.primitive_transposes[two_way_p] = _transpose
+private.primitive_jvps[two_way_p] = _jvp
+private.primitive_transposes[two_way_p] = _transpose
 mapping.register(two_way_p, _batch)
-mlir.register_lowering(two_way_p, mlir.lower_fun(_run))
+private.register_lowering(two_way_p, private.lower_fun(_run))

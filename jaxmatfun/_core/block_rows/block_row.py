@@ -1,6 +1,6 @@
-"""The algebra of rows: the first block row of a block upper triangular matrix.
+"""The algebra of block rows: the first block row of a block upper triangular matrix.
 
-A row is a matrix polynomial A(x), cut off after the blocks in its table. An algorithm that is
+A block row is a matrix polynomial A(x), cut off after the blocks in its table. An algorithm that is
 written with the operations here yields f(A) in the base and the derivatives in the other blocks.
 """
 
@@ -22,8 +22,8 @@ from jaxmatfun._core.block_rows.table import Index, Table
 Block = Any
 State = TypeVar("State")
 
-# Small rows keep one array per block: XLA can then drop and share single products, and each block
-# keeps its own batch shape. Larger rows are stacked and multiplied in a loop, at a fixed compile time.
+# Small block rows keep one array per block: XLA can then drop and share single products, and each block
+# keeps its own batch shape. Larger block rows are stacked and multiplied in a loop, at a fixed compile time.
 _ALWAYS_SEPARATE = 3
 _SEPARATE_IF_IT_PAYS = 7
 # From this size on, a loop's copies and unwanted products cost more than compiling does.
@@ -45,7 +45,7 @@ def plus(left: Block, right: Block) -> Block:
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Row:
+class BlockRow:
     """Blocks of shape (..., n, n). A diagonal base is held as a column, shape (..., n, 1)."""
 
     base: Array
@@ -56,25 +56,25 @@ class Row:
     __array_priority__ = 1000
 
     @staticmethod
-    def of(a: Array) -> "Row":
+    def of(a: Array) -> "BlockRow":
         """A matrix with no derivatives."""
-        return Row(a, (), _NO_BLOCKS)
+        return BlockRow(a, (), _NO_BLOCKS)
 
     @staticmethod
     def from_blocks(
         table: Table, base: Array, blocks: Mapping[Index, Array], batch: tuple[int, ...], *, looped: bool
-    ) -> "Row":
+    ) -> "BlockRow":
         """`batch` is the batch shape of everything that will act on the upper blocks. `looped` is true of an
-        algorithm that multiplies whole rows many times, which makes separate blocks slow to compile.
+        algorithm that multiplies whole block rows many times, which makes separate blocks slow to compile.
         """
         upper: tuple[Block, ...] = tuple(blocks.get(index, 0) for index in table.indices)
         shapes_differ = any(block.shape[:-2] != batch for block in upper if not is_zero(block))
         if len(upper) <= (
             _SEPARATE_IF_IT_PAYS if shapes_differ or not looped or base.shape[-1] >= LARGE else _ALWAYS_SEPARATE
         ):
-            return Row(base, upper, table)
+            return BlockRow(base, upper, table)
         shape = batch + base.shape[-2:]
-        return Row(base, jnp.stack([jnp.broadcast_to(jnp.asarray(b, base.dtype), shape) for b in upper]), table)
+        return BlockRow(base, jnp.stack([jnp.broadcast_to(jnp.asarray(b, base.dtype), shape) for b in upper]), table)
 
     @property
     def n(self) -> int:
@@ -91,38 +91,38 @@ class Row:
     def block(self, index: Index) -> Block:
         return self.upper[self.table.indices.index(index)] if any(index) else self.base
 
-    def with_upper(self, blocks: Sequence[Array]) -> "Row":
-        """These blocks above the base, held as this row's are."""
+    def with_upper(self, blocks: Sequence[Array]) -> "BlockRow":
+        """These blocks above the base, held as this block row's are."""
         return self.replace(upper=tuple(blocks) if isinstance(self.upper, tuple) else jnp.stack(list(blocks)))
 
-    def replace(self, **changes: Any) -> "Row":
+    def replace(self, **changes: Any) -> "BlockRow":
         return dataclasses.replace(self, **changes)
 
-    def map_upper(self, linear: Callable[..., Array], *others: "Row") -> "Row":
+    def map_upper(self, linear: Callable[..., Array], *others: "BlockRow") -> "BlockRow":
         """Apply a linear map to the blocks above the base."""
         if not isinstance(self.upper, tuple):
             return self.replace(upper=linear(self.upper, *(other.upper for other in others)))
         groups = zip(self.upper, *(other.upper for other in others), strict=True)
         return self.replace(upper=tuple(0 if all(map(is_zero, group)) else linear(*group) for group in groups))
 
-    def map(self, linear: Callable[..., Array], *others: "Row") -> "Row":
+    def map(self, linear: Callable[..., Array], *others: "BlockRow") -> "BlockRow":
         """Apply a linear map to every block."""
         return self.map_upper(linear, *others).replace(base=linear(self.base, *(other.base for other in others)))
 
-    def sandwich_upper(self, left: Array | dense.Adjoint, right: Array | dense.Adjoint) -> "Row":
+    def sandwich_upper(self, left: Array | dense.Adjoint, right: Array | dense.Adjoint) -> "BlockRow":
         return self.map_upper(lambda block: dense.sandwich(left, block, right))
 
-    def constant(self, base: Array) -> "Row":
-        """The row of a matrix that does not vary."""
+    def constant(self, base: Array) -> "BlockRow":
+        """The block row of a matrix that does not vary."""
         upper = (0,) * len(self.upper) if isinstance(self.upper, tuple) else jnp.zeros_like(self.upper)
         return self.replace(base=base, upper=upper)
 
-    def identity(self) -> "Row":
-        """With blocks in the shapes of this row's."""
+    def identity(self) -> "BlockRow":
+        """With blocks in the shapes of this block row's."""
         return self.map(jnp.zeros_like).shift(1)
 
-    def filled(self) -> "Row":
-        """The same row with every block in the shape that products give it, as a loop's state needs."""
+    def filled(self) -> "BlockRow":
+        """The same block row with every block in the shape that products give it, as a loop's state needs."""
         if not isinstance(self.upper, tuple):
             return self
         blocks: list[Array] = []
@@ -132,36 +132,36 @@ class Row:
             blocks.append(jnp.broadcast_to(jnp.asarray(block, self.dtype), shape))
         return self.replace(upper=tuple(blocks))
 
-    def shaped_like(self, other: "Row") -> "Row":
-        """The same row, broadcast to the blocks of a filled one."""
+    def shaped_like(self, other: "BlockRow") -> "BlockRow":
+        """The same block row, broadcast to the blocks of a filled one."""
         return other.map(lambda like, block: jnp.broadcast_to(jnp.asarray(block, self.dtype), like.shape), self)
 
-    def __add__(self, other: "Row") -> "Row":
+    def __add__(self, other: "BlockRow") -> "BlockRow":
         return self.map(plus, other)
 
-    def __sub__(self, other: "Row") -> "Row":
+    def __sub__(self, other: "BlockRow") -> "BlockRow":
         return self.map(operator.sub, other)
 
-    def __neg__(self) -> "Row":
+    def __neg__(self) -> "BlockRow":
         return self.map(operator.neg)
 
-    def __mul__(self, factor: Any) -> "Row":
+    def __mul__(self, factor: Any) -> "BlockRow":
         """Every block times a constant, entry by entry."""
         return self.map(lambda block: block * factor)
 
     __rmul__ = __mul__
 
-    def shift(self, amount: Any) -> "Row":
+    def shift(self, amount: Any) -> "BlockRow":
         """X + amount I, for a number or a column."""
         if self.has_diagonal_base:
             return self.replace(base=self.base + amount)
         return self.replace(base=jnp.where(dense.on_diagonal(self.n), self.base + amount, self.base))
 
-    def __matmul__(self, other: "Row") -> "Row":
+    def __matmul__(self, other: "BlockRow") -> "BlockRow":
         return self.times(other, stored=False)
 
-    def times(self, other: "Row", *, stored: bool) -> "Row":
-        """The product. `stored` promises that both rows are in memory already, as a loop's state is."""
+    def times(self, other: "BlockRow", *, stored: bool) -> "BlockRow":
+        """The product. `stored` promises that both block rows are in memory already, as a loop's state is."""
         multiply = functools.partial(product, stored=stored)
         if self.has_diagonal_base:
             base = self.base * other.base
@@ -171,8 +171,10 @@ class Row:
             outer = self.map_upper(lambda x, y: plus(multiply(x, other.base), multiply(self.base, y)), other)
         return outer.add_cross_terms(self, other, multiply).replace(base=base)
 
-    def add_cross_terms(self, left: "Row", right: "Row", multiply: Callable[[Block, Block], Block]) -> "Row":
-        """Add the terms of a product of two rows that involve neither base."""
+    def add_cross_terms(
+        self, left: "BlockRow", right: "BlockRow", multiply: Callable[[Block, Block], Block]
+    ) -> "BlockRow":
+        """Add the terms of a product of two block rows that involve neither base."""
         if isinstance(self.upper, tuple):
             upper = list(self.upper)
             for target, pairs in enumerate(self.table.splits):
@@ -187,7 +189,7 @@ class Row:
         steps = [(target, i, j) for target, pairs in enumerate(self.table.splits) for i, j in pairs]
         return self.replace(upper=loops.scan(add_one, self.upper, jnp.array(steps, np.int32))[0]) if steps else self
 
-    def inverse(self, base_inverse: Array) -> "Row":
+    def inverse(self, base_inverse: Array) -> "BlockRow":
         """X^-1 from the inverse of the base, which is all that needs factorising."""
         if self.has_diagonal_base:
             return self.diagonal_inverse(base_inverse, symmetric=False)
@@ -197,7 +199,7 @@ class Row:
             finish=lambda x, terms: -product(base_inverse, plus(product(x, base_inverse), terms)),
         )
 
-    def diagonal_inverse(self, reciprocals: Array, *, symmetric: bool) -> "Row":
+    def diagonal_inverse(self, reciprocals: Array, *, symmetric: bool) -> "BlockRow":
         return self.recur(
             reciprocals,
             term=lambda x_left, _y_left, _x_right, y_right: reciprocals * product(x_left, y_right, stored=True),
@@ -212,8 +214,8 @@ class Row:
         finish: Callable[[Block, Block], Array],
         *,
         mirrored: bool = False,
-    ) -> "Row":
-        """Solve for a row Y block by block: Y_S = finish(X_S, sum of term(X_L, Y_L, X_R, Y_R)).
+    ) -> "BlockRow":
+        """Solve for a block row Y block by block: Y_S = finish(X_S, sum of term(X_L, Y_L, X_R, Y_R)).
 
         The sum is over L + R = S with neither zero. With `mirrored`, swapping L and R is known to
         transpose the term, which can halve the work.
@@ -231,8 +233,8 @@ class Row:
         return self.replace(base=base, upper=tuple(solved))
 
 
-def where(condition: Array | bool, chosen: Row, otherwise: Row) -> Row:
-    """Choose between two rows, matrix by matrix."""
+def where(condition: Array | bool, chosen: BlockRow, otherwise: BlockRow) -> BlockRow:
+    """Choose between two block rows, matrix by matrix."""
     return chosen.map(lambda a, b: jnp.where(condition, a, b), otherwise)
 
 

@@ -1,4 +1,4 @@
-"""Which blocks of a row are needed, and how they multiply.
+"""Which blocks of a block row are needed, and how they multiply.
 
 A block is named by a multi-index: it is the coefficient of x^index in A(x). A variable that JAX
 differentiates in has degree one; a variable of a power series has any degree.
@@ -11,7 +11,8 @@ from collections.abc import Iterable
 
 Index = tuple[int, ...]
 
-# A product of rows takes 3^k of matrices, which is 20000 here. Degrees of the actions' series are set to cover it.
+# The highest mixed order. A product of block rows of order k takes 3^k products of matrices, which is 20000 here. The
+# degrees of the actions' series are set to cover it.
 MAX_ORDER = 9
 MAX_BLOCKS = 2**MAX_ORDER
 # Multi-indices are packed into integers, so that adding or comparing two is one operation.
@@ -45,7 +46,7 @@ class Table:
 
     @property
     def order(self) -> int:
-        """The highest Fréchet derivative that the row holds."""
+        """The highest Fréchet derivative that the block row holds."""
         return max(self.factors, default=0)
 
     def position(self, index: Index) -> int:

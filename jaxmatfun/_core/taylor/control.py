@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmatfun._core import dense, loops
+from jaxmatfun._core import dense, loops, private
 from jaxmatfun._core.binding import implicit, partial_rules, two_way
 from jaxmatfun._core.binding.elapsed import Elapsed
 from jaxmatfun._core.binding.known_derivative import is_inexact, known_derivative_p
@@ -23,7 +23,7 @@ def _cond(box: Box, run: Run, step: Step, operands: Sequence[Any]) -> list[Any]:
         return lambda: _lifted(box, run(Program.of(jaxpr), operands[1:]))
 
     branches = [branch(jaxpr) for jaxpr in step.params["branches"]]
-    if (platforms := step.params.get("branches_platforms")) is None:
+    if (platforms := private.platforms_of(step.params)) is None:
         return lax.switch(operands[0], branches)
     named = {name: f for names, f in zip(platforms, branches, strict=True) for name in names or ("default",)}
     return lax.platform_dependent(**named)

@@ -146,7 +146,7 @@ def _captured(step: Step, levels: int) -> dict[int, Any]:
     """The tracers that the rule closes over, by id."""
     if levels == 0 or (rule := rule_if_any(step)) is None:
         return {}
-    found = {id(x): x for x in rule.constants.values() if isinstance(x, jax.core.Tracer)}
+    found = {id(x): x for x in rule.constants.values() if isinstance(x, private.Tracer)}
     return functools.reduce(lambda total, inner: total | _captured(inner, levels - 1), _custom_steps(rule), found)
 
 
@@ -177,7 +177,9 @@ def _whole_rule(step: Step) -> Program:
     program = Program.of(ClosedJaxpr(jaxpr, constants))
     # JAX leaves out the tangents that are zero. They become constants, in registers that no step uses.
     found, free = iter(program.outputs[len(zeros) :]), -1
-    absent = {free - i: _instantiated(SymbolicZero(y.to_tangent_aval())) for i, y in enumerate(step.types) if zeros[i]}
+    absent = {
+        free - i: _instantiated(SymbolicZero(private.tangent_type(y))) for i, y in enumerate(step.types) if zeros[i]
+    }
     outputs = tuple(free - i if zero else next(found) for i, zero in enumerate(zeros))
     return Program(program.steps, program.constants | absent, outputs).without(())
 

@@ -5,16 +5,16 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-from jax.extend.core import jaxprs_in_params
 
+from jaxmatfun._core import jaxprs
 from jaxmatfun._core.taylor.program import Program, Step
 
 
 def sealed(program: Program) -> Program:
-    """For a program that runs inside a primitive, at points of the algorithm's choice. No effect can get out."""
+    """The program without its prints, to run inside a primitive. Any other effect is an error, as none gets out."""
     effectful = [step for step in program.steps if step.effects]
     for step in effectful:
-        if serious := [name for name, params, _ in _causes(step.name, step.params) if not _only_shows(name, params)]:
+        if serious := [name for name, params, _ in _causes(step) if not _only_shows(name, params)]:
             raise TypeError(
                 f"f must have no side effects, but it uses '{serious[0]}'. It runs inside the matrix function, where "
                 "no effect can be kept. Check values before or after the call, and compute without jax.new_ref."
@@ -26,10 +26,10 @@ def sealed(program: Program) -> Program:
 
 
 def refuse_writes(step: Step) -> None:
-    """For a step with a series among its operands. A reference holds one array, and so cannot hold a series."""
+    """Raises an error if a step stores a series in a reference, which can hold only one array."""
     types = (*step.operand_types, *step.types)
     if step.effects or any(isinstance(aval, jax.ref.AbstractRef) for aval in types):
-        for name, _, own_types in _causes(step.name, step.params, types):
+        for name, _, own_types in _causes(step):
             if name != "get" and any(isinstance(aval, jax.ref.AbstractRef) for aval in own_types):
                 raise TypeError(
                     f"the function stores a varying value in a reference ('{name}'), which a Taylor series cannot "
@@ -37,11 +37,15 @@ def refuse_writes(step: Step) -> None:
                 )
 
 
-def _causes(name: str, params: dict[str, Any], types: Sequence[Any] = ()) -> list[tuple[str, Any, Sequence[Any]]]:
+def _causes(step: Step) -> list[tuple[str, Any, Sequence[Any]]]:
     """The innermost operations that have effects, each with its parameters and the types that it takes and gives."""
-    inner = [e for jaxpr in jaxprs_in_params(params) for e in jaxpr.eqns if e.effects]
-    found = (_causes(e.primitive.name, e.params, [x.aval for x in (*e.invars, *e.outvars)]) for e in inner)
-    return [cause for causes in found for cause in causes] if inner else [(name, params, types)]
+
+    def with_effects(params: dict[str, Any]) -> list[Any]:
+        return [equation for equation in jaxprs.walk(jaxprs.bodies(params)) if equation.effects]
+
+    innermost = [equation for equation in with_effects(step.params) if not with_effects(equation.params)]
+    found = [(e.primitive.name, e.params, [x.aval for x in (*e.invars, *e.outvars)]) for e in innermost]
+    return [*found] or [(step.name, step.params, (*step.operand_types, *step.types))]
 
 
 def _only_shows(name: str, params: dict[str, Any]) -> bool:

@@ -25,7 +25,8 @@ from jaxmatfun._core.taylor.program import Program, Step, is_inexact
 from jaxmatfun._core.tracing.fingerprint import fingerprint
 from jaxmatfun._core.tracing.reverse_rules import own_code
 
-# Rules that call two others double with each degree. This many take about a minute to trace.
+# The most rules that are expanded for one series. A rule that calls two others doubles their number with each degree,
+# and this many take about a minute to trace.
 _MOST_RULE_EXPANSIONS = 1000
 # A chain of rules may nest once for each term. Python's default stack has room for this many, beside JAX's frames.
 _ROOM_FOR_RULES, _DEFAULT_FRAMES, _FRAMES_PER_RULE = 16, 1000, 12
@@ -74,7 +75,7 @@ class Interpreter:
         if step.primitive is primitive.frozen_p:
             degrees = [self.box.degree * isinstance(x, Series) for x in operands]
             return step.primitive.bind(*values, call=step.params["call"].differentiated(degrees))
-        if step.primitive is primitive.row_p:
+        if step.primitive is primitive.block_row_p:
             return self._matrix_function(step, operands)
         if rule := control.rule_for(step):
             return rule(self.box, self.run, step, operands)

@@ -21,7 +21,7 @@ from jaxmatfun._core.taylor.program import Program
 
 def register() -> None:
     rules = private.jet_rules()
-    rules[primitive.row_p] = _row_rule
+    rules[primitive.block_row_p] = _block_row_rule
     rules[primitive.hermitian_p] = lambda primals, series: (
         primitive.symmetrise(*primals),
         [primitive.symmetrise(term) for term in series[0]],
@@ -31,7 +31,9 @@ def register() -> None:
         rules[each] = functools.partial(_by_the_interpreter, each)
 
 
-def _row_rule(primals: Sequence[Array], series: Sequence[Sequence[Array]], *, call: Any) -> tuple[list[Array], Any]:
+def _block_row_rule(
+    primals: Sequence[Array], series: Sequence[Sequence[Array]], *, call: Any
+) -> tuple[list[Array], Any]:
     indices: list[Index] = [(j,) for j in range(len(series[0]) + 1)]
     given = [dict(zip(indices, (primal, *terms), strict=True)) for primal, terms in zip(primals, series, strict=True)]
     results = primitive.expand(call, given, indices)

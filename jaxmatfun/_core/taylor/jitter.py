@@ -44,6 +44,6 @@ class Jitter:
         return [jnp.where(self.amount == 0, results[0], step.name == "ne")]
 
     def _draw(self) -> float:
-        """Of alternating sign, and of unrelated sizes from a half to one."""
+        """The next number of a fixed sequence with alternating signs, and unrelated sizes from a half to one."""
         count = next(self.draws)
         return (-1) ** count * (1 + (count * math.sqrt(0.5)) % 1) / 2

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Literal, Primitive, jaxpr_as_fun
 
+from jaxmatfun._core import private
 from jaxmatfun._core.binding import placement
 from jaxmatfun._core.binding.known_derivative import restrict
 from jaxmatfun._core.binding.primitive import frozen_p
@@ -41,7 +42,7 @@ class Step:
         if self.name == "pvary":
             # A series may vary over devices where the value that was traced did not.
             return [placement.varying_with(operands[0], self.types)]
-        results = self.primitive.bind(*operands, **self.primitive.get_bind_params(self.params))
+        results = private.bind_again(self, operands)
         return list(results) if self.primitive.multiple_results else [results]
 
     @property

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import jaxprs_in_params
 
+from jaxmatfun._core import jaxprs, private
 from jaxmatfun._core.block_rows.series import Box, Series
 from jaxmatfun._core.taylor import elementary, special
 from jaxmatfun._core.taylor.program import Program, Step
@@ -60,7 +60,7 @@ def expand(box: Box, step: Step, operands: Sequence[Any], *, flat_is_constant: b
     if varying[1]:
         return elementary.varying_power(box, x, like_result(last))
     p = like_result(last)[0]
-    if isinstance(last, jax.core.Tracer) or np.ndim(last):
+    if isinstance(last, private.Tracer) or np.ndim(last):
         return elementary.any_power(box, x, p, flat_is_constant)
     if (known := complex(last)).imag == 0 and known.real.is_integer():
         return elementary.integer_power(box, x, int(known.real))
@@ -83,9 +83,5 @@ def is_singular(step: Step, operands: Sequence[Any]) -> bool:
 
 def takes_roots(program: Program) -> bool:
     """Whether it holds a fractional power, whose series at zero depends on more terms than it has."""
-
-    def holds_one(name: str, params: dict[str, Any]) -> bool:
-        inner = (equation for jaxpr in jaxprs_in_params(params) for equation in jaxpr.eqns)
-        return name in ("sqrt", "cbrt", "pow") or any(holds_one(e.primitive.name, e.params) for e in inner)
-
-    return any(holds_one(step.name, step.params) for step in program.steps)
+    inner = jaxprs.walk(body for step in program.steps for body in jaxprs.bodies(step.params))
+    return any(each.primitive.name in ("sqrt", "cbrt", "pow") for each in (*program.steps, *inner))

@@ -11,12 +11,11 @@ import operator
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmatfun._core import dense
+from jaxmatfun._core import dense, private
 from jaxmatfun._core.block_rows.series import Box
 from jaxmatfun._core.block_rows.table import Index, subtract
 from jaxmatfun._core.taylor import control, effects, special
@@ -175,7 +174,7 @@ class Unrolled:
         p = b.first if name == "pow" else step.params.get("y", 2)
         if name == "pow" and isinstance(operands[1], Lazy):
             return self._varying_power(a, b, y)
-        if isinstance(p, jax.core.Tracer) or np.ndim(p):
+        if isinstance(p, private.Tracer) or np.ndim(p):
             return self._any_power(a, y, p)
         if complex(p).imag == 0 and complex(p).real >= 0 and complex(p).real.is_integer():
             return _whole_power(a, int(complex(p).real)).__getitem__

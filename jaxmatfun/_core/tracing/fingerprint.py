@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
+from jaxmatfun._core import private
 from jaxmatfun._core.jaxprs import is_jaxpr, opened
 
 
@@ -26,14 +27,14 @@ class _Identity:
 
 
 def fingerprint(value: Any) -> Hashable:
-    """Of a jaxpr, a constant, or a primitive's parameter. Python code, such as a custom rule, equals only itself."""
+    """The stand-in for a jaxpr, a constant or a parameter. Python code, such as a custom rule, equals only itself."""
     if is_jaxpr(value):
         return structure(value), fingerprint(getattr(value, "consts", ()))
     if isinstance(value, dict):
         return fingerprint(sorted(value.items()))
     if isinstance(value, tuple | list):
         return tuple(map(fingerprint, value))
-    if isinstance(value, jax.core.Tracer):
+    if isinstance(value, private.Tracer):
         return _Identity(value)
     if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
         with jax.ensure_compile_time_eval():

@@ -7,7 +7,7 @@ import jax
 from jax import Array
 from jax.extend.core import jaxpr_as_fun
 
-from jaxmatfun._core import jaxprs
+from jaxmatfun._core import jaxprs, private
 from jaxmatfun._core.binding import two_way
 from jaxmatfun._core.binding.known_derivative import restrict
 
@@ -16,11 +16,7 @@ def own_code(primitive: Any, params: dict[str, Any]) -> Callable[..., list[Array
     """The function behind a `custom_vjp` call, without its rule. None for any other operation."""
     if primitive.name == "custom_vjp_call":
         return jaxpr_as_fun(params["call_jaxpr"])
-    # The form that it takes under `jax_custom_vjp3`.
-    call: Any = params.get("_prim")
-    if type(call).__name__ == "CustomVJPTraced":
-        return lambda *operands: jax.tree.leaves(call.expand(*jax.tree.unflatten(call.in_tree, operands)))
-    return None
+    return private.code_of_new_custom_vjp(params)
 
 
 def without_rules(jaxpr: Any) -> Any:
@@ -33,7 +29,7 @@ def in_both_modes(jaxpr: Any) -> Any:
 
     def replacement(equation: Any, code: Callable[..., list[Array]]) -> Callable[..., list[Array]]:
         def with_rule(*operands: Array) -> list[Array]:
-            return equation.primitive.bind(*operands, **equation.primitive.get_bind_params(equation.params))
+            return private.bind_again(equation, operands)
 
         def code_alone(*operands: Array) -> list[Array]:
             return jaxpr_as_fun(without_rules(jax.make_jaxpr(code)(*operands)))(*operands)

@@ -8,9 +8,9 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 from jax import Array
-from jax.extend.core import Literal, jaxprs_in_params
+from jax.extend.core import Literal
 
-from jaxmatfun._core import checks
+from jaxmatfun._core import checks, jaxprs, private
 from jaxmatfun._core.binding import two_way
 from jaxmatfun._core.jaxprs import opened, with_constants_first
 from jaxmatfun._core.settings import established_primitives
@@ -43,7 +43,7 @@ class Traced:
         return Traced(list(jaxpr.consts), _Code(with_constants_first(jaxpr), structure(jaxpr)))
 
     def __call__(self, a: Array) -> Array:
-        return jax.core.eval_jaxpr(self.code.jaxpr, [], *self.constants, a)[0]
+        return private.eval_jaxpr(self.code.jaxpr, [], *self.constants, a)[0]
 
     def with_own_references(self) -> "Traced":
         """The same function on copies of the references that it closes over, so that its leaves are all arrays."""
@@ -85,24 +85,27 @@ def _inlined(closed: Any, *arguments: Any) -> list[Any]:
 
     for equation in jaxpr.eqns:
         primitive, operands = equation.primitive, read(equation.invars)
-        with equation.ctx.manager:
+        with private.context_of(equation):
             if _hides_arrays(equation):
                 results = _inlined(equation.params["jaxpr"], *operands)
             else:
-                results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
+                results = private.bind_again(equation, operands)
         known.update(zip(equation.outvars, results if primitive.multiple_results else [results], strict=True))
     return read(jaxpr.outvars)
 
 
 def _collective_axes(jaxpr: Any) -> set[Any]:
     found: set[Any] = set()
-    for equation in jaxpr.eqns:
+    for equation in jaxprs.walk([jaxpr], _bodies_outside("shard_map")):
         if equation.primitive.name not in _NOT_COLLECTIVE:
             names = equation.params.get("axis_name", equation.params.get("axes", ()))
             found.update(name for name in (names if isinstance(names, tuple) else (names,)) if isinstance(name, str))
-        if equation.primitive.name != "shard_map":
-            found.update(*map(_collective_axes, jaxprs_in_params(equation.params)))
     return found
+
+
+def _bodies_outside(name: str) -> Callable[[Any], list[Any]]:
+    """For a walk that does not enter the primitive of this name."""
+    return lambda equation: [] if equation.primitive.name == name else jaxprs.bodies(equation.params)
 
 
 def _plain_trace(function: MatrixFunction, a: Array) -> Any:
@@ -147,12 +150,8 @@ def jit_if_reusable(*static: str) -> Callable[[Callable[..., Result]], Callable[
 
 def _is_reusable(jaxpr: Any) -> bool:
     # A custom rule is Python code that is wrapped anew at each trace, unless JAX's own cache for `jit` keeps it.
-    return not jaxpr.effects and all(
-        equation.primitive.name == "jit"
-        or not (
-            equation.primitive.name.startswith(_RULES)
-            or isinstance(getattr(equation.params.get("call"), "rule", None), two_way.Rules)
-            or not all(map(_is_reusable, jaxprs_in_params(equation.params)))
-        )
-        for equation in jaxpr.eqns
+    return not jaxpr.effects and not any(
+        equation.primitive.name.startswith(_RULES)
+        or isinstance(getattr(equation.params.get("call"), "rule", None), two_way.Rules)
+        for equation in jaxprs.walk([jaxpr], _bodies_outside("jit"))
     )

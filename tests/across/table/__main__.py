@@ -21,20 +21,20 @@ from tests.across.table.calls import CALLS
 
 ROOT = pathlib.Path(__file__).parents[3]
 FOLDER = ROOT / ".pytest_cache" / "table"
-# The rows of one process share compiled operations. Many more would exhaust its memory maps.
-_ROWS_TOGETHER = 4
-# Compiled whole, the longest rows take a tenth of this. A process that runs out has hung.
+# The cases of one process share compiled operations. Many more would exhaust its memory maps.
+_CASES_TOGETHER = 4
+# Compiled whole, the longest cases take a tenth of this. A process that runs out has hung.
 _SECONDS_FOR_A_PROCESS = 30_000
 
 
 def parsed():
     parser = argparse.ArgumentParser(prog="python -m tests.across.table", description=__doc__)
-    parser.add_argument("--sample", action="store_true", help="one cell of each row, compiled as one program")
+    parser.add_argument("--sample", action="store_true", help="one cell of each case, compiled as one program")
     parser.add_argument("--whole", action="store_true", help="compile every cell as one program")
     parser.add_argument("--only", default="", metavar="PATTERN", help="the cells whose names match")
     parser.add_argument("--half", type=int, choices=[0, 1], help="only the even cells, or the odd ones")
     parser.add_argument("--workers", type=int, default=2)
-    parser.add_argument("--rows", nargs="+", help=argparse.SUPPRESS)
+    parser.add_argument("--cases", nargs="+", help=argparse.SUPPRESS)
     parser.add_argument("--log", type=pathlib.Path, help=argparse.SUPPRESS)
     return parser.parse_args()
 
@@ -48,7 +48,7 @@ def log_for_this_code():
 
 def chosen(options):
     """The cells, each with whether it is compiled as one program. Devices cannot be run piece by piece."""
-    found = cells.sample() if options.sample else [cell for row in CALLS for cell in cells.cells_of(row)]
+    found = cells.sample() if options.sample else [cell for case in CALLS for cell in cells.cells_of(case)]
     found = found if options.half is None else found[options.half :: 2]
     whole = options.sample or options.whole
     return {cell: whole or "shard_map" in cell.steps for cell in found if re.search(options.only, str(cell))}
@@ -60,7 +60,7 @@ def unfinished(wanted, log):
     return [cell for cell, whole in wanted.items() if passed.isdisjoint({(str(cell), whole), (str(cell), True)})]
 
 
-def run_rows(options):
+def run_cases(options):
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_num_cpu_devices", 2)
     jax.config.update("jax_compilation_cache_dir", str(FOLDER / "xla"))
@@ -68,7 +68,7 @@ def run_rows(options):
     gc.set_threshold(100_000, 20, 100)
     warnings.simplefilter("error")
     warnings.filterwarnings("ignore", "Error reading persistent compilation cache")
-    wanted = {cell: whole for cell, whole in chosen(options).items() if cell.row in options.rows}
+    wanted = {cell: whole for cell, whole in chosen(options).items() if cell.case in options.cases}
     for cell in unfinished(wanted, options.log):
         start, error = time.perf_counter(), None
         try:
@@ -87,20 +87,20 @@ def run_all(options):
     wanted, log, start = chosen(options), log_for_this_code(), time.perf_counter()
     environment = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
 
-    def run(rows):
-        command = [sys.executable, "-m", "tests.across.table", *sys.argv[1:], "--log", str(log), "--rows", *rows]
+    def run(cases):
+        command = [sys.executable, "-m", "tests.across.table", *sys.argv[1:], "--log", str(log), "--cases", *cases]
         try:
             subprocess.run(command, cwd=ROOT, env=environment, timeout=_SECONDS_FOR_A_PROCESS, check=True)
         except subprocess.SubprocessError as error:
-            print(f"FAILED {rows}: {error}")
+            print(f"FAILED {cases}: {error}")
         done, minutes = len(wanted) - len(unfinished(wanted, log)), (time.perf_counter() - start) / 60
         print(f"{done} of {len(wanted)} cells have passed after {minutes:.1f} minutes", flush=True)
 
     print(f"JAX {jax.__version__}: {len(wanted)} cells, {sum(wanted.values())} of them as one program", flush=True)
-    # The last rows take longest, so they start first.
-    rows = list(dict.fromkeys(cell.row for cell in reversed(unfinished(wanted, log))))
+    # The last cases take longest, so they start first.
+    cases = list(dict.fromkeys(cell.case for cell in reversed(unfinished(wanted, log))))
     with concurrent.futures.ThreadPoolExecutor(options.workers) as pool:
-        list(pool.map(run, [rows[i : i + _ROWS_TOGETHER] for i in range(0, len(rows), _ROWS_TOGETHER)]))
+        list(pool.map(run, [cases[i : i + _CASES_TOGETHER] for i in range(0, len(cases), _CASES_TOGETHER)]))
     failed = len(unfinished(wanted, log))
     print(f"{len(wanted) - failed} passed, {failed} failed")
     return bool(failed or not wanted)
@@ -108,4 +108,4 @@ def run_all(options):
 
 if __name__ == "__main__":
     options = parsed()
-    sys.exit(run_rows(options) if options.rows else run_all(options))
+    sys.exit(run_cases(options) if options.cases else run_all(options))

@@ -1,4 +1,4 @@
-"""Each row of the catalogue with all of its differentiable arguments and outputs, beside its twin in mpmath."""
+"""Each case of the catalogue with all of its differentiable arguments and outputs, beside its twin in mpmath."""
 
 import functools
 from collections.abc import Callable
@@ -284,7 +284,7 @@ CALLS |= {
     "self_consistent_energy": _stationary_energy(),
     "response": _response(ONE, repulsion=0.05),
     "response thermal": _response({}, mu=0.6, beta=2.0),
-    # The catalogue has no rows for these. Each reaches a rule or an argument that no other does.
+    # The catalogue has no cases for these. Each reaches a rule or an argument that no other does.
     "density_matrix fixed count": _quantum("density_matrix", ONE, beta=2.0),
     "density_matrix at mu": _quantum("density_matrix", {"overlap_cutoff": 0.1}, mu=0.6, beta=2.0, Overlap=S),
     "free_energy at mu": _quantum("free_energy", {}, mu=0.6),

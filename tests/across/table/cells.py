@@ -11,12 +11,12 @@ MODES = "jacfwd", "jacrev"
 SECOND_ORDER = list(itertools.product(MODES, repeat=2))
 MIXES = [(mode,) for mode in MODES] + SECOND_ORDER
 THIRD_ORDER = list(itertools.product(MODES, repeat=3))
-# Of the rows. A third derivative takes as long to compile as five second ones.
+# Of the cases. A third derivative takes as long to compile as five second ones.
 _SHARE_AT_THIRD_ORDER = 1 / 3
 
 
 class Cell(NamedTuple):
-    row: str
+    case: str
     steps: tuple[str, ...]  # wrappers and modes, from the inside out
     argument: str | None = None  # the only one that moves, or None for all, each with variables of its own
     output: int | None = None  # the only one that is used, or None for all
@@ -28,7 +28,7 @@ class Cell(NamedTuple):
 
     def __str__(self):
         chosen = "" if self.argument is None else f" in {self.argument} of output {self.output}"
-        return f"{self.row}: {' '.join(self.steps)}{chosen}{' complex' * self.is_complex}"
+        return f"{self.case}: {' '.join(self.steps)}{chosen}{' complex' * self.is_complex}"
 
 
 def _possible(*steps):
@@ -40,26 +40,26 @@ def _possible(*steps):
     return *rest[:place], "while_loop", *rest[place:]
 
 
-def cells_of(row):
-    call, draw, names = CALLS[row], random.Random(row), list(WRAPPERS)
-    cells = [Cell(row, _possible(wrapper, *mix)) for wrapper in names for mix in MIXES]
+def cells_of(case):
+    call, draw, names = CALLS[case], random.Random(case), list(WRAPPERS)
+    cells = [Cell(case, _possible(wrapper, *mix)) for wrapper in names for mix in MIXES]
     # What does not move, or is not used, is a symbolic zero to JAX. Rules take other paths for those.
     if len(alone := list(itertools.product(call.arguments, range(call.outputs)))) > 1:
         for chosen in alone:
             mixes = draw.choice([SECOND_ORDER[1:3], SECOND_ORDER[::3]])  # both modes, at each order
-            cells += [Cell(row, _possible(draw.choice(names), *mix), *chosen) for mix in mixes]
+            cells += [Cell(case, _possible(draw.choice(names), *mix), *chosen) for mix in mixes]
     (first, second), (inner, outer) = draw.sample(names, 2), draw.choice(SECOND_ORDER)
     is_complex = any(name[0].isupper() for name in call.arguments)
-    cells.append(Cell(row, _possible(first, second, inner, outer), is_complex=is_complex))
+    cells.append(Cell(case, _possible(first, second, inner, outer), is_complex=is_complex))
     # As in molecular dynamics, where the force is taken inside the loop.
     (first, second), outer = draw.sample(names, 2), draw.choice(MODES)
-    cells.append(Cell(row, _possible(first, "jacrev", second, outer)))
-    third = Cell(row, _possible(draw.choice(names), *draw.choice(THIRD_ORDER)))
+    cells.append(Cell(case, _possible(first, "jacrev", second, outer)))
+    third = Cell(case, _possible(draw.choice(names), *draw.choice(THIRD_ORDER)))
     return [*cells, third] if draw.random() < _SHARE_AT_THIRD_ORDER else cells
 
 
 def sample():
-    """One second derivative for each row. Every wrapper meets every mix of modes."""
+    """One second derivative for each case. Every wrapper meets every mix of modes."""
     pairs = [_possible(wrapper, *mix) for wrapper in WRAPPERS for mix in SECOND_ORDER]
     random.Random(0).shuffle(pairs)
-    return [Cell(row, steps) for row, steps in zip(CALLS, itertools.cycle(pairs))]
+    return [Cell(case, steps) for case, steps in zip(CALLS, itertools.cycle(pairs))]

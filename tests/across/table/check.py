@@ -23,8 +23,8 @@ _STEP, _DIGITS = 2.0**-54, 70
 class Path:
     """The arguments as functions of real variables. The first argument has two, and each other has one."""
 
-    def __init__(self, row, is_complex):
-        self.call, self.bases, self.directions = CALLS[row], {}, {}
+    def __init__(self, case, is_complex):
+        self.call, self.bases, self.directions = CALLS[case], {}, {}
         for seed, (name, base) in enumerate(self.call.arguments.items()):
             dtype = complex if is_complex and name[0].isupper() else float
             noise = normal(20 + seed, 3, *base.shape, dtype=dtype)
@@ -91,7 +91,7 @@ def _differentiated(mode, f):
 
 def error_of(cell, *, whole):
     """The relative error, which is NaN if the result is. With `whole`, the cell is compiled as one program."""
-    path = path_of(cell.row, cell.is_complex)
+    path = path_of(cell.case, cell.is_complex)
     moving = list(path.bases) if cell.argument is None else [cell.argument]
     outputs = list(range(path.call.outputs)) if cell.output is None else [cell.output]
     x = tuple(np.zeros(len(path.directions[name])) for name in moving)

@@ -9,15 +9,16 @@ from jax import Array
 
 from jaxmatfun._algorithms.general.analytic import cauchy
 from jaxmatfun._algorithms.general.inversion import inverse
-from jaxmatfun._algorithms.scalar import expansion, shifts
+from jaxmatfun._algorithms.scalar import expansion, parameter_terms, validity
 from jaxmatfun._algorithms.scalar.function import ScalarFunction
 from jaxmatfun._core import dense, loops
 from jaxmatfun._core.binding.algorithm import Parameters, Plan, Variation
-from jaxmatfun._core.block_rows.block_row import Row
+from jaxmatfun._core.block_rows.block_row import BlockRow
 
 # The circle's radius is at least this many times the bound on the spectrum's.
 _CLEARANCE = 1.25
-# The norm of the 32nd power bounds the spectral radius, to the 32nd root of the departure from normal.
+# The spectral radius is bounded by the 32nd root of ‖A³²‖, which takes this many squarings. Far from normal, that bound
+# is too large by only the 32nd root of the powers' growth.
 _SQUARINGS = 5
 # So many Taylor terms beyond the order are summed apart from the integral, where they would cancel.
 _TERMS_APART = 6
@@ -35,20 +36,20 @@ def plan(f: ScalarFunction, a: Array, variation: Variation) -> Plan:
     """The value is NaN unless f is analytic on a disc around the spectrum."""
     centre = dense.to_complex(dense.trace(a)) / a.shape[-1]
     generic = expansion.varied_generically(variation.parameters, a.ndim - 2)
-    x = Row.of(dense.to_complex(a)).shift(-centre)
+    x = BlockRow.of(dense.to_complex(a)).shift(-centre)
     circle = Circle(centre, *_choose_radius(f, x.base, centre, variation.order, generic))
-    (y,) = rows(f, Row.of(a), Parameters(generic.bases, generic.bases), circle)
+    (y,) = expand(f, BlockRow.of(a), Parameters(generic.bases, generic.bases), circle)
     return Plan(y.base, circle)
 
 
 def _turns(dtype: np.dtype, order: int) -> np.ndarray:
-    """So many nodes that 1 / _CLEARANCE to that power is below rounding."""
+    """The nodes on the unit circle. There are so many that 1 / _CLEARANCE to that power is below rounding."""
     count = (192 if jnp.finfo(dtype).bits == 64 else 96) + 16 * order
     return np.exp(2j * np.pi * (np.arange(count) + 0.5) / count).astype(dtype)[:, None]
 
 
-def rows(f: ScalarFunction, x: Row, parameters: Parameters, circle: Circle) -> list[Row]:
-    """One for each shift of the parameters."""
+def expand(f: ScalarFunction, x: BlockRow, parameters: Parameters, circle: Circle) -> list[BlockRow]:
+    """One for each parameter term."""
     is_real, (centre, radius, is_free) = not dense.is_complex(x), circle
     x = x.map(dense.to_complex).filled().shift(-centre)
     turns = _turns(x.dtype, x.order)
@@ -69,25 +70,28 @@ def rows(f: ScalarFunction, x: Row, parameters: Parameters, circle: Circle) -> l
     terms = jnp.where(sound, series, by_sums)
     if parameters.vary:
         moved = jnp.where(sound, f.taylor(centre, radius, split, parameters), _fourier_terms(own, turns, split))
-        terms, own = shifts.joined(moved, jnp.sum(terms, axis=0, keepdims=True)), shifts.joined(own, sample)
+        terms, own = (
+            parameter_terms.joined(moved, jnp.sum(terms, axis=0, keepdims=True)),
+            parameter_terms.joined(own, sample),
+        )
     scaled = x * (-1 / radius)
     weights = [jnp.moveaxis(w, -2, 0)[..., None] for w in (*(own * _powers(turns, 1 - split)), turns / count)]
     found = cauchy.integral(lambda at: cauchy.Node(inverse(scaled.shift(at[0])), at[1]), (turns[:, 0], weights))
-    rows = [
-        loops.scan(lambda y, c: ((-scaled @ y).shift(c), None), row, first, reverse=True)[0]
-        for row, first in zip(found.rows, terms, strict=True)
+    results = [
+        loops.scan(lambda y, c: ((-scaled @ y).shift(c), None), result, first, reverse=True)[0]
+        for result, first in zip(found.results, terms, strict=True)
     ]
 
     error = found.spread_of_one * (math.sqrt(count) * dense.product_roundoff(x.dtype)) + found.miss_of_one
     # On a circle that the spectrum forces, f may be far larger than f(A), and all digits cancel.
-    natural = jnp.where(is_free, height, shifts.magnitudes(rows[-1]).base)
-    factors = shifts.validity(error * height, rows[-1], shifts.natural_sizes(x, natural, radius))
+    natural = jnp.where(is_free, height, validity.magnitudes(results[-1]).base)
+    factors = validity.factors(error * height, results[-1], validity.natural_sizes(x, natural, radius))
     if is_real:
         # The nodes are in conjugate pairs, and so must f's values be. With a cut in between they are not.
         asymmetry = count * dense.largest(jnp.abs(sample[0] - sample[0, ..., ::-1, :].conj()))
         factors = factors * dense.nan_unless(asymmetry <= dense.unit_roundoff(x.dtype) ** 0.5 * height, x.dtype)
-    rows = [row.map(jnp.multiply, factors) for row in rows[: len(parameters.shifts)]]
-    return [(row.map(jnp.real) if is_real else row).filled() for row in rows]
+    results = [result.map(jnp.multiply, factors) for result in results[: len(parameters.wanted_terms)]]
+    return [(result.map(jnp.real) if is_real else result).filled() for result in results]
 
 
 def _fourier_terms(samples: Array, turns: np.ndarray, count: int) -> Array:
@@ -96,7 +100,7 @@ def _fourier_terms(samples: Array, turns: np.ndarray, count: int) -> Array:
 
 
 def _powers(turns: np.ndarray, j: int) -> np.ndarray:
-    """From the angles, which rounds once."""
+    """The nodes to the power j. They are computed from the angles, so that each is rounded only once."""
     return np.exp(2j * np.pi * ((np.arange(len(turns)) + 0.5) * j % len(turns)) / len(turns)).astype(turns.dtype)[
         :, None
     ]

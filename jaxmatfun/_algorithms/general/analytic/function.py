@@ -12,7 +12,7 @@ from jaxmatfun._algorithms.general.directions import Directions
 from jaxmatfun._algorithms.scalar.function import ScalarFunction
 from jaxmatfun._core import dense, rare
 from jaxmatfun._core.binding.algorithm import Parameters, Plan, Variation
-from jaxmatfun._core.block_rows.block_row import Row
+from jaxmatfun._core.block_rows.block_row import BlockRow
 
 METHODS = ("auto", "schur", "contour")
 
@@ -35,18 +35,18 @@ class Analytic:
             *verdict.decide(attempt, lambda: parlett.plan(self.f, a, variation), parlett.blank(attempt.value, a))
         )
 
-    def expand(self, x: Row, parameters: Parameters, decisions: Any) -> list[Row]:
+    def expand(self, x: BlockRow, parameters: Parameters, decisions: Any) -> list[BlockRow]:
         size = dense.exponent(dense.largest(jnp.abs(x.base)))
         directions = Directions.of(x, jnp.minimum(size, 0), jnp.maximum(size, 0))
         x = directions.apply(x)
         if self.method == "contour":
-            rows = contour.rows(self.f, x, parameters, decisions)
+            results = contour.expand(self.f, x, parameters, decisions)
         elif not self._tries_a_series:
-            rows = parlett.rows(self.f, x, parameters, decisions)
+            results = parlett.expand(self.f, x, parameters, decisions)
         else:
-            fast = series.rows(self.f, x, parameters, decisions.fast)
-            rows = verdict.follow(decisions, fast, lambda: parlett.rows(self.f, x, parameters, decisions.safe))
-        return [directions.undo(row) for row in rows]
+            fast = series.expand(self.f, x, parameters, decisions.fast)
+            results = verdict.follow(decisions, fast, lambda: parlett.expand(self.f, x, parameters, decisions.safe))
+        return [directions.undo(result) for result in results]
 
     def trace(self, a: Array, parameters: Parameters) -> Array:
         if not self._tries_a_series:

@@ -17,22 +17,26 @@ from jaxmatfun._algorithms.scalar.function import ScalarFunction
 from jaxmatfun._algorithms.scalar.local_series import MISMATCH
 from jaxmatfun._core import dense
 from jaxmatfun._core.binding.algorithm import Parameters
-from jaxmatfun._core.block_rows.block_row import Row
+from jaxmatfun._core.block_rows.block_row import BlockRow
 
 # A disc covers this share of the way from its eigenvalue to a singularity of f.
 _SHARE_OF_THE_REACH = 0.7
 # The hull is found in so many directions, and each of its sides is measured at so many points.
 _DIRECTIONS, _POINTS_ON_A_SIDE = 24, 12
-# With these, Gauss's rule reaches rounding on a path 25 times as long as its distance from the spectrum. That is enough
-# for eigenvalues whose distances from one singularity span a factor of 1000.
+# The path is cut into this many panels, each with a Gauss rule of so many nodes, by the bits of the dtype. That reaches
+# rounding on a path 25 times as long as its distance from the spectrum, which is enough for eigenvalues whose distances
+# from one singularity span a factor of 1000.
 _PANELS, _NODES_ON_A_PANEL = 40, {32: 7, 64: 14}
 
 # Each term is rounded in its node, in f, in its weight and in the resolvent. Four roundings add up to twice one.
 _ROUNDINGS = 2
 
 
-def rows(f: ScalarFunction, t: Row, parameters: Parameters, reach: Array, height: Array) -> tuple[list[Row], Row]:
-    """For a filled row with a triangular base: a row for each table, as Parlett's method has, and the last one's error.
+def expand(
+    f: ScalarFunction, t: BlockRow, parameters: Parameters, reach: Array, height: Array
+) -> tuple[list[BlockRow], BlockRow]:
+    """For a filled block row with a triangular base: a block row for each table, as Parlett's method has, and the last
+    one's error.
 
     `reach` is the distance from each eigenvalue within which f is analytic, and of about the size `height`. The error
     is infinite if f is not analytic inside the path.
@@ -68,7 +72,7 @@ def rows(f: ScalarFunction, t: Row, parameters: Parameters, reach: Array, height
         share = _ROUNDINGS * dense.unit_roundoff(t.dtype) + miss_of_one / jnp.where(miss_of_one > 0, spread_of_one, 1)
         return jnp.where(is_analytic, spread * share, jnp.inf)
 
-    return found.rows, found.spread.map(error, found.spread_of_one, found.miss_of_one)
+    return found.results, found.spread.map(error, found.spread_of_one, found.miss_of_one)
 
 
 def _panel_ends(eigenvalues: Array, radii: Array, is_tight: Array) -> Array:

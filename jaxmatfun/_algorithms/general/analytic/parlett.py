@@ -1,6 +1,6 @@
-"""Any analytic function, by a blocked Schur–Parlett method on rows.
+"""Any analytic function, by a blocked Schur–Parlett method on block rows.
 
-The eigenvalues are split into as few clusters as f's Taylor series allow. The whole row is
+The eigenvalues are split into as few clusters as f's Taylor series allow. The whole block row is
 block-diagonalised, and the series is summed on each cluster, so no close pair is ever divided by its gap.
 """
 
@@ -19,18 +19,19 @@ from jaxmatfun._algorithms.general.schur import basis
 from jaxmatfun._algorithms.linalg import pseudospectrum
 from jaxmatfun._algorithms.linalg.schur import schur_form
 from jaxmatfun._algorithms.linalg.structure import reachable
-from jaxmatfun._algorithms.scalar import expansion, levelling, shifts
+from jaxmatfun._algorithms.scalar import expansion, levelling, parameter_terms, validity
 from jaxmatfun._algorithms.scalar.function import ScalarFunction
 from jaxmatfun._algorithms.scalar.local_series import MISMATCH, LocalSeries, degrees_of, longest_step
 from jaxmatfun._core import dense, loops, rare
 from jaxmatfun._core.binding.algorithm import Parameters, Plan, Variation
-from jaxmatfun._core.block_rows.block_row import Row
+from jaxmatfun._core.block_rows.block_row import BlockRow
 
 # A cluster is split if its series' terms add up to this many times f's size.
 _MOST_CANCELLATION = 16
-# Links are cut to this share. A smaller one parts closer eigenvalues than it must, and a larger takes more rounds.
+# Two eigenvalues share a cluster if they are within a link's length. A cluster that is too wide has that length
+# multiplied by this. A smaller factor would part closer eigenvalues than it must, and a larger takes more rounds.
 _SHRINK = 0.6
-# These shrink a link by 10^44, after which only equal eigenvalues are together.
+# The most rounds of splitting. They shrink a link by 10^44, after which only equal eigenvalues are together.
 _MOST_SPLITS = 200
 # Terms up to this degree are tested for cancellation, beyond those of the order.
 _CHECKED_TERMS = 3
@@ -58,7 +59,7 @@ def plan(f: ScalarFunction, a: Array, variation: Variation) -> Plan:
         together, centres = _cluster(f, points, generic, _converging_terms(a, variation.order))
         t = jnp.where(dense.on_diagonal(a.shape[-1]), points, t)
         decisions = Decisions(basis.Clusters.of(t, q, together), centres)
-        (y,), length = _on_clusters(f, Row.of(a), fixed, decisions)
+        (y,), length = _on_clusters(f, BlockRow.of(a), fixed, decisions)
         value = y.base * dense.nan_unless(_applies(f, snapped, fixed, not dense.is_complex(a)), a.dtype)
         doubt = verdict.is_doubtful(jnp.sqrt(verdict.departure(a)) / length, value)
         return judge.Evaluation(Plan(value, decisions), value, doubt)
@@ -66,8 +67,8 @@ def plan(f: ScalarFunction, a: Array, variation: Variation) -> Plan:
     return judge.confirmed(lambda trial: evaluate(trial.nudged(a)), a.dtype)
 
 
-def rows(f: ScalarFunction, x: Row, parameters: Parameters, decisions: Decisions) -> list[Row]:
-    """One for each shift of the parameters."""
+def expand(f: ScalarFunction, x: BlockRow, parameters: Parameters, decisions: Decisions) -> list[BlockRow]:
+    """One for each parameter term."""
     return _on_clusters(f, x, parameters, decisions)[0]
 
 
@@ -98,12 +99,14 @@ def _spectrum(a: Array) -> tuple[Array, Array, Array, Array]:
 
 
 def _converging_terms(a: Array, order: int) -> int:
-    """Those that reach rounding at half of the radius of convergence."""
+    """The number of terms with which a series reaches rounding at half of its radius of convergence."""
     return (48 if jnp.finfo(a.dtype).bits == 64 else 24) + 2 * order
 
 
-def _on_clusters(f: ScalarFunction, x: Row, parameters: Parameters, decisions: Decisions) -> tuple[list[Row], Array]:
-    """The rows, and the length on which f varies."""
+def _on_clusters(
+    f: ScalarFunction, x: BlockRow, parameters: Parameters, decisions: Decisions
+) -> tuple[list[BlockRow], Array]:
+    """The block rows, and the length on which f varies."""
     clusters, centres = decisions
     # Far from normal, powers of the matrix outlast those of its eigenvalues.
     count = GROUP * math.ceil((_converging_terms(x.base, x.order) + 2 * x.order + min(x.n, 64)) / GROUP)
@@ -116,44 +119,47 @@ def _on_clusters(f: ScalarFunction, x: Row, parameters: Parameters, decisions: D
     table = tables = series.terms
     steps, sample = series.steps, jnp.sum(table, axis=0)
     if parameters.vary:
-        tables = shifts.joined(LocalSeries(found.terms, found.steps).fitted_to(radius).terms, sample[None])
+        tables = parameter_terms.joined(LocalSeries(found.terms, found.steps).fitted_to(radius).terms, sample[None])
 
     parts = clusters.separate(x)
     powers = Powers.of((parts.d.shift(-centres) * (1 / steps)).filled())
     degree = powers.degree_needed(table, x.order)
 
-    def sum_and_last(terms: Array) -> Row:
+    def sum_and_last(terms: Array) -> BlockRow:
         total, last = powers.sum(terms, degree, transposable=parameters.vary)
         return total.map(lambda *both: jnp.stack(both, axis=-3), last)
 
-    sums = shifts.for_each(sum_and_last, tables)
-    rows = levelling.with_constants([parts.conjugate(_part(both, 0)) for both in sums], constants)
+    sums = parameter_terms.for_each(sum_and_last, tables)
+    results = levelling.with_constants([parts.conjugate(_part(both, 0)) for both in sums], constants)
 
     # The error is what the series left out, and what a rounding in each cluster's values grows to.
     height = dense.largest(jnp.abs(sample[0]) + jnp.abs(sample[1]))
     noise = dense.unit_roundoff(x.dtype) * height * _cluster_signs(clusters.together)
-    error = shifts.magnitudes(parts.conjugate(_part(sums[-1], 1).shift(noise)))
-    natural = shifts.natural_sizes(parts.rotated, height, dense.largest(radius))
+    error = validity.magnitudes(parts.conjugate(_part(sums[-1], 1).shift(noise)))
+    natural = validity.natural_sizes(parts.rotated, height, dense.largest(radius))
 
-    def by_the_hull() -> tuple[list[Row], Row]:
+    def by_the_hull() -> tuple[list[BlockRow], BlockRow]:
         t = parts.rotated.replace(base=jnp.triu(dense.sandwich(dense.adjoint(clusters.q), x.base, clusters.q)))
         reach = jnp.fmin(series.moderate_radius(), longest_step(centres))
         reach -= jnp.abs(dense.diagonal(t.base) - centres)
         with_constant = jnp.maximum(height, dense.largest(jnp.abs(jnp.sum(whole.generic_terms[:, 0], axis=0))))
-        others, other_error = hull.rows(f, t.filled(), parameters, reach, with_constant)
+        others, other_error = hull.expand(f, t.filled(), parameters, reach, with_constant)
         is_better = other_error.map(lambda new, old, is_lossy: is_lossy & (new < old), error, losses)
-        chosen = [is_better.map(jnp.where, new, old).shaped_like(old) for new, old in zip(others, rows, strict=True)]
+        chosen = [is_better.map(jnp.where, new, old).shaped_like(old) for new, old in zip(others, results, strict=True)]
         return chosen, is_better.map(jnp.where, other_error, error)
 
-    rows, sizes = [row.filled() for row in rows], shifts.magnitudes(rows[-1]).map(jnp.maximum, natural)
+    results, sizes = [result.filled() for result in results], validity.magnitudes(results[-1]).map(jnp.maximum, natural)
     losses = error.map(lambda error, size: error > _MOST_LOSS * dense.unit_roundoff(x.dtype) * size, sizes)
-    rows, error = rare.branch(
-        jnp.stack([jnp.any(flags) for flags in jax.tree.leaves(losses)]), by_the_hull, (rows, error)
+    results, error = rare.branch(
+        jnp.stack([jnp.any(flags) for flags in jax.tree.leaves(losses)]), by_the_hull, (results, error)
     )
-    factors = shifts.validity(error, rows[-1], natural)
-    rows = [basis.rotate_out(row.map(jnp.multiply, factors), clusters.q, x) for row in rows[: len(parameters.shifts)]]
+    factors = validity.factors(error, results[-1], natural)
+    results = [
+        basis.rotate_out(result.map(jnp.multiply, factors), clusters.q, x)
+        for result in results[: len(parameters.wanted_terms)]
+    ]
     slope = dense.largest(jnp.abs(sample[1]) / steps) / dense.largest(jnp.abs(sample[0]))
-    return [row.filled() for row in rows], jnp.fmin(dense.smallest(radius), 1 / slope)
+    return [result.filled() for result in results], jnp.fmin(dense.smallest(radius), 1 / slope)
 
 
 def _applies(f: ScalarFunction, points: Array, fixed: Parameters, real: bool) -> Array:
@@ -228,5 +234,5 @@ def _cluster_signs(together: Array) -> Array:
     return jnp.asarray(numbers)[jnp.argmax(together, axis=-1)][..., None]
 
 
-def _part(both: Row, which: int) -> Row:
+def _part(both: BlockRow, which: int) -> BlockRow:
     return both.map(lambda block: block[..., which, :, :])

@@ -1,4 +1,4 @@
-"""A power series summed on a row, several terms at a time (Paterson and Stockmeyer)."""
+"""A power series summed on a block row, several terms at a time (Paterson and Stockmeyer)."""
 
 import math
 from typing import Any, NamedTuple
@@ -8,24 +8,24 @@ from jax import Array, lax
 
 from jaxmatfun._algorithms.scalar.local_series import degrees_of
 from jaxmatfun._core import dense, loops
-from jaxmatfun._core.block_rows.block_row import Row
+from jaxmatfun._core.block_rows.block_row import BlockRow
 
-# About the root of the number of terms, which takes the fewest products.
+# The terms are summed in groups of this many. The square root of the number of terms takes the fewest products.
 GROUP = 8
 
 
-class Sums(NamedTuple):
-    total: Row
-    last: Row  # the last group's part of it
-    power: Row
+class PartialSums(NamedTuple):
+    total: BlockRow
+    last: BlockRow  # the last group's part of it
+    power: BlockRow
 
 
 class Powers(NamedTuple):
-    stack: Row  # X^0 to X^7, along a new first axis
-    stride: Row  # X^8
+    stack: BlockRow  # X^0 to X^7, along a new first axis
+    stride: BlockRow  # X^8
 
     @staticmethod
-    def of(x: Row) -> "Powers":
+    def of(x: BlockRow) -> "Powers":
         stride, stack = loops.scan(lambda power, _: (power @ x, power), x.identity(), length=GROUP)
         return Powers(stack, stride)
 
@@ -37,33 +37,36 @@ class Powers(NamedTuple):
         return log_r, jnp.max(jnp.log2(norms) - degrees_of(norms[None]) * log_r, axis=0)
 
     def degree_needed(self, table: Array, order: int) -> Array:
-        """For all shifts of a table. The derivatives of term m are below |c_m| m^order r^(m - order) H^(order + 1)."""
+        """For all parameter terms of a table.
+
+        The derivatives of term m are below |c_m| m^order r^(m - order) H^(order + 1).
+        """
         (log_r, log_h), degrees = self.growth(), degrees_of(table)
         sizes = jnp.log2(jnp.abs(table) * (degrees + 1) ** order) + degrees * log_r
         sizes = jnp.where(degrees >= order, sizes, -jnp.inf)
         limit = jnp.max(sizes, 1, keepdims=True) + math.log2(dense.unit_roundoff(table.dtype)) - (order + 1) * log_h
         return dense.largest(jnp.max(jnp.where(sizes <= limit, order, degrees), axis=(0, 1)))
 
-    def sum(self, terms: Array, degree: Array, *, transposable: bool) -> tuple[Row, Row]:
+    def sum(self, terms: Array, degree: Array, *, transposable: bool) -> tuple[BlockRow, BlockRow]:
         """The series up to this degree or a little more, and its last group of terms if all were needed.
 
         Each row of the matrix may have its own terms. A sum that is `transposable` in them tests each group.
         """
         groups, needed = terms.reshape(-1, GROUP, *terms.shape[1:]), jnp.max(degree) // GROUP + 1
 
-        def group(number: Any) -> Row:
+        def group(number: Any) -> BlockRow:
             c = groups[number]
             return self.stack.map(lambda blocks: sum((c[i] * blocks[i] for i in range(1, GROUP)), c[0] * blocks[0]))
 
-        def add_group(number: Any, sums: Sums) -> Sums:
+        def add_group(number: Any, sums: PartialSums) -> PartialSums:
             power = sums.power @ self.stride
             last = group(number) @ power
-            return Sums(sums.total + last, last, power)
+            return PartialSums(sums.total + last, last, power)
 
-        def add_if_needed(number: Any, sums: Sums) -> Sums:
+        def add_if_needed(number: Any, sums: PartialSums) -> PartialSums:
             return lax.cond(number < needed, add_group, lambda _, sums: sums, number, sums)
 
         first = group(0)
         step, end = (add_if_needed, len(groups)) if transposable else (add_group, needed.astype(int))
-        total, last, _ = loops.fori_loop(1, end, step, Sums(first, first, self.stride.identity()))
+        total, last, _ = loops.fori_loop(1, end, step, PartialSums(first, first, self.stride.identity()))
         return total, last.map(lambda block: jnp.where(needed < len(groups), 0, block))

@@ -13,14 +13,15 @@ from jax import Array
 
 from jaxmatfun._algorithms.general import verdict
 from jaxmatfun._algorithms.general.analytic.polynomial import GROUP, Powers
-from jaxmatfun._algorithms.scalar import expansion, shifts
+from jaxmatfun._algorithms.scalar import expansion, parameter_terms
 from jaxmatfun._algorithms.scalar.function import ScalarFunction
 from jaxmatfun._algorithms.scalar.local_series import MISMATCH, LocalSeries, degrees_of, longest_step
 from jaxmatfun._core import dense
 from jaxmatfun._core.binding.algorithm import Parameters, Variation
-from jaxmatfun._core.block_rows.block_row import Row
+from jaxmatfun._core.block_rows.block_row import BlockRow
 
-# In double precision these reach the radius at which the series of exp cancels, and 0.55 of the way to a pole.
+# The number of terms. In double precision it covers exp as far out as its series keeps its digits, and a function with
+# a pole 0.55 of the way there.
 _TERMS = 8 * GROUP
 # Cancellation is tested for each order on the stored powers of X, of which two are needed.
 HIGHEST_ORDER = GROUP - 2
@@ -28,7 +29,7 @@ HIGHEST_ORDER = GROUP - 2
 _CORNERS = 16
 
 
-class Series(NamedTuple):
+class OneSeries(NamedTuple):
     centre: Array
     step: Array
     terms: Array  # along the last axis
@@ -38,7 +39,7 @@ class Series(NamedTuple):
 def attempt(f: ScalarFunction, a: Array, variation: Variation) -> verdict.Attempt:
     generic = expansion.varied_generically(variation.parameters, a.ndim - 2)
     centre = dense.trace(a) / a.shape[-1]
-    x, point = Row.of(a).shift(-centre), dense.to_complex(centre)
+    x, point = BlockRow.of(a).shift(-centre), dense.to_complex(centre)
     longest = longest_step(jnp.maximum(jnp.abs(centre), dense.frobenius_norm(x.base)))
     (table, errors), steps = expansion.in_range(f, point, _TERMS, generic, longest)
     radius = jnp.fmin(LocalSeries(table, steps).converged_radius(), longest)
@@ -50,7 +51,7 @@ def attempt(f: ScalarFunction, a: Array, variation: Variation) -> verdict.Attemp
 
     powers = Powers.of(x * (1 / step))
     degree = powers.degree_needed(table, variation.order)
-    sums = shifts.for_each(lambda terms: powers.sum(terms, degree, transposable=False)[0], table)
+    sums = parameter_terms.for_each(lambda terms: powers.sum(terms, degree, transposable=False)[0], table)
     reach = jnp.fmin(jnp.exp2(powers.growth()[0]), dense.frobenius_norm(x.base) / step)
     trusted = (
         (degree < _TERMS - 2)
@@ -59,23 +60,25 @@ def attempt(f: ScalarFunction, a: Array, variation: Variation) -> verdict.Attemp
         # Rounding A must leave the first digits of its eigenvalues, on the scale on which f varies.
         & (u * jnp.abs(centre) < verdict.DOUBTFUL * step / _TERMS)
     )
-    found = Series(centre, step, jnp.moveaxis(table[0], 0, -1)[..., 0, :], jnp.where(trusted, degree, 0))
+    found = OneSeries(centre, step, jnp.moveaxis(table[0], 0, -1)[..., 0, :], jnp.where(trusted, degree, 0))
     finite = dense.everywhere(jnp.isfinite(a))
     return verdict.Attempt(sums[0].base * dense.nan_unless(finite, a.dtype), found, trusted | ~finite)
 
 
-def rows(f: ScalarFunction, x: Row, parameters: Parameters, series: Series) -> list[Row]:
-    """One for each shift of the parameters."""
+def expand(f: ScalarFunction, x: BlockRow, parameters: Parameters, series: OneSeries) -> list[BlockRow]:
+    """One for each parameter term."""
     if parameters.vary:
         table = _like(f.taylor(dense.to_complex(series.centre), series.step, _TERMS, parameters), x)
     else:
         table = jnp.moveaxis(series.terms, -1, 0)[None, ..., None]
     powers = Powers.of((x.shift(-series.centre) * (1 / series.step)).filled())
-    return shifts.for_each(lambda terms: powers.sum(terms, series.degree, transposable=parameters.vary)[0], table)
+    return parameter_terms.for_each(
+        lambda terms: powers.sum(terms, series.degree, transposable=parameters.vary)[0], table
+    )
 
 
-def _like(table: Array, matrix: Array | Row) -> Array:
-    """If dropping imaginary parts changes the series, it no longer equals f."""
+def _like(table: Array, matrix: Array | BlockRow) -> Array:
+    """The terms, as real numbers for a real matrix. If that changes the series, `_is_f` then rejects it."""
     return table if dense.is_complex(matrix) else table.real
 
 

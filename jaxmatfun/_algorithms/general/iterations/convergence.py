@@ -1,4 +1,4 @@
-"""What the quadratically convergent iterations share: when to change steps, and when a whole row has converged."""
+"""What the quadratically convergent iterations share: when to change steps, and when a whole block row has converged."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -9,28 +9,28 @@ from jax import Array
 
 from jaxmatfun._algorithms.general.verdict import TOLERATED_LOSS
 from jaxmatfun._core import dense, loops
-from jaxmatfun._core.block_rows.block_row import Row, where
+from jaxmatfun._core.block_rows.block_row import BlockRow, where
 
 # Below this residual, steps that need no inverse converge, and safely so.
 HANDOVER = 0.5
-# From there, seven steps reach double precision. The rest are for a matrix far from normal.
+# The most polishing steps. From the handover, seven reach double precision. The rest are for a matrix far from normal.
 _MOST_POLISHES = 12
 # A step that leaves more than this share of the residual has met the rounding errors. Others leave under a half.
 _STALLED = 0.7
-# For eigenvalues that span a factor of ten, in single precision.
+# The steps that an accelerator takes untested: what single precision needs for eigenvalues that span a factor of ten.
 _USUAL_NEWTON_STEPS, _USUAL_POLISHES = 2, 4
 
-Polish = Callable[[Row], tuple[Row, Array]]
+Polish = Callable[[BlockRow], tuple[BlockRow, Array]]
 
 
-class Steps(NamedTuple):
-    """How many of each kind the value took."""
+class StepCounts(NamedTuple):
+    """How many steps of each kind the value took."""
 
     newton: Array
     polish: Array
 
-    def for_order(self, order: int) -> "Steps":
-        """With as many more as a row of this order needs."""
+    def for_order(self, order: int) -> "StepCounts":
+        """These counts, with the further polishing steps that derivatives of this order need."""
         return self._replace(polish=jnp.where(self.polish > 0, self.polish + (_steps_once_settled(order) - 1), 0))
 
 
@@ -45,8 +45,8 @@ class Limits(NamedTuple):
     stalled: float
 
     @staticmethod
-    def of(x: Row, order: int) -> "Limits":
-        """For steps on this row that must be stable for derivatives up to `order`."""
+    def of(x: BlockRow, order: int) -> "Limits":
+        """For steps on this block row that must be stable for derivatives up to `order`."""
         return Limits(
             handover=HANDOVER,
             # An eigenvalue at angle δ from the excluded axis takes log2(1/δ) steps. Past about half of the
@@ -67,21 +67,21 @@ class Iteration(NamedTuple):
     iterate, and the norm of the residual that it started from.
     """
 
-    newton: Callable[[Row], tuple[Row, Array, Array]]
+    newton: Callable[[BlockRow], tuple[BlockRow, Array, Array]]
     polish: Polish
 
-    def converge(self, start: Array, active: Array, order: int = 0) -> tuple[Array, Steps, Array]:
+    def converge(self, start: Array, active: Array, order: int = 0) -> tuple[Array, StepCounts, Array]:
         """The limit, its steps, and whether it was reached. If not, it is NaN and has no steps.
 
         The steps must be stable for derivatives up to `order`.
         """
-        x, newton, arrived = _approach(Row.of(start), self.newton, active, order)
+        x, newton, arrived = _approach(BlockRow.of(start), self.newton, active, order)
         x, polished, converged = polish(x, self.polish, arrived)
-        steps = Steps(jnp.where(converged, newton, 0), jnp.where(converged, polished, 0))
+        steps = StepCounts(jnp.where(converged, newton, 0), jnp.where(converged, polished, 0))
         return x.base * dense.nan_unless(converged, x.dtype), steps, converged
 
-    def retrace(self, start: Row, steps: Steps) -> Row:
-        """The same steps on a filled row, and as many more as its order needs."""
+    def retrace(self, start: BlockRow, steps: StepCounts) -> BlockRow:
+        """The same steps on a filled block row, and as many more as its order needs."""
         x = loops.repeat(
             lambda x, left: where(left > 0, self.newton(x)[0], x), start, steps.newton, _USUAL_NEWTON_STEPS
         )
@@ -90,14 +90,14 @@ class Iteration(NamedTuple):
 
 
 class _Approach(NamedTuple):
-    x: Row
+    x: BlockRow
     residual: Array
     taken: Array
 
 
 def _approach(
-    start: Row, step: Callable[[Row], tuple[Row, Array, Array]], active: Array, order: int
-) -> tuple[Row, Array, Array]:
+    start: BlockRow, step: Callable[[BlockRow], tuple[BlockRow, Array, Array]], active: Array, order: int
+) -> tuple[BlockRow, Array, Array]:
     """The last iterate, the number of steps, and whether it arrived.
 
     With the spectrum far from the excluded axis, one step puts every eigenvalue of M at one or above, and the trace of
@@ -123,13 +123,13 @@ def _approach(
 
 
 class _Polishing(NamedTuple):
-    x: Row
+    x: BlockRow
     left: Array  # counts down once the base has settled
     residual: Array
     taken: Any
 
 
-def polish(start: Row, step: Polish, active: Array) -> tuple[Row, Array, Array]:
+def polish(start: BlockRow, step: Polish, active: Array) -> tuple[BlockRow, Array, Array]:
     """The last iterate, the number of steps, and whether every block has converged."""
     needed, limits = _steps_once_settled(start.order), Limits.of(start, start.order)
 
@@ -153,9 +153,10 @@ def polish(start: Row, step: Polish, active: Array) -> tuple[Row, Array, Array]:
 
 
 def _steps_once_settled(order: int) -> int:
-    """The value converges before its derivatives: at the identity it starts so.
+    """The polishing steps to take once the value has settled. Derivatives converge later than the value does.
 
-    Once the base's residual is down to √u, j more steps raise the row's to the power 2^j, whose blocks of order k keep
-    2^j - k factors of the base's. Counting so, and not measuring the blocks, keeps derivatives linear in directions.
+    Once the base's residual is down to √u, j more steps raise the block row's to the power 2^j, whose blocks of order k
+    keep 2^j - k factors of the base's. Counting so, and not measuring the blocks, keeps derivatives linear in
+    directions.
     """
     return (order + 1).bit_length()

@@ -7,14 +7,14 @@ from jax import Array
 
 from jaxmatfun._algorithms.general.inversion import checked_inverse
 from jaxmatfun._core import dense, loops
-from jaxmatfun._core.block_rows.block_row import Row, where
+from jaxmatfun._core.block_rows.block_row import BlockRow, where
 
 
 @dataclasses.dataclass(frozen=True)
 class IntegerPower:
     exponent: int
 
-    def __call__(self, x: Row) -> Row:
+    def __call__(self, x: BlockRow) -> BlockRow:
         factor = checked_inverse(x) if self.exponent < 0 else x
         result = factor if self.exponent else x.identity()
         for bit in bin(abs(self.exponent))[3:]:
@@ -29,10 +29,10 @@ def is_whole(p: Array) -> Array:
     return jnp.isfinite(p) & (p == jnp.trunc(p.real))
 
 
-def natural_power(x: Row, exponents: Array) -> Row:
+def natural_power(x: BlockRow, exponents: Array) -> BlockRow:
     """X^k, for whole k >= 0 of each matrix's own, held as finite floats."""
 
-    def take_bit(state: tuple[Row, Row, Array]) -> tuple[Row, Row, Array]:
+    def take_bit(state: tuple[BlockRow, BlockRow, Array]) -> tuple[BlockRow, BlockRow, Array]:
         result, square, k = state
         half = jnp.floor(k / 2)
         return where(k > 2 * half, result @ square, result), where(half > 0, square @ square, square), half

@@ -7,15 +7,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmatfun._core import dense, loops
-from jaxmatfun._core.block_rows.block_row import Row
+from jaxmatfun._core.block_rows.block_row import BlockRow
 
 # Roots are taken until ||(A - I)^8||^(1/8) is below this. The series then gains a factor of 3 a term or more.
 _RADIUS = 0.7
-# Each root halves the logarithm, so this covers a norm of 10^19. Past it the result is NaN.
+# The most square roots. Each halves the logarithm, so this covers a logarithm of norm 10^19. Past it the result is NaN.
 _MOST_ROOTS = 64
-# Double precision takes 34 terms. The rest are for the hump of a matrix far from normal.
+# The most terms of a series. Double precision takes 34. The rest are for a matrix far from normal, whose powers grow
+# before they decay.
 _MOST_TERMS = 200
-# In single precision.
+# The terms that an accelerator sums untested: what single precision usually takes.
 _USUAL_TERMS = 7
 
 
@@ -24,26 +25,26 @@ def needs_a_root(a: Array, taken: Array | int) -> Array:
     return dense.everywhere(jnp.isfinite(a)) & ~(dense.frobenius_norm(power) <= _RADIUS**8) & (taken < _MOST_ROOTS)
 
 
-def logarithm(x: Row, taken: Array, inverse: Callable[[Row], Row]) -> Row:
+def logarithm(x: BlockRow, taken: Array, inverse: Callable[[BlockRow], BlockRow]) -> BlockRow:
     """2 atanh((X - I) / (X + I)). NaN if the roots that were taken ran out."""
     z = x.shift(-1) @ inverse(x.shift(1)) * dense.nan_unless(taken < _MOST_ROOTS, x.dtype)
     return 2 * _series(z, z @ z, lambda k: 1 / (2 * k - 1), lambda k: 1)
 
 
-def expm1(z: Row) -> Row:
+def expm1(z: BlockRow) -> BlockRow:
     return _series(z.filled(), z.filled(), lambda k: 1, lambda k: 1 / k)
 
 
 def _series(
-    first: Row, factor: Row, weight: Callable[[Array], Array | int], ratio: Callable[[Array], Array | int]
-) -> Row:
+    first: BlockRow, factor: BlockRow, weight: Callable[[Array], Array | int], ratio: Callable[[Array], Array | int]
+) -> BlockRow:
     """The sum of weight(k) P_k, where P_1 is `first` and P_k = ratio(k) P_(k-1) `factor`.
 
     Terms are added until they are below rounding in every block.
     """
     u = dense.unit_roundoff(first.dtype)
 
-    def add_term(state: tuple[Row, Row, Array, Array]) -> tuple[Row, Row, Array, Array]:
+    def add_term(state: tuple[BlockRow, BlockRow, Array, Array]) -> tuple[BlockRow, BlockRow, Array, Array]:
         total, power, k, _ = state
         power = power.times(factor, stored=True) * ratio(k)
         total = total + power * weight(k)

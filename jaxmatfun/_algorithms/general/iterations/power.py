@@ -14,9 +14,10 @@ from jaxmatfun._algorithms.general.iterations.logarithm import Roots, iterated_l
 from jaxmatfun._algorithms.general.squaring.exponential import scaled_exponential
 from jaxmatfun._algorithms.general.squaring.scaling import Scaling, measure, scale_down
 from jaxmatfun._core.binding.algorithm import Parameters, Variation
-from jaxmatfun._core.block_rows.block_row import Row, where
+from jaxmatfun._core.block_rows.block_row import BlockRow, where
 
-# The logarithm's steps lose about ten times what the condition number alone would, which makes this the tolerated loss.
+# A power above one is not trusted if its derivatives cancel by this factor more than the problem's condition explains.
+# The logarithm's steps lose a further factor of ten, which together makes the tolerated loss.
 _MOST_UNEXPLAINED = verdict.TOLERATED_LOSS / 10
 
 
@@ -27,7 +28,7 @@ class _Decisions(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Power:
+class IteratedPower:
     """Its one parameter is the exponent, of shape (..., 1, 1). A fraction is known to have no whole part."""
 
     is_fraction: bool = False
@@ -40,13 +41,13 @@ class Power:
         (log, roots, trusted, _), condition = iterated_logarithm(
             where(needed, normal.x, normal.x.identity()).base, variation.order
         )
-        measured = measure(Row.of(log).shift(normal.log_scale).base * fraction, variation.order)
+        measured = measure(BlockRow.of(log).shift(normal.log_scale).base * fraction, variation.order)
         rest, scaling = measured.plan(scaled_exponential(measured.scaled).whole(), jnp.exp)
         # For p > 1 the two factors' derivatives cancel, by the condition number for each order. The problem's own
         # condition explains all of that but its power p - 1.
         cancels = condition**variation.order > verdict.TOLERATED_LOSS * 3.0**variation.order
         is_lossy = cancels & (condition ** (p.real - 1) > _MOST_UNEXPLAINED)
-        value = self._with_whole_part(normal.undivided, p, Row.of(rest)).base
+        value = self._with_whole_part(normal.undivided, p, BlockRow.of(rest)).base
         trusted &= ~is_lossy
         if not self.is_fraction:
             # The whole power shrinks what is huge in the fraction's, and then no residual shows that one's errors.
@@ -55,17 +56,19 @@ class Power:
         decisions = _Decisions(jnp.broadcast_to(needed, roots.taken.shape), roots, scaling)
         return verdict.Attempt(value, decisions, trusted | is_a_product | ~jnp.isfinite(p), is_a_product)
 
-    def rows(self, normal: Normalised, parameters: Parameters, decisions: _Decisions) -> list[Row]:
+    def expand(self, normal: Normalised, parameters: Parameters, decisions: _Decisions) -> list[BlockRow]:
         (p,) = parameters.bases
         x = where(decisions.needs_logarithm, normal.x, normal.x.identity())
         log = retraced_logarithm(x, decisions.roots).shift(normal.log_scale)
         scaled = scale_down(log * (p - _whole_part(p)), decisions.scaling)
-        rows = [self._with_whole_part(normal.undivided, p, scaled.restore(scaled_exponential(scaled).whole())).filled()]
+        results = [
+            self._with_whole_part(normal.undivided, p, scaled.restore(scaled_exponential(scaled).whole())).filled()
+        ]
         for _ in range(parameters.box.degree):
-            rows.append(rows[-1] @ log)
-        return by_shifts(rows, parameters)
+            results.append(results[-1] @ log)
+        return parameter_terms_of(results, parameters)
 
-    def _with_whole_part(self, x: Row, p: Array, rest: Row) -> Row:
+    def _with_whole_part(self, x: BlockRow, p: Array, rest: BlockRow) -> BlockRow:
         """X^k times the rest, which a whole p does not use."""
         if self.is_fraction:
             return where(p == 0, x.identity(), rest)
@@ -79,20 +82,20 @@ def _whole_part(p: Array) -> Array:
     return jnp.where(jnp.isfinite(p), jnp.trunc(p.real), 0)
 
 
-def by_shifts(rows: list[Row], parameters: Parameters) -> list[Row]:
-    """The wanted terms of A^p's series in p, from the rows A^p (log A)^j."""
-    terms = _change_of_exponent(rows, parameters) if parameters.vary else {}
-    return [terms[shift] if shift else rows[0] for shift in parameters.shifts]
+def parameter_terms_of(results: list[BlockRow], parameters: Parameters) -> list[BlockRow]:
+    """The wanted terms of A^p's series in p, from the block rows A^p (log A)^j."""
+    terms = _change_of_exponent(results, parameters) if parameters.vary else {}
+    return [terms[place] if place else results[0] for place in parameters.wanted_terms]
 
 
-def _change_of_exponent(rows: list[Row], parameters: Parameters) -> dict[int, Row]:
+def _change_of_exponent(results: list[BlockRow], parameters: Parameters) -> dict[int, BlockRow]:
     """The terms of A^(p + d) - A^p, which is the sum over j > 0 of A^p (log A)^j d^j / j!."""
     box = parameters.box
     weights = change = box.terms(parameters.values[0]).at[0].set(0)
-    terms = {shift: rows[1] * change[shift] for shift in parameters.shifts}
+    terms = {place: results[1] * change[place] for place in parameters.wanted_terms}
     for j in range(2, box.degree + 1):
         weights = box.multiply(weights, change) / j
-        terms = {shift: term + rows[j] * weights[shift] for shift, term in terms.items()}
+        terms = {place: term + results[j] * weights[place] for place, term in terms.items()}
     return terms
 
 

@@ -8,32 +8,32 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmatfun._algorithms.general.balancing import Normalised
-from jaxmatfun._algorithms.general.iterations.convergence import Iteration, Limits, Steps
+from jaxmatfun._algorithms.general.iterations.convergence import Iteration, Limits, StepCounts
 from jaxmatfun._algorithms.general.verdict import Attempt
 from jaxmatfun._algorithms.linalg.inversion import SINGULAR_SHARE, invert, is_nonsingular
 from jaxmatfun._core import dense
 from jaxmatfun._core.backend import library, native
 from jaxmatfun._core.binding.algorithm import Parameters, Variation
-from jaxmatfun._core.block_rows.block_row import Row
+from jaxmatfun._core.block_rows.block_row import BlockRow
 
-# In roundings, times √n. A root near normal leaves about 2.
+# A root Y is trusted if ‖Y² - A‖ / ‖A‖ is below this many roundings times √n. One near normal leaves about 2.
 _TRUSTED_RESIDUAL = 32
 
 
 @dataclasses.dataclass(frozen=True)
-class Root:
+class IteratedRoot:
     inverse: bool
 
     def attempt(self, normal: Normalised, variation: Variation) -> Attempt:
         found = iterated_root(normal.x.base, variation.order, inverse=self.inverse)
         return found._replace(value=found.value * normal.root_of_scale(inverse=self.inverse))
 
-    def rows(self, normal: Normalised, _: Parameters, steps: Steps) -> list[Row]:
+    def expand(self, normal: Normalised, _: Parameters, steps: StepCounts) -> list[BlockRow]:
         return [retraced_root(normal.x, steps, inverse=self.inverse) * normal.root_of_scale(inverse=self.inverse)]
 
 
 def iterated_root(a: Array, order: int, *, inverse: bool = False, wanted: Array | bool = True) -> Attempt:
-    """Of a balanced matrix of moderate size. What is not wanted takes no steps."""
+    """The root of a balanced matrix of moderate size. A member that is not wanted takes no steps."""
     active = wanted & dense.everywhere(jnp.isfinite(a))
     converged = _converged_natively if native.in_lanes("inverse", a, a.shape[-1]) else _converged
     y, z, steps, residual = converged(a, active, order)
@@ -41,32 +41,32 @@ def iterated_root(a: Array, order: int, *, inverse: bool = False, wanted: Array 
     return Attempt(z if inverse else y, steps, trusted | ~active)
 
 
-def _converged(a: Array, active: Array, order: int) -> tuple[Array, Array, Steps, Array]:
+def _converged(a: Array, active: Array, order: int) -> tuple[Array, Array, StepCounts, Array]:
     """The root, its inverse, their steps, and the root's relative residual."""
-    x = Row.of(a)
+    x = BlockRow.of(a)
     (y, z), steps, _ = _ITERATION.converge(_pair(x, x.identity()).base, active[None], order)
     residual = dense.frobenius_norm(dense.matmul(y, y) - a) / dense.frobenius_norm(a)
     return y, z, jax.tree.map(lambda count: count[0], steps), residual
 
 
-def _converged_natively(a: Array, active: Array, order: int) -> tuple[Array, Array, Steps, Array]:
+def _converged_natively(a: Array, active: Array, order: int) -> tuple[Array, Array, StepCounts, Array]:
     matrix, count = (a.shape[-2], a.shape[-1], a.dtype), (1, 1, np.int32)
-    results, numbers = [matrix, matrix, count, count, (1, 1, a.real.dtype)], Limits.of(Row.of(a), order)
+    results, numbers = [matrix, matrix, count, count, (1, 1, a.real.dtype)], Limits.of(BlockRow.of(a), order)
     y, z, *steps, residual = library.call("root_plan", [a, active], results, numbers=[*numbers, SINGULAR_SHARE])
-    return y, z, Steps(*steps), residual
+    return y, z, StepCounts(*steps), residual
 
 
-def retraced_root(x: Row, steps: Steps, *, inverse: bool = False) -> Row:
+def retraced_root(x: BlockRow, steps: StepCounts, *, inverse: bool = False) -> BlockRow:
     # The kernel would repeat the base's work for each of many directions that share it.
     if not native.in_lanes("inverse", x.base, x.n) or any(jnp.shape(block) != x.base.shape for block in x.upper):
         return _halves(_ITERATION.retrace(_pair(x, x.identity()), steps))[inverse]
     blocks, integers = [x.base, *x.upper], library.flattened(*x.table.flattened, [inverse])
     results = [(x.n, x.n, x.dtype)] * len(blocks)
-    base, *upper = library.call("root_rows", [*blocks, *steps.for_order(x.order)], results, integers)
+    base, *upper = library.call("root_blocks", [*blocks, *steps.for_order(x.order)], results, integers)
     return x.with_upper(upper).replace(base=base)
 
 
-def _denman_beavers(pair: Row) -> tuple[Row, Array, Array]:
+def _denman_beavers(pair: BlockRow) -> tuple[BlockRow, Array, Array]:
     inverses, log_determinants = invert(pair.base)
     scale = jnp.exp(-(log_determinants[:1] + log_determinants[1:]) / (2 * pair.n))
     swapped = pair.inverse(inverses).map(lambda block: jnp.flip(block, -pair.base.ndim))
@@ -75,20 +75,20 @@ def _denman_beavers(pair: Row) -> tuple[Row, Array, Array]:
     return new, dense.matmul(new.base[1], new.base[0]) * regular, dense.total(inverses[:1] * inverses[1:].mT)
 
 
-def _newton_schulz(pair: Row) -> tuple[Row, Array]:
+def _newton_schulz(pair: BlockRow) -> tuple[BlockRow, Array]:
     y, z = _halves(pair)
     residual = (z @ y).shift(-1)
     stepped = _pair(y - 0.5 * (y @ residual), z - 0.5 * (residual @ z))
     return stepped, dense.frobenius_norm(residual.base)[None]
 
 
-def _pair(y: Row, z: Row) -> Row:
+def _pair(y: BlockRow, z: BlockRow) -> BlockRow:
     """Y, which tends to the root, and Z, to its inverse, along a new first batch axis. One inversion serves both."""
     return y.map(lambda *both: jnp.stack(both, axis=-y.base.ndim - 1), z)
 
 
-def _halves(pair: Row) -> tuple[Row, Row]:
-    def half(which: int) -> Row:
+def _halves(pair: BlockRow) -> tuple[BlockRow, BlockRow]:
+    def half(which: int) -> BlockRow:
         return pair.map(lambda block: lax.index_in_dim(block, which, block.ndim - pair.base.ndim, keepdims=False))
 
     return half(0), half(1)

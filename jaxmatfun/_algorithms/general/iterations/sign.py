@@ -1,6 +1,6 @@
 """The sign function: determinant-scaled Newton steps, then Newton–Schulz steps.
 
-On a whole row, the first inverse magnifies rounding by the condition of A once for each order, even where
+On a whole block row, the first inverse magnifies rounding by the condition of A once for each order, even where
 the sign is well conditioned. So the blocks are found one by one from S^2 = I and [X, S] = 0, and the
 iteration serves at first order only, as the solver of a Sylvester equation.
 """
@@ -13,27 +13,27 @@ from jax import Array
 
 from jaxmatfun._algorithms.general import verdict
 from jaxmatfun._algorithms.general.balancing import Normalised
-from jaxmatfun._algorithms.general.iterations.convergence import Iteration, Steps
+from jaxmatfun._algorithms.general.iterations.convergence import Iteration, StepCounts
 from jaxmatfun._algorithms.linalg.inversion import invert, is_nonsingular
 from jaxmatfun._core import dense, loops
 from jaxmatfun._core.binding.algorithm import Parameters, Variation
-from jaxmatfun._core.block_rows.block_row import Block, Row, product
+from jaxmatfun._core.block_rows.block_row import Block, BlockRow, product
 from jaxmatfun._core.block_rows.table import make_table
 
 # Residuals, in roundings: the value's is trusted below the first, and a Sylvester equation's is refined to the second.
 _TRUSTED_RESIDUAL = 8
 _REFINED_RESIDUAL = 4
-# Each costs a whole iteration. A matrix that would need more takes the Schur form.
+# The most passes of refinement, each of which costs a whole iteration. A matrix that needs more takes the Schur form.
 _MOST_REFINEMENTS = 4
 
 
 class _Decisions(NamedTuple):
     s: Array
-    steps: Steps  # none where there is no equation to solve
+    steps: StepCounts  # none where there is no equation to solve
 
 
 @dataclasses.dataclass(frozen=True)
-class Sign:
+class IteratedSign:
     def attempt(self, normal: Normalised, variation: Variation) -> verdict.Attempt:
         a, n, u = normal.x.base, normal.x.n, dense.product_roundoff(normal.x.dtype)
         finite = dense.everywhere(jnp.isfinite(a))
@@ -46,10 +46,10 @@ class Sign:
         s = jnp.where(definite, jnp.sign(mean) * dense.on_diagonal(n), s)
         if variation.order:
             trusted &= definite | _refinement_converges(a, s)
-        steps = Steps(*(jnp.where(trusted & ~definite, count, 0) for count in steps))
+        steps = StepCounts(*(jnp.where(trusted & ~definite, count, 0) for count in steps))
         return verdict.Attempt(s, _Decisions(s, steps), trusted | ~finite)
 
-    def rows(self, normal: Normalised, _: Parameters, decisions: _Decisions) -> list[Row]:
+    def expand(self, normal: Normalised, _: Parameters, decisions: _Decisions) -> list[BlockRow]:
         s, steps = decisions
 
         def term(x_left: Block, s_left: Array, x_right: Block, s_right: Array) -> Array:
@@ -72,7 +72,7 @@ def _refinement_converges(a: Array, s: Array) -> Array:
     return u * condition**2 < u ** (1 / _MOST_REFINEMENTS)
 
 
-def _solve_commutator(a: Array, s: Array, c: Array, steps: Steps) -> Array:
+def _solve_commutator(a: Array, s: Array, c: Array, steps: StepCounts) -> Array:
     """The Y with [A, Y] = C, where both anticommute with S. It is the sign's derivative along S C / 2."""
     u, active = dense.product_roundoff(a.dtype), steps.polish > 0
     table = make_table([(1,)], [(1,)])
@@ -83,7 +83,7 @@ def _solve_commutator(a: Array, s: Array, c: Array, steps: Steps) -> Array:
 
     def refine(state: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
         y, residual, count = state
-        change = _ITERATION.retrace(Row(a, (dense.matmul(s, residual) / 2,), table), steps).upper[0]
+        change = _ITERATION.retrace(BlockRow(a, (dense.matmul(s, residual) / 2,), table), steps).upper[0]
         y = y + jnp.where(active, change, 0)
         return y, _part(s, c - _commutator(a, y), -1), count + 1
 
@@ -104,7 +104,7 @@ def _part(s: Array, m: Array, parity: int) -> Array:
     return (m + parity * dense.sandwich(s, m, s)) / 2
 
 
-def _newton(s: Row) -> tuple[Row, Array, Array]:
+def _newton(s: BlockRow) -> tuple[BlockRow, Array, Array]:
     inverse, log_determinant = invert(s.base)
     scale = jnp.exp(-log_determinant / s.n)
     new = s * (scale / 2) + s.inverse(inverse) * (0.5 / scale)
@@ -112,7 +112,7 @@ def _newton(s: Row) -> tuple[Row, Array, Array]:
     return new, dense.matmul(new.base, new.base) * regular, dense.total(inverse * inverse.mT)
 
 
-def _newton_schulz(s: Row) -> tuple[Row, Array]:
+def _newton_schulz(s: BlockRow) -> tuple[BlockRow, Array]:
     residual = (s @ s).shift(-1)
     return s - 0.5 * (s @ residual), dense.frobenius_norm(residual.base)
 

@@ -1,4 +1,4 @@
-"""Rows in the Schur basis of their base, and their block-diagonalisation."""
+"""Block rows in the Schur basis of their base, and their block-diagonalisation."""
 
 import dataclasses
 from typing import NamedTuple
@@ -8,19 +8,19 @@ from jax import Array, lax
 
 from jaxmatfun._algorithms.linalg import triangular
 from jaxmatfun._core import dense
-from jaxmatfun._core.block_rows.block_row import Block, Row, product
+from jaxmatfun._core.block_rows.block_row import Block, BlockRow, product
 
 
 @dataclasses.dataclass(frozen=True)
 class Separation:
-    """Q^H X Q = V D V^-1, where the row D joins no two clusters. These need not be contiguous."""
+    """Q^H X Q = V D V^-1, where the block row D joins no two clusters. These need not be contiguous."""
 
-    rotated: Row  # Q^H X Q, but for its base
-    d: Row
-    v: Row
-    v_inverse: Row
+    rotated: BlockRow  # Q^H X Q, but for its base
+    d: BlockRow
+    v: BlockRow
+    v_inverse: BlockRow
 
-    def conjugate(self, y: Row) -> Row:
+    def conjugate(self, y: BlockRow) -> BlockRow:
         return self.v @ y @ self.v_inverse
 
 
@@ -44,8 +44,8 @@ class Clusters(NamedTuple):
         zeros = jnp.zeros_like(dense.to_complex(like))
         return Clusters(zeros, zeros, zeros, jnp.zeros(like.shape, bool))
 
-    def separate(self, x: Row) -> Separation:
-        """Block-diagonalise a row whose base is A."""
+    def separate(self, x: BlockRow) -> Separation:
+        """Block-diagonalise a block row whose base is A."""
         _, v, d, together = self
         v_inverse = triangular.inverse(v)
         rotated = x.sandwich_upper(dense.adjoint(self.q), self.q).replace(base=d)
@@ -64,11 +64,11 @@ class Clusters(NamedTuple):
         return Separation(rotated, inside, w, w.inverse(v_inverse))
 
 
-def inverse(u: Row) -> Row:
+def inverse(u: BlockRow) -> BlockRow:
     return u.inverse(triangular.inverse(u.base))
 
 
-def rotate_out(y: Row, q: Array, like: Row) -> Row:
+def rotate_out(y: BlockRow, q: Array, like: BlockRow) -> BlockRow:
     """Back from the Schur basis, real if `like` is."""
     rotated = y.map(lambda block: dense.sandwich(q, block, dense.adjoint(q)))
     return rotated if dense.is_complex(like) else rotated.map(jnp.real)

@@ -1,11 +1,11 @@
-"""The null space of a triangular row, near which a root or a positive power is taken to be zero."""
+"""The null space of a triangular block row, near which a root or a positive power is taken to be zero."""
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxmatfun._algorithms.linalg import pseudospectrum, triangular
 from jaxmatfun._core import dense, loops
-from jaxmatfun._core.block_rows.block_row import Block, Row, product
+from jaxmatfun._core.block_rows.block_row import Block, BlockRow, product
 from jaxmatfun._core.settings import input_roundoff
 
 
@@ -42,12 +42,12 @@ def null_vectors(t: Array, null: Array) -> Array:
 
 
 def null_projector(t: Array, null: Array, vectors: Array) -> Array:
-    """Along the range of T, which its other columns span."""
+    """The projector onto the null space along the range of T, which T's other columns span."""
     return triangular.divide(vectors, jnp.where(null.mT, vectors, t))
 
 
-def moved_to(level: Array, x: Row, null: Array, p: Array) -> tuple[Row, Row]:
-    """X with its null space at a harmless eigenvalue, and the row of the projector P onto that space."""
+def moved_to(level: Array, x: BlockRow, null: Array, p: Array) -> tuple[BlockRow, BlockRow]:
+    """X with its null space at a harmless eigenvalue, and the block row of the projector P onto that space."""
     base = jnp.where(dense.on_diagonal(x.n) & null, level, x.base + level * p)
     if not x.order:
         return x.replace(base=base), x.replace(base=p)

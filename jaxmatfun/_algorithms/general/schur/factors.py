@@ -1,4 +1,4 @@
-"""A Schur form made fit for a function with a branch cut, and rows in its basis.
+"""A Schur form made fit for a function with a branch cut, and block rows in its basis.
 
 The eigenvalues that count as zero are found, and those on the cut. A null space is moved to a harmless eigenvalue,
 so that every later step sees a nonsingular triangular matrix.
@@ -16,7 +16,7 @@ from jaxmatfun._algorithms.general.schur import deflation
 from jaxmatfun._algorithms.linalg import pseudospectrum, structure, triangular
 from jaxmatfun._algorithms.linalg.schur import schur_form
 from jaxmatfun._core import dense, loops
-from jaxmatfun._core.block_rows.block_row import Row
+from jaxmatfun._core.block_rows.block_row import BlockRow
 
 # Eigenvalues that differ by less than this share of their size are not separated: Davies and Higham's choice (2003).
 _CLUSTER_WIDTH = 0.1
@@ -47,14 +47,14 @@ class Factors(NamedTuple):
         projector = deflation.null_projector(t, null, deflation.null_vectors(t, null))
         return Factors(t, self.left, self.right, projector, null, self.on_cut & ~null, _level(t, null))
 
-    def rotate_in(self, x: Row) -> "Triangular":
+    def rotate_in(self, x: BlockRow) -> "Triangular":
         u = x.sandwich_upper(self._right, self.left).replace(base=self.t).filled()
         if self.projector is None:
             return Triangular(u, None, self)
         u, projector = deflation.moved_to(self.level, u, self.null, self.projector)
         return Triangular(u.filled(), projector, self)
 
-    def rotate_out(self, y: Row, like: Any) -> Row:
+    def rotate_out(self, y: BlockRow, like: Any) -> BlockRow:
         """Real if `like` is."""
         y = y.map(lambda block: dense.sandwich(self.left, block, self._right))
         return (y if dense.is_complex(like) else y.map(jnp.real)).filled()
@@ -65,10 +65,10 @@ class Factors(NamedTuple):
 
 
 class Triangular(NamedTuple):
-    """A nonsingular row with a triangular base, and the row of the projector onto what was its null space."""
+    """A nonsingular block row with a triangular base, and the block row of the projector onto what was its null space."""
 
-    x: Row
-    null_projector: Row | None
+    x: BlockRow
+    null_projector: BlockRow | None
     factors: Factors
 
     @property
@@ -77,7 +77,7 @@ class Triangular(NamedTuple):
         eigenvalues, on_cut = dense.diagonal(self.x.base), self.factors.on_cut
         return jnp.where(on_cut, jnp.log(-eigenvalues) + 1j * jnp.pi, jnp.log(eigenvalues))
 
-    def off_null_space(self, y: Row, at_level: Array, diagonal: Array) -> Row:
+    def off_null_space(self, y: BlockRow, at_level: Array, diagonal: Array) -> BlockRow:
         """f(X), less what f is on the null space, with the diagonal that the scalar function gives."""
         y = y if self.null_projector is None else y - self.null_projector * at_level
         return y.replace(base=jnp.where(dense.on_diagonal(y.n), jnp.where(self.factors.null, 0, diagonal), y.base))
@@ -86,7 +86,7 @@ class Triangular(NamedTuple):
 class OfFactor(NamedTuple):
     """What a function makes of the triangular matrix."""
 
-    value: Row
+    value: BlockRow
     root: Array  # the first square root that it took
     decisions: Any
 
@@ -102,7 +102,7 @@ def by_schur_form(
     """Its decisions are the factors and the function's own. `singular` tells whether zero has a result."""
     factors, regular = _factorise(a, is_flat_at_zero, singular=singular)
     q, factors = factors.left, basis(factors)
-    y, root, decisions = of_factor(factors.rotate_in(Row.of(a)))
+    y, root, decisions = of_factor(factors.rotate_in(BlockRow.of(a)))
     # If rounding has split a Jordan block at zero, the root is huge.
     growth = dense.unit_roundoff(a.dtype) ** (1 / 3) * dense.total(dense.squared_modulus(root))
     moderate = growth <= a.shape[-1] * jnp.maximum(dense.frobenius_norm(factors.t), factors.level)
@@ -118,7 +118,7 @@ def by_schur_form(
 
 
 def is_doubtful(a: Array, distances: Array, y: Array) -> Array:
-    """For a function that varies on the scale of the eigenvalues' distances from its singularity."""
+    """`verdict.is_doubtful`, for an f that varies on the scale of the eigenvalues' distances from its singularity."""
     size = jnp.sqrt(verdict.departure(a)) / dense.smallest(distances)
     return verdict.is_doubtful(size, y) & dense.everywhere(jnp.isfinite(y))
 

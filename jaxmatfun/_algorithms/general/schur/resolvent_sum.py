@@ -12,14 +12,17 @@ from jax import Array, lax
 
 from jaxmatfun._algorithms.general.schur import basis
 from jaxmatfun._core import dense, loops
-from jaxmatfun._core.block_rows.block_row import Row, where
+from jaxmatfun._core.block_rows.block_row import BlockRow, where
 
-# The steps shrink with the angle between the spectrum and the path. Below this one they would be too many.
+# The spectrum must keep this angle from the negative axis. The nodes' spacing is in proportion to the angle, so a
+# smaller one would take too many.
 _SMALLEST_ANGLE = 0.1
 
 
-def resolvent_sum(x: Row, logarithms: Array, p: Array, wanted: Array, fineness: Array | float) -> tuple[Row, Array]:
-    """X^p for a filled row with a triangular base and these eigenvalues' logarithms, and where it was found.
+def resolvent_sum(
+    x: BlockRow, logarithms: Array, p: Array, wanted: Array, fineness: Array | float
+) -> tuple[BlockRow, Array]:
+    """X^p for a filled block row with a triangular base and these eigenvalues' logarithms, and where it was found.
 
     The nodes lie closer than they must by the factor `fineness`.
     """
@@ -33,7 +36,7 @@ def resolvent_sum(x: Row, logarithms: Array, p: Array, wanted: Array, fineness: 
     first = jnp.floor((dense.smallest(logarithms.real) - centre.real - digits / 3) / step)
     last = jnp.ceil((digits + jnp.log(dense.frobenius_norm(x.base))) / step)
 
-    def add_node(sums: tuple[Row, Row], left: Array) -> tuple[Row, Row]:
+    def add_node(sums: tuple[BlockRow, BlockRow], left: Array) -> tuple[BlockRow, BlockRow]:
         log_t = (first + left.clip(1) - 1) * step
         resolvent, is_small = basis.inverse(x.shift(jnp.exp(log_t))), log_t <= 0
         weight = jnp.where(left > 0, jnp.exp(jnp.where(is_small, p.real + 1, f) * log_t), 0)
@@ -44,7 +47,7 @@ def resolvent_sum(x: Row, logarithms: Array, p: Array, wanted: Array, fineness: 
     zero = x.map(jnp.zeros_like) * jnp.ones(found.shape, x.dtype)
     small, large = loops.repeat(add_node, (zero, zero), jnp.where(found, last - first + 1, 0))
 
-    def horner(y: Row, left: Array) -> Row:
+    def horner(y: BlockRow, left: Array) -> BlockRow:
         # The nodes up to t = 1 sum to a geometric series in each coefficient of the polynomial.
         i = k + 1 - left
         return where(left > 0, (y @ x).shift((2 * (i % 2) - 1) / jnp.expm1(-(f + i) * step)), y)

@@ -16,9 +16,10 @@ from jaxmatfun._algorithms.general import judge
 from jaxmatfun._algorithms.general.squaring.iterate import Iterate
 from jaxmatfun._algorithms.general.squaring.scaling import DEGREE, Scaled, Scaling, Shape, scale_down
 from jaxmatfun._core import dense, loops, rare
-from jaxmatfun._core.block_rows.block_row import Row, where
+from jaxmatfun._core.block_rows.block_row import BlockRow, where
 
-# This many squarings become a thousand steps. Those before them cover too short a time to cancel much.
+# The last squarings, up to this many, may be replaced by 2^10 single steps. The earlier ones cover too short a time to
+# cancel much.
 MOST_REPLACED = 10
 
 
@@ -30,7 +31,7 @@ class _Round(NamedTuple):
 
 
 def closeness(dtype: Any) -> float:
-    """Steps cost a hundred times as much, so they are for a result that has lost half of its digits to cancellation."""
+    """The error above which squarings become steps: half of the digits, since steps cost a hundred times as much."""
     return dense.product_roundoff(dtype) ** 0.5
 
 
@@ -49,7 +50,7 @@ def judged(
         counts = [jnp.where(last.is_open, count, 0) for count in (halvings, last.replaced)]
 
         def evaluate(trial: judge.Trial) -> judge.Evaluation:
-            found = scaled.restore(_plainly(Row.of(trial.nudged(scaled.x.base, absolute=True)), *counts)).base
+            found = scaled.restore(_plainly(BlockRow.of(trial.nudged(scaled.x.base, absolute=True)), *counts)).base
             # Until it takes steps, the first evaluation is the value that is known already.
             found = jnp.where((trial.sign != 0) | (last.is_open & (last.replaced > 0)), found, last.value)
             return judge.Evaluation(found, found * weights, last.is_open)
@@ -69,10 +70,10 @@ def judged(
     return rare.branch(doubt, check, (value, none))
 
 
-def follow(x: Row, scaling: Scaling, replaced: Array, squared: Row) -> Row:
-    """The row of exp(X): `squared`, but for the members that took steps."""
+def follow(x: BlockRow, scaling: Scaling, replaced: Array, squared: BlockRow) -> BlockRow:
+    """The block row of exp(X): `squared`, but for the members that took steps."""
 
-    def by_steps() -> Row:
+    def by_steps() -> BlockRow:
         scaled = scale_down(x, scaling)
         found = _plainly(scaled.x.filled(), jnp.where(replaced > 0, scaled.halvings, 0), replaced)
         return where(replaced > 0, scaled.restore(found), squared).shaped_like(squared)
@@ -80,7 +81,7 @@ def follow(x: Row, scaling: Scaling, replaced: Array, squared: Row) -> Row:
     return rare.branch(replaced > 0, by_steps, squared)
 
 
-def digits_left(y: Row, scaled: Scaled, doubt: Array, again: Callable[..., Array], floor: float = 0) -> Array:
+def digits_left(y: BlockRow, scaled: Scaled, doubt: Array, again: Callable[..., Array], floor: float = 0) -> Array:
     """A factor that is NaN where Y is in doubt and other roundings give another first digit.
 
     again(exp) builds Y from exp(cs), which stacks exp(c A) for those c.
@@ -90,21 +91,21 @@ def digits_left(y: Row, scaled: Scaled, doubt: Array, again: Callable[..., Array
         def exp(multiples: tuple[complex, ...]) -> Array:
             a = scaled.x.base
             z = a * np.array(multiples).astype(jnp.result_type(a, *multiples)).reshape(-1, *(1,) * a.ndim)
-            return _plainly(Row.of(trial.nudged(z, absolute=True)), jnp.where(doubt, scaled.halvings, 0)).base
+            return _plainly(BlockRow.of(trial.nudged(z, absolute=True)), jnp.where(doubt, scaled.halvings, 0)).base
 
-        return scaled.restore(Row.of(again(exp))).base
+        return scaled.restore(BlockRow.of(again(exp))).base
 
     return judge.digits_left(scaled.restore(y).base, doubt, evaluate, floor)
 
 
-def _plainly(x: Row, halvings: Array, replaced: Array | None = None) -> Row:
-    """exp(2^halvings X) for a filled row, by Horner's rule."""
+def _plainly(x: BlockRow, halvings: Array, replaced: Array | None = None) -> BlockRow:
+    """exp(2^halvings X) for a filled block row, by Horner's rule."""
     divisors = np.arange(DEGREE, 0, -1, dtype=x.base.real.dtype)
     small, _ = loops.scan(lambda y, k: ((x + x.times(y, stored=True)) * (1 / k), None), 0 * x, divisors)
     step = Iterate.above_identity(small).squared_repeatedly(halvings - (0 if replaced is None else replaced)).whole()
     return step if replaced is None else stepped(step, replaced)
 
 
-def stepped(step: Row, replaced: Array) -> Row:
-    """What so many squarings would give."""
+def stepped(step: BlockRow, replaced: Array) -> BlockRow:
+    """The step to the power 2^replaced, by single products."""
     return loops.repeat(lambda y, left: where(left > 0, step.times(y, stored=True), y), step, (1 << replaced) - 1)

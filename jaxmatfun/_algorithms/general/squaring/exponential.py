@@ -13,9 +13,9 @@ from jaxmatfun._algorithms.general.squaring.scaling import Scaled, Scaling, meas
 from jaxmatfun._core import dense
 from jaxmatfun._core.backend import native
 from jaxmatfun._core.binding.algorithm import Plan, Variation
-from jaxmatfun._core.block_rows.block_row import LARGE, Row
+from jaxmatfun._core.block_rows.block_row import LARGE, BlockRow
 
-# For a norm of up to about 4.
+# The squarings that an accelerator takes untested: enough for a norm of about 4.
 _USUAL_SQUARINGS = 2
 
 
@@ -37,7 +37,7 @@ class Exponential:
         value, replaced = doubt.judged(measured.shape, value, last.cancellation(), lambda: measured.scaled)
         return Plan(value, _packed(scaling, replaced))
 
-    def __call__(self, x: Row, decisions: Array) -> Row:
+    def __call__(self, x: BlockRow, decisions: Array) -> BlockRow:
         scaling, replaced = _unpacked(decisions)
         scaled = scale_down(x, scaling)
         return doubt.follow(x, scaling, replaced, scaled.restore(scaled_exponential(scaled).whole()))

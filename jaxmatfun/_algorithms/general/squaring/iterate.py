@@ -10,31 +10,31 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmatfun._core import dense, loops
-from jaxmatfun._core.block_rows.block_row import Row, where
+from jaxmatfun._core.block_rows.block_row import BlockRow, where
 
-# A diagonal entry that has fallen this far below one takes its one back, and so keeps its relative accuracy. One more
-# squaring would halve it, and cancel a bit.
+# A diagonal entry is held as 1 + y. Once y falls below minus this, the entry is held whole instead, which keeps its
+# relative accuracy as it decays. At y = -0.3, one more squaring gives 0.49, and 1 + y would start to cancel.
 DECAYED = 0.3
 
 
 class Iterate(NamedTuple):
     """The matrix is Y + diag(ones)."""
 
-    y: Row
+    y: BlockRow
     ones: Array  # a column of ones and zeros
     hump: Array  # the most that each diagonal entry would have grown to, had it been squared alone
 
     @staticmethod
-    def above_identity(y: Row) -> "Iterate":
+    def above_identity(y: BlockRow) -> "Iterate":
         ones = jnp.ones_like(y.base.real[..., :1])
         return Iterate(y, ones, 0 * ones)
 
     @staticmethod
-    def of(x: Row) -> "Iterate":
+    def of(x: BlockRow) -> "Iterate":
         ones = (dense.diagonal(x.base).real > 1 - DECAYED).astype(x.base.real.dtype)
         return Iterate(x.shift(-ones), ones, 0 * ones)
 
-    def whole(self) -> Row:
+    def whole(self) -> BlockRow:
         return self.y.shift(self.ones)
 
     def squared(self, is_wanted: Array | bool = True) -> "Iterate":
@@ -58,11 +58,13 @@ class Iterate(NamedTuple):
     def cancellation(self) -> Array:
         return cancellation(self.hump, self.whole().base)
 
-    def _with(self, y: Row, hump: Array) -> "Iterate":
+    def _with(self, y: BlockRow, hump: Array) -> "Iterate":
         kept = jnp.where(dense.diagonal(self.y.base).real < -DECAYED, 0, self.ones)
         return Iterate(y.shift(self.ones - kept), kept, hump)
 
 
 def cancellation(hump: Array, y: Array) -> Array:
-    """For a normal matrix the hump is below the result's norm. Whatever it has beyond that has cancelled."""
+    """The factor by which the squarings have cancelled: the hump over the result's norm. It is below one for a normal
+    matrix.
+    """
     return dense.largest(hump) / (y.shape[-1] * dense.size_of(y))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxmatfun._core import loops
-from jaxmatfun._core.block_rows.block_row import Row
+from jaxmatfun._core.block_rows.block_row import BlockRow
 
 # c1 to c20 of the five-product scheme of order 21 in Sastre, Ibáñez and Defez, "Boosting the
 # computation of the matrix exponential" (2019). A test expands it and compares with 1/k!.
@@ -19,7 +19,7 @@ COEFFICIENTS = (
 )  # fmt: skip
 
 
-def taylor_expm1(x: Row, x2: Row, x3: Row) -> Row:
+def taylor_expm1(x: BlockRow, x2: BlockRow, x3: BlockRow) -> BlockRow:
     """exp(X) - I through order 21, from X and its square and cube."""
     c = (0.0, *COEFFICIENTS)
     y0 = x3 @ (c[1] * x3 + c[2] * x2 + c[3] * x)
@@ -29,10 +29,10 @@ def taylor_expm1(x: Row, x2: Row, x3: Row) -> Row:
     return y2 + c[17] * y1 + c[18] * y0 + c[19] * x3 + c[20] * x2 + x
 
 
-def horner_expm1(x: Row, x2: Row, x3: Row) -> Row:
+def horner_expm1(x: BlockRow, x2: BlockRow, x3: BlockRow) -> BlockRow:
     """The same order by Horner's rule in X^3. Tiny products are slow to compile, and a loop holds only one."""
 
-    def three_terms(c: Any) -> Row:
+    def three_terms(c: Any) -> BlockRow:
         return c[2] * x3 + c[1] * x2 + c[0] * x
 
     c = np.array([1 / math.factorial(k) for k in range(1, 22)], x.base.real.dtype).reshape(7, 3)

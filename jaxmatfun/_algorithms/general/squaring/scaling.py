@@ -14,7 +14,7 @@ from jaxmatfun._algorithms.general.directions import Directions
 from jaxmatfun._core import dense
 from jaxmatfun._core.backend import cpu
 from jaxmatfun._core.binding.algorithm import Plan
-from jaxmatfun._core.block_rows.block_row import Row
+from jaxmatfun._core.block_rows.block_row import BlockRow
 
 # The order of the five-product polynomial, which the bounds below are for.
 DEGREE = 21
@@ -42,11 +42,11 @@ class Scaling(NamedTuple):
 
 
 class Scaled(NamedTuple):
-    """The first three powers of a row that is scaled so."""
+    """The first three powers of a block row that is scaled so."""
 
-    x: Row
-    square: Row
-    cube: Row
+    x: BlockRow
+    square: BlockRow
+    cube: BlockRow
     scaling: Scaling
     directions: Directions
 
@@ -54,7 +54,7 @@ class Scaled(NamedTuple):
     def halvings(self) -> Array:
         return self.scaling.halvings
 
-    def restore(self, y: Row) -> Row:
+    def restore(self, y: BlockRow) -> BlockRow:
         """Undo all but the halvings."""
         return self.directions.undo(unbalance(y, self.scaling.balancing))
 
@@ -85,23 +85,29 @@ class Shape(NamedTuple):
 
 
 def doubtful_size(dtype: Any) -> float:
-    """The second term is for coarse products, which would be above the first at any size."""
+    """The size of A from which an exponential is checked by the judge.
+
+    With TF32 products every matrix would be above DOUBTFUL / u, so the limit is never below 1 / √u.
+    """
     u = dense.product_roundoff(dtype)
     return max(verdict.DOUBTFUL, math.sqrt(u)) / u
 
 
 def doubtful_cancellation(dtype: Any) -> float:
-    """An error is magnified by about the square of that factor as it is made, and again later."""
+    """The cancellation c from which an exponential is checked. An error grows by about c² twice, so c⁴ u is one."""
     return dense.product_roundoff(dtype) ** -0.25
 
 
 def safe_bits(dtype: Any) -> int:
-    """Of the largest sum of entries for which the norm of the cube cannot overflow."""
+    """log2 of the largest sum of entries for which the norm of A's cube cannot overflow."""
     return int(jnp.finfo(dtype).maxexp) // 6 - 1
 
 
 def faint_share(dtype: Any) -> float:
-    """The polynomial's first missing term at a norm of one is ten roundings of this."""
+    """The size below which an entry of the exponential loses digits to the polynomial's error, at a norm of one.
+
+    That error is about 1 / 21!, which is ten roundings of this size.
+    """
     return 1 / (math.factorial(DEGREE) * 10 * dense.unit_roundoff(dtype))
 
 
@@ -111,8 +117,8 @@ class Measured(NamedTuple):
     shape: Shape
     pieces: Array  # the factors that the order and any chain of entries call for, however small A is
 
-    def plan(self, y: Row, f: Callable[[Array], Array] | None = None) -> Plan:
-        """From the doubled result. A triangular matrix takes its diagonal from the scalar function."""
+    def plan(self, y: BlockRow, f: Callable[[Array], Array] | None = None) -> Plan:
+        """The plan, from the result of the doubling steps. A triangular matrix takes its diagonal from the scalar f."""
         value = self.scaled.restore(y).base
         if f is not None:
             value = jnp.where(self.shape.is_triangular & dense.on_diagonal(y.n), f(dense.diagonal(self.a)), value)
@@ -130,7 +136,7 @@ def measure(a: Array, order: int) -> Measured:
     balancing, rows = balance(a, huge)
     early = (dense.exponent(dense.largest(rows)) + (1 + n.bit_length() - safe_bits(a.dtype))).clip(0)
     early = early.astype(info.dtype)
-    x, square, cube, directions = _powers(Row.of(a), balancing, early)
+    x, square, cube, directions = _powers(BlockRow.of(a), balancing, early)
 
     # An entry at the end of a chain of q off-diagonal entries behaves like a derivative of order q.
     # Undoing a balancing can make such an entry the largest.
@@ -182,11 +188,11 @@ def _has_distant_states(a: Array, square: Array, cube: Array, size: Array) -> Ar
     return (negative == 0) & ((faint > 0) | ((unreached > 0) & (growing > 0)))
 
 
-def scale_down(x: Row, scaling: Scaling) -> Scaled:
+def scale_down(x: BlockRow, scaling: Scaling) -> Scaled:
     return _halved(*_powers(x, scaling.balancing, scaling.early), scaling)
 
 
-def _powers(x: Row, balancing: Array, early: Array) -> tuple[Row, Row, Row, Directions]:
+def _powers(x: BlockRow, balancing: Array, early: Array) -> tuple[BlockRow, BlockRow, BlockRow, Directions]:
     x, early = rebalance(x, balancing), early.astype(np.int32)
     directions = Directions.of(x, 0, early)
     x = directions.apply(x) * cpu.materialise(dense.power_of_two(-early, x.dtype))
@@ -194,7 +200,7 @@ def _powers(x: Row, balancing: Array, early: Array) -> tuple[Row, Row, Row, Dire
     return x, square, square @ x, directions
 
 
-def _halved(x: Row, square: Row, cube: Row, directions: Directions, scaling: Scaling) -> Scaled:
+def _halved(x: BlockRow, square: BlockRow, cube: BlockRow, directions: Directions, scaling: Scaling) -> Scaled:
     h = scaling.factor
     return Scaled(x * h, square * (h * h), cube * (h * h * h), scaling, directions)
 

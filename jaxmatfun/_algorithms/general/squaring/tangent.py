@@ -16,11 +16,13 @@ from jaxmatfun._algorithms.general.squaring.trigonometric import taylor_pair
 from jaxmatfun._algorithms.linalg.inversion import invert, invert_by_products
 from jaxmatfun._core import dense, loops
 from jaxmatfun._core.binding.algorithm import Plan, Variation
-from jaxmatfun._core.block_rows.block_row import Row, where
+from jaxmatfun._core.block_rows.block_row import BlockRow, where
 
-# An eigenvalue of the denominator vanishes where tanh is -1/γ. At about a half, that is far from both ±1 and the poles.
+# The γ of a tilted step. The denominator is singular where tanh is -1/γ. With γ near a half that is near ±2, far from
+# both ±1 and the poles.
 _TILT = 0.45
-# γ = 0 keeps odd and even parts apart, so it is left only for a clear gain.
+# A step is tilted only if that shrinks the denominator's inverse by this factor, since γ = 0 keeps odd and even parts
+# apart.
 _CLEAR_GAIN = 4
 
 
@@ -45,7 +47,7 @@ class Tangent:
             plan = judge.confirmed(lambda trial: evaluate(trial.nudged(z, absolute=True)), z.dtype, floor=1)
         return plan._replace(value=self._turned_back(plan.value, a))
 
-    def __call__(self, x: Row, scaling: Scaling) -> Row:
+    def __call__(self, x: BlockRow, scaling: Scaling) -> BlockRow:
         scaled = scale_down(x if self.hyperbolic else x * 1j, scaling)
         y = scaled.restore(_by_doubling(scaled, real_spectrum=self.real_spectrum)[0])
         return y.map(lambda block: self._turned_back(block, x.base))
@@ -54,10 +56,10 @@ class Tangent:
         return y if self.hyperbolic else -1j * y if dense.is_complex(like) else y.imag
 
 
-def _by_doubling(scaled: Scaled, *, real_spectrum: bool) -> tuple[Row, Array]:
+def _by_doubling(scaled: Scaled, *, real_spectrum: bool) -> tuple[BlockRow, Array]:
     """The hyperbolic tangent, and the factor by which its steps may have cancelled."""
 
-    def divide_and_double(state: tuple[Row, Row, Array], left: Array) -> tuple[Row, Row, Array]:
+    def divide_and_double(state: tuple[BlockRow, BlockRow, Array], left: Array) -> tuple[BlockRow, BlockRow, Array]:
         c, s, hump = state
         tilt, denominator_inverse = (
             (0.0, invert_by_products(c.base)) if real_spectrum else _choose_tilt(c.base, s.base, left > 1)

@@ -26,14 +26,14 @@ from jaxmatfun._core import dense
 from jaxmatfun._core.backend import choice
 from jaxmatfun._core.binding import placement, primitive
 from jaxmatfun._core.binding.algorithm import Plan, Variation, WithOrder
-from jaxmatfun._core.block_rows.block_row import Row
+from jaxmatfun._core.block_rows.block_row import BlockRow
 from jaxmatfun._core.settings import under_own_settings
 
 # Up to this many times, each one's own exponential takes fewer products than the powers do.
 _FEW_TIMES = 4
 # Up to this size the native kernel finds a whole exponential sooner than XLA does a time's share of the table.
 _LARGEST_WITHOUT_TABLE = 24
-# A longer table could overflow in single precision where no wanted time does.
+# The most entries of the table. A longer one could overflow in single precision where no wanted time does.
 _LONGEST_TABLE = 64
 
 
@@ -106,8 +106,8 @@ def _from_table(a: Array, t: Array, split: _Split) -> tuple[Array, Array, Array,
     less_one = less_one.reshape(*rests.shape[:-2], *a.shape[-2:])
 
     # Entry 2^j is the square of entry 2^(j - 1), and takes those before it to the ones that follow.
-    stride = Iterate.above_identity(Row.of(jnp.sum(terms, axis=-3, keepdims=True)))
-    entries = Iterate.above_identity(Row.of(jnp.zeros_like(x)))
+    stride = Iterate.above_identity(BlockRow.of(jnp.sum(terms, axis=-3, keepdims=True)))
+    entries = Iterate.above_identity(BlockRow.of(jnp.zeros_like(x)))
     while entries.ones.shape[-3] < _table_length(t):
         entries, stride = _joined(entries, entries.times(stride)), stride.squared()
     entries = _joined(entries, stride)
@@ -115,12 +115,12 @@ def _from_table(a: Array, t: Array, split: _Split) -> tuple[Array, Array, Array,
     pick = functools.partial(jnp.take_along_axis, axis=-3, mode="clip")
     y, ones = pick(table, split.anchors), pick(table_of_ones, split.anchors)
     hump = pick(dense.squared_modulus(dense.diagonal(table) + table_of_ones), split.anchors // 2)
-    y += dense.matmul(less_one, Row.of(y).shift(ones).base)
+    y += dense.matmul(less_one, BlockRow.of(y).shift(ones).base)
     return lax.stop_gradient(a), y, *lax.stop_gradient((ones, hump))
 
 
 def _powers(x: Array, multiply: Callable[[Array, Array], Array], count: int, axis: int) -> Array:
-    """The first ones, along an axis in which x has length one. Each product doubles their number."""
+    """The first `count` powers of x, along an axis in which x has length one. Each product doubles their number."""
     while (known := x.shape[axis]) < count:
         first, last = (
             lax.slice_in_dim(x, *ends, axis=x.ndim + axis)
@@ -143,20 +143,22 @@ def _unbalanced(y: Array, d: Array) -> Array:
 class _Squarings:
     """A power of Y + diag(ones). Its decision is how many of the squarings are taken as steps."""
 
-    multiplies_few_rows = True
+    takes_few_products = True
 
     def plan(self, y: Array, _: Variation, ones: Array, hump: Array, a: Array, t: Array, *split: Array) -> Plan:
         d, anchors, squarings = split
-        last, shape = Iterate(Row.of(y), ones, hump).squared_repeatedly(squarings), Shape.of(a)
+        last, shape = Iterate(BlockRow.of(y), ones, hump).squared_repeatedly(squarings), Shape.of(a)
 
         def scaled() -> Scaled:
             halvings = squarings + dense.exponent(anchors.astype(hump.dtype) + 1) + 1
-            return scale_down(Row.of(a * t), Scaling(jnp.ones_like(hump), halvings, jnp.ones((), hump.dtype), halvings))
+            return scale_down(
+                BlockRow.of(a * t), Scaling(jnp.ones_like(hump), halvings, jnp.ones((), hump.dtype), halvings)
+            )
 
         shape = shape._replace(size=shape.size * jnp.abs(t))
         value, replaced = doubt.judged(shape, last.whole().base, last.cancellation(), scaled, d / d.mT)
         return Plan(value, jnp.minimum(replaced, squarings))
 
-    def __call__(self, y: Row, replaced: Array, ones: Array, hump: Array, *others: Array) -> Row:
+    def __call__(self, y: BlockRow, replaced: Array, ones: Array, hump: Array, *others: Array) -> BlockRow:
         step = Iterate(y.filled(), ones, hump).squared_repeatedly(others[-1] - replaced).whole()
         return doubt.stepped(step, replaced)

@@ -16,7 +16,7 @@ from jaxmatfun._algorithms.general.squaring.iterate import cancellation
 from jaxmatfun._algorithms.general.squaring.scaling import Scaled, Scaling, measure, scale_down
 from jaxmatfun._core import dense, loops
 from jaxmatfun._core.binding.algorithm import Plan, Variation
-from jaxmatfun._core.block_rows.block_row import Row, where
+from jaxmatfun._core.block_rows.block_row import BlockRow, where
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,16 +37,16 @@ class Trigonometric:
         doubt = measured.shape.is_doubtful(cancellation(hump, jnp.abs(c.base) + jnp.abs(s.base)))
         return measured.plan(y * digits_left(y, measured.scaled, doubt, from_exponentials, floor=1), scalar)
 
-    def __call__(self, x: Row, scaling: Scaling) -> Row:
+    def __call__(self, x: BlockRow, scaling: Scaling) -> BlockRow:
         scaled = scale_down(x, scaling)
         c, s, _ = self._doubled(scaled)
         return scaled.restore(s if self.odd else c)
 
-    def _doubled(self, scaled: Scaled) -> tuple[Row, Row, Array]:
+    def _doubled(self, scaled: Scaled) -> tuple[BlockRow, BlockRow, Array]:
         """The cosine, the sine and their hump."""
         sign = 1 if self.hyperbolic else -1
 
-        def double_angle(state: tuple[Row, Row, Array], left: Array) -> tuple[Row, Row, Array]:
+        def double_angle(state: tuple[BlockRow, BlockRow, Array], left: Array) -> tuple[BlockRow, BlockRow, Array]:
             # Both orders of the mixed product are kept, so errors grow as in squaring exp(iX).
             c, s, hump = state
             sizes = jnp.maximum(jnp.abs(1 + dense.diagonal(c.base)), jnp.abs(dense.diagonal(s.base)))
@@ -58,14 +58,14 @@ class Trigonometric:
         return c.shift(1), s, hump
 
 
-def taylor_pair(scaled: Scaled, sign: int) -> tuple[Row, Row]:
+def taylor_pair(scaled: Scaled, sign: int) -> tuple[BlockRow, BlockRow]:
     """cosh(X) - I and sinh(X) through degree 24; with sign = -1, cos(X) - I and sin(X)."""
     b1 = sign * scaled.square
     b2 = b1 @ b1
     b3, b4 = b2 @ b1, b2 @ b2
 
-    def series(offset: int) -> Row:
-        def four_terms(k: int) -> Row:
+    def series(offset: int) -> BlockRow:
+        def four_terms(k: int) -> BlockRow:
             c1, c2, c3, c4 = (1 / math.factorial(2 * j + offset) for j in range(k, k + 4))
             return c4 * b4 + c3 * b3 + c2 * b2 + c1 * b1
 

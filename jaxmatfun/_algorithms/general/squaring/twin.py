@@ -1,4 +1,4 @@
-"""The exponential of small matrices as two native kernels: one makes the plan, and one retraces it on rows.
+"""The exponential of small matrices as two native kernels: one makes the plan, and one retraces it on block rows.
 
 They follow the other modules here step by step, and take every threshold from them.
 """
@@ -82,4 +82,4 @@ def blocks(table: Table, given: Mapping[Index, Array], wanted: Sequence[Index], 
         *table.flattened, [*map(table.position, places)], [*map(table.position, wanted)], held, [slack]
     )
     operands = [*(given[index] for index in places), plan.decisions]
-    return library.call("exponential_rows", operands, [(n, n, dtype)] * len(wanted), integers, _numbers(dtype, 0))
+    return library.call("exponential_blocks", operands, [(n, n, dtype)] * len(wanted), integers, _numbers(dtype, 0))

@@ -1,4 +1,4 @@
-// The algebra of rows, as in `_core/block_rows/`: a matrix polynomial, cut off after the blocks in its table.
+// The algebra of block rows, as in `_core/block_rows/`: a matrix polynomial, cut off after the blocks in its table.
 #pragma once
 
 #include "call.h"
@@ -32,18 +32,19 @@ struct Table {
     Span<std::int64_t> splits_of(int block) const { return {pairs_of(block).data + 4, pairs_of(block).size - 4}; }
 };
 
-// So many rows of one shape, in one allocation. A row is the view of its base, which its other blocks follow.
+// So many block rows of one shape, in one allocation. A block row is the view of its base, which its other blocks
+// follow.
 template <class L>
-class Rows {
+class BlockRows {
    public:
     using V = typename L::V;
 
-    Rows(Table table, int n, bool is_complex, int count)
+    BlockRows(Table table, int n, bool is_complex, int count)
         : table(table), storage_(n, n, is_complex, count * table.blocks()) {}
 
     Matrix<L> operator[](int i) const { return storage_.block(std::int64_t{i} * table.blocks()); }
 
-    // The vectors in a row. Sums of rows are plain loops over them.
+    // The vectors in a block row. Sums of block rows are plain loops over them.
     int size() const { return storage_.size() * table.blocks(); }
 
     void multiply(const Matrix<L>& c, const Matrix<L>& a, const Matrix<L>& b) const {

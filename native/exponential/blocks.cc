@@ -32,7 +32,7 @@ class Retraced {
         load(group);
         const V factor = numbers(kFactor, group), halvings = numbers(kHalvings, group);
         if (!L::kIsAcross && replaced(0) > 0) {
-            work_.rows.scale(work_.x, factor);
+            work_.blocks.scale(work_.x, factor);
             work_.start_by_horner();
             work_.square_repeatedly(halvings - static_cast<Real>(replaced(0)));
             work_.step(replaced(0));
@@ -60,18 +60,18 @@ class Retraced {
 
     void rebalance_all(const Matrix<L>& x, Group group, bool undo) const {
         for (int m = 0; m < kGroupSize; ++m) {
-            rebalance(x, work_.rows.table.blocks(), m, decision(kBalancing, group, m), undo);
+            rebalance(x, work_.blocks.table.blocks(), m, decision(kBalancing, group, m), undo);
         }
     }
 
     void load(Group group) {
         const auto early = [&](int m) { return static_cast<int>(*decision(kEarly, group, m)); };
-        if (given_.size < work_.rows.table.blocks()) work_.rows.clear(work_.x);
+        if (given_.size < work_.blocks.table.blocks()) work_.blocks.clear(work_.x);
         for (int i = 0; i < given_.size; ++i) work_.x.block(given_[i]).load(call_, call_.operand(i), group);
         rebalance_all(work_.x, group, false);
         directions_.apply(work_.x, early);
         const V factor = L::for_members([&](int m) { return power_of_two<Real>(-early(m)); });
-        if (any(factor != 1)) work_.rows.scale(work_.x, factor);
+        if (any(factor != 1)) work_.blocks.scale(work_.x, factor);
     }
 
     void store(Group group) const {
@@ -90,7 +90,7 @@ class Retraced {
 
 }  // namespace
 
-void exponential_rows(const Call& call) {
+void exponential_blocks(const Call& call) {
     Lists lists(call.integers);
     run_in_a_layout<Retraced>(call, call.operand(0).rows, 10 * Table::read(lists).products());
 }
