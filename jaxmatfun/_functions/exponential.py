@@ -54,7 +54,8 @@ def expm(A: ArrayLike, *, t: ArrayLike | None = None, hermitian: bool = False) -
     Args:
         A: Shape (..., n, n).
         t: Real or complex times of any shape, for exp(tA) at each. They share most of the work, and have derivatives.
-        hermitian: Take the Hermitian part of A, and work from one eigendecomposition.
+        hermitian: Take the Hermitian part of A, and work from one eigendecomposition. For exp(−iH), pass H with
+            `t=-1j`: the Hermitian part of −iH is zero.
 
     Returns:
         An array of A's shape and dtype, after the axes of t. It is complex if t is.
