@@ -70,7 +70,7 @@ def test_no_sound_result_is_refused(accelerator, dtype):
 
 QUICK = ["sqrtm hermitian", "funm hermitian", "polar", "eigenspace", "density_matrix"]
 SLOW = [name for name in PUBLIC if name.endswith((" hermitian", " semidefinite")) and "multiply" not in name]
-SLOW += """polar special, singular_funm, eigenspace generalised, truncated_svd, invsqrtm rtol, logm unitary, trace_funm,
+SLOW += """polar special, singular_funm, eigenspace generalised, truncated_svd, invsqrtm rtol, logm unitary,
 density_matrix thermal, chemical_potential, chemical_potential thermal, free_energy, ground_state, response thermal,
 self_consistent_density, self_consistent_energy, response""".replace("\n", " ").split(", ")
 

@@ -78,7 +78,7 @@ class _Hermitian(NamedTuple):
         return coefficients.of_chebyshev(z).times(_at_end(self.x, t, z, coefficients.side_of(t)))
 
     def degrees(self, t: Array) -> tuple[Array, Array]:
-        """For each time, the number of terms that derivatives of every order need, and the number that the value needs."""
+        """For each time, the number of terms for derivatives of every order, and the number for the value."""
         return coefficients.chebyshev_count(coefficients.of_chebyshev(t * self.x.radius))
 
     def step(self, weights: Coefficients, degrees: "_Degrees", b: Array, limit: int) -> tuple[Array, Array]:

@@ -1,4 +1,4 @@
-"""Exact changes of scale that give an algorithm a block row of moderate size: by a diagonal similarity, and as a whole."""
+"""Exact changes of scale that give a block row a moderate size: by a diagonal similarity, and as a whole."""
 
 import math
 from typing import NamedTuple

@@ -1,10 +1,13 @@
 """The device's own `eigh` and SVD. An accelerator's result is tested on a probe vector, and is NaN if it fails.
 
 Releases of cuSOLVER and rocSOLVER have reported success on a batch whose vectors were not orthonormal, or belonged to
-another member. Mending such a result would take a branch, for which the host would wait in every call.
+another member. Mending such a result would take a branch, for which a GPU's host would wait in every call.
+
+On a TPU, JAX cuts a large matrix's spectrum at the median of its diagonal. If an eigenvalue lies there, as a bipartite
+lattice's zero does, the two halves stay coupled. A TPU branches without its host, so that result is mended.
 """
 
-import functools
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -14,52 +17,85 @@ from jaxmatfun._core.backend import cpu
 
 # Up to this size CUDA takes a whole batch in one routine, whose SVD always builds a full U.
 _LARGEST_BATCHED = 32
-# The error allowed in each vector is this times (m + this) ε, for m rows. CUDA's Jacobi methods are the least accurate
-# of the sound ones, with published errors of up to 2.5 m ε. The reported faults were of 0.01 or more.
+# Up to this size a TPU takes Jacobi's method, and cuts no spectrum.
+_LARGEST_UNCUT = 256
+# A vector with m entries may err by this times (m + this) ε. CUDA's Jacobi methods are the least accurate of the sound
+# ones, with published errors of up to 2.5 m ε. The reported faults were of 0.01 or more.
 _MARGIN = 16
+
+
+class Factorisation(NamedTuple):
+    """A R = L diag(values), with orthonormal columns in L and in R, and the values as a column."""
+
+    left: Array
+    values: Array
+    right: Array
 
 
 def eigh(a: Array) -> tuple[Array, Array]:
     """Rising eigenvalues as a column, and eigenvectors. Only the lower triangle of the finite A is read."""
-    vectors, row = lax.linalg.eigh(a, symmetrize_input=False)
-    values = row[..., None]
+    vectors, values = lax.linalg.eigh(a, symmetrize_input=False)
+    found = Factorisation(vectors, values[..., None], vectors)
 
     def tested() -> tuple[Array, Array]:
         rows, columns = dense.index_grid(a.shape[-1])
         whole = jnp.where(rows > columns, a, jnp.where(rows < columns, dense.adjoint(a), a.real))
-        factor = _nan_unless_sound(whole, vectors, values, vectors)
-        return values * factor, vectors * factor
+        return _sound_or_nan(whole, found, is_svd=False)[1:]
 
-    return cpu.or_elsewhere(lambda: (values, vectors), tested)
+    return cpu.or_elsewhere(lambda: found[1:], tested)
 
 
-def svd(a: Array) -> tuple[Array, Array, Array]:
-    """U, the falling singular values as a column, and V, of a finite matrix that is tall or square."""
+def svd(a: Array) -> Factorisation:
+    """U, the falling singular values, and V, of a finite matrix that is tall or square."""
 
-    def directly(a: Array) -> tuple[Array, Array, Array]:
+    def directly(a: Array) -> Factorisation:
         u, values, v_adjoint = lax.linalg.svd(a, full_matrices=False)
-        return u, values[..., None], dense.adjoint(v_adjoint)
+        return Factorisation(u, values[..., None], dense.adjoint(v_adjoint))
 
-    def tested() -> tuple[Array, Array, Array]:
-        if a.shape[-1] <= _LARGEST_BATCHED < a.shape[-2]:
-            q, r = lax.linalg.qr(a, full_matrices=False)
-            u, values, v = directly(r)
-            # The user's precision is for their result. A product that rounds to it would fail the test.
-            u = jnp.matmul(q, u, precision="highest")
-        else:
-            u, values, v = directly(a)
-        factor = _nan_unless_sound(a, u, values, v)
-        return u * factor, values * factor, v * factor
+    def of_triangle() -> Factorisation:
+        q, r = lax.linalg.qr(a, full_matrices=False)
+        found = directly(r)
+        return found._replace(left=_product(q, found.left))
 
-    return cpu.or_elsewhere(functools.partial(directly, a), tested)
+    is_slender = a.shape[-1] <= _LARGEST_BATCHED < a.shape[-2]
+    return cpu.or_elsewhere(
+        lambda: directly(a), lambda: _sound_or_nan(a, of_triangle() if is_slender else directly(a), is_svd=True)
+    )
 
 
-def _nan_unless_sound(a: Array, left: Array, values: Array, right: Array) -> Array:
-    """One if Lᴴ L z = z, Rᴴ R z = z and A R z = L diag(values) z for a probe z, and otherwise NaN.
+def _sound_or_nan(a: Array, given: Factorisation, *, is_svd: bool) -> Factorisation:
+    rounding = (a.shape[-2] + _MARGIN) * float(jnp.finfo(a.dtype).eps)
+
+    def mended() -> Factorisation:
+        is_coupled = ~_holds(a, given, rounding, is_svd=is_svd)
+        return lax.cond(jnp.any(is_coupled), lambda: _decoupled(a, given, is_svd=is_svd), lambda: given)
+
+    found = lax.platform_dependent(tpu=mended, default=lambda: given) if a.shape[-1] > _LARGEST_UNCUT else given
+    factor = dense.nan_unless(_holds(a, found, _MARGIN * rounding, is_svd=is_svd), a.dtype)
+    return Factorisation(*(part * factor for part in found))
+
+
+def _decoupled(a: Array, found: Factorisation, *, is_svd: bool) -> Factorisation:
+    """Lᴴ A R is Hermitian and nearly diagonal, so Jacobi's method soon finishes it."""
+    coupled = _product(dense.adjoint(found.left), _product(a, found.right))
+    turn, values = lax.linalg.eigh(coupled, implementation=lax.linalg.EighImplementation.JACOBI)
+    if is_svd:
+        turn, values = turn[..., ::-1], jnp.maximum(values[..., ::-1], 0)
+    return Factorisation(_product(found.left, turn), values[..., None], _product(found.right, turn))
+
+
+def _product(a: Array, b: Array) -> Array:
+    """In full precision, whatever the user has asked for, as a coarser result would fail the probe."""
+    return jnp.matmul(a, b, precision="highest")
+
+
+def _holds(a: Array, found: Factorisation, tolerance: float, *, is_svd: bool) -> Array:
+    """Whether Lᴴ L z = z, Rᴴ R z = z and A R z = L diag(values) z for a probe z.
 
     No entry of z is small, so a fault in one vector shows at its full size in that vector's entry of these.
-    The products are written as sums, which no device rounds more coarsely than the dtype does.
+    The products are written as sums, which fuse into a few kernels.
     """
+    left, values, right = found
     noise = dense.scattered(values.shape[-2:], values.dtype, [1])
     probe, top = (noise + jnp.where(noise < 0, -1, 1)) / 2, dense.largest(jnp.abs(values))
 
@@ -71,12 +107,10 @@ def _nan_unless_sound(a: Array, left: Array, values: Array, right: Array) -> Arr
 
     x = times(right, probe)
     residual = times(a, x) - times(left, values * probe)
-    tolerance = _MARGIN * (a.shape[-2] + _MARGIN) * float(jnp.finfo(a.dtype).eps)
     holds = dense.magnitude(coordinates(right, x) - probe) <= tolerance
     holds &= dense.magnitude(coordinates(left, residual)) <= tolerance * top
-    if left is not right:
-        holds &= dense.magnitude(coordinates(left, times(left, probe)) - probe) <= tolerance
-    is_sound = dense.everywhere(holds)
-    if a.shape[-2] > a.shape[-1]:
-        is_sound &= dense.everywhere(dense.magnitude(residual) <= tolerance * top)  # its part outside L's range
-    return dense.nan_unless(is_sound, a.dtype)
+    if not is_svd:
+        return dense.everywhere(holds)
+    holds &= dense.magnitude(coordinates(left, times(left, probe)) - probe) <= tolerance
+    # A tall matrix's residual also has a part outside L's range.
+    return dense.everywhere(holds) & dense.everywhere(dense.magnitude(residual) <= tolerance * top)

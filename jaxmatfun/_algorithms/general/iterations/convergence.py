@@ -1,4 +1,4 @@
-"""What the quadratically convergent iterations share: when to change steps, and when a whole block row has converged."""
+"""What the quadratically convergent iterations share: when to change steps, and when every block has converged."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple

@@ -65,7 +65,7 @@ class Factors(NamedTuple):
 
 
 class Triangular(NamedTuple):
-    """A nonsingular block row with a triangular base, and the block row of the projector onto what was its null space."""
+    """A nonsingular block row with a triangular base, and that of the projector onto what was its null space."""
 
     x: BlockRow
     null_projector: BlockRow | None
