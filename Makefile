@@ -3,9 +3,10 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 NEWEST_PYTHON ?= $(shell .ci/newest-python)
 CXX_FILES = $(wildcard native/*.cc native/*.h native/*/*.cc native/*/*.h)
+MARKS ?= not (lengthy or slow)
 WARNINGS = -Wall -Wextra -Werror
 
-.PHONY: demo examples test test-slow test-sample test-table test-search test-sanitised test-all lint notebooks benchmarks performance docs site
+.PHONY: demo examples test test-lengthy test-slow test-sample test-table test-search test-sanitised test-all lint notebooks benchmarks performance docs site
 
 demo: $(VENV)/has-demo
 	$(BIN)/python examples/benzene.py
@@ -14,7 +15,10 @@ examples: $(VENV)/has-demo
 	for script in examples/*.py; do $(BIN)/python $$script || exit; done
 
 test: $(VENV)/has-test
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m 'not slow' $(OPTIONS)
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m '$(MARKS)' $(OPTIONS)
+
+test-lengthy:
+	$(MAKE) test MARKS='lengthy and not slow'
 
 test-slow: $(VENV)/has-test
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m 'slow and not exhaustive' $(OPTIONS)
@@ -35,10 +39,10 @@ test-sanitised: $(VENV)/has-test
 
 test-all: test-table test-sanitised
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal
-	JAXMATFUN_BACKEND=portable $(MAKE) test
+	JAXMATFUN_BACKEND=portable $(MAKE) test MARKS='not slow'
 	AS_USERS_COMPILE=1 $(BIN)/python -m pytest -q -n 2 -m 'not slow' tests/algorithms/general/test_exponential.py tests/algorithms/hermitian/test_hermitian.py
 	$(if $(NEWEST_PYTHON),,$(error The newest JAX needs Python 3.12 or later. Name one with NEWEST_PYTHON=))
-	$(MAKE) test test-table PYTHON=$(NEWEST_PYTHON) VENV=$(VENV)-newest
+	$(MAKE) test test-table MARKS='not slow' PYTHON=$(NEWEST_PYTHON) VENV=$(VENV)-newest
 	$(MAKE) test-search
 
 lint: $(VENV)/has-lint

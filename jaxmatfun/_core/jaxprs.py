@@ -1,5 +1,6 @@
 """Reading and rewriting traced code, on every JAX that we support."""
 
+import functools
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
@@ -64,13 +65,18 @@ def rewritten(jaxpr: Any, replacement: Callable[[Any], Any]) -> Any:
 
     def rewrite(equation: Any) -> Any:
         found = replacement(equation)
-        return with_bodies(equation, lambda body: rewritten(body, replacement)) if found is None else found
+        return with_bodies(equation, visit) if found is None else found
 
-    equations = list(map(rewrite, jaxpr.eqns))
-    if _same(equations, jaxpr.eqns):
-        return jaxpr
-    inner = opened(jaxpr).replace(eqns=equations)
-    return inner if opened(jaxpr) is jaxpr else ClosedJaxpr(inner, jaxpr.consts)
+    # JAX caches the programs of its own functions, so most are met many times.
+    @functools.cache
+    def visit(jaxpr: Any) -> Any:
+        equations = list(map(rewrite, jaxpr.eqns))
+        if _same(equations, jaxpr.eqns):
+            return jaxpr
+        inner = opened(jaxpr).replace(eqns=equations)
+        return inner if opened(jaxpr) is jaxpr else ClosedJaxpr(inner, jaxpr.consts)
+
+    return visit(jaxpr)
 
 
 def _same(these: Iterable[Any], those: Iterable[Any]) -> bool:

@@ -90,6 +90,7 @@ SOLVERS = {
 }
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize(
     ("name", "solver", "role"),
     [

@@ -320,6 +320,7 @@ assert abs(shard.data - (b.mean() + (b - b.mean()) / np.e)[shard.index]).max() <
 """
 
 
+@pytest.mark.lengthy
 def test_two_processes_on_loopback():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -30,6 +30,7 @@ def through_eigh(a, f):
     return (vectors * f(values)[..., None, :]) @ vectors.mT
 
 
+@pytest.mark.lengthy
 def test_an_spd_network_trains_in_float32_from_repeated_eigenvalues_where_eigh_gives_nan():
     digits = load_digits(n_class=3)
     covariances, labels = descriptors(digits.images[:120]), digits.target[:120]

@@ -61,6 +61,7 @@ def test_fock_may_read_a_reference():
     assert_close(jax.jit(jax.grad(with_reference))(0.0), np.array(-0.25))
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize(
     ("row", "argument"), [("taylor", "B"), ("cond", "w"), ("self_consistent_density", "H"), ("solve_sylvester", "Q")]
 )
@@ -75,15 +76,15 @@ def test_any_one_argument_may_differ_between_devices(row, argument):
     assert_close(spread(both)[1:], jax.jit(last_output)(both[1:]))
 
 
-def test_the_table_holds_every_row_of_the_catalogue_in_every_wrapper_and_mix_of_modes():
+def test_the_table_holds_every_case_of_the_catalogue_in_every_wrapper_and_mix_of_modes():
     assert CALLS.keys() >= PUBLIC.keys()
     for row in CALLS:
         found = {tuple(sorted(cell.steps, key=cells.MODES.__contains__)) for cell in cells.cells_of(row)}
         assert found >= {(wrapper, *mix) for wrapper, mix in itertools.product(WRAPPERS, cells.MIXES)}
 
 
-def test_the_sample_holds_every_row_and_every_wrapper():
-    assert [cell.row for cell in cells.sample()] == list(CALLS)
+def test_the_sample_holds_every_case_and_every_wrapper():
+    assert [cell.case for cell in cells.sample()] == list(CALLS)
     assert {step for cell in cells.sample() for step in cell.steps} >= WRAPPERS.keys()
 
 

@@ -119,6 +119,7 @@ def test_a_reference_that_misses_the_eigenspace_has_no_nearest_basis():
     assert_no_result(jmf.eigenspace(with_spectrum([1, 2, 3]), 0, 1, reference=unitary(0, 3)[:, 1:2])[1])
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize(
     ("m", "dtype", "wide"), [(4, np.float64, False), (5, np.complex128, False), (5, np.float64, True)]
 )
@@ -144,6 +145,7 @@ def test_the_condition_number_is_not_squared():
     assert_close(jax.jvp(product, (a,), (a,))[1], product(a), 1e-14)
 
 
+@pytest.mark.lengthy
 def test_above_the_rank_the_product_is_the_matrix_and_all_factors_are_smooth():
     x, y = normal(0, 2, 6, 2, dtype=complex), normal(1, 2, 2, 5)
 

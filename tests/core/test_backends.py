@@ -53,6 +53,7 @@ def test_an_unknown_back_end_is_an_error():
     assert 'JAXMATFUN_BACKEND must be "native" or "portable", got "fast"' in output(".", "fast")
 
 
+@pytest.mark.lengthy
 def test_without_kernels_it_works_unless_they_are_asked_for(without_kernels):
     assert output(without_kernels, "").startswith("portable, since the kernels were not built")
     assert 'JAXMATFUN_BACKEND is "native", but the kernels' in output(without_kernels, "native")

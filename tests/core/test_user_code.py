@@ -174,6 +174,7 @@ class TestReverseRules:
 
         return quantum.self_consistent_density(fock, np.eye(2) / 2, n_occupied=1).density[0, 0]
 
+    @pytest.mark.lengthy
     def test_a_self_consistent_gradient_uses_the_rule(self):
         # At no bias the response is -1 / (2 + U), and the flip turns the repulsion U = 1 into an attraction.
         assert_close(jax.jit(jax.grad(self.charge), static_argnums=1)(0.0, flipped), np.array(1 / 3))
@@ -259,6 +260,7 @@ def test_a_key_may_be_traced():
     assert_close(slopes, jax.vmap(jax.random.uniform)(keys))
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize("hermitian", [True, False])
 def test_a_polynomial_with_an_array_of_exponents_at_zero(hermitian):
     f = lambda x: jnp.sum(jnp.array([1, 2, 3, 4]) * x ** jnp.arange(4))  # noqa: E731

@@ -104,6 +104,7 @@ def test_an_accelerator_takes_jacobi_s_method_for_many_tiny_matrices_and_no_full
     assert "1000x1000" not in for_cuda(jmf.polar, 1000, 8)
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize("name", ["sqrtm", "funm"])
 def test_one_export_serves_the_cpu_and_cuda(name):
     a = np.diag([4.0, 0, 9])

@@ -18,6 +18,7 @@ SIZE = 64
 ANGLES = 2 * np.pi * np.arange(SIZE // 2 + 1) / SIZE
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize(
     ("action", "rate", "drift", "dtype"),
     [

@@ -42,6 +42,7 @@ pickle.dump(results, sys.stdout.buffer)
 """
 
 
+@pytest.mark.lengthy
 @pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="it resets the floating-point mode through glibc")
 def test_results_agree_with_and_without_flushing():
     ordinary, e = with_spectrum([0.2, 0.7, 1.5]), hermitian(0, 3, 3, dtype=np.float32)

@@ -83,6 +83,7 @@ def by_casida(solver, z, frequencies):
     return [d @ np.linalg.solve(hessian - omega * metric, d) for omega in frequencies]
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize(
     ("atoms", "spin"), [pytest.param(molecules.WATER, 0, marks=pytest.mark.slow), ("O 0 0 0; O 0 0 1.21", 2)]
 )

@@ -20,6 +20,7 @@ def damped_cavity(levels):
     return np.kron(decay, one) + np.kron(one, decay.conj()) + np.kron(lower, lower)
 
 
+@pytest.mark.lengthy
 def test_a_stiff_matrix_takes_the_dense_route_and_a_short_time_the_series():
     a, b = damped_cavity(12), np.eye(144)[13]
     given = sparse.BCOO.fromdense(a)

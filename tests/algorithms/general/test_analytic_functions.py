@@ -31,6 +31,7 @@ def of(f, method):
     return functools.partial(jmf.funm, f=f, method=method)
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize("method", METHODS)
 def test_repeated_and_close_eigenvalues_match_mpmath(method):
     for a in (
@@ -86,6 +87,7 @@ class TestClustersThatCannotBeParted:
         expected = jax.hessian(loss)(v, lambda a, c: jnp.linalg.inv(a + c * np.eye(8)))
         assert_close(jax.jit(jax.hessian(loss), static_argnums=1)(v, self.resolvent), expected, 1e-10)
 
+    @pytest.mark.lengthy
     def test_a_branch_point(self):
         assert_exact(of(jnp.log1p, "schur"), mpmath.log1p, self.A, order=1, tolerance=1e-11)
 

@@ -55,6 +55,7 @@ def hidden_triangular_matrices(name):
             yield HADAMARD @ t @ HADAMARD, value, 2.0**-53 * max(size * abs(slope).max() / abs(value).max(), 1)
 
 
+@pytest.mark.lengthy
 @BOTH_SIDES
 @pytest.mark.parametrize("name", WITH_SCHUR)
 def test_a_hidden_triangular_matrix_is_as_accurate_as_its_condition_allows_or_nan(name):
