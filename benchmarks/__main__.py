@@ -21,6 +21,7 @@ from benchmarks import (
     products,
     quantum,
     response,
+    slower,
     small,
     subspaces,
     times,
@@ -76,6 +77,7 @@ def main() -> None:
             benchmark(report)
         if arguments.write:
             pages.write(suite, report)
+            slower.write()
     if arguments.plot:
         pages.plot(report, arguments.plot)
 

@@ -99,8 +99,11 @@ def test_a_member_s_norm_does_not_change_the_others(count):
     ],
 )
 def test_valid_input_does_not_trip_debug_nans(function):
+    a = np.diag([0.0, 1])
     with jax.debug_nans():
-        assert np.isfinite(jax.grad(lambda a: function(a)[0, 1])(np.diag([0.0, 1]))).all()
+        gradient = jax.grad(lambda a: function(a)[0, 1])(a)
+    # The entry beside the diagonal moves by the divided difference, and the eigenvalues lie one apart.
+    assert_close(np.sum(gradient), np.diff(np.diag(function(a)))[0], 1e-10)
 
 
 @pytest.mark.parametrize(

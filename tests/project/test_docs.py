@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import jaxmatfun as jmf
+from benchmarks import slower
 from docs import make_reference
 from jaxmatfun import formulas, quantum
 
@@ -52,6 +53,11 @@ def test_no_public_name_is_missing_from_the_reference():
         assert {name for name in vars(module) if not name.startswith("_")} == set(module.__all__)
     assert set(re.findall(r"^### `(\w+)`", make_reference.render(), re.MULTILINE)) == set(PUBLIC)
     assert make_reference.PAGE.read_text("utf-8") == make_reference.render(), "run `make docs`"
+
+
+def test_the_manual_lists_every_cell_in_which_a_peer_is_faster():
+    assert slower.table().count("\n") > 2
+    assert slower.table() in slower.PAGE.read_text("utf-8"), "run `make performance`"
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
