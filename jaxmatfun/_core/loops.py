@@ -38,7 +38,7 @@ class Pace(NamedTuple):
     stride: int = 1  # zero if the loop has ended by then
 
     def within(self, limit: int) -> "Pace":
-        """For a loop that never takes more steps than this."""
+        """This pace, for a loop that never takes more than `limit` steps."""
         return Pace(limit, 0) if self.stride != 1 and self.usual >= limit else self
 
 
@@ -46,7 +46,7 @@ EVERY_STEP = Pace()
 
 
 def usually(steps: int, matrices: Any) -> Pace:
-    """For an iteration on this pytree. Large matrices are always tested, as a step too many costs more than a wait."""
+    """The pace of an iteration on these matrices. Large ones are always tested, as a step costs more than a wait."""
     size = max(max(jnp.shape(x)[-2:], default=0) for x in jax.tree.leaves(matrices))
     return Pace(steps) if size <= _LARGEST_QUICK_MATRIX else EVERY_STEP
 

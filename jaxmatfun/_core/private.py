@@ -117,13 +117,13 @@ def behind_a_barrier(value: Any) -> Any:
 
 
 def flag_context(name: str, value: Any) -> Any:
-    """For a flag with no public context manager, where `update` would affect other threads. Trial flags need it."""
+    """A context for a flag that has none, where `update` would affect other threads. JAX's trial flags need it."""
     holder: Any = jax.config._value_holders[name]
     return holder(value)
 
 
 def jet_rules() -> dict[Any, Any]:
-    """Without them, `jax.experimental.jet` does not know the primitives."""
+    """The table of rules of `jax.experimental.jet`. Without it, that does not know our primitives."""
     try:
         from jax.experimental.jet import jet_rules as rules
     except ImportError:
@@ -163,7 +163,7 @@ def expand_by(primitive: Any, rule: Callable[..., Any]) -> None:
 
 
 def varying_axes(aval: Any) -> frozenset[Any]:
-    """Those of a `shard_map` over which a type varies. Without it, functions fail there."""
+    """The axes of a `shard_map` over which a type varies. Without them, our functions fail there."""
     return getattr(getattr(aval, "manual_axis_type", None), "varying", frozenset())
 
 
@@ -183,7 +183,7 @@ def pruned(jaxpr: Any) -> Any:
 
 
 def lower_call(context: Any, operands: Sequence[Any], body: core.ClosedJaxpr, attributes: dict[str, str]) -> Any:
-    """With attributes for XLA."""
+    """Lowers a call of this body, with attributes for XLA."""
     results = mlir.core_call_lowering(context, *operands, name="kernel", call_jaxpr=body)
     strings: dict[str, Any] = {name: ir.StringAttr.get(value) for name, value in attributes.items()}
     results[0].owner.attributes["mhlo.frontend_attributes"] = ir.DictAttr.get(strings)
@@ -191,7 +191,7 @@ def lower_call(context: Any, operands: Sequence[Any], body: core.ClosedJaxpr, at
 
 
 def untransformed(function: Callable[[], Any]) -> Any:
-    """Its result outside all transformations. Without that, an import under one makes eager calls slower."""
+    """Calls a function outside all transformations. Without that, an import under one makes eager calls slower."""
     if not hasattr(jax.core, "eval_context"):
         return function()
     with jax.core.eval_context():

@@ -60,7 +60,7 @@ def x64_for(*arrays: Any) -> contextlib.AbstractContextManager[Any]:
 
 
 def under_own_settings(rule: Callable[P, R]) -> Callable[P, R]:
-    """For a derivative rule, which JAX calls long after the function itself has returned."""
+    """Wraps a derivative rule in our settings, as JAX calls it long after the function itself has returned."""
 
     @functools.wraps(rule)
     def wrapped(*arguments: P.args, **options: P.kwargs) -> R:

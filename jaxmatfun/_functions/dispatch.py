@@ -89,5 +89,5 @@ def as_cutoff(rtol: Any, a: Array, semidefinite: bool, method: Any = None) -> Ar
 
 
 def on_the_support(f: ScalarFunction, *, is_fast: bool = False) -> Route:
-    """For a semidefinite matrix, with f taken as zero near the eigenvalues that count as zero."""
+    """The route for a semidefinite matrix, with f taken as zero near the eigenvalues that count as zero."""
     return Route(DaleckiiKrein(f.extended("zero")), Semidefinite(is_fast), not dense.is_complex(f), is_fast)

@@ -160,7 +160,7 @@ def daleckii_krein(f: Scalar, derivatives: Derivatives, alpha: Sequence[int]) ->
 
 
 def _eigh(a: Array) -> tuple[Array, Array]:
-    """With the textbook derivative, for distinct eigenvalues. Outside a primitive, LAPACK could hang on a batch."""
+    """`eigh` with the textbook derivative, for distinct eigenvalues. Outside a primitive, LAPACK could hang."""
     values, vectors = with_derivative(_first_order_perturbation, primitive.freeze(decompose, a), a)
     return values[..., 0], vectors
 

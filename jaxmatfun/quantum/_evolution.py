@@ -41,7 +41,7 @@ class Interaction(NamedTuple):
 
 
 class _Blocks(NamedTuple):
-    """For several sets of perturbations, along the first axis."""
+    """The blocks of W, Λ and F for several sets of perturbations, along the first axis."""
 
     w: Array
     inert: Array  # Λ
@@ -131,7 +131,7 @@ class _Equation:
         return jnp.where(frame.is_active, y, w)
 
     def solve(self, operator: krylov.Linear, b: Array) -> Array:
-        """For this map or its transpose, which have the same diagonal."""
+        """Solves with this map or with its transpose, which have the same diagonal."""
         frame, detuning = self.frame, self.frequency - self.frame.gaps
         if self.interaction is None:
             # XLA's complex division would take three times as long. In this unit no square overflows.

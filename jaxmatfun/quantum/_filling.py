@@ -36,7 +36,7 @@ class Occupations(NamedTuple):
         return p if self.is_full is None else p + self.is_full * dense.on_diagonal(p.shape[-1])
 
     def in_eigenbasis(self, h: Array) -> "Occupations":
-        """For an operator that is similar to H, and whose value is diagonal."""
+        """These occupations, for an operator that is similar to H and whose value is diagonal."""
         assert self.ensemble.spectrum is not None
         spectrum = self.ensemble.spectrum._replace(vectors=None)  # type: ignore[arg-type]
         signed = h if self.is_full is None else jnp.where(self.is_full, -h, h)
@@ -61,7 +61,7 @@ class Filling:
 
     @staticmethod
     def in_basis(h: Array, problem: Problem, basis: Basis) -> "Filling":
-        """For an operator that is given in the orthonormal basis."""
+        """The filling of an operator that is given in the orthonormal basis."""
         filling = Filling(h, problem, basis, Spectrum.of(h, problem.system, basis))
         if problem.beta is None or problem.n_occupied is None:
             return filling
@@ -96,7 +96,11 @@ class Filling:
         return Occupations(*self.ensemble(), jnp.where(at_edge, scale, 1), is_full)
 
     def _by_recursion(self, count: Array) -> Array:
-        """Its absolute accuracy does not show how a particle spreads where particles and holes are dilute."""
+        """The density by the recursion.
+
+        That has an absolute accuracy, which does not show how an added particle spreads where particles and holes are
+        dilute. Gibbs states give that derivative there.
+        """
         (is_empty, is_full), (ensemble, shift) = self.edges(), self.ensemble()
         p = _recursive.BY_RECURSION.density(ensemble, shift) * jnp.where(is_empty | is_full, 0 * shift, 1)
         p += is_full * dense.on_diagonal(self.h.shape[-1])

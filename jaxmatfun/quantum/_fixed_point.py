@@ -34,7 +34,7 @@ class Model(NamedTuple):
         return jnp.broadcast_to(self.fock(p.astype(self.problem.h.dtype)), p.shape).astype(p.dtype)
 
     def build(self, p: Array) -> Array:
-        """The same, from a density in the orthonormal basis."""
+        """The Fock matrix of a density that is given in the orthonormal basis."""
         return self.fock_of(self.basis.density_out(p))
 
     def filling(self, f: Array) -> Filling:
@@ -42,7 +42,7 @@ class Model(NamedTuple):
 
 
 class FixedPoint(NamedTuple):
-    """Constant to every derivative."""
+    """What the iteration found, which is constant to every derivative."""
 
     solution: _pulay.Iterated
     groups: Groups

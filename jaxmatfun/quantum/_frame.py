@@ -22,7 +22,7 @@ from jaxmatfun.quantum._filling import Filling, Occupations
 
 
 class Motion(NamedTuple):
-    """Each is zero at the point. None does not move."""
+    """How the frame, H and the density move. Each is zero at the point, and None if it does not move."""
 
     turn: Array | None = None  # Z - I
     inverse_turn: Array | None = None  # Z⁻¹ - I
@@ -89,7 +89,7 @@ class Frame:
         return dataclasses.replace(self, motion=Motion())
 
     def transposable(self) -> "Frame":
-        """For the operator of a linear solve, which JAX only runs to differentiate it."""
+        """This frame with plain products, for the operator of a linear solve, which JAX must transpose."""
         return dataclasses.replace(self, product=dense.matmul)
 
     def operator_in(self, x: Array) -> Array:
@@ -128,7 +128,7 @@ def _differences(occupations: Occupations, values: Array, gaps: Array) -> Array:
 
 
 def _follow(moved: Array, values: Array, together: Array) -> Motion:
-    """For the Hamiltonian diag(values) + moved."""
+    """The motion of the frame that keeps diag(values) + moved block diagonal."""
     zeros = jnp.zeros_like(moved) + jnp.zeros_like(together, moved.dtype)
     turn = implicit.solution(_mixing, implicit.ByInverse(_unmix), zeros, moved, (values, together))
     inverse_turn = with_derivative(_change_of_inverse, zeros, turn)

@@ -14,7 +14,7 @@ from jaxmatfun.quantum._groups import Groups
 
 
 class History(NamedTuple):
-    """It holds the changes from step to step, which stay as they are. So a step adds one row to their Gram matrix.
+    """The changes from step to step. They stay as they are, so a step adds only one row to their Gram matrix.
 
     Each change is a row of n² entries, in a ring of them, and is scaled so that the change of the error has norm one.
     """
@@ -51,7 +51,7 @@ class History(NamedTuple):
         return History(latest, error, changes, error_changes, gram)
 
     def best(self, remembered: Array, step: Array, groups: Groups) -> Any:
-        """From the last step and as many before it as are `remembered`."""
+        """The combination of least error, of the last step and as many before it as are `remembered`."""
         length = self.gram.shape[-1]
         known = (step - dense.index_grid(length)[0]) % length < remembered
         # The ridge only keeps dependent changes harmless. It moves the path, not the fixed point.

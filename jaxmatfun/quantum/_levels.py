@@ -25,7 +25,7 @@ class FermiLevel(NamedTuple):
 
 
 class Spectrum(NamedTuple):
-    """Constant to every derivative. Only numbers pass between the members of a system."""
+    """A system's levels, which are constant to every derivative. Only numbers pass between its members."""
 
     values: Array
     vectors: Array

@@ -50,7 +50,7 @@ class System:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Problem:
-    """All have the same number of batch axes. The numbers have shape (..., 1, 1)."""
+    """A Hamiltonian and its filling, with equally many batch axes. The numbers have shape (..., 1, 1)."""
 
     h: Array
     overlap: Array | None = None

@@ -123,7 +123,7 @@ class _Drive(NamedTuple):
 
 
 def _checked(problem: Problem, perturbations: Any, frequencies: Any, observable: Any) -> tuple[Problem, _Drive, Any]:
-    """All in one precision, and the result's dtype. H stays real if it is, which keeps its eigendecomposition real."""
+    """The input in one precision, and the result's dtype. A real H stays real, as its eigendecomposition then is."""
     for name, given, example in (("perturbations", perturbations, "[V]"), ("frequencies", frequencies, "[omega]")):
         if not isinstance(given, list | tuple):
             raise TypeError(

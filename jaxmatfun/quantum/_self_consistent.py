@@ -215,7 +215,7 @@ def _checked_limits(tol: Any, max_steps: Any) -> int:
 
 
 def _from_guess(start: Array, result: Any, overlap: Any, **filling: Any) -> Problem:
-    """Its matrix is the guess, for the whole batch. `result` is the type of what the user's function returns."""
+    """The problem whose matrix is the guess, for the whole batch. `result` is the type that the user's code gives."""
     if filling["n_occupied"] is None:
         raise TypeError("n_occupied must be a number of occupied levels, got None.")
     problem = as_problem(start, overlap=None if overlap is None else _gathered(overlap, "overlap"), **filling)
@@ -249,5 +249,5 @@ def _energy(energy: Traced, problem: Problem, tol: Any, *, max_steps: int) -> Se
 
 
 def _gathered(matrix: Any, name: str) -> Any:
-    """Each step factorises, which needs whole matrices."""
+    """The matrix, whole on each device, as each step factorises it."""
     return placement.whole(checks.as_matrix(matrix, name))

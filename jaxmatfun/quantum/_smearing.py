@@ -120,7 +120,7 @@ Smearing = FermiDirac | Gaussian
 
 
 def named(name: Any, rank: int, real: Any) -> Smearing:
-    """For a problem with this many batch axes, whose numbers have this dtype."""
+    """The smearing of this name, for a problem with this many batch axes and this real dtype."""
     checks.check_option(name, "smearing", SMEARINGS)
     if name == "cold":
         return Gaussian(jnp.full((1,) * (rank + 2), math.sqrt(0.5), real))

@@ -48,7 +48,7 @@ class Ensemble(NamedTuple):
 
 
 class Method(NamedTuple):
-    """Each takes an ensemble and a shift."""
+    """How the density and its response are found. Each of these takes an ensemble and a shift."""
 
     density: Callable[[Ensemble, Array], Array]
     response: Callable[[Ensemble, Array, Array], Array]  # also takes the count: D = dP / d shift, over its total trace

@@ -135,7 +135,7 @@ def _find_bounds(operator: Operator, like: Array, sampler: Sampler) -> tuple[spe
 
 
 def _with_room(sampler: Sampler, found: Resolution, inside: spectrum.Interval, wanted: Array) -> Resolution:
-    """Both ends moved away from the spectrum if f allows it, or else one."""
+    """The series on a wider interval, with both ends moved away from the spectrum if f allows it, or else one."""
     room = _ROOM * (found.high - found.low)
     low, high = jnp.minimum(found.low, inside.low - room), jnp.maximum(found.high, inside.high + room)
     lows, highs = jnp.stack([low, found.low, low]), jnp.stack([high, high, found.high])

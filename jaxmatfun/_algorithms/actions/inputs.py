@@ -44,7 +44,7 @@ class Action(NamedTuple):
             return Action(Matrix(A), b, jnp.result_type(b.dtype, entries.dtype))
 
     def settled(self, *others: Any, is_complex: bool) -> "Action":
-        """With b in the dtype that is computed in, and varying over a `shard_map` wherever the result will."""
+        """The action with b in the working dtype, and varying over a `shard_map` wherever the result will."""
         with own_settings():
             dtype = jnp.result_type(self.dtype, 1j if is_complex else 1.0)
             b = placement.varying_with(checks.widen(self.b.astype(dtype)), others)

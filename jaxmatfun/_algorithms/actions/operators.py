@@ -42,7 +42,7 @@ class Operator:
 
     @staticmethod
     def of(A: Matrix | Traced, b: Array, *, hermitian: bool) -> "Operator":
-        """It works on `placement.local` arrays. Of a matrix, `hermitian` takes the Hermitian part."""
+        """The operator of A, for `placement.local` arrays. Of a matrix, `hermitian` takes the Hermitian part."""
         # XLA would otherwise fold all that is done to a matrix that is compiled in, which is slow.
         A = jax.tree.map(lambda x: lax.optimization_barrier(x) if placement.holds_numbers(x) and x.ndim else x, A)
         roundoff, axes = jnp.asarray(dense.product_roundoff(b.dtype), b.real.dtype), placement.varying(b)

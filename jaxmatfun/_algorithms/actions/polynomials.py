@@ -58,7 +58,7 @@ def chebyshev_sum(
 def general_sum(
     x: ScaledOperator, b: Array, table: Array, count: Array, recurrence: Recurrence, usual_count: int
 ) -> tuple[Array, Array]:
-    """The same for any X. Its terms may grow or shrink, so a gradient cannot undo them, and takes checkpoints."""
+    """`chebyshev_sum` for any X. Its terms may grow or shrink, so a gradient takes checkpoints and undoes nothing."""
 
     def step(number: Array, pair: tuple[Array, Array], constants: Any) -> Any:
         (x, table, (weight, own_count)), (even, odd) = constants, pair

@@ -69,7 +69,7 @@ class Sampler(NamedTuple):
         return Resolution(low, high, own, peak, error, smooth)
 
     def _degree(self, samples: Array, noise: Array) -> tuple[Array, Array]:
-        """And the error that the series is left with."""
+        """The degree that these samples call for, and the error that the series is then left with."""
         sizes, places = jnp.abs(_transformed(samples)), jnp.arange(len(samples), dtype=np.int32)
         level = 2 * dense.unit_roundoff(sizes.dtype) * jnp.max(noise) + jnp.finfo(sizes.dtype).tiny
         last = jnp.max(jnp.where(sizes <= level, 0, places))

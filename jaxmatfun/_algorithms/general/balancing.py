@@ -140,11 +140,11 @@ class Normalised(NamedTuple):
         return dense.largest(dense.magnitude(gap) * weights) / size_of_a / size_of_y
 
     def magnification(self, y: Array) -> Array:
-        """By how much more undoing the balancing can raise an error in Y, than it raises A and Y themselves."""
+        """The factor by which undoing the balancing can raise an error in Y, beyond what it raises A and Y by."""
         return spread(self.scales.balancing) / self._growth(self.x.base) / self._growth(y)
 
     def mixing(self, q: Array, y: Array) -> Array:
-        """By how much more it raises the rounding of a change of basis by Q, than it raises A or Y.
+        """The factor by which undoing the balancing raises the rounding of a change of basis by Q, beyond A's or Y's.
 
         Q can mix indices whose scales lie far apart, if their eigenvalues are close. Each direction of a derivative
         goes through that change of basis too, and so multiplies the error by this factor again.

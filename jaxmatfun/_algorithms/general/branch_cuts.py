@@ -78,7 +78,10 @@ class Safeguarded:
 
 
 def _safely(way: SafeWay, a: Array, balanced: Scales, variation: Variation) -> Plan:
-    """A Schur form is accurate in norm only, so its coordinates matter. The decisions start with those it took."""
+    """The safe way's plan, in the balanced or the user's coordinates, whichever is more accurate.
+
+    A Schur form is accurate in norm only, so its coordinates matter. The decisions start with those that it took.
+    """
 
     def evaluate(trial: judge.Trial) -> judge.Evaluation:
         assert trial.is_balanced is not None

@@ -26,7 +26,7 @@ def scalable(table: Table, dtype: Any) -> tuple[list[int], int]:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Directions:
-    """Each variable's directions were divided by 2 to its power."""
+    """For each variable, the power of two that its directions are divided by."""
 
     powers: dict[int, Array]
 
@@ -82,7 +82,7 @@ def _power(top: Array, largest: Array, low: Array | int, high: Array | int) -> A
 
 
 def _of_stack(x: BlockRow, variables: list[int], low: Array | int, high: Array | int) -> dict[int, Array]:
-    """The same powers for all blocks at once, so that the program does not grow with their number."""
+    """`Directions.of` for stacked blocks, all at once, so that the program does not grow with their number."""
     powers, left = {}, _size(jnp.asarray(x.upper))
     for v in variables:
         held = _holds(x, v)
@@ -104,6 +104,6 @@ def _size(block: Array) -> Array:
 
 
 def _maximum(sizes: list[Array], shape: tuple[int, ...]) -> Array:
-    """In the first block's batch shape, so that work which a batch shares stays shared."""
+    """The largest of these sizes, in the given batch shape, so that work which a batch shares stays shared."""
     top = functools.reduce(jnp.maximum, sizes)
     return jnp.max(top, [i - len(shape) for i, size in enumerate(shape) if size == 1], keepdims=True)

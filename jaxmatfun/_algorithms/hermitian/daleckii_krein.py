@@ -17,7 +17,10 @@ from jaxmatfun._core.block_rows.block_row import BlockRow
 
 @dataclasses.dataclass(frozen=True)
 class DaleckiiKrein:
-    """Without eigenvectors, A is diagonal already, and may be complex. With them, a real f needs Hermitian blocks."""
+    """f(A) from A's eigenvalues and vectors.
+
+    Without vectors, A is diagonal already, and may be complex. With them, a real f needs Hermitian blocks.
+    """
 
     f: ScalarFunction
     takes_few_products = True

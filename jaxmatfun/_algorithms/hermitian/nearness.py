@@ -20,7 +20,7 @@ from jaxmatfun._core.binding.algorithm import Parameters
 
 
 class Neighbourhoods(NamedTuple):
-    near: Array  # (..., n, n): whether block row i's series is used at eigenvalue j
+    near: Array  # (..., n, n): whether eigenvalue i's series is used at eigenvalue j
     series: LocalSeries
     generic_terms: Array  # as in `Expansion`, for the same steps
     smooth_radius: Array  # (..., n, 1): what f's terms allow, before any kink is looked for

@@ -17,7 +17,7 @@ from jaxmatfun._core.block_rows.block_row import BlockRow, where
 
 @dataclasses.dataclass(frozen=True)
 class HermitianPower:
-    """Its one parameter is the exponent, of shape (..., 1, 1)."""
+    """A^p. Its one parameter is p, of shape (..., 1, 1)."""
 
     takes_few_products = True
 

@@ -82,7 +82,7 @@ class Pairs:
     def differences(
         self, left: Sequence[Array], right: Sequence[Array], near_pairs: NearPairs, count: int
     ) -> list[Array]:
-        """The same for p below `count`, by series for the near pairs and by quotients elsewhere."""
+        """The tables of `by_series` for p below `count`: by series for the near pairs, and by quotients elsewhere."""
         tables, previous = [], right[0]
         for p in range(count):
             near = near_pairs.wide if p <= 1 else near_pairs.narrow
@@ -190,7 +190,7 @@ def first_order(u: BlockRow, values: Array, quotients: Array) -> BlockRow:
 
 
 class _Agreement(NamedTuple):
-    """Each set of pairs holds the next."""
+    """Three sets of the pairs whose series can be trusted. Each contains the next."""
 
     smooth: Array  # the series serves the later differences
     wide: Array

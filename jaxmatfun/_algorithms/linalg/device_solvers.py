@@ -85,7 +85,7 @@ def _decoupled(a: Array, found: Factorisation, *, is_svd: bool) -> Factorisation
 
 
 def _product(a: Array, b: Array) -> Array:
-    """In full precision, whatever the user has asked for, as a coarser result would fail the probe."""
+    """A product in full precision, whatever the user has asked for, as a coarser one would fail the probe."""
     return jnp.matmul(a, b, precision="highest")
 
 

@@ -118,7 +118,7 @@ def _complex_signs(sines: Array, behind: Array) -> Array:
 
 
 def _quarter_turns(sines: Array, behind: Array) -> Array:
-    """The same for real planes: a skew square root of -I. NaN for a reflection, which leaves one direction over."""
+    """`_complex_signs` for real planes: a skew square root of -I. NaN for a reflection, which has none."""
     n = sines.shape[-1]
     identity = jnp.where(behind, dense.on_diagonal(n), 0).astype(sines.dtype)
     generic = skew_part(lax.expand_dims(dense.scattered((n, n), sines.dtype, [1]), range(sines.ndim - 2))) / n**0.5

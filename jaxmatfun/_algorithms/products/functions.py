@@ -35,7 +35,10 @@ class Isometry:
         return Plan(w, w)
 
     def __call__(self, x: BlockRow, w: Array) -> BlockRow:
-        """From X = W P and WᴴW = I. With C = Wᴴ (X's block less known products), a turn Ω has ΩP + PΩ = C - Cᴴ."""
+        """The blocks of W, from X = W P and WᴴW = I.
+
+        Let C be Wᴴ times X's block less the known products. Then the block turns W by the Ω with ΩP + PΩ = C - Cᴴ.
+        """
         p = symmetrise(adjoint_times(w, x.base))
         solve, is_tall = _lyapunov_solver(p), w.shape[-2] > w.shape[-1]
         inverse = solve(2 * dense.on_diagonal(p.shape[-1]) + 0 * p) if is_tall else None
@@ -62,7 +65,7 @@ class Isometry:
 
 @dataclasses.dataclass(frozen=True)
 class RootByProducts:
-    """Its decisions are the root and its inverse."""
+    """The square root or its inverse. Its plan keeps both."""
 
     inverse: bool
 

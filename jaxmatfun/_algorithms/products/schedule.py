@@ -44,7 +44,10 @@ def gain(polynomials: np.ndarray) -> float:
 
 
 def _best(low: float, high: float) -> np.ndarray:
-    """By Remez's exchange: the error has one size, and alternates, at the two ends and the two turning points."""
+    """The polynomial nearest to one on this interval, by Remez's exchange.
+
+    Its error has one size, and alternates in sign, at the two ends and the two turning points.
+    """
     turns = low + (high - low) * np.array([0.25, 0.75])
     for _ in range(_EXCHANGES):
         x = np.array([low, *turns, high])

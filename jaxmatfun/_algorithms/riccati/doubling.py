@@ -43,7 +43,7 @@ class _Horizon(NamedTuple):
 
 
 def solve(a: Array, g: Array, h: Array, wanted: Array, *, is_continuous: bool) -> Doubled:
-    """In continuous time the equation is H + AᴴD + D A = D G D."""
+    """The correction D. In continuous time its equation is H + AᴴD + D A = D G D."""
     u, identity = dense.product_roundoff(a.dtype), dense.on_diagonal(a.shape[-1])
     most_steps, no_steps = _STEPS_PER_BIT * jnp.finfo(a.dtype).nmant, jnp.zeros(wanted.shape, np.int32)
     first, time_power, cost_power = _cayley(a, g, h) if is_continuous else ((a - identity, g, h), no_steps, no_steps)
@@ -77,7 +77,7 @@ def solve(a: Array, g: Array, h: Array, wanted: Array, *, is_continuous: bool) -
 
 
 def _inverse_of_one_plus(p: Array, wanted: Array) -> Array:
-    """In a refinement P is mostly so small that three terms of the series do, in a tenth of a factorisation's time."""
+    """(I + P)⁻¹. In a refinement P is mostly so small that three terms of the series do, ten times as fast."""
     identity = dense.on_diagonal(p.shape[-1])
     if p.shape[-1] <= _LARGEST_TO_INVERT_ALWAYS:
         return invert(p + identity)[0]

@@ -31,7 +31,7 @@ class _Operator(NamedTuple):
     pull: Array  # W K
 
     def apply(self, x: Array, k: Array, minus: int, *, is_continuous: bool, is_adjoint: bool) -> Pair:
-        """With moduli for all entries and one for `minus`, it sums the moduli of the terms."""
+        """The map at X and K. With moduli for all entries, and one for `minus`, it sums the moduli of the terms."""
         a, b, weight, pull = self
         weighted = minus * matmul(weight, k)
         if is_continuous and is_adjoint:
@@ -53,7 +53,7 @@ class _Refinement(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Solve:
-    """For a right side with K's part stacked below X's. The adjoint is that under the real inner product."""
+    """Solves for a right side with K's part stacked below X's. The adjoint is that under the real inner product."""
 
     tree: jax.tree_util.PyTreeDef  # of the solution
     is_continuous: bool

@@ -11,7 +11,7 @@ from jaxmatfun._core.dense import adjoint, hermitian_part, matmul, sandwich, siz
 
 
 class Riccati(NamedTuple):
-    """In SciPy's letters. Among the tangents of a problem, any of them may be None."""
+    """The equation's matrices, in SciPy's letters. Among their tangents, any may be None."""
 
     a: Array
     b: Array
@@ -21,7 +21,7 @@ class Riccati(NamedTuple):
     s: Array | None
 
     def transformed(self, left: Array | None, right: Array | None, inputs: Array | None) -> "Riccati":
-        """With the state equation times `left`, the old state `right` times the new one, and so for the `inputs`.
+        """The equation in other coordinates: multiplied by `left`, with x = `right` x' and u = `inputs` u'.
 
         If Y solves the result, leftᴴ Y left solves this problem. None stands for the identity.
         """
@@ -57,12 +57,12 @@ class Feedback(NamedTuple):
     closed_loop: Array  # A - B K
 
     def moved(self, b: Array, pull: Array) -> "Feedback":
-        """With W K larger by `pull`. The closed loop takes the change itself, and keeps digits that K cannot hold."""
+        """The feedback with W K larger by `pull`. The closed loop takes the change itself, which keeps more digits."""
         change = matmul(self.inverse_weight, pull)
         return self._replace(gain=self.gain + change, closed_loop=self.closed_loop - matmul(b, change))
 
     def corrected(self, b: Array, correction: Array, *, is_continuous: bool) -> "Feedback":
-        """For a small change of X. Under a small R, the gain needs digits that X plus the change cannot hold."""
+        """The feedback after a small change of X. Under a small R, it needs digits that X plus the change cannot hold."""
         seen = matmul(adjoint(b), correction)
         return self.moved(b, seen if is_continuous else matmul(seen, self.closed_loop))
 

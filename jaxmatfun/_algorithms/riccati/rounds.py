@@ -35,7 +35,7 @@ _SUBSTANTIAL = 1 / 16
 
 
 class Solution(NamedTuple):
-    """In coordinates of its own, where E = I. `Riccati.transformed` leads there."""
+    """A solution in coordinates of its own, where E = I. `Riccati.transformed` leads there."""
 
     problem: Riccati
     left: Array

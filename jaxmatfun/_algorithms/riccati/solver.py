@@ -30,7 +30,7 @@ _PER_DOUBLING = judge.AGREEMENT / 4.5
 
 
 def solution(problem: Riccati, *, is_continuous: bool) -> Array:
-    """All matrices have one dtype, and as many batch axes. Of Q and R, the Hermitian parts count."""
+    """X. The matrices have one dtype, and equally many batch axes. Of Q and R, the Hermitian parts count."""
     leaves, tree = jax.tree.flatten(problem)
     found, unit = primitive.freeze(_Find(tree, is_continuous), *leaves)
     return _differentiable(problem, found, unit, is_continuous=is_continuous)

@@ -29,7 +29,7 @@ _MOST_HALVINGS = 80
 
 
 class Expansion(NamedTuple):
-    """Both tables have shape (parameter terms, count, ..., n, 1), and hold the terms in t of f(point + step t)."""
+    """The terms in t of f(point + step t). Both tables have shape (parameter terms, count, ..., n, 1)."""
 
     terms: Array
     generic_terms: Array  # the same with the parameters `varied_generically`. All is decided on these

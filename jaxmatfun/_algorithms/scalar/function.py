@@ -41,7 +41,7 @@ _ANALYTIC = frozenset(
 
 @dataclasses.dataclass(frozen=True)
 class ScalarFunction:
-    """Its methods take points as columns, shape (..., n, 1), whose batch axes broadcast with the parameters'."""
+    """A traced f. Points are columns, shape (..., n, 1), whose batch axes broadcast with the parameters'."""
 
     code: Keyed  # of the parameters, then x
     argument: Any  # the dtype of x

@@ -34,7 +34,7 @@ class LocalSeries:
         return self.terms[:, degree]
 
     def log2_sizes(self, start: int, stop: int) -> Array:
-        """Of the terms with a degree in this range."""
+        """log2 of the moduli of the terms with a degree in this range."""
         return jnp.log2(jnp.abs(self.terms[:, start:stop]))
 
     def radius_below(self, log2_limits: Array, log2_terms: Array, first_degree: int) -> Array:

@@ -1,4 +1,4 @@
-"""One block row for each parameter term: each term of f's Taylor series in the parameters that it closes over."""
+"""One block row for each term of f's Taylor series in the parameters that it closes over."""
 
 from collections.abc import Callable
 

@@ -16,7 +16,7 @@ class Parts(NamedTuple):
 
 
 class SingularAlgorithm:
-    """Its frozen arrays start with U, the singular values and V.
+    """The base of the algorithms on an SVD, whose frozen arrays start with U, the singular values and V.
 
     U f(Σ) V^H is the gradient of the sum of F(σ), for F' = f, in the real inner product. So a transposition
     conjugates its blocks, where that of a matrix function transposes them.

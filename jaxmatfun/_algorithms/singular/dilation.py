@@ -89,7 +89,10 @@ def _through_zero(f: ScalarFunction, values: Array, parameters: Parameters, orde
 def _add_paths_through_zero(
     x: BlockRow, parts: Parts, inside: list[Block], slopes: Array, alike: Array, unlike: Array
 ) -> Parts:
-    """With f(x) = x g(x²) the result is X g(X^H X), and the two tables give σ_i g[σ_i², σ_j²]."""
+    """Adds what the parts outside U give, to second order.
+
+    With f(x) = x g(x²) the result is X g(X^H X), and the two tables give σ_i g[σ_i², σ_j²].
+    """
     weights, outside = (alike + unlike) / 2, [block if is_zero(block) else block * slopes.mT for block in parts.outside]
     for s, splits in enumerate(x.table.splits):
         for i, j in splits:
@@ -102,7 +105,10 @@ def _add_paths_through_zero(
 def _with_a_basis_outside(
     f: ScalarFunction, x: BlockRow, parts: Parts, values: Array, parameters: Parameters
 ) -> list[Parts]:
-    """At any order: the parts outside U span at most n dimensions for each block, which stand in for all m - n."""
+    """The blocks at any order, in a basis for the parts outside U.
+
+    Those span at most n dimensions for each block, which stand in for all m - n.
+    """
     n, given = values.shape[-2], jnp.broadcast_arrays(*(block for block in parts.outside if not is_zero(block)))
     # Each is scaled first, so that a small one is not lost beside a large one.
     sizes = [dense.power_of_two(-dense.exponent(dense.largest(jnp.abs(block))), x.dtype) for block in given]

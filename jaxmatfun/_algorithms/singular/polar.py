@@ -70,7 +70,7 @@ def _arrays(parts: Parts) -> list[list[Array | None]]:
 
 
 def _by_blocks(x: BlockRow, parts: Parts, values: Array, left_out: Array) -> Parts:
-    """At lower rank only the first order is right."""
+    """The isometry's blocks, one after another. At lower rank only the first order is right."""
     sums, unused = values + values.mT, left_out & left_out.mT
     if not dense.is_complex(x):
         unused |= dense.on_diagonal(values.shape[-2])

@@ -26,7 +26,7 @@ _BLUR = 4
 
 
 class _Values(NamedTuple):
-    """Frozen. The singular values fall."""
+    """The frozen SVD, with falling singular values, and which of them are kept."""
 
     u: Array
     values: Array
@@ -49,7 +49,7 @@ class Cut:
     names: tuple[str, ...]  # those of "rtol" and "gap" that are given
 
     def __call__(self, a: Array, *shares: Array) -> tuple[_Values, Array, Factored, Array]:
-        """Also the reference for V, V's overlap with it, and which columns are not zero in the end."""
+        """The SVD and its cut, the reference for V, V's overlap with it, and which columns are not zero in the end."""
         u, values, v = svd.decompose(a, in_order=True)
         level, places, given = (
             rounding_level(values),

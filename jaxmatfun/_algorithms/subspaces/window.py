@@ -21,7 +21,7 @@ from jaxmatfun._core.settings import under_own_settings
 
 
 class Levels(NamedTuple):
-    """Frozen. The eigenvalues rise."""
+    """The frozen eigendecomposition, with rising eigenvalues."""
 
     values: Array
     vectors: Array

@@ -29,7 +29,7 @@ def materialise(a: Array) -> Array:
 
 
 def flushed(a: Array) -> Array:
-    """With zeros for subnormal numbers, as the CPU reads it anyway. A GPU keeps them.
+    """`a` with zeros for its subnormal numbers, as the CPU reads it anyway. A GPU keeps them.
 
     They are positive, yet have few digits and no finite reciprocal, which no algorithm here expects. This is for code
     inside the primitives: JAX's derivative of it would be zero at a zero.

@@ -27,7 +27,7 @@ class Form(enum.IntEnum):
 
 
 class TriangularEquation(enum.IntEnum):
-    """In upper triangular matrices. `native/schur/triangular.cc` gives each one's operands."""
+    """An equation in upper triangular matrices. `native/schur/triangular.cc` gives each one's operands."""
 
     SOLVE = 0
     DIVIDE = 1

@@ -184,8 +184,10 @@ class _Recorded(NamedTuple):
 
 
 def _by_checkpoints(loop: _Loop, count: Array, first: Any, of_last: Any, totals: Any, fixed: _Fixed) -> Any:
-    """The same. One pass keeps the state at the start of each segment of √limit steps. Then each segment, from the
-    last, is run again to keep all its states, and is gone through backwards.
+    """What `_by_undoing` gives, for steps that cannot be undone.
+
+    One pass keeps the state at the start of each segment of √limit steps. Then each segment, from the last, is run
+    again to keep all its states, and is gone through backwards.
     """
     step, varied, limit, pace = loop
     span = limit if limit <= _ALL_KEPT else math.isqrt(limit - 1) + 1

@@ -49,7 +49,7 @@ Function = Callable[..., BlockRow]
 
 @runtime_checkable
 class Family(Hashable, Protocol):
-    """The same for an f with parameters. It must be transposable in their terms above the first."""
+    """An algorithm for an f with parameters. It must be transposable in their terms above the first."""
 
     def expand(self, x: BlockRow, parameters: Parameters, /, *frozen: Any) -> list[BlockRow]:
         """For each parameter term, the block row of that term of f's series."""

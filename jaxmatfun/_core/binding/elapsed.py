@@ -31,7 +31,7 @@ class Elapsed:
         return with_derivative(self, self._zeros(*operands), operands)
 
     def by_quadrature(self, order: int, t: Array, *others: Array) -> list[Array]:
-        """The same as plain code, whose derivatives are exact up to this order."""
+        """The integral as plain code, whose derivatives are exact up to this order."""
         nodes, weights = (x.astype(t.dtype) / 2 for x in np.polynomial.legendre.leggauss(order // 2 + 1))
         now = lax.stop_gradient(t)
         rates = jax.vmap(lambda node: self.rate(now + (t - now) * (node + 0.5), *others))(nodes)

@@ -23,7 +23,7 @@ def register(primitive: Primitive, rule: Callable[..., Any]) -> None:
 
 
 def register_entrywise(primitive: Primitive) -> None:
-    """For a primitive with one operand, whose axes it leaves as they are."""
+    """Registers the rule of a primitive that has one operand, and leaves its axes as they are."""
     register(primitive, lambda _, operands, dims, **params: (primitive.bind(*operands, **params), dims[0]))
 
 

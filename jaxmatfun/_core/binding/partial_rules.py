@@ -42,7 +42,7 @@ def valid_to(order: Array, inputs: Any) -> Array:
 
 
 def each_valid_to(order: Array, a: Array) -> Array:
-    """The same for each matrix of a batch, with its own order of shape (..., 1, 1)."""
+    """`valid_to` for each matrix of a batch, with its own order of shape (..., 1, 1)."""
     return _one_up_to(*placement.agree(jnp.broadcast_arrays(dense.total(a.real + a.imag), order)))
 
 

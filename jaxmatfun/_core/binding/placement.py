@@ -25,7 +25,7 @@ _retype_p = Primitive("retype")
 
 
 def holds_numbers(x: Any) -> bool:
-    """Unlike a reference, a key or a token."""
+    """Whether it is an ordinary array, and not a reference, a key or a token."""
     aval = x if isinstance(x, private.ShapedArray) else jax.typeof(x)
     return isinstance(aval, private.ShapedArray) and not jnp.issubdtype(aval.dtype, jax.dtypes.extended)
 
@@ -67,7 +67,7 @@ def retyped(x: Array, axes: tuple[Any, ...]) -> Array:
 
 
 def placed_like(y: Array, x: Array) -> Array:
-    """With the Explicit sharding of x in its last axes."""
+    """y, with the Explicit sharding of x in its last axes."""
     own, wanted = jax.typeof(y).sharding, jax.typeof(x).sharding
     spec = PartitionSpec(*own.spec[: y.ndim - x.ndim], *wanted.spec)
     return (
@@ -114,7 +114,7 @@ def explicit_sharding(x: Array) -> Any:
 
 
 def whole(x: Array, axes: int = 2) -> Array:
-    """With no Explicit sharding in its last axes."""
+    """x, with no Explicit sharding in its last axes."""
     sharding = jax.typeof(x).sharding
     kept = sharding.spec[: max(x.ndim - axes, 0)]
     return jax.sharding.reshard(x, sharding.update(spec=PartitionSpec(*kept))) if any(sharding.spec[len(kept) :]) else x

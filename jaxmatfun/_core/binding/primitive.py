@@ -78,7 +78,7 @@ class FrozenCall:
         return jax.tree.leaves(self.function(*operands))
 
     def differentiated(self, degrees: Sequence[int]) -> "FrozenCall":
-        """The same, once each operand is known to be differentiated this many more times."""
+        """This call, once each operand is known to be differentiated this many more times."""
         if not isinstance(self.function, Planner | WithOrder):
             return self
         return dataclasses.replace(self, function=self.function.differentiated(degrees))

@@ -34,7 +34,10 @@ def warn_of_unused_rule() -> None:
 
 
 def combine(code: Function, pull_back: Rule, push_forward: Rule | None = None) -> Function:
-    """Without a forward rule, forward mode differentiates the code, and warns that this may be another derivative."""
+    """`code`, with these rules for its derivatives.
+
+    Without a forward rule, forward mode differentiates the code, and warns that this may be another derivative.
+    """
 
     def function(*operands: Array) -> list[Array]:
         results = code(*constant(operands))
@@ -46,7 +49,7 @@ def combine(code: Function, pull_back: Rule, push_forward: Rule | None = None) -
 
 @dataclasses.dataclass(frozen=True)
 class Rules:
-    """With a forward rule, both only find the code's own derivative in another way."""
+    """A derivative rule made of one for each mode. If there is a forward one, both give the code's own derivative."""
 
     code: Function
     pull_back: Rule

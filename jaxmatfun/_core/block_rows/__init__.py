@@ -1,1 +1,1 @@
-"""The algebra that carries derivatives: block rows of blocks, their tables, and power series."""
+"""The algebra that carries derivatives: block rows, their tables, and power series."""

@@ -118,7 +118,7 @@ class BlockRow:
         return self.replace(base=base, upper=upper)
 
     def identity(self) -> "BlockRow":
-        """With blocks in the shapes of this block row's."""
+        """The identity, with blocks in the shapes of this block row's."""
         return self.map(jnp.zeros_like).shift(1)
 
     def filled(self) -> "BlockRow":

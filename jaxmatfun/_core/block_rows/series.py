@@ -50,7 +50,7 @@ class Box:
         return _along_first(np.sum(self.indices, axis=1).astype(jnp.finfo(like.dtype).dtype), like)
 
     def shares(self, like: Array) -> Array:
-        """The same with each degree as a share of the box's side. A term outside the box has one or more."""
+        """Each position's degrees as shares of the box's sides, added up. A term outside the box has one or more."""
         return _along_first(
             np.sum(np.divide(self.indices, self.shape), axis=1).astype(jnp.finfo(like.dtype).dtype), like
         )

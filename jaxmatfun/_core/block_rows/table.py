@@ -50,7 +50,7 @@ class Table:
         return max(self.factors, default=0)
 
     def position(self, index: Index) -> int:
-        """With the base counted as the first block."""
+        """A block's place, with the base counted as the first."""
         return 1 + self.indices.index(index) if any(index) else 0
 
     @functools.cached_property

@@ -160,7 +160,7 @@ def _refine(
 
 
 def _lifted(box: Box, xs: Sequence[Any]) -> list[Any]:
-    """All that can vary as series, so that branches and iterations agree in type."""
+    """The values with every inexact one as a series, so that branches and iterations agree in type."""
     return [Series(box.terms(x)) if jnp.issubdtype(jax.typeof(value_of(x)).dtype, jnp.inexact) else x for x in xs]
 
 

@@ -16,7 +16,7 @@ def divide(box: Box, a: Array, b: Array) -> Array:
 
 
 def exp(box: Box, x: Array, first: Array | None = None) -> Array:
-    """With `first`, the multiple of exp(x) that starts so."""
+    """The series of exp(x), or with `first` of the multiple of it whose value that is."""
     rate = box.rate(x)
     return box.solve(jnp.exp(x[0]) if first is None else first, lambda _, degree, y, dot: dot(rate, y) / degree)
 
@@ -64,7 +64,7 @@ def any_power(box: Box, x: Array, p: Array, flat_is_constant: bool) -> Array:
 
 
 def varying_power(box: Box, x: Array, p: Array) -> Array:
-    """At x = 0 the terms vanish as they do in `power`."""
+    """x^p for a p that varies too. At x = 0 the terms vanish as they do in `power`."""
     at_zero = x[0] == 0
     logarithm = log(box, with_term(x, 0, jnp.where(at_zero, 1, x[0])))
     y = exp(box, box.multiply(p, logarithm), x[0] ** p[0])

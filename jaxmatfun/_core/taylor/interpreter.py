@@ -87,7 +87,7 @@ class Interpreter:
         return self._from_recurrence(step, operands) or self._from_rule(step, operands)
 
     def _from_recurrence(self, step: Step, operands: Sequence[Any]) -> list[Series] | None:
-        """For the steps that have one. A run with jitter rounds otherwise wherever terms may cancel."""
+        """A step's series from its own recurrence, or None if it has none. Jitter enters wherever terms may cancel."""
         values = [value_of(x) for x in operands]
         jitter = self.jitter if self.jitter and recurrences.is_singular(step, operands) else None
         if jitter and step.name == "div" and isinstance(operands[0], Series):

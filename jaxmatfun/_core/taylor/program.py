@@ -118,7 +118,7 @@ class Program:
 
     @staticmethod
     def of(jaxpr: Any, *, open_constants: bool = False, placed: bool = True) -> "Program":
-        """With `open_constants`, what the jaxpr closes over becomes the first arguments.
+        """The program of a jaxpr. With `open_constants`, what that closes over becomes the first arguments.
 
         A program that is not `placed` will run inside a primitive, where no array is tied to a `shard_map`.
         """
@@ -195,7 +195,7 @@ class Program:
 
     @functools.cached_property
     def smooth_registers(self) -> frozenset[int]:
-        """Those whose change reaches a result. Of one that only a comparison reads, the value is enough."""
+        """The registers whose change reaches a result. Of one that only a comparison reads, the value is enough."""
         smooth = set(self.outputs)
         for step in reversed(self.steps):
             if step.passes_on(smooth):

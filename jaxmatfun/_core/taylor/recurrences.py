@@ -68,7 +68,7 @@ def expand(box: Box, step: Step, operands: Sequence[Any], *, flat_is_constant: b
 
 
 def is_affine(step: Step, operands: Sequence[Any]) -> bool:
-    """In the series among its operands."""
+    """Whether a step is affine in the series among its operands."""
     varying = [isinstance(x, Series) for x in operands]
     is_scaling = (step.name == "mul" and not all(varying)) or (step.name == "div" and not varying[1])
     return is_scaling or step.name in LINEAR | _ADDITIVE

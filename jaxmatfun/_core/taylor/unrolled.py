@@ -181,7 +181,7 @@ class Unrolled:
         return self._power(a, y, p)
 
     def _power(self, x: Lazy, y: Callable[[Index], Term], p: Any) -> Callable[[Index], Term]:
-        """From x y' = p y x'. At x = 0 the terms are as in `elementary.power`, for what is flat up to them."""
+        """The terms of y = x^p, from x y' = p y x'. At x = 0 they are as in `elementary.power`."""
         at_zero = x.first == 0
         relative = Lazy(None, lambda index: _over(x[index], jnp.where(at_zero, 1, x.first)))
 
@@ -197,7 +197,7 @@ class Unrolled:
         return term
 
     def _any_power(self, x: Lazy, y: Callable[[Index], Term], p: Array) -> Callable[[Index], Term]:
-        """For an exponent that is known only at run time, and an x that is linear in the first variable."""
+        """`_power` for an exponent that is known only at run time, and an x that is linear in the first variable."""
         unit = tuple(int(v == 0) for v in range(len(self.box.shape)))
         general, whole = self._power(x, y, p), (p == jnp.round(p.real)) & (p.real >= 0) & (p.real <= self.box.degree)
 

@@ -48,7 +48,7 @@ def in_both_modes(jaxpr: Any) -> Any:
 
 
 def _replace_calls(jaxpr: Any, replacement: Callable[[Any, Any], Callable[..., list[Array]]]) -> Any:
-    """With replacement(equation, own code) in the place of each `custom_vjp` call, at every depth."""
+    """The jaxpr with replacement(equation, own code) in the place of each `custom_vjp` call, at every depth."""
 
     def replace(equation: Any) -> Any:
         if code := own_code(equation.primitive, equation.params):

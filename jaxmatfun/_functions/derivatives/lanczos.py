@@ -10,7 +10,7 @@ from jaxmatfun._core.binding import primitive
 
 
 def top_eigenvector(operator: krylov.Linear, start: Array) -> tuple[Array, Array]:
-    """Of a positive semidefinite map, by restarted Lanczos steps. Also its residual, relative to the eigenvalue."""
+    """The top eigenvector of a positive semidefinite map by restarted Lanczos steps, and its relative residual."""
     u = dense.unit_roundoff(start.dtype)
     length = min(krylov.BASIS, 2 * start.shape[-1] ** 2)
 

@@ -13,7 +13,7 @@ from jaxmatfun._core.block_rows.block_row import BlockRow
 
 
 class Integral(NamedTuple):
-    """All but the block rows are magnitudes.
+    """The integrals, and the magnitudes from which their errors are estimated.
 
     A spread is the root of the sum of the terms' squares, as roundings add up.
     """

@@ -49,7 +49,7 @@ def _turns(dtype: np.dtype, order: int) -> np.ndarray:
 
 
 def expand(f: ScalarFunction, x: BlockRow, parameters: Parameters, circle: Circle) -> list[BlockRow]:
-    """One for each parameter term."""
+    """f(X), for each parameter term."""
     is_real, (centre, radius, is_free) = not dense.is_complex(x), circle
     x = x.map(dense.to_complex).filled().shift(-centre)
     turns = _turns(x.dtype, x.order)

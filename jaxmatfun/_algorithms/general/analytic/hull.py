@@ -100,7 +100,7 @@ def _hull(centres: Array, radii: Array, is_even: Array) -> Array:
 
 
 def _drawn_in(points: Array, centres: Array, radii: Array, is_tight: Array) -> Array:
-    """Towards the nearest disc, by up to half its radius. A side that bridges two discs could meet a singularity.
+    """The points, drawn towards the nearest disc by up to half its radius, away from any singularity between two.
 
     If that still takes one in, a tight path goes all the way, to the disc of the nearest eigenvalue.
     """

@@ -68,7 +68,7 @@ def plan(f: ScalarFunction, a: Array, variation: Variation) -> Plan:
 
 
 def expand(f: ScalarFunction, x: BlockRow, parameters: Parameters, decisions: Decisions) -> list[BlockRow]:
-    """One for each parameter term."""
+    """f(X), for each parameter term."""
     return _on_clusters(f, x, parameters, decisions)[0]
 
 

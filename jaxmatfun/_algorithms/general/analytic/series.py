@@ -66,7 +66,7 @@ def attempt(f: ScalarFunction, a: Array, variation: Variation) -> verdict.Attemp
 
 
 def expand(f: ScalarFunction, x: BlockRow, parameters: Parameters, series: OneSeries) -> list[BlockRow]:
-    """One for each parameter term."""
+    """f(X), for each parameter term."""
     if parameters.vary:
         table = _like(f.taylor(dense.to_complex(series.centre), series.step, _TERMS, parameters), x)
     else:

@@ -29,7 +29,7 @@ class _Decisions(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class IteratedPower:
-    """Its one parameter is the exponent, of shape (..., 1, 1). A fraction is known to have no whole part."""
+    """A^p. Its parameter is p, of shape (..., 1, 1). One that `is_fraction` is known to have no whole part."""
 
     is_fraction: bool = False
 

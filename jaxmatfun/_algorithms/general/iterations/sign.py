@@ -66,7 +66,7 @@ class IteratedSign:
 
 
 def _refinement_converges(a: Array, s: Array) -> Array:
-    """Each pass of `_solve_commutator` leaves about u cond(A)² of the error. Its passes must bring that below u."""
+    """Whether the passes of `_solve_commutator` can reach rounding. Each leaves about u cond(A)² of the error."""
     condition = dense.frobenius_norm(a) * dense.frobenius_norm(invert(a)[0]) / a.shape[-1]
     u = dense.product_roundoff(a.dtype)
     return u * condition**2 < u ** (1 / _MOST_REFINEMENTS)

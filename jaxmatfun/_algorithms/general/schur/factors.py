@@ -42,7 +42,7 @@ class Factors(NamedTuple):
         return Factors(zeros, zeros, None if unitary else zeros, zeros if singular else None, flags, flags, level)
 
     def without(self, dropped: Array) -> "Factors":
-        """With these rows and columns of T made zero, as a part of its null space."""
+        """The factors with these rows and columns of T made zero, as a part of its null space."""
         t, null = jnp.where(dropped | dropped.mT, 0, self.t), self.null | dropped
         projector = deflation.null_projector(t, null, deflation.null_vectors(t, null))
         return Factors(t, self.left, self.right, projector, null, self.on_cut & ~null, _level(t, null))
@@ -99,7 +99,7 @@ def by_schur_form(
     is_flat_at_zero: Array | bool = False,
     basis: Callable[[Factors], Factors] = lambda factors: factors,
 ) -> Found:
-    """Its decisions are the factors and the function's own. `singular` tells whether zero has a result."""
+    """f(A) from a Schur form, with the factors and f's own decisions. `singular` tells whether zero has a result."""
     factors, regular = _factorise(a, is_flat_at_zero, singular=singular)
     q, factors = factors.left, basis(factors)
     y, root, decisions = of_factor(factors.rotate_in(BlockRow.of(a)))
@@ -151,7 +151,7 @@ def _level(t: Array, null: Array) -> Array:
 
 
 def with_scales_apart(factors: Factors, p: Array, order: int) -> Factors:
-    """In a basis that keeps eigenvalues of unlike size apart, where that pays.
+    """The factors in a basis that keeps eigenvalues of unlike size apart, where that pays.
 
     For p > 1 the derivatives of X^p are moderate where those of its roots are huge, at the small eigenvalues. So are
     its entries, if those eigenvalues are coupled to each other. Where T couples them to large ones, the huge terms

@@ -189,7 +189,7 @@ def _or_without_dust(
 
 @dataclasses.dataclass(frozen=True)
 class SchurSign:
-    """Its decisions are the Schur vectors, and the separation of the two half-planes."""
+    """The sign. Its plan keeps the Schur vectors, and the separation of the two half-planes."""
 
     floor = 0.0
 
@@ -235,7 +235,7 @@ class _ScaledLogarithm(NamedTuple):
 
 
 def _scaled_logarithm(u: Triangular, roots: Array | None) -> _ScaledLogarithm:
-    """With as many roots as are given, or as it takes."""
+    """The logarithm over 2^roots, with as many square roots as are given, or else as it takes."""
     needs_a_root: Callable[[Array, Any], Array] = (
         near_identity.needs_a_root if roots is None else lambda _, taken: taken < roots
     )

@@ -21,7 +21,7 @@ _USUAL_SQUARINGS = 2
 
 @dataclasses.dataclass(frozen=True)
 class Exponential:
-    """Its decisions are the scaling, and how many squarings are taken as steps.
+    """The exponential. Its plan keeps the scaling, and how many squarings are taken as steps.
 
     They are one column, since a `scan` would store and load each array of its own in every step.
     """

@@ -49,7 +49,7 @@ class Iterate(NamedTuple):
         return Iterate(y, ones, self.hump)._with(y, self.hump)
 
     def squared_repeatedly(self, counts: Array, *, peeled: bool = False, usual: int = 0) -> "Iterate":
-        """If the last squaring is `peeled` off the loop, XLA drops the blocks that are not wanted."""
+        """Squares `counts` times. If the last squaring is `peeled` off the loop, XLA drops the unwanted blocks."""
         last = loops.repeat(
             lambda iterate, left: iterate.squared(left > 0), self, counts - 1 if peeled else counts, usual
         )

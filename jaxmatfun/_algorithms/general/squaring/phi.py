@@ -68,7 +68,7 @@ class Phi:
         return [last.whole(), *rest], last.hump
 
     def on_diagonal(self, u: BlockRow, wanted: Array) -> BlockRow:
-        """The same for a block row with a diagonal base, whose exponential is known at each step."""
+        """φ_k of a block row with a diagonal base, whose exponential is known at each step."""
         bound = NORM_BOUND[jnp.finfo(u.dtype).bits]
         excess = (dense.largest(jnp.abs(u.base)) + max(u.order - NORM_ORDER, 0)) / bound
         halvings = jnp.where(jnp.isfinite(excess), (dense.exponent(excess) + 1).clip(0), 0)

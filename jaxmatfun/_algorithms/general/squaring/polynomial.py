@@ -30,7 +30,7 @@ def taylor_expm1(x: BlockRow, x2: BlockRow, x3: BlockRow) -> BlockRow:
 
 
 def horner_expm1(x: BlockRow, x2: BlockRow, x3: BlockRow) -> BlockRow:
-    """The same order by Horner's rule in X^3. Tiny products are slow to compile, and a loop holds only one."""
+    """`taylor_expm1` by Horner's rule in X^3. Tiny products are slow to compile, and a loop holds only one."""
 
     def three_terms(c: Any) -> BlockRow:
         return c[2] * x3 + c[1] * x2 + c[0] * x
