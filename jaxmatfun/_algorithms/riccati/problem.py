@@ -62,7 +62,7 @@ class Feedback(NamedTuple):
         return self._replace(gain=self.gain + change, closed_loop=self.closed_loop - matmul(b, change))
 
     def corrected(self, b: Array, correction: Array, *, is_continuous: bool) -> "Feedback":
-        """The feedback after a small change of X. Under a small R, it needs digits that X plus the change cannot hold."""
+        """The feedback after a small change of X. Under a small R, X plus the change holds too few digits for it."""
         seen = matmul(adjoint(b), correction)
         return self.moved(b, seen if is_continuous else matmul(seen, self.closed_loop))
 

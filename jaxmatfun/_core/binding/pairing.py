@@ -26,7 +26,7 @@ class Pairing(NamedTuple):
 
     @staticmethod
     def of(results: Sequence[Index], linear: Sequence[Index] = (), fixed: Sequence[Index] = ()) -> "Pairing":
-        """The pairing in the first variable that the results and the linear blocks all hold once, and no fixed block."""
+        """The pairing in the first variable that each result and linear block holds once, and no fixed block."""
         top = join(results)
         shared = (v for v in range(len(top)) if all(index[v] == 1 for index in (*results, *linear)))
         return Pairing(next(v for v in shared if not any(index[v] for index in fixed)), top)
