@@ -20,12 +20,13 @@ def _portably(a: Array, in_order: bool) -> tuple[Array, Array, Array]:
     is_tiny = dense.is_many_tiny(a.shape, jacobi.LARGEST)
     tame, scale = dense.tamed(a, near_one=is_tiny)
     if is_tiny:
-        found = u, values, v = jacobi.svd(tame)
+        u, values, v = jacobi.svd(tame)
         if in_order:
             falling, u, v = ordered(-values, values, u, v)
-            found = u, falling + 0 * values, v
+            values = falling + 0 * values
         # A column that has vanished points nowhere, so the device's solver must complete the basis.
-        sound = dense.smallest(found[1]) > rounding_level(found[1])
+        sound = dense.smallest(values) > rounding_level(values)
+        found = device_solvers.Factorisation(u, values, v)
         u, values, v = rare.branch(jnp.isfinite(scale) & ~sound, lambda: device_solvers.svd(tame), found)
     else:
         u, values, v = device_solvers.svd(tame)
