@@ -109,8 +109,9 @@ def _holds(a: Array, found: Factorisation, tolerance: float, *, is_svd: bool) ->
     residual = times(a, x) - times(left, values * probe)
     holds = dense.magnitude(coordinates(right, x) - probe) <= tolerance
     holds &= dense.magnitude(coordinates(left, residual)) <= tolerance * top
-    if not is_svd:
-        return dense.everywhere(holds)
-    holds &= dense.magnitude(coordinates(left, times(left, probe)) - probe) <= tolerance
-    # A tall matrix's residual also has a part outside L's range.
-    return dense.everywhere(holds) & dense.everywhere(dense.magnitude(residual) <= tolerance * top)
+    if is_svd:
+        holds &= dense.magnitude(coordinates(left, times(left, probe)) - probe) <= tolerance
+    if a.shape[-2] > a.shape[-1]:
+        # A tall matrix's residual also has a part outside L's range.
+        holds &= dense.everywhere(dense.magnitude(residual) <= tolerance * top)
+    return dense.everywhere(holds)
