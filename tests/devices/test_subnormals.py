@@ -14,7 +14,8 @@ import pytest
 from tests.across.catalogue import PUBLIC
 from tests.support.helpers import assert_close, hermitian, with_spectrum
 
-# In a process of its own, since XLA's threads never go back to flushing.
+# JAX 0.10 ignores the flag that stops the flushing, so a callback resets the floating-point mode of XLA's threads too.
+# They never go back to flushing, which is why this runs in a process of its own.
 WITHOUT_FLUSHING = """
 import ctypes, pickle, sys, time
 import jax, numpy as np
@@ -53,7 +54,8 @@ def test_results_agree_with_and_without_flushing():
     cases |= {"sqrtm": [subnormal, weak], "response": [weak]}
     given, root = pickle.dumps((cases, e)), pathlib.Path(__file__).parents[2]
     command = [sys.executable, "-c", WITHOUT_FLUSHING]
-    kept = pickle.loads(subprocess.check_output(command, input=given, cwd=root, env=os.environ, timeout=600))
+    environment = os.environ | {"XLA_FLAGS": os.environ["XLA_FLAGS"] + " --xla_cpu_ftz=false"}
+    kept = pickle.loads(subprocess.check_output(command, input=given, cwd=root, env=environment, timeout=600))
     for name, matrices in cases.items():
         flushing = jax.jit(lambda a, name=name: jax.jvp(PUBLIC[name], (a,), (e,)))
         for number, (a, (*found, witness)) in enumerate(zip(matrices, kept[name], strict=True)):
