@@ -78,10 +78,18 @@ def _sound_or_nan(a: Array, given: Factorisation, *, is_svd: bool) -> Factorisat
 def _decoupled(a: Array, found: Factorisation, *, is_svd: bool) -> Factorisation:
     """Lᴴ A R is Hermitian and nearly diagonal, so Jacobi's method soon finishes it."""
     coupled = _product(dense.adjoint(found.left), _product(a, found.right))
-    turn, values = lax.linalg.eigh(coupled, implementation=lax.linalg.EighImplementation.JACOBI)
+    turn, _ = lax.linalg.eigh(coupled, implementation=lax.linalg.EighImplementation.JACOBI)
+    # Rounding in the many rotations changes the vectors' lengths, and the values with them, so both are found anew.
+    left, right = (_orthonormal(_product(basis, turn)) for basis in (found.left, found.right))
+    values = lax.cummax(jnp.sum(left.conj() * _product(a, right), axis=-2).real, axis=a.ndim - 2)
     if is_svd:
-        turn, values = turn[..., ::-1], jnp.maximum(values[..., ::-1], 0)
-    return Factorisation(_product(found.left, turn), values[..., None], _product(found.right, turn))
+        left, values, right = left[..., ::-1], jnp.maximum(values[..., ::-1], 0), right[..., ::-1]
+    return Factorisation(left, values[..., None], right)
+
+
+def _orthonormal(basis: Array) -> Array:
+    """One Newton-Schulz step, which squares the basis's distance from being orthonormal."""
+    return 1.5 * basis - 0.5 * _product(basis, _product(dense.adjoint(basis), basis))
 
 
 def _product(a: Array, b: Array) -> Array:
