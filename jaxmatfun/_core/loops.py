@@ -81,9 +81,13 @@ def while_loop(
 def fori_loop(
     low: Any, high: Any, advance: Callable[[Array, State], State], start: State, pace: Pace = EVERY_STEP
 ) -> State:
+    def typed(number: Any, state: State) -> State:
+        """Between bounds that it knows, JAX counts with a Python integer, whatever their dtype."""
+        return advance(number if isinstance(high, int) else jnp.asarray(number, jnp.result_type(high)), state)
+
     if pace == EVERY_STEP:
         low = on_mesh(low) if isinstance(high, private.Tracer) else low
-        return lax.fori_loop(low, high, advance, on_mesh(start))
+        return lax.fori_loop(low, high, typed, on_mesh(start))
     numbered = jnp.asarray(low, jnp.result_type(high)), start
     return while_loop(lambda loop: loop[0] < high, lambda loop: (loop[0] + 1, advance(*loop)), numbered, pace)[1]
 

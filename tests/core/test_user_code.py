@@ -150,6 +150,22 @@ class TestForwardRules:
         assert "Compiling" not in caplog.text
 
 
+@pytest.mark.parametrize(
+    "action",
+    [
+        jmf.expm_multiply,
+        functools.partial(jmf.expm_multiply, hermitian=True),
+        functools.partial(jmf.funm_multiply, f=jnp.exp),
+    ],
+    ids=["general", "hermitian", "funm"],
+)
+def test_an_eager_action_of_an_operator_with_a_rule(action):
+    """Such an operator cannot be cached, so the call is not jitted, and its loops see their bounds as numbers."""
+    rates, same = np.linspace(-2, 1, 100), jax.custom_jvp(lambda x: x)
+    same.defjvps(lambda tangent, *_: tangent)
+    assert_close(action(lambda x: same(rates) * x, np.ones(100)), np.exp(rates))
+
+
 def in_a_loop(x):
     return lax.scan(lambda y, _: (flipped(y) * x, None), x, length=1)[0]
 
