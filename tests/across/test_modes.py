@@ -73,6 +73,21 @@ def test_x64_as_a_context_lowers_in_double_precision(name):
     assert not any("f32" in line for line in arithmetic)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("name", every_fifth(PUBLIC, 3))
+def test_disable_jit_gives_the_same_answer(name):
+    with jax.disable_jit():
+        results = with_gradient(PUBLIC[name])(jnp.asarray(A))
+    assert_same(results, name)
+
+
+def test_disable_jit_reaches_a_rare_branch():
+    # A singular matrix needs the Schur form, and a projector is its own root.
+    projector = np.array([[1.0, 2], [0, 0]])
+    with jax.disable_jit():
+        assert_close(jmf.sqrtm(projector), projector)
+
+
 @pytest.mark.parametrize("name", ["expm", "logm hermitian"])
 def test_the_gradient_may_be_taken_outside_the_x64_context(name):
     with jax.enable_x64(False):

@@ -33,6 +33,9 @@ def lazily_compiled(*static: str) -> Callable[[Callable[..., Result]], Callable[
             # These flags would stop at a hopeful result that is about to be mended.
             if jax.debug_nans.value or jax.debug_infs.value:
                 return whole(*arguments, **options)
+            # Under `jax.disable_jit` too, each bind comes back here, with `jit` turned on again.
+            if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+                return function(*arguments, **options)
             if get_opaque_trace_state() != _UNTRANSFORMED or rare.is_hopeful():
                 return function(*arguments, **options)
             result, missed = hopeful(*arguments, **options)
