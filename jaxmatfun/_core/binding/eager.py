@@ -18,7 +18,7 @@ def lazily_compiled(*static: str) -> Callable[[Callable[..., Result]], Callable[
     """`jax.jit` for a function that is little more than binds of the primitives.
 
     Under a transformation it is not compiled as a whole. If that one is eager, as a bare `jax.grad` is, each bind
-    then comes back here with numbers.
+    then comes back here with numbers. The same holds under `jax.disable_jit`, as a bind turns `jit` on again.
     """
 
     def decorate(function: Callable[..., Result]) -> Callable[..., Result]:
@@ -33,10 +33,8 @@ def lazily_compiled(*static: str) -> Callable[[Callable[..., Result]], Callable[
             # These flags would stop at a hopeful result that is about to be mended.
             if jax.debug_nans.value or jax.debug_infs.value:
                 return whole(*arguments, **options)
-            # Under `jax.disable_jit` too, each bind comes back here, with `jit` turned on again.
-            if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
-                return function(*arguments, **options)
-            if get_opaque_trace_state() != _UNTRANSFORMED or rare.is_hopeful():
+            is_jit_off = jax.config.jax_disable_jit  # type: ignore[attr-defined]
+            if is_jit_off or get_opaque_trace_state() != _UNTRANSFORMED or rare.is_hopeful():
                 return function(*arguments, **options)
             result, missed = hopeful(*arguments, **options)
             return whole(*arguments, **options) if missed else result
