@@ -138,7 +138,8 @@ def test_a_gradient_s_memory_does_not_depend_on_the_norm():
     gradient = jax.jit(jax.grad(lambda a: jnp.sum(jmf.expm(a) ** 2))).lower(np.eye(64)).compile()
     assert gradient.memory_analysis().temp_size_in_bytes < 20 * 64 * 64 * 8
     skew = 1e9 * (np.eye(64, k=1) - np.eye(64, k=-1))
-    assert np.isfinite(gradient(skew)).all()
+    # At a skew matrix the gradient is 2I. The matrix's norm is 2e9, so one rounding of it moves that by 4e-7.
+    assert_close(gradient(skew), 2 * np.eye(64), 4e-6)
 
 
 def test_a_repeated_call_outside_jit_does_not_compile_again(caplog):

@@ -44,12 +44,14 @@ def test_indices_are_read_as_todense_reads_them(n):
         assert_close(jmf.expm_multiply(a, b, 0.2), scipy.linalg.expm(0.2 * expected) @ b, 1e-12)
 
 
-@pytest.mark.parametrize("n", [32, 200])
+@pytest.mark.parametrize("n", [32, pytest.param(200, marks=pytest.mark.lengthy)])
 def test_memory_is_linear_in_the_number_of_times(n):
     a, times = scipy.sparse.diags([1.0, -2, 1], [-1, 0, 1], (n, n)), np.linspace(0, 1, 50_000)
     compiled = jax.jit(functools.partial(jmf.expm_multiply, a)).lower(np.ones(n), times).compile()
     # The series holds a few tables of 512 coefficients for each time.
     assert compiled.memory_analysis().temp_size_in_bytes < 8 * len(times) * 8 * (n + 512)
+    values, vectors = np.linalg.eigh(a.toarray())
+    assert_close(compiled(np.ones(n), times), np.exp(np.outer(times, values)) * vectors.sum(axis=0) @ vectors.T)
 
 
 def test_many_times_on_the_dense_route_in_groups():

@@ -136,20 +136,15 @@ class TestExponential:
             assert_close(gradient.data, dense[pattern != 0])
 
     def test_a_gradient_s_memory_grows_as_the_root_of_the_limit(self, route):
-        def vectors_held(limit):
-            def loss(potential):
-                return jnp.sum(
-                    jmf.expm_multiply(
-                        functools.partial(lattice, potential), potential, hermitian=route, max_products=limit
-                    )
-                )
+        def loss(potential):
+            operator = functools.partial(lattice, potential)
+            return jnp.sum(jmf.expm_multiply(operator, potential, hermitian=route, max_products=20_000))
 
-            potential = jax.ShapeDtypeStruct((300, 300), np.float64)
-            return jax.jit(jax.grad(loss)).lower(potential).compile().memory_analysis().temp_size_in_bytes / (
-                8 * 300**2
-            )
-
-        assert vectors_held(20_000) < 250
+        # A level potential v is an eigenvector, so each site adds v exp(v + 4) to the loss.
+        level = np.full((300, 300), 0.5)
+        gradient = jax.jit(jax.grad(loss)).lower(level).compile()
+        assert gradient.memory_analysis().temp_size_in_bytes < 250 * level.nbytes
+        assert_close(gradient(level), (1 + level) * np.exp(level + 4))
 
 
 def test_a_lindbladian_on_a_density_matrix_in_single_precision():

@@ -83,7 +83,12 @@ def test_shapes_and_failures_that_stay_alone(route):
 
 
 @ROUTES
+@pytest.mark.lengthy
 def test_a_gradient_holds_a_few_results(route):
     gradient = jax.grad(lambda a, t: jnp.sum(jmf.expm(a, t=t, hermitian=route) ** 2), (0, 1))
     compiled = jax.jit(gradient).lower(np.eye(32), np.ones(2000)).compile()
     assert compiled.memory_analysis().temp_size_in_bytes < 25 * 2000 * 32**2 * 8
+    times = np.linspace(0, 1, 2000)
+    in_matrix, in_times = compiled(np.eye(32), times)
+    assert_close(in_matrix, 2 * times @ np.exp(2 * times) * np.eye(32))
+    assert_close(in_times, 64 * np.exp(2 * times))

@@ -130,9 +130,13 @@ def test_third_derivatives_of_a_power_at_evenly_spaced_eigenvalues():
         )
 
 
+@pytest.mark.lengthy
 def test_a_second_derivative_holds_at_most_30_matrices():
-    a = jax.ShapeDtypeStruct((1000, 1000), np.float64)
+    blocks = with_spectrum([0.1, 0.3, 0.7, 1.2]), *hermitian(0, 2, 4, 4)
+    matrices = [np.kron(block, np.eye(250)) for block in blocks]
     second = jax.jit(
         lambda *xs: all_orders.__wrapped__(functools.partial(jmf.funm, f=jnp.tanh, hermitian=True))(*xs)[2]
     )
-    assert second.lower(a, a, a).compile().memory_analysis().temp_size_in_bytes < 30 * 8e6
+    compiled = second.lower(*matrices).compile()
+    assert compiled.memory_analysis().temp_size_in_bytes < 30 * 8e6
+    assert_close(compiled(*matrices), np.kron(reference.frechet(mpmath.tanh, *blocks)[2], np.eye(250)))

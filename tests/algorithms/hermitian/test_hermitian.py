@@ -110,11 +110,16 @@ def test_a_compiled_hessian_holds_one_eigendecomposition(function):
     assert len(re.findall(r'custom_call_target="(?:lapack_\w*syevd|jaxmatfun_eigh)', text)) == 1
 
 
-@pytest.mark.parametrize("function", [logm, functools.partial(jmf.funm, f=jnp.tanh, hermitian=True)])
-def test_a_third_derivative_works_in_under_300_matrices(function):
-    a = jax.ShapeDtypeStruct((512, 512), np.float64)
-    compiled = jax.jit(functools.partial(nested_jvp, function)).lower(a, a, a, a).compile()
+@pytest.mark.lengthy
+@pytest.mark.parametrize(
+    ("function", "f"), [(logm, mpmath.log), (functools.partial(jmf.funm, f=jnp.tanh, hermitian=True), mpmath.tanh)]
+)
+def test_a_third_derivative_works_in_under_300_matrices(function, f):
+    blocks = with_spectrum([0.1, 0.3, 0.7, 1.2]), *hermitian(0, 3, 4, 4)
+    matrices = [np.kron(block, np.eye(128)) for block in blocks]
+    compiled = jax.jit(functools.partial(nested_jvp, function)).lower(*matrices).compile()
     assert compiled.memory_analysis().temp_size_in_bytes < 300 * 512 * 512 * 8
+    assert_close(compiled(*matrices), np.kron(reference.frechet(f, *blocks)[3], np.eye(128)))
 
 
 @pytest.mark.parametrize(("n", "dtype"), [(1, np.float64), (2, np.float32), (3, np.float64), (4, np.complex128)])
