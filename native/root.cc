@@ -14,7 +14,8 @@ namespace {
 
 // Python chooses these: this is `Limits` in `_algorithms/general/iterations/convergence.py`, and then `SINGULAR_SHARE`.
 struct RootPolicy {
-    double handover, most_newton_steps, most_excess, most_polishes, settled_below, stalled, singular_share;
+    double handover, most_newton_steps, most_excess, growth_squarings, most_growth, most_polishes, settled_below,
+        stalled, singular_share;
 };
 
 // Y tends to the root, and Z to its inverse.
@@ -92,7 +93,8 @@ class RootPlan {
         : call_(call),
           policy_(call.policy<RootPolicy>()),
           n_(call.operand(0).rows),
-          work_(Table::of_a_matrix(), n_, call.is_complex) {}
+          work_(Table::of_a_matrix(), n_, call.is_complex),
+          growth_(Table::of_a_matrix(), n_, call.is_complex, policy_.growth_squarings > 0 ? 2 : 0) {}
 
     void operator()(Group group) {
         const V wanted =
@@ -125,7 +127,11 @@ class RootPlan {
         for (int step = 0; step < policy_.most_newton_steps && any(is_running); ++step) {
             const V scale = work_.find_inverses();
             Mask<V> is_sound = kUnitRoundoff<Real> * sensitivity() < real(policy_.singular_share);
-            if (step > 0) is_sound &= modulus(trace_of_the_inverse()) - real(n_) < real(policy_.most_excess);
+            if (step > 0) {
+                const V excess = modulus(trace_of_product(work_.y_inverse, work_.z_inverse)) - real(n_);
+                is_sound &= excess < real(policy_.most_excess);
+                if (policy_.growth_squarings > 0) is_sound &= grow(step == 1) < real(policy_.most_growth);
+            }
             work_.denman_beavers(is_running, scale);
             work_.find_residual();
             const V norm = work_.residual.frobenius_norm();
@@ -162,10 +168,28 @@ class RootPlan {
         return sum;
     }
 
-    Complex<V> trace_of_the_inverse() const {
+    // Multiplies the growth by I - M⁻¹, and returns the modulus of its trace after the squarings.
+    V grow(bool is_first) const {
+        const Matrix<L> growth = growth_[0], factor = is_first ? growth : work_.residual;
+        multiply(factor, work_.y_inverse, work_.z_inverse);
+        factor.shift(V{} - 1);  // the sign is lost in the squarings
+        if (!is_first) {
+            multiply(growth_[1], growth, factor);
+            growth_.copy(growth, growth_[1]);
+        }
+        Matrix<L> power = growth;
+        for (int done = 1; done < policy_.growth_squarings; ++done) {
+            const Matrix<L> square = done % 2 == 0 ? work_.residual : growth_[1];
+            multiply(square, power, power);
+            power = square;
+        }
+        return modulus(trace_of_product(power, power));
+    }
+
+    Complex<V> trace_of_product(const Matrix<L>& a, const Matrix<L>& b) const {
         Complex<V> sum{};
         for (int i = 0; i < n_; ++i) {
-            for (int j = 0; j < n_; ++j) sum += work_.y_inverse.get_complex(i, j) * work_.z_inverse.get_complex(j, i);
+            for (int j = 0; j < n_; ++j) sum += a.get_complex(i, j) * b.get_complex(j, i);
         }
         return sum;
     }
@@ -182,6 +206,7 @@ class RootPlan {
     RootPolicy policy_;
     int n_;
     Iteration<L> work_;
+    BlockRows<L> growth_;  // and a spare matrix
 };
 
 template <class L>

@@ -20,6 +20,7 @@ FOUND = {
     "a null space beside dust": ("powm below two", 4, np.float32, 2, [1970]),
     "squarings between a small and a large eigenvalue": ("powm", 4, np.float64, 2, [2329]),
     "Schur vectors that mix rows of unlike scale": ("invsqrtm", 6, np.complex128, 1, [1040]),
+    "Newton steps that wander along the cut": ("sqrtm", 3, np.complex64, 2, [1466]),
     "Newton steps that pass near a singular matrix": ("sqrtm", 3, np.complex64, 2, [1145]),
 }
 

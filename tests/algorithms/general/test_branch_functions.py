@@ -1,6 +1,7 @@
 """Roots, the logarithm, powers and the sign of general matrices."""
 
 import functools
+import itertools
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +9,7 @@ import mpmath
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.special
 from scipy.linalg import block_diag
 
 import jaxmatfun as jmf
@@ -70,6 +72,17 @@ class TestEach:
         assert results_of(name, a)[0].dtype == np.float64
         exact(name, a, tolerance=4e-15 / distance)
 
+    def test_a_lone_eigenvalue_near_the_negative_axis_costs_no_digits(self, name):
+        for angle, modulus in itertools.product([1e-4, 1e-2, 0.1, -0.03], [0.17, 0.25, 0.4]):
+            exact(name, similar_to(np.diag([-modulus * np.exp(-1j * angle), 0.8, 1.1, 1.7])), tolerance=5e-14)
+
+    def test_a_real_pair_near_the_negative_axis_costs_a_shift_only_its_condition(self, name):
+        function, f = FUNCTIONS[name]
+        for angle, modulus in itertools.product([1e-4, 1e-3, 1e-2], [0.17, 0.25, 0.4]):
+            a = similar_to(block_diag(modulus * rotation(np.pi - angle), 0.8, 1.7))
+            result = all_orders(function)(a, np.eye(4), np.eye(4))[2]
+            assert_close(result, reference.frechet(f, a, np.eye(4), np.eye(4))[2], 1e-14 / angle)
+
     def test_a_real_matrix_with_a_negative_eigenvalue_has_no_result(self, name):
         for core in (np.diag([-1, 1, 2, 3]), np.diag([-1, -1, 2, 3]), block_diag(jordan(-1, 2), np.eye(2)), -np.eye(4)):
             for seed in range(5):
@@ -85,6 +98,21 @@ class TestEach:
         d = 2.0 ** np.array([-100, -30, 0, 90])
         a, scale = MATRICES["complex pairs"], d[:, None] / d
         assert_close(results_of(name, a * scale)[0] / scale, reference.frechet(FUNCTIONS[name][1], a)[0], 1e-13)
+
+
+@pytest.mark.parametrize(
+    "order", [4, pytest.param(9, marks=pytest.mark.slow), pytest.param(60, marks=pytest.mark.slow)]
+)
+@pytest.mark.parametrize("name", ["sqrtm", pytest.param("logm", marks=pytest.mark.slow)])
+def test_a_long_series_is_right_for_an_eigenvalue_at_any_angle(name, order):
+    series = jax.jit(functools.partial(jmf.taylor, FUNCTIONS[name][0]))
+    for angle, modulus in itertools.product([0, 0.7, 1.5, 2.1, 2.8, 3.1], [0.25, 0.85]):
+        values = np.array([modulus * np.exp(1j * angle), 1, 1.2])
+        path = np.zeros((order + 1, 3, 3), complex)
+        path[0], path[1] = similar_to(np.diag(values)), np.eye(3)
+        factor = scipy.special.binom(0.5, order) * values**0.5 if name == "sqrtm" else (-1) ** (order + 1) / order
+        # The root's coefficient is smaller than the terms that form it, by the order to the power 3/2.
+        assert_close(series(path)[order], similar_to(np.diag(factor / values**order)), 5e-14 * order**1.5)
 
 
 @pytest.mark.slow

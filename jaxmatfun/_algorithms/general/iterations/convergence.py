@@ -20,6 +20,7 @@ _STALLED = 0.7
 # The steps that an accelerator takes untested: what single precision needs for eigenvalues that span a factor of ten.
 _USUAL_NEWTON_STEPS, _USUAL_POLISHES = 2, 4
 
+Newton = Callable[[BlockRow], tuple[BlockRow, Array, tuple[Array, Array]]]
 Polish = Callable[[BlockRow], tuple[BlockRow, Array]]
 
 
@@ -30,8 +31,14 @@ class StepCounts(NamedTuple):
     polish: Array
 
     def for_order(self, order: int) -> "StepCounts":
-        """These counts, with the further polishing steps that derivatives of this order need."""
-        return self._replace(polish=jnp.where(self.polish > 0, self.polish + (_steps_once_settled(order) - 1), 0))
+        """These counts, with the further steps that derivatives of this order need.
+
+        Order k feels the function as near to its singularity as 1 / k of the distance. Polishing steps diverge there,
+        and their blocks cancel, unless Newton steps have gone further first. So all but one are of that kind.
+        """
+        further, has_converged = _steps_once_settled(order) - 1, self.polish > 0
+        newton = self.newton if further < 2 else jnp.where(has_converged, self.newton + (further - 1), 0)
+        return StepCounts(newton, jnp.where(has_converged, self.polish + min(further, 1), 0))
 
 
 class Limits(NamedTuple):
@@ -40,6 +47,8 @@ class Limits(NamedTuple):
     handover: float
     most_newton_steps: int
     most_excess: float
+    growth_squarings: int  # none if the growth cannot matter, and is not followed
+    most_growth: float
     most_polishes: int
     settled_below: float
     stalled: float
@@ -47,6 +56,9 @@ class Limits(NamedTuple):
     @staticmethod
     def of(x: BlockRow, order: int) -> "Limits":
         """For steps on this block row that must be stable for derivatives up to `order`."""
+        # A real matrix has its eigenvalues on both sides of the axis, so its own condition explains one order's growth.
+        losing_orders = max(order - (not dense.is_complex(x)), 0)
+        squarings = losing_orders and max((losing_orders - 1).bit_length() - 1, 1)
         return Limits(
             handover=HANDOVER,
             # An eigenvalue at angle δ from the excluded axis takes log2(1/δ) steps. Past about half of the
@@ -54,6 +66,8 @@ class Limits(NamedTuple):
             most_newton_steps=int(jnp.finfo(x.dtype).nmant) // 2 + 2,
             # Each order grows by the excess again. One of up to n comes from eigenvalues near the imaginary axis.
             most_excess=min(TOLERATED_LOSS, x.n + TOLERATED_LOSS ** (1 / max(order, 1))),
+            growth_squarings=squarings,
+            most_growth=x.n + TOLERATED_LOSS ** (2 ** (squarings + 1) / max(losing_orders, 1)),
             most_polishes=_MOST_POLISHES + _steps_once_settled(x.order),
             settled_below=dense.product_roundoff(x.dtype) ** 0.5,
             stalled=_STALLED,
@@ -63,11 +77,11 @@ class Limits(NamedTuple):
 class Iteration(NamedTuple):
     """Newton steps until some product M of the iterate is near I, and then polishing steps.
 
-    A Newton step gives the new iterate, its M, and the trace of the old M's inverse. A polishing step gives the new
+    A Newton step gives the new iterate, its M, and two factors of the old M's inverse. A polishing step gives the new
     iterate, and the norm of the residual that it started from.
     """
 
-    newton: Callable[[BlockRow], tuple[BlockRow, Array, Array]]
+    newton: Newton
     polish: Polish
 
     def converge(self, start: Array, active: Array, order: int = 0) -> tuple[Array, StepCounts, Array]:
@@ -82,26 +96,27 @@ class Iteration(NamedTuple):
 
     def retrace(self, start: BlockRow, steps: StepCounts) -> BlockRow:
         """The same steps on a filled block row, and as many more as its order needs."""
-        x = loops.repeat(
-            lambda x, left: where(left > 0, self.newton(x)[0], x), start, steps.newton, _USUAL_NEWTON_STEPS
-        )
-        counts = steps.for_order(start.order).polish
-        return loops.repeat(lambda x, left: where(left > 0, self.polish(x)[0], x), x, counts, _USUAL_POLISHES)
+        newton, polishes = steps.for_order(start.order)
+        x = loops.repeat(lambda x, left: where(left > 0, self.newton(x)[0], x), start, newton, _USUAL_NEWTON_STEPS)
+        return loops.repeat(lambda x, left: where(left > 0, self.polish(x)[0], x), x, polishes, _USUAL_POLISHES)
 
 
 class _Approach(NamedTuple):
     x: BlockRow
     residual: Array
     taken: Array
+    growth: Array | None
 
 
-def _approach(
-    start: BlockRow, step: Callable[[BlockRow], tuple[BlockRow, Array, Array]], active: Array, order: int
-) -> tuple[BlockRow, Array, Array]:
+def _approach(start: BlockRow, step: Newton, active: Array, order: int) -> tuple[BlockRow, Array, Array]:
     """The last iterate, the number of steps, and whether it arrived.
 
     With the spectrum far from the excluded axis, one step puts every eigenvalue of M at one or above, and the trace of
     its inverse is at most n. Its excess over n is the factor by which rounding errors grow, so a large one ends it.
+
+    An eigenvalue at angle δ from that axis wanders before it converges, and the iterate's slope there grows to 2 / δ.
+    A derivative of order k cancels by that slope to the power k, though the value does not. The squared slopes are
+    the eigenvalues of the growth, the product of all I - M⁻¹. None passes one for a spectrum in the right half-plane.
     """
     limits = Limits.of(start, order)
 
@@ -109,17 +124,29 @@ def _approach(
         return (state.residual > limits.handover) & (state.taken < limits.most_newton_steps)
 
     def advance(state: _Approach) -> _Approach:
-        running, (new, m, trace) = is_running(state), step(state.x)
-        stable = dense.nan_unless((state.taken == 0) | (jnp.abs(trace) - new.n < limits.most_excess), new.dtype)
-        residual = dense.frobenius_norm(m - dense.on_diagonal(new.n)) * stable
+        running, (new, m, (left, right)), growth = is_running(state), step(state.x), state.growth
+        is_first, is_stable = state.taken == 0, jnp.abs(dense.total(left * right.mT)) - new.n < limits.most_excess
+        if growth is not None:
+            growth = jnp.where(is_first, growth, growth - dense.sandwich(growth, left, right))
+            is_stable &= jnp.abs(_trace_after_squarings(growth, limits.growth_squarings)) < limits.most_growth
+        residual = dense.frobenius_norm(m - identity) * dense.nan_unless(is_first | is_stable, new.dtype)
         return _Approach(
-            where(running, new, state.x), jnp.where(running, residual, state.residual), state.taken + running
+            where(running, new, state.x), jnp.where(running, residual, state.residual), state.taken + running, growth
         )
 
-    first = _Approach(start, dense.nan_unless(active, start.dtype), jnp.zeros(active.shape, np.int32))
+    identity, taken = dense.on_diagonal(start.n), jnp.zeros(active.shape, np.int32)
+    growth = (taken + identity).astype(start.dtype) if limits.growth_squarings else None
+    first = _Approach(start, dense.nan_unless(active, start.dtype), taken, growth)
     pace = loops.usually(_USUAL_NEWTON_STEPS, start)
-    x, residual, taken = loops.while_loop(lambda state: jnp.any(is_running(state)), advance, first, pace)
+    x, residual, taken, _ = loops.while_loop(lambda state: jnp.any(is_running(state)), advance, first, pace)
     return x, taken, residual <= limits.handover
+
+
+def _trace_after_squarings(m: Array, squarings: int) -> Array:
+    """A power as high as the order lets one large eigenvalue stand out from n moderate ones."""
+    for _ in range(squarings - 1):
+        m = dense.matmul(m, m)
+    return dense.total(m * m.mT)
 
 
 class _Polishing(NamedTuple):

@@ -22,6 +22,9 @@ from jaxmatfun._core.block_rows.block_row import BlockRow, where
 # The logarithm is trusted if the last root's `verdict.departure` is below this. A normal matrix near I has under 3. The
 # inverse and the series lose about the square of the departure.
 _TRUSTED_DEPARTURE = 30
+# Derivatives feel the logarithm on a disc that reaches zero. Without a root, that disc can enter the left half-plane,
+# where the series diverges. Each order then cancels by a factor of up to 1.2, which makes ten at this order.
+_HIGHEST_ORDER_WITHOUT_A_ROOT = 12
 
 
 class Roots(NamedTuple):
@@ -65,7 +68,8 @@ def iterated_logarithm(a: Array, order: int) -> tuple[verdict.Attempt, Array]:
         return a, far & near_identity.needs_a_root(a, roots.taken), roots
 
     zero = jnp.zeros_like(centre)
-    start = a, near_identity.needs_a_root(a, 0), Roots(centre, zero, StepCounts(zero, zero), StepCounts(zero, zero))
+    far = nonsingular if order > _HIGHEST_ORDER_WITHOUT_A_ROOT else near_identity.needs_a_root(a, 0)
+    start = a, far, Roots(centre, zero, StepCounts(zero, zero), StepCounts(zero, zero))
     a, _, roots = loops.while_loop(lambda state: jnp.any(state[1]), take_root, start)
     trusted = ~finite | (verdict.departure(a) <= _TRUSTED_DEPARTURE)
     return verdict.Attempt(_from_last_root(BlockRow.of(a), roots).base, roots, trusted), condition

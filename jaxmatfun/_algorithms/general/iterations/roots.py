@@ -66,13 +66,13 @@ def retraced_root(x: BlockRow, steps: StepCounts, *, inverse: bool = False) -> B
     return x.with_upper(upper).replace(base=base)
 
 
-def _denman_beavers(pair: BlockRow) -> tuple[BlockRow, Array, Array]:
+def _denman_beavers(pair: BlockRow) -> tuple[BlockRow, Array, tuple[Array, Array]]:
     inverses, log_determinants = invert(pair.base)
     scale = jnp.exp(-(log_determinants[:1] + log_determinants[1:]) / (2 * pair.n))
     swapped = pair.inverse(inverses).map(lambda block: jnp.flip(block, -pair.base.ndim))
     new = pair * (scale / 2) + swapped * (0.5 / scale)
     regular = dense.nan_unless(is_nonsingular(pair.base[:1], inverses[:1]), pair.dtype)
-    return new, dense.matmul(new.base[1], new.base[0]) * regular, dense.total(inverses[:1] * inverses[1:].mT)
+    return new, dense.matmul(new.base[1], new.base[0]) * regular, (inverses[:1], inverses[1:])
 
 
 def _newton_schulz(pair: BlockRow) -> tuple[BlockRow, Array]:

@@ -104,12 +104,12 @@ def _part(s: Array, m: Array, parity: int) -> Array:
     return (m + parity * dense.sandwich(s, m, s)) / 2
 
 
-def _newton(s: BlockRow) -> tuple[BlockRow, Array, Array]:
+def _newton(s: BlockRow) -> tuple[BlockRow, Array, tuple[Array, Array]]:
     inverse, log_determinant = invert(s.base)
     scale = jnp.exp(-log_determinant / s.n)
     new = s * (scale / 2) + s.inverse(inverse) * (0.5 / scale)
     regular = dense.nan_unless(is_nonsingular(s.base, inverse), s.dtype)
-    return new, dense.matmul(new.base, new.base) * regular, dense.total(inverse * inverse.mT)
+    return new, dense.matmul(new.base, new.base) * regular, (inverse, inverse)
 
 
 def _newton_schulz(s: BlockRow) -> tuple[BlockRow, Array]:
