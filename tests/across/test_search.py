@@ -21,6 +21,7 @@ FOUND = {
     "squarings between a small and a large eigenvalue": ("powm", 4, np.float64, 2, [2329]),
     "Schur vectors that mix rows of unlike scale": ("invsqrtm", 6, np.complex128, 1, [1040]),
     "Newton steps that wander along the cut": ("sqrtm", 3, np.complex64, 2, [1466]),
+    "costs far apart whose directions turn": ("discrete riccati", 8, np.complex128, 2, [1116, 1182, 1204, 1374, 1431]),
     "Newton steps that pass near a singular matrix": ("sqrtm", 3, np.complex64, 2, [1145]),
 }
 

@@ -11,7 +11,7 @@ from jax.experimental import checkify
 
 import jaxmatfun as jmf
 from tests.across.table import twins
-from tests.support.helpers import all_orders, assert_close, assert_no_result, normal, rotation, unitary
+from tests.support.helpers import all_orders, assert_close, assert_no_result, normal, rotation, unitary, up_to_order
 
 with warnings.catch_warnings(action="ignore", category=pytest.PytestUnknownMarkWarning):
     from scipy.linalg.tests import test_solvers as scipys
@@ -157,6 +157,29 @@ def test_three_derivatives_of_the_scalar_equation(solve):
             expected = [float(x) for x in mpmath.diffs(closed_form, r, 3)]
         for found, right in zip(run(r, 1.0, 1.0, 1.0), expected, strict=True):
             assert_close(found, right, 1e-13)
+
+
+@pytest.mark.parametrize("order", [2, pytest.param(3, marks=pytest.mark.slow)])
+def test_derivatives_in_all_six_matrices_where_the_costs_lie_far_apart(order, side):
+    one, factor = np.eye(4), normal(2, 6, 6)
+    cost, a = factor.T @ factor, normal(0, 4, 4) + np.diag([3e3, 0, 100, 0])
+    problem = a, normal(1, 4, 2), cost[:4, :4], cost[4:, 4:], one + normal(3, 4, 4) / 10, cost[:4, 4:]
+    changes = [normal(4 + i, *m.shape) for i, m in enumerate(problem)]
+    changes[2:4] = (m + m.T for m in changes[2:4])
+
+    def along(t):
+        return DISCRETE(*(m + t * change for m, change in zip(problem, changes, strict=True)))
+
+    def exactly(t):
+        moved = (mpmath.matrix(m) + t * mpmath.matrix(change) for m, change in zip(problem, changes, strict=True))
+        return np.array(twins.riccati(*moved, is_continuous=False).tolist())
+
+    with mpmath.workdps(150):
+        step = mpmath.mpf(2) ** -80
+        samples = np.array([exactly(k * step) for k in range(order + 1)])
+        rights = [(np.diff(samples, k, axis=0)[0] / step**k).astype(complex) for k in range(order + 1)]
+    for k, result in enumerate(jax.jit(lambda: up_to_order(along, order))()):
+        assert_close(result, rights[k], 1e-12, label=f"order {k}:")
 
 
 @EACH

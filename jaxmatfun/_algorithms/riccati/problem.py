@@ -40,6 +40,11 @@ class Riccati(NamedTuple):
             between(of_states, self.s, inputs),
         )
 
+    def in_units(self, unit: Array) -> "Riccati":
+        """With all costs divided by this."""
+        q, r, s = (None if m is None else m / unit for m in (self.q, self.r, self.s))
+        return self._replace(q=q, r=r, s=s)  # type: ignore[arg-type]
+
     def hermitian(self) -> "Riccati":
         return self._replace(q=hermitian_part(self.q), r=hermitian_part(self.r))
 
