@@ -20,12 +20,10 @@ from jaxmatfun._algorithms.hermitian.nearness import Neighbourhoods, find_neighb
 from jaxmatfun._algorithms.scalar import levelling, parameter_terms, validity
 from jaxmatfun._algorithms.scalar.function import ScalarFunction
 from jaxmatfun._algorithms.scalar.local_series import degrees_of
+from jaxmatfun._algorithms.scalar.validity import UNCHECKED_ORDER
 from jaxmatfun._core import dense, loops
 from jaxmatfun._core.binding.algorithm import Parameters
 from jaxmatfun._core.block_rows.block_row import Block, BlockRow, is_zero, product
-
-# Above this order the divisions by gaps can add up to a real loss, so the error is estimated.
-UNCHECKED_ORDER = 4
 
 
 def with_diagonal_base(f: ScalarFunction, u: BlockRow, points: Array, parameters: Parameters) -> list[BlockRow]:
@@ -47,9 +45,7 @@ def _checked(u: BlockRow, points: Array, found: Neighbourhoods, parameters: Para
     extra = ([sample] if parameters.vary else []) + [validity.rounding_errors(sample)]
     results = parameter_terms.for_each(evaluate, parameter_terms.joined(found.series.terms, jnp.stack(extra)))
     height, length = dense.largest(jnp.abs(sample[0])), dense.largest(found.smooth_radius)
-    factors = validity.factors(
-        validity.magnitudes(results[-1]), results[-2], validity.natural_sizes(u, height, 4 * length)
-    )
+    factors = validity.factors(validity.magnitudes(results[-1]), results[-2], validity.natural_sizes(u, height, length))
     return [result.map(jnp.multiply, factors) for result in results[: len(found.series.terms)]]
 
 

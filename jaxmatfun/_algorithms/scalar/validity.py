@@ -9,6 +9,12 @@ from jax import Array, lax
 from jaxmatfun._core import dense
 from jaxmatfun._core.block_rows.block_row import BlockRow
 
+# Above this order, what each order loses in a series or by a gap can add up to a real loss, so that is estimated.
+UNCHECKED_ORDER = 4
+# Series and circles end well short of f's singularities. At such orders, a pole at their end would excuse any error, so
+# the size of a derivative is taken from one this many times as far.
+_BEYOND_THE_LENGTH = 4
+
 
 def rounding_errors(table: Array) -> Array:
     """A fixed pseudo-random likeness of the rounding errors in a table for one parameter term."""
@@ -25,6 +31,12 @@ def magnitudes(x: BlockRow) -> BlockRow:
 def natural_sizes(x: BlockRow, height: Array, length: Array) -> BlockRow:
     """What a derivative that vanishes is judged against: the blocks of height / (1 - |directions| / length)."""
     directions = magnitudes(x) * (-math.sqrt(x.n) / length)
+    if x.order > UNCHECKED_ORDER:
+        # The powers of a sparse direction grow by its row sums at most.
+        by_rows = magnitudes(x.filled().map(lambda block: jnp.sum(jnp.abs(block), axis=-1, keepdims=True))) * (
+            -1 / length
+        )
+        directions = directions.map(jnp.maximum, by_rows) * (1 / _BEYOND_THE_LENGTH)
     return directions.replace(has_diagonal_base=False).inverse(jnp.ones_like(directions.base)).filled() * height
 
 

@@ -121,6 +121,21 @@ def test_a_long_chain_of_eigenvalues_is_split_where_the_series_cannot_cover_it()
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(("order", "tolerance", "most_nan"), [(9, 1e-12, 0), (40, 1e-7, 8)])
+def test_a_long_series_is_right_or_nan(order, tolerance, most_nan):
+    series = jax.jit(functools.partial(jmf.taylor, lambda a: jmf.funm(a, lambda z: 1 / z)))
+    path, count = np.zeros((order + 1, 5, 5), complex), 0
+    for seed in range(40):
+        path[0] = similar_to(np.diag(np.exp(normal(seed, 5, dtype=complex) * (0.1 + seed / 100))), seed)
+        path[1] = np.eye(5) if seed % 2 else normal(seed, 5, 5) / 2
+        inverse, result = np.linalg.inv(path[0]), series(path)[order]
+        count += np.isnan(result).all()
+        if not np.isnan(result).all():
+            assert_close(result, np.linalg.matrix_power(-inverse @ path[1], order) @ inverse, tolerance)
+    assert count <= most_nan
+
+
+@pytest.mark.slow
 def test_a_close_pair_across_a_branch_cut_is_not_bridged():
     a = np.triu(normal(0, 3, 3, dtype=complex), 1) + np.diag([-1 + 0.01j, -1 - 0.01j, 2])
     assert_exact(of(jnp.sqrt, "schur"), mpmath.sqrt, a, order=0)

@@ -56,7 +56,9 @@ def plan(f: ScalarFunction, a: Array, variation: Variation) -> Plan:
 
     def evaluate(a: Array) -> judge.Evaluation:
         t, q, points, snapped = _spectrum(a)
-        together, centres = _cluster(f, points, generic, _converging_terms(a, variation.order))
+        # Higher orders divide by the gaps more often, so clusters widen, until their series would cancel by more.
+        count = _converging_terms(a, min(variation.order, validity.UNCHECKED_ORDER))
+        together, centres = _cluster(f, points, generic, count)
         t = jnp.where(dense.on_diagonal(a.shape[-1]), points, t)
         decisions = Decisions(basis.Clusters.of(t, q, together), centres)
         (y,), length = _on_clusters(f, BlockRow.of(a), fixed, decisions)
@@ -135,7 +137,11 @@ def _on_clusters(
     # The error is what the series left out, and what a rounding in each cluster's values grows to.
     height = dense.largest(jnp.abs(sample[0]) + jnp.abs(sample[1]))
     noise = dense.unit_roundoff(x.dtype) * height * _cluster_signs(clusters.together)
-    error = validity.magnitudes(parts.conjugate(_part(sums[-1], 1).shift(noise)))
+    errors = _part(sums[-1], 1).shift(noise)
+    if x.order > validity.UNCHECKED_ORDER:
+        # A cluster's rim can be nearer to a singularity than any eigenvalue. Each order then cancels in the series.
+        errors += powers.sum(validity.rounding_errors(sample), degree, transposable=False)[0]
+    error = validity.magnitudes(parts.conjugate(errors))
     natural = validity.natural_sizes(parts.rotated, height, dense.largest(radius))
 
     def by_the_hull() -> tuple[list[BlockRow], BlockRow]:
