@@ -22,6 +22,8 @@ FOUND = {
     "Schur vectors that mix rows of unlike scale": ("invsqrtm", 6, np.complex128, 1, [1040]),
     "Newton steps that wander along the cut": ("sqrtm", 3, np.complex64, 2, [1466]),
     "costs far apart whose directions turn": ("discrete riccati", 8, np.complex128, 2, [1116, 1182, 1204, 1374, 1431]),
+    "a closed loop that is not quite the best": ("discrete riccati", 8, np.complex128, 1, [1273, 1368, 1446]),
+    "a closed loop that cancels": ("discrete riccati", 6, np.complex64, 2, [1009, 1229, 1382]),
     "Newton steps that pass near a singular matrix": ("sqrtm", 3, np.complex64, 2, [1145]),
 }
 

@@ -32,15 +32,17 @@ def differentiable(problem: Riccati, found: Solution, unit: Array, *, is_continu
     everything = problem, found, unit
     problem, found, unit = jax.tree.map(lambda x: placement.varying_with(loops.on_mesh(x), everything), everything)
     e = None if problem.e is None else jnp.zeros_like(found.x) + dense.on_diagonal(found.x.shape[-1])
-    own, gain = found.problem._replace(e=e), found.feedback.gain
+    own = found.problem._replace(e=e)
     if is_continuous:
         own = with_derivative(_in_fixed_coordinates, own, (problem, found[1:4], unit))
-        stack = implicit.solution(_continuous_equation, _Solver(is_continuous), _stacked(found.x, gain), own, found)
+        stack = _stacked(found.x, found.feedback.gain)
+        stack = implicit.solution(_continuous_equation, _Solver(is_continuous), stack, own, found)
         return _for_the_user(_parts(stack)[0], found.left) * unit
+    # Derivatives would magnify the rounding of the closed loop's last correction, by the root of X's condition.
+    feedback = found.feedback.refined(matmul(adjoint(own.b), found.x), own, is_continuous=False)
     # The discrete equation is the closed loop's. The open loop's terms cancel if A is large.
-    own = own._replace(a=found.feedback.closed_loop)
-    frame = _Frame(_for_the_user(found.x, found.left), own, gain, *found[1:4])
-    return with_derivative(_in_moving_coordinates, frame, (problem, found, unit)).x * unit
+    frame = _Frame(_for_the_user(found.x, found.left), own._replace(a=feedback.closed_loop), feedback.gain, *found[1:4])
+    return with_derivative(_in_moving_coordinates, frame, (problem, found._replace(feedback=feedback), unit)).x * unit
 
 
 class _Frame(NamedTuple):

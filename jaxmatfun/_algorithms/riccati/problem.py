@@ -71,6 +71,16 @@ class Feedback(NamedTuple):
         seen = matmul(adjoint(b), correction)
         return self.moved(b, seen if is_continuous else matmul(seen, self.closed_loop))
 
+    def refined(self, seen: Array, problem: Riccati, *, is_continuous: bool) -> "Feedback":
+        """Given BᴴX, removes the error of W's inverse, and in discrete time what A - B K has lost by cancelling."""
+        pull = _pull(seen, self.closed_loop, problem, is_continuous=is_continuous)
+        return self.moved(problem.b, pull - matmul(problem.r, self.gain))
+
+
+def _pull(seen: Array, closed_loop: Array, problem: Riccati, *, is_continuous: bool) -> Array:
+    """What R K must equal, given BᴴX."""
+    return (seen if is_continuous else matmul(seen, closed_loop)) + (0 if problem.s is None else adjoint(problem.s))
+
 
 def feedback_and_residual(x: Array, problem: Riccati, *, is_continuous: bool) -> tuple[Feedback, Array]:
     """The residual is stationary in K, so that an error in K enters it squared.
@@ -80,16 +90,12 @@ def feedback_and_residual(x: Array, problem: Riccati, *, is_continuous: bool) ->
     a, b, q, r, _, s = problem
     seen, cross = matmul(adjoint(b), x), 0 if s is None else adjoint(s)
     weight = r if is_continuous else problem.weight(x)
-
-    def pull(closed_loop: Array) -> Array:
-        return (seen if is_continuous else matmul(seen, closed_loop)) + cross
-
-    found = Feedback(weight, invert(weight)[0], jnp.zeros_like(seen), a).moved(b, pull(a))
-    # A second step removes the error of W's inverse, and in discrete time what A - B K has lost by cancelling.
-    found = found.moved(b, pull(found.closed_loop) - matmul(r, found.gain))
+    pull = _pull(seen, a, problem, is_continuous=is_continuous)
+    found = Feedback(weight, invert(weight)[0], jnp.zeros_like(seen), a).moved(b, pull)
+    found = found.refined(seen, problem, is_continuous=is_continuous)
     _, _, gain, closed_loop = found
     of_x = 2 * matmul(x, a) if is_continuous else sandwich(adjoint(closed_loop), x, closed_loop) - x
-    of_gain = matmul(adjoint(gain), matmul(r, gain) - 2 * (pull(a) if is_continuous else cross))
+    of_gain = matmul(adjoint(gain), matmul(r, gain) - 2 * (pull if is_continuous else cross))
     return found, hermitian_part(of_x + of_gain + q)
 
 

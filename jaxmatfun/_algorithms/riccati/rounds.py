@@ -32,6 +32,8 @@ _MARGIN = 16
 _WEAK_COUPLING = 1 / 4
 # A correction of this share of X changes its first digit.
 _SUBSTANTIAL = 1 / 16
+# Unless X is diagonal, a discrete closed loop may cancel by this much. A second derivative then has the tolerated loss.
+_MOST_CANCELLATION = TOLERATED_LOSS**0.5
 
 
 class Solution(NamedTuple):
@@ -85,7 +87,9 @@ def solve(
         is_accepted = is_refined & is_close & ((change <= _LAST_CORRECTION * u) | has_stalled)
         # X hardly depends on the digits that an ill-conditioned W costs the gain, but its derivatives do.
         condition = dense.total(jnp.abs(feedback.weight * feedback.inverse_weight.mT))
-        is_accepted &= (u * condition < SINGULAR_SHARE) & (is_continuous | wanted | (condition < most_condition))
+        is_accepted &= u * condition < SINGULAR_SHARE
+        if not is_continuous:
+            is_accepted &= wanted | ((condition < most_condition) & _hardly_cancels(feedback.closed_loop, x))
         is_stuck = wanted & ~found.has_converged & ~(change > _SUBSTANTIAL)
         natural = natural_size(problem, is_continuous=is_continuous)
         raises = state.raises + is_stuck
@@ -124,6 +128,13 @@ def solve(
     # nudges move a mode that far, so they would make one on the circle pass for stable.
     is_found = last.is_accepted & (is_continuous | (last.solution.steps < np.int32(-np.log2(u))))
     return last.solution, is_found, is_found & last.doubt
+
+
+def _hardly_cancels(closed_loop: Array, x: Array) -> Array:
+    """Whether no term on the diagonal of AᴴXA is far above X's own. Each order of derivative loses that again."""
+    costs = dense.magnitude(dense.diagonal(x))
+    most = _MOST_CANCELLATION * (costs.mT + jnp.finfo(x.dtype).eps * dense.largest(costs))
+    return dense.everywhere(dense.squared_modulus(closed_loop) * costs <= most)
 
 
 def _turned(solution: Solution, wanted: Array, bias: Array) -> Solution:
