@@ -33,10 +33,8 @@ def natural_sizes(x: BlockRow, height: Array, length: Array) -> BlockRow:
     directions = magnitudes(x) * (-math.sqrt(x.n) / length)
     if x.order > UNCHECKED_ORDER:
         # The powers of a sparse direction grow by its row sums at most.
-        by_rows = magnitudes(x.filled().map(lambda block: jnp.sum(jnp.abs(block), axis=-1, keepdims=True))) * (
-            -1 / length
-        )
-        directions = directions.map(jnp.maximum, by_rows) * (1 / _BEYOND_THE_LENGTH)
+        row_sums = magnitudes(x.filled().map(lambda block: jnp.sum(jnp.abs(block), axis=-1, keepdims=True)))
+        directions = directions.map(jnp.maximum, row_sums * (-1 / length)) * (1 / _BEYOND_THE_LENGTH)
     return directions.replace(has_diagonal_base=False).inverse(jnp.ones_like(directions.base)).filled() * height
 
 

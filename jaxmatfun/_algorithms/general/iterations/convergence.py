@@ -1,5 +1,6 @@
 """What the quadratically convergent iterations share: when to change steps, and when every block has converged."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -58,7 +59,8 @@ class Limits(NamedTuple):
         """For steps on this block row that must be stable for derivatives up to `order`."""
         # A real matrix has its eigenvalues on both sides of the axis, so its own condition explains one order's growth.
         losing_orders = max(order - (not dense.is_complex(x)), 0)
-        squarings = losing_orders and max((losing_orders - 1).bit_length() - 1, 1)
+        # The growth holds the slopes squared. Its squarings raise them to at least as high a power as the order does.
+        squarings = max(math.ceil(math.log2(losing_orders)) - 1, 1) if losing_orders else 0
         return Limits(
             handover=HANDOVER,
             # An eigenvalue at angle δ from the excluded axis takes log2(1/δ) steps. Past about half of the
