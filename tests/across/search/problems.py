@@ -23,8 +23,7 @@ class Problem(NamedTuple):
     reference: Callable
     prepared: Callable = lambda a: a  # the input that is made from a draw
     needs_full_rank: bool = False  # whether the manual promises nothing for an input that is singular to rounding
-    is_undefined: Callable = lambda a: False  # whether it promises NaN, for an input that rounding could make so
-    power: float = np.inf  # above this order it leaves out the infinite slope of an eigenvalue that counts as zero
+    needs_a_root: bool = False  # whether it promises nothing where rounding could put zero in a Jordan block
     has_a_cut: bool = False  # where the manual promises the upper side to what rounding could put on the cut
     length: Callable = _growing  # on which the function varies, for a matrix with this largest entry
 
@@ -33,28 +32,8 @@ def _general(function, f):
     return Problem(function, lambda m: Diagonalised(m).apply(f))
 
 
-def _has_two_tiny_eigenvalues(a):
-    """Rounding splits a Jordan block by about its own root."""
-    return np.sort(np.abs(np.linalg.eigvals(a.astype(complex))))[1] < np.finfo(a.dtype).eps ** 0.5 * np.abs(a).max()
-
-
-def _is_singular(a):
-    """By the sixteen roundings in norm that a Schur form may add."""
-    wide = a.astype(complex)
-    return np.linalg.svd(wide, compute_uv=False)[-1] < 8 * np.finfo(a.dtype).eps * np.linalg.norm(wide)
-
-
-def _has_a_tie_at_half(levels_of):
-    def has_a_tie(a):
-        levels, n = levels_of(a.astype(complex)), len(a)
-        return abs(levels[n // 2] - levels[n // 2 - 1]) < 2 * (4 + n**0.5) * np.finfo(a.dtype).eps * abs(levels).max()
-
-    return has_a_tie
-
-
 def _power(p):
-    problem = _general(lambda a: jmf.powm(a, p), lambda z: z**p)
-    return problem._replace(is_undefined=_has_two_tiny_eigenvalues, power=p, has_a_cut=True)
+    return _general(lambda a: jmf.powm(a, p), lambda z: z**p)._replace(needs_a_root=True, has_a_cut=True)
 
 
 def _hermitian_part(a):
@@ -174,13 +153,13 @@ PROBLEMS = {
     "expm": _general(lambda a: jmf.expm(-a), lambda z: (-z).exp()),
     "cosm": _general(jmf.cosm, acb.cos),
     "tanhm": _general(jmf.tanhm, acb.tanh)._replace(length=lambda _: 1),
-    "sqrtm": _general(jmf.sqrtm, acb.sqrt)._replace(power=0.5),
+    "sqrtm": _general(jmf.sqrtm, acb.sqrt),
     "invsqrtm": _general(jmf.invsqrtm, acb.rsqrt),
     "logm": _general(jmf.logm, acb.log),
     "powm": _power(2.375),
     "powm below two": _power(1.625),
     "powm below one": _power(0.625),
-    "signm": _general(jmf.signm, _sign)._replace(is_undefined=_is_singular),
+    "signm": _general(jmf.signm, _sign),
     "funm": _general(lambda a: jmf.funm(a, lambda z: z / (3 + z * z)), lambda z: z / (3 + z * z)),
     **{f"sylvester {name}": _sylvester(b) for name, b in _PARTNERS.items()},
     "continuous": Problem(lambda a: jmf.solve_continuous_lyapunov(a, _beside(a)), _two_sided(lambda y, z: 1 / (y + z))),
@@ -192,17 +171,8 @@ PROBLEMS = {
     ),
     "continuous riccati": _riccati(jmf.solve_continuous_are, 2.0**-10, is_continuous=True),
     "discrete riccati": _riccati(jmf.solve_discrete_are, 2.0**-10, is_continuous=False),
-    "eigenspace": Problem(
-        _lower_half,
-        lambda m: Levels(m).lowest(m.nrows() // 2, lambda z: z + 1),
-        _hermitian_part,
-        is_undefined=_has_a_tie_at_half(np.linalg.eigvalsh),
-    ),
-    "truncated_svd": Problem(
-        lambda a: jnp.linalg.multi_dot(jmf.truncated_svd(a, len(a) // 2)),
-        _leading_half,
-        is_undefined=_has_a_tie_at_half(np.linalg.svdvals),
-    ),
+    "eigenspace": Problem(_lower_half, lambda m: Levels(m).lowest(m.nrows() // 2, lambda z: z + 1), _hermitian_part),
+    "truncated_svd": Problem(lambda a: jnp.linalg.multi_dot(jmf.truncated_svd(a, len(a) // 2)), _leading_half),
     "sqrtm products": _by_products("sqrtm", acb.sqrt),
     "logm products": _by_products("logm", acb.log),
     "signm products": _by_products("signm", _sign, _hermitian_part)._replace(length=lambda peak: peak),

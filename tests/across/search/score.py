@@ -50,13 +50,9 @@ def _references(reference, draw, change):
     return [exact.rounded(m) for m in (first, (second - first) / step, (third - 2 * second + first) / step**2)]
 
 
-def _has_an_eigenvalue_that_counts_as_zero(a):
-    """By sixteen roundings of the entries that it depends on, or in norm if there would be no real root."""
-    (values, right), level = np.linalg.eig(a.astype(complex)), 8 * np.finfo(a.dtype).eps
-    is_negative = (a.dtype.kind == "f") & (values.real < 0) & (np.abs(values.imag) < level * np.abs(values))
-    unit = np.abs(np.linalg.qr(right)[0])
-    sizes = np.where(is_negative, np.linalg.norm(a.astype(complex)), np.diag(unit.T @ np.abs(a) @ unit))
-    return (np.abs(values) < level * sizes).any()
+def _has_two_tiny_eigenvalues(a):
+    """Rounding splits a Jordan block by about its own root."""
+    return np.sort(np.abs(np.linalg.eigvals(a.astype(complex))))[1] < np.finfo(a.dtype).eps ** 0.5 * np.abs(a).max()
 
 
 def _could_be_on_the_cut(a):
@@ -84,9 +80,7 @@ def _faults_of(problem, draw, results):
             continue
         if not is_finite and draw.a.dtype.kind == "f" and np.abs(right.imag).max() > _NOISE * size:
             return  # there is no real result
-        if not (is_finite or order) and problem.is_undefined(draw.a):
-            return
-        if is_finite and order > problem.power and _has_an_eigenvalue_that_counts_as_zero(draw.a):
+        if not (is_finite or order) and problem.needs_a_root and _has_two_tiny_eigenvalues(draw.a):
             return
         moved = moved or [_references(problem.reference, draw, change) for change in draw.roundings]
         by_one, *by_many = (np.abs(y[0] - rights[0]).max() for y in moved)
