@@ -1,6 +1,6 @@
 """Builds the C++ kernels in `native/`, once for each instruction set. All else is in pyproject.toml.
 
-Without a compiler, or with JAXMATFUN_BACKEND=portable, the package is installed without them.
+Without a compiler or jaxlib's headers, or with JAXMATFUN_BACKEND=portable, the package is installed without them.
 """
 
 import copy
@@ -11,15 +11,14 @@ import pathlib
 import shlex
 import sys
 import sysconfig
+import tempfile
 
 from setuptools import Extension, setup
 from setuptools.command.bdist_wheel import bdist_wheel
 from setuptools.command.build_ext import build_ext
+from setuptools.errors import CompileError
 
-# XLA accepts kernels that were built on older headers than its own, and no others. Where the oldest jaxlib that we
-# support has no wheel, any will do, and `_core/backend/library.py` falls back if the installed one refuses the kernels.
-HEADERS = "jaxlib==0.10.2" if sys.version_info < (3, 15) else "jaxlib"
-# Never -ffast-math: the kernels rely on NaN and on the order of their sums. CXXFLAGS come after these.
+# CXXFLAGS come after these. `native/vectors.h` refuses those that would change the arithmetic.
 FLAGS = ["-std=c++17", "-O2", "-g0", "-fvisibility=hidden", "-fno-math-errno", "-ffp-contract=fast"]
 INSTRUCTION_SETS = {"baseline": []} | ({"avx2": ["-mavx2", "-mfma"]} if "x86_64" in sysconfig.get_platform() else {})
 
@@ -31,11 +30,18 @@ class BuildKernels(build_ext):
         super().finalize_options()
         self.parallel = self.parallel or True
 
+    def run(self) -> None:
+        # An editable install would keep the last build's kernels if this one fails.
+        for extension in self.extensions if self.inplace else ():
+            pathlib.Path(self.get_ext_fullpath(extension.name)).unlink(missing_ok=True)
+        super().run()
+
     def get_ext_filename(self, name: str) -> str:
         return os.path.join(*name.split(".")) + ".so"
 
     def build_extension(self, extension: Extension) -> None:
-        jaxlib = importlib.util.find_spec("jaxlib")
+        if (jaxlib := importlib.util.find_spec("jaxlib")) is None:
+            raise CompileError("jaxlib, whose header the kernels need, is not installed")
         extension.extra_compile_args += ["-isystem", str(pathlib.Path(jaxlib.origin).with_name("include"))]
         # The builds run side by side on the same sources, so each needs a folder of its own for the objects.
         own = copy.copy(self)
@@ -60,8 +66,10 @@ KERNELS = [
     for name, flags in INSTRUCTION_SETS.items()
 ]
 
-if os.environ.get("JAXMATFUN_BACKEND") == "portable" or sys.platform == "win32":
-    setup()
-else:
-    commands = {"build_ext": BuildKernels, "bdist_wheel": WheelForAnyPython}
-    setup(ext_modules=KERNELS, setup_requires=[HEADERS], cmdclass=commands)
+# A wheel takes all that lies in the build folder, so one that is used twice would pass on an earlier build's kernels.
+with tempfile.TemporaryDirectory() as folder:
+    options = {"build": {"build_base": folder}}
+    if os.environ.get("JAXMATFUN_BACKEND") == "portable" or sys.platform == "win32":
+        setup(options=options)
+    else:
+        setup(options=options, ext_modules=KERNELS, cmdclass={"build_ext": BuildKernels, "bdist_wheel": WheelForAnyPython})

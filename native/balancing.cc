@@ -1,8 +1,5 @@
-// (the moduli of A's entries, whether to balance, the floor) -> the two columns of `balance`. The integers are the
-// rule.
+// (the moduli of A's entries, whether to balance, the floor) -> the two columns of `balance`.
 #include "balancing.h"
-
-#include "kernels.h"
 
 namespace jaxmatfun {
 namespace {
@@ -23,7 +20,7 @@ class Balancing {
         std::fill_n(d, n, Real{1});
         std::fill_n(rows, n, floor);
         if (!*call_.at<bool>(call_.operand(1), group.first)) return;
-        const BalancingRule rule{static_cast<int>(call_.integers[0]), static_cast<int>(call_.integers[1])};
+        const BalancingRule rule{call_.attributes.most_sweeps, call_.attributes.slack_bits};
         balance(
             n, [&](int i, int j) { return sizes[i * n + j]; }, rule, floor, d, rows);
     }

@@ -13,9 +13,20 @@ struct Table {
     Span<std::int64_t>
         pairs;  // the two blocks of each product that adds to it: (base, itself), (itself, base), the rest
 
-    static Table read(Lists& lists) {
-        const auto starts = lists.next();
-        return {starts, lists.next()};
+    static Table of(const Call& call) { return {call.attributes.starts, call.attributes.pairs}; }
+
+    static Table checked(const Call& call) {
+        const Table table = of(call);
+        const auto& [starts, pairs] = table;
+        require(starts.size >= 2 && starts.size <= kMostCount && starts[0] == 0 && starts[1] == 2 &&
+                    are_within(starts, 0, pairs.size + 1) && starts[starts.size - 1] == pairs.size &&
+                    are_within(pairs, 0, table.blocks()),
+                "starts and pairs are no table of blocks");
+        for (int block = 1; block < table.blocks(); ++block) {
+            const std::int64_t length = table.pairs_of(block).size;
+            require(length >= 4 && length % 2 == 0, "a block lacks its products with the base");
+        }
+        return table;
     }
 
     static Table of_a_matrix() {

@@ -3,9 +3,10 @@
 
 #include <array>
 #include <cstdint>
-#include <cstring>
 #include <functional>
+#include <stdexcept>
 
+#include "interface.h"
 #include "scratch.h"
 #include "vectors.h"
 
@@ -13,28 +14,43 @@ namespace jaxmatfun {
 
 template <class T>
 struct Span {
-    const T* data = nullptr;
-    std::int64_t size = 0;
+    const T* data;
+    std::int64_t size;
 
     const T& operator[](std::int64_t i) const { return data[i]; }
     const T* begin() const { return data; }
     const T* end() const { return data + size; }
 };
 
-// Reads lists from a flat one, in which each stands after its length.
-class Lists {
-   public:
-    explicit Lists(Span<std::int64_t> flat) : next_(flat.data) {}
+using Flag = bool;
+using Count = int;
+using Bound = double;
+using Integers = Span<std::int64_t>;
+using Numbers = Span<double>;
 
-    Span<std::int64_t> next() {
-        const Span<std::int64_t> list{next_ + 1, *next_};
-        next_ = list.end();
-        return list;
-    }
+// Counts are of steps, bits or orders. The largest of those is the order of a series, at 511.
+constexpr std::int64_t kMostCount = 1024;
 
-   private:
-    const std::int64_t* next_;
+// A call sets only those that its kernel's signature names.
+struct Attributes {
+#define JAXMATFUN_FIELD(type, name) type name;
+    JAXMATFUN_ATTRIBUTES(JAXMATFUN_FIELD)
+#undef JAXMATFUN_FIELD
 };
+
+// A call that does not fit its kernel. XLA gets it as an error.
+struct Mismatch : std::runtime_error {
+    using std::runtime_error::runtime_error;
+};
+
+// For what a signature cannot say. A kernel checks that before it reads any array.
+inline void require(bool condition, const char* fault) {
+    if (!condition) throw Mismatch(fault);
+}
+
+inline bool are_within(Integers list, std::int64_t first, std::int64_t end) {
+    return std::all_of(list.begin(), list.end(), [=](std::int64_t x) { return first <= x && x < end; });
+}
 
 // Matrices in row-major order. All arrays of a call have the same number of batch axes, and those of length one
 // are broadcast.
@@ -57,26 +73,28 @@ struct Group {
 
 using Task = std::function<void()>;
 
+class Pool {
+   public:
+    virtual int thread_count() const = 0;
+    virtual void schedule(Task task) const = 0;
+
+   protected:
+    ~Pool() = default;
+};
+
 struct Call {
+    const Pool& pool;
     Scratch<Array> arrays;  // the operands, and then the results, which all have the whole batch
-    int operand_count;
-    bool is_double, is_complex;  // as the first operand is
-    Span<std::int64_t> integers;
-    Span<double> numbers;
-    std::function<int()> thread_count;
-    std::function<void(Task)> schedule;
+    int operand_count = 0;
+    bool is_double = false, is_complex = false;  // as the signature's T is
+    Attributes attributes;
+
+    explicit Call(const Pool& pool) : pool(pool) {}
 
     const Array& operand(int i) const { return arrays[i]; }
     const Array& result(int i) const { return arrays[operand_count + i]; }
+    int result_count() const { return static_cast<int>(arrays.size()) - operand_count; }
     std::int64_t members() const { return arrays.back().count; }
-
-    // The first numbers, as a struct of doubles.
-    template <class Policy>
-    Policy policy() const {
-        Policy found;
-        std::memcpy(&found, numbers.data, sizeof found);
-        return found;
-    }
 
     // The first entry of a member's matrix.
     template <class T>
@@ -112,5 +130,9 @@ struct Call {
         return place;
     }
 };
+
+#define JAXMATFUN_DECLARE(name, signature) void name(const Call& call);
+JAXMATFUN_KERNELS(JAXMATFUN_DECLARE)
+#undef JAXMATFUN_DECLARE
 
 }  // namespace jaxmatfun

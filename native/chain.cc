@@ -1,7 +1,6 @@
-// (A, B) -> A B, or (A, B, C) -> A B C, such as a change of basis. The integers give each factor's form.
+// (A, B) -> A B, or (A, B, C) -> A B C, such as a change of basis.
 #include <optional>
 
-#include "kernels.h"
 #include "product.h"
 
 namespace jaxmatfun {
@@ -9,6 +8,29 @@ namespace {
 
 // A diagonal factor is given as a column, and stands in the middle of three.
 enum class Form : std::uint8_t { kPlain, kAdjoint, kDiagonal };
+
+Form form_of(const Call& call, int factor) { return static_cast<Form>(call.attributes.forms[factor]); }
+
+// A diagonal is held as a row.
+std::pair<int, int> held_shape(const Call& call, int factor) {
+    const Array& x = call.operand(factor);
+    return form_of(call, factor) == Form::kPlain ? std::pair(x.rows, x.columns) : std::pair(x.columns, x.rows);
+}
+
+void check_factors(const Call& call) {
+    const Integers forms = call.attributes.forms;
+    require(call.operand_count <= 3 && forms.size == call.operand_count && are_within(forms, 0, 3),
+            "it needs two or three factors, and a form for each");
+    int size = call.result(0).rows;
+    for (int i = 0; i < call.operand_count; ++i) {
+        const auto [rows, columns] = held_shape(call, i);
+        const bool is_diagonal = form_of(call, i) == Form::kDiagonal;
+        require(is_diagonal ? i == 1 && call.operand_count == 3 && rows == 1 && columns == size : rows == size,
+                "a factor does not fit its place");
+        size = columns;
+    }
+    require(size == call.result(0).columns, "the result does not fit the last factor");
+}
 
 template <class L>
 class Chain {
@@ -37,14 +59,8 @@ class Chain {
     }
 
    private:
-    Form form(int i) const { return static_cast<Form>(call_.integers[i]); }
-
-    // A diagonal is held as a row.
-    std::pair<int, int> shape(int i) const {
-        const Array& array = call_.operand(i);
-        return form(i) == Form::kPlain ? std::pair(array.rows, array.columns) : std::pair(array.columns, array.rows);
-    }
-
+    Form form(int i) const { return form_of(call_, i); }
+    std::pair<int, int> shape(int i) const { return held_shape(call_, i); }
     Storage<L> factor(int i) const { return {shape(i).first, shape(i).second, call_.is_complex}; }
 
     // A factor that the whole batch shares is loaded once.
@@ -78,6 +94,7 @@ class Chain {
 }  // namespace
 
 void chain(const Call& call) {
+    check_factors(call);
     const Array& first = call.operand(0);
     run_in_a_layout<Chain>(call, std::max({first.rows, first.columns, call.result(0).columns}), call.operand_count);
 }

@@ -1,8 +1,7 @@
 // (eigenvalues, steps, noise, terms, the blocks above the base...) -> those blocks of f(block row), to second order, in
-// the eigenbasis. The integers are lists: the table, the places of the given blocks, and whether all are self-adjoint.
+// the eigenbasis. `given` has the places of the blocks that are passed, and the others are zero.
 #include "block_row.h"
 #include "differences.h"
-#include "kernels.h"
 
 namespace jaxmatfun {
 namespace {
@@ -17,19 +16,17 @@ class DaleckiiKrein {
     using L = Across<RealOf<V>>;
     static constexpr int kGroupSize = L::kMembers;
 
-    DaleckiiKrein(const Call& call, Lists lists)
+    explicit DaleckiiKrein(const Call& call)
         : call_(call),
           n_(call.operand(0).rows),
-          table_(Table::read(lists)),
-          given_(lists.next()),
-          is_self_adjoint_(lists.next()[0] != 0),
+          table_(Table::of(call)),
+          given_(call.attributes.given),
+          is_self_adjoint_(call.attributes.is_self_adjoint),
           differences_(call),
           blocks_(n_, n_, kIsComplex, table_.blocks()),
           weighted_(n_, n_, kIsComplex, differences_.table_count() > 1 ? table_.blocks() : 0),
           terms_(n_, n_, kIsComplex, differences_.table_count() > 1 ? differences_.table_count() : 0),
           result_(n_, n_, kIsComplex, table_.blocks()) {}
-
-    explicit DaleckiiKrein(const Call& call) : DaleckiiKrein(call, Lists(call.integers)) {}
 
     void operator()(Group group) {
         // Many directions may share one matrix.
@@ -104,19 +101,24 @@ class DaleckiiKrein {
 
 template <class V>
 void run_for_precision(const Call& call, double operations) {
-    const auto is_complex = [](const Array& x) {
-        return x.matrix_bytes > std::int64_t{sizeof(RealOf<V>)} * x.rows * x.columns;
-    };
-    if (is_complex(call.operand(kFirstBlock - 1)))
-        return run<DaleckiiKrein<Complex<V>, Complex<V>>>(call, 4 * operations);
-    if (is_complex(call.result(0))) return run<DaleckiiKrein<V, Complex<V>>>(call, 2 * operations);
+    const Array& terms = call.operand(kFirstBlock - 1);
+    const bool has_complex_terms = terms.matrix_bytes > std::int64_t{sizeof(RealOf<V>)} * terms.rows * terms.columns;
+    require(call.is_complex || !has_complex_terms, "the terms are complex, but the blocks are real");
+    if (has_complex_terms) return run<DaleckiiKrein<Complex<V>, Complex<V>>>(call, 4 * operations);
+    if (call.is_complex) return run<DaleckiiKrein<V, Complex<V>>>(call, 2 * operations);
     run<DaleckiiKrein<V, V>>(call, operations);
 }
 
 }  // namespace
 
 void daleckii_krein(const Call& call) {
-    const double n = call.operand(0).rows, operations = n * n * (100 + n) * call.policy<DifferencePolicy>().table_count;
+    const int blocks = Table::checked(call).blocks();
+    const Integers given = call.attributes.given;
+    require(given.size == call.operand_count - kFirstBlock && are_within(given, 1, blocks) &&
+                call.result_count() == blocks - 1,
+            "the blocks do not fit the table");
+    check_series(call);
+    const double n = call.operand(0).rows, operations = n * n * (100 + n) * call.attributes.table_count;
     call.is_double ? run_for_precision<Doubles>(call, operations) : run_for_precision<Floats>(call, operations);
 }
 

@@ -6,11 +6,14 @@
 
 namespace jaxmatfun {
 
-// Python chooses these: this is `_Policy` in `_algorithms/hermitian/two_sided.py`. The weights of the series follow it.
-struct DifferencePolicy {
-    double term_count, table_count, headroom;
-    double agreement, rough_agreement, beyond_the_tail, narrowing, margin_bits;
-};
+// A series' tail is judged from its third and fourth terms, and a radius from three tables. The weights are two lists
+// for each table, and one for the further difference.
+inline void check_series(const Call& call) {
+    const int terms = call.operand(3).columns, tables = call.attributes.table_count;
+    require(terms >= 4 && terms > tables && (tables == 1 || tables >= 3) &&
+                call.attributes.weights.size == tables * (2 * terms - tables - 1) + tables - 1,
+            "the terms, the tables and the weights do not fit each other");
+}
 
 // The operands are the eigenvalues, the steps, the noise of f's values, and a row of terms for each eigenvalue.
 template <class Number>
@@ -21,11 +24,11 @@ class Differences {
 
     explicit Differences(const Call& call)
         : call_(call),
-          policy_(call.policy<DifferencePolicy>()),
+          policy_(call.attributes),
           n_(call.operand(0).rows),
-          count_(static_cast<int>(policy_.term_count)),
-          table_count_(static_cast<int>(policy_.table_count)),
-          weights_(call.numbers.begin() + sizeof(DifferencePolicy) / sizeof(double), call.numbers.end()),
+          count_(call.operand(3).columns),
+          table_count_(policy_.table_count),
+          weights_(policy_.weights.begin(), policy_.weights.end()),
           columns_(5, n_),
           terms_(n_, count_),
           tables_(table_count_ * n_, n_),
@@ -77,7 +80,7 @@ class Differences {
 
     // A slope may overflow where its product with a direction does not.
     void bring_slopes_into_range() {
-        const int highest = kTopExponent<Real> - static_cast<int>(policy_.headroom);
+        const int highest = kTopExponent<Real> - policy_.headroom;
         scale_ = V{} + 1;
         Mask<V> is_steep{};
         for (int i = 0; i < n_; ++i) is_steep |= magnitude(terms_[i][1]) > step(i) * power_of_two<Real>(highest);
@@ -176,7 +179,7 @@ class Differences {
     }
 
     const Call& call_;
-    DifferencePolicy policy_;
+    const Attributes& policy_;
     int n_, count_, table_count_;
     Scratch<Real> weights_;
     Grid<V> columns_;

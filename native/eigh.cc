@@ -1,6 +1,5 @@
 // (A) -> (rising eigenvalues, eigenvectors). The eigenvalues are NaN if A is not finite, or nothing converged.
 #include "jacobi.h"
-#include "kernels.h"
 #include "numbers.h"
 #include "ordering.h"
 #include "tridiagonal.h"

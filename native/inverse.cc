@@ -1,6 +1,5 @@
 // (A) -> (A's inverse, log |det A|).
 #include "inversion.h"
-#include "kernels.h"
 
 namespace jaxmatfun {
 namespace {

@@ -3,20 +3,12 @@
 //
 // root_plan: (A, whether it is wanted) -> (root, its inverse, steps of each kind, ‖root² - A‖ / ‖A‖). Without
 // convergence the numbers are NaN, and the steps zero.
-// root_blocks: (all blocks of a block row..., steps of each kind) -> those of the root or its inverse. The integers are
-// lists: the table, and which of the two.
+// root_blocks: (all blocks of a block row..., steps of each kind) -> those of the root or its inverse.
 #include "block_row.h"
 #include "inversion.h"
-#include "kernels.h"
 
 namespace jaxmatfun {
 namespace {
-
-// Python chooses these: this is `Limits` in `_algorithms/general/iterations/convergence.py`, and then `SINGULAR_SHARE`.
-struct RootPolicy {
-    double handover, most_newton_steps, most_excess, growth_squarings, most_growth, most_polishes, settled_below,
-        stalled, singular_share;
-};
 
 // Y tends to the root, and Z to its inverse.
 template <class L>
@@ -91,7 +83,7 @@ class RootPlan {
 
     explicit RootPlan(const Call& call)
         : call_(call),
-          policy_(call.policy<RootPolicy>()),
+          policy_(call.attributes),
           n_(call.operand(0).rows),
           work_(Table::of_a_matrix(), n_, call.is_complex),
           growth_(Table::of_a_matrix(), n_, call.is_complex, policy_.growth_squarings > 0 ? 2 : 0) {}
@@ -203,7 +195,7 @@ class RootPlan {
     }
 
     const Call& call_;
-    RootPolicy policy_;
+    const Attributes& policy_;
     int n_;
     Iteration<L> work_;
     BlockRows<L> growth_;  // and a spare matrix
@@ -216,10 +208,8 @@ class RootBlocks {
     using Real = typename L::Real;
     static constexpr int kGroupSize = L::kMembers;
 
-    RootBlocks(const Call& call, Lists lists)
-        : call_(call), work_(Table::read(lists), call.operand(0).rows, call.is_complex), is_inverse_(lists.next()[0]) {}
-
-    explicit RootBlocks(const Call& call) : RootBlocks(call, Lists(call.integers)) {}
+    explicit RootBlocks(const Call& call)
+        : call_(call), work_(Table::of(call), call.operand(0).rows, call.is_complex) {}
 
     void operator()(Group group) {
         const int count = work_.blocks.table.blocks();
@@ -235,14 +225,13 @@ class RootBlocks {
             work_.find_residual();
             work_.newton_schulz(left > 0);
         }
-        const Matrix<L> root = is_inverse_ ? work_.z : work_.y;
+        const Matrix<L> root = call_.attributes.is_inverse ? work_.z : work_.y;
         for (int block = 0; block < count; ++block) root.block(block).store(call_, call_.result(block), group);
     }
 
    private:
     const Call& call_;
     Iteration<L> work_;
-    bool is_inverse_;
 };
 
 }  // namespace
@@ -250,8 +239,10 @@ class RootBlocks {
 void root_plan(const Call& call) { run_in_a_layout<RootPlan>(call, call.operand(0).rows, 40); }
 
 void root_blocks(const Call& call) {
-    Lists lists(call.integers);
-    run_in_a_layout<RootBlocks>(call, call.operand(0).rows, 30 * Table::read(lists).products());
+    const Table table = Table::checked(call);
+    require(call.operand_count == table.blocks() + 2 && call.result_count() == table.blocks(),
+            "the blocks do not fit the table");
+    run_in_a_layout<RootBlocks>(call, call.operand(0).rows, 30 * table.products());
 }
 
 }  // namespace jaxmatfun

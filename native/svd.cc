@@ -1,7 +1,6 @@
 // (A) -> (U, falling singular values, V) of a tall or square matrix, by Hestenes's method: pairs of columns are
 // rotated until all are orthogonal. The values are NaN if A is not finite, or nothing converged.
 #include "jacobi.h"
-#include "kernels.h"
 #include "numbers.h"
 #include "ordering.h"
 
@@ -34,7 +33,7 @@ class Svd {
         }
         right_.set_identity();
         Mask<V> is_open = V{} == 0;
-        for (int count = 0; count < kMostSweeps && any(is_open); ++count) is_open = sweep();
+        for (int count = 0; count < kMostSweeps && any(is_open); ++count) is_open = sweep(is_open);
         separate_lengths();
         for (int j = 0; j < n_; ++j) {
             if (any(values_[j] == 0)) complete_basis(j);
@@ -54,8 +53,9 @@ class Svd {
     // The square of a length below which a column is rounding. Rotations would only shrink it until it underflows.
     static Real negligible() { return squared_modulus(kRounding * power_of_two<Real>(kHeight)); }
 
-    // Returns where two columns were further from orthogonal than an inner product can tell.
-    Mask<V> sweep() {
+    // Returns where two columns were further from orthogonal than an inner product can tell. A lane that was not open
+    // is left alone, or its result would depend on how long the others take.
+    Mask<V> sweep(Mask<V> was_open) {
         const Real tolerance = squared_modulus((4 + std::sqrt(static_cast<Real>(m_))) * kRounding);
         Mask<V> is_open{};
         // Pairs with one sum share no column, so the processor overlaps their rotations.
@@ -69,8 +69,8 @@ class Svd {
                     b += conj(x[i]) * y[i];
                 }
                 const V overlap = squared_modulus(b), most = first * second;
-                const Mask<V> turns =
-                    (overlap > kRounding * kRounding * most) & (first > negligible()) & (second > negligible());
+                const Mask<V> turns = was_open & (overlap > kRounding * kRounding * most) & (first > negligible()) &
+                                      (second > negligible());
                 if (!any(turns)) continue;
                 is_open |= turns & (overlap > tolerance * most);
                 const Rotation<Number> rotation(where(turns, b, Number{}), first, second);
@@ -126,6 +126,7 @@ class Svd {
 
 void svd(const Call& call) {
     const double m = call.operand(0).rows, n = call.operand(0).columns;
+    require(m >= n, "the matrix is wide");
     run_in_lanes<Svd>(call, n * n * (30 * m + 400));
 }
 

@@ -23,7 +23,7 @@ struct Progress {
 void share(const Call& call, std::int64_t count, double operations,
            const std::function<void(std::int64_t, std::int64_t)>& work) {
     const auto worthwhile = std::min(count, static_cast<std::int64_t>(operations / kOperationsPerThread));
-    const std::int64_t threads = worthwhile < 2 ? 1 : std::min<std::int64_t>(worthwhile, call.thread_count());
+    const std::int64_t threads = worthwhile < 2 ? 1 : std::min<std::int64_t>(worthwhile, call.pool.thread_count());
     if (threads < 2) return work(0, count);
 
     const std::int64_t pieces = std::min(count, threads * kPiecesPerThread);
@@ -40,7 +40,7 @@ void share(const Call& call, std::int64_t count, double operations,
         }
     };
     try {
-        for (std::int64_t i = 1; i < threads; ++i) call.schedule(take_pieces);
+        for (std::int64_t i = 1; i < threads; ++i) call.pool.schedule(take_pieces);
     } catch (const std::bad_alloc&) {
         progress->is_out_of_memory = true;
     }

@@ -13,6 +13,18 @@
 #include <immintrin.h>
 #endif
 
+// The kernels find failure by NaN, and rely on the order of their sums. GCC names each such flag, and Clang the first
+// two.
+#if defined(__FAST_MATH__) || __FINITE_MATH_ONLY__ || defined(__ASSOCIATIVE_MATH__) || defined(__RECIPROCAL_MATH__) || \
+    defined(__NO_SIGNED_ZEROS__) || (defined(__GCC_IEC_559_COMPLEX) && __GCC_IEC_559_COMPLEX < __GCC_IEC_559)
+#error "jaxmatfun's kernels are wrong under -ffast-math, -Ofast and their parts. Take those out of CXXFLAGS and CFLAGS."
+#endif
+#ifdef __clang__
+// This undoes the parts that Clang does not name.
+#pragma float_control(precise, on)
+#pragma clang fp contract(fast)
+#endif
+
 namespace jaxmatfun {
 
 #ifdef __AVX2__

@@ -1,10 +1,9 @@
 // (given blocks..., the plan's decisions) -> the wanted blocks of exp(X): `Exponential.__call__`.
-// The integers are lists: the table, the places of the given and of the wanted blocks, and what `Directions` takes.
+// `given` and `wanted` are places in the table. `variables` and `slack_bits` are for `Directions`.
 #include <memory>
 
 #include "../balancing.h"
 #include "../directions.h"
-#include "../kernels.h"
 #include "squaring.h"
 
 namespace jaxmatfun {
@@ -17,15 +16,13 @@ class Retraced {
     using Real = typename L::Real;
     static constexpr int kGroupSize = L::kMembers;
 
-    explicit Retraced(const Call& call, Lists lists)
+    explicit Retraced(const Call& call)
         : call_(call),
-          policy_(call.policy<Policy>()),
-          work_(policy_, Table::read(lists), call.operand(0).rows, call.is_complex),
-          given_(lists.next()),
-          wanted_(lists.next()),
-          directions_{lists.next(), static_cast<int>(lists.next()[0])} {}
-
-    explicit Retraced(const Call& call) : Retraced(call, Lists(call.integers)) {}
+          policy_(call.attributes),
+          work_(policy_, Table::of(call), call.operand(0).rows, call.is_complex),
+          given_(policy_.given),
+          wanted_(policy_.wanted),
+          directions_{policy_.variables, policy_.slack_bits} {}
 
     void operator()(Group group) {
         const auto replaced = [&](int m) { return static_cast<int>(*decision(kReplaced, group, m)); };
@@ -81,7 +78,7 @@ class Retraced {
     }
 
     const Call& call_;
-    Policy policy_;
+    const Attributes& policy_;
     Squaring<L> work_;
     Span<std::int64_t> given_, wanted_;
     Directions<L> directions_;
@@ -91,8 +88,16 @@ class Retraced {
 }  // namespace
 
 void exponential_blocks(const Call& call) {
-    Lists lists(call.integers);
-    run_in_a_layout<Retraced>(call, call.operand(0).rows, 10 * Table::read(lists).products());
+    const Table table = Table::checked(call);
+    const Integers given = call.attributes.given, wanted = call.attributes.wanted;
+    require(given.size == call.operand_count - 1 && are_within(given, 0, table.blocks()) &&
+                wanted.size == call.result_count() && are_within(wanted, 0, table.blocks()),
+            "the blocks do not fit the table");
+    const Integers variables = call.attributes.variables;
+    require(variables.size == table.blocks() && are_within(variables, 0, std::numeric_limits<int>::max()),
+            "the variables do not fit the table");
+    check_exponential(call, call.operand(call.operand_count - 1));
+    run_in_a_layout<Retraced>(call, call.operand(0).rows, 10 * table.products());
 }
 
 }  // namespace jaxmatfun

@@ -14,7 +14,7 @@ class Doubt {
    public:
     using L = Alone<Real>;
 
-    Doubt(const Policy& policy, int n, bool is_complex)
+    Doubt(const Attributes& policy, int n, bool is_complex)
         : halved(n, n, is_complex),
           value(n, n, is_complex),
           policy_(policy),
@@ -26,7 +26,7 @@ class Doubt {
         int replaced = 0;
         Real error = scatter(balancing, halvings, replaced);
         if (error > policy_.closeness && cancels && halvings > 0) {
-            replaced = std::min(halvings, static_cast<int>(policy_.most_replaced));
+            replaced = std::min(halvings, policy_.most_replaced);
             evaluate(0, balancing, halvings, replaced);
             work_.blocks.copy(value, work_.y);
             error = scatter(balancing, halvings, replaced);
@@ -86,7 +86,7 @@ class Doubt {
         return gap <= kLeastSquare<Real> ? 0 : gap / size;
     }
 
-    const Policy& policy_;
+    const Attributes& policy_;
     int n_;
     Squaring<L> work_;
 };

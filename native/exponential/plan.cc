@@ -2,7 +2,6 @@
 #include <optional>
 
 #include "../balancing.h"
-#include "../kernels.h"
 #include "doubt.h"
 #include "scaling.h"
 #include "squaring.h"
@@ -19,7 +18,7 @@ class Plan {
 
     explicit Plan(const Call& call)
         : call_(call),
-          policy_(call.policy<Policy>()),
+          policy_(call.attributes),
           n_(call.operand(0).rows),
           work_(policy_, Table::of_a_matrix(), n_, call.is_complex) {}
 
@@ -27,7 +26,7 @@ class Plan {
         work_.x.load(call_, call_.operand(0), group);
         const Shape<L> shape(work_.x);
         // Beyond this size the norm of the cube could overflow, so some halving has to come first.
-        const Mask<V> is_huge = shape.size > power_of_two<Real>(safe_bits()) / static_cast<Real>(n_);
+        const Mask<V> is_huge = shape.size > power_of_two<Real>(policy_.safe_bits) / static_cast<Real>(n_);
         int early[kGroupSize] = {};
         for (int member = 0; member < group.size; ++member) {
             std::fill_n(decision(kBalancing, group, member), n_, Real{1});
@@ -73,7 +72,6 @@ class Plan {
 
    private:
     static Real real(double x) { return static_cast<Real>(x); }
-    int safe_bits() const { return static_cast<int>(policy_.safe_bits); }
 
     Real* decision(Decision which, Group group, int member) const {
         return call_.at<Real>(call_.result(1), group.member(member)) + which;
@@ -81,7 +79,7 @@ class Plan {
 
     // That would flush the small entries of a badly scaled matrix, unless it is balanced.
     void halve_early(Group group, Mask<V> is_huge, int* early) const {
-        const BalancingRule rule{static_cast<int>(policy_.most_sweeps), static_cast<int>(policy_.slack_bits)};
+        const BalancingRule rule{policy_.most_sweeps, policy_.slack_bits};
         Scratch<Real> rows(n_);
         for (int m = 0; m < kGroupSize; ++m) {
             if (is_huge[m] == 0) continue;
@@ -90,7 +88,8 @@ class Plan {
                 n_, [&](int i, int j) { return std::abs(work_.x.entry(i, j, m)); }, rule, Real{0}, d, rows.data());
             rebalance(work_.x, 1, m, d, false);
             const int bits_of_n = exponent(static_cast<Real>(n_)) + 1;
-            early[m] = std::max(exponent(*std::max_element(rows.begin(), rows.end())) + 1 + bits_of_n - safe_bits(), 0);
+            early[m] =
+                std::max(exponent(*std::max_element(rows.begin(), rows.end())) + 1 + bits_of_n - policy_.safe_bits, 0);
         }
         work_.blocks.scale(work_.x, L::for_members([&](int m) { return power_of_two<Real>(-early[m]); }));
     }
@@ -120,7 +119,7 @@ class Plan {
     }
 
     const Call& call_;
-    Policy policy_;
+    const Attributes& policy_;
     int n_;
     Squaring<L> work_;
     std::optional<Doubt<Real>> doubt_;
@@ -128,6 +127,10 @@ class Plan {
 
 }  // namespace
 
-void exponential_plan(const Call& call) { run_in_a_layout<Plan>(call, call.operand(0).rows, 10); }
+void exponential_plan(const Call& call) {
+    check_exponential(call, call.result(1));
+    require(call.attributes.most_replaced < std::numeric_limits<int>::digits, "most_replaced is out of range");
+    run_in_a_layout<Plan>(call, call.operand(0).rows, 10);
+}
 
 }  // namespace jaxmatfun

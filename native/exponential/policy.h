@@ -1,21 +1,16 @@
-// The constants of the exponential. Python chooses them all: this is `_Policy` in
-// `_algorithms/general/squaring/twin.py`.
+// What the exponential's two kernels share. `_algorithms/general/squaring/twin.py` chooses their attributes.
 #pragma once
 
-#include <cstdint>
+#include "../call.h"
 
 namespace jaxmatfun {
 
-struct Policy {
-    double coefficients[20];
-    double degree, decayed;
-    // The scaling.
-    double order, cube_order, norm_order, cube_bound, norm_bound, safe_bits, faint_share, most_sweeps, slack_bits;
-    // The doubt.
-    double doubtful_size, doubtful_cancellation, nudge, agreement, closeness, most_replaced;
-};
-
 // A plan's decisions are one column: these, and then the balancing.
 enum Decision : std::uint8_t { kEarly, kFactor, kHalvings, kReplaced, kBalancing };
+
+inline void check_exponential(const Call& call, const Array& decisions) {
+    require(call.attributes.coefficients.size == 20, "the polynomial needs 20 coefficients");
+    require(decisions.rows == kBalancing + call.operand(0).rows, "the decisions do not fit the matrix");
+}
 
 }  // namespace jaxmatfun

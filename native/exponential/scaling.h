@@ -31,7 +31,7 @@ struct Shape {
 
 // Whether no entry off the diagonal is negative, and one of the exponential's hangs on a long chain of them.
 template <class L, class Real>
-bool has_distant_states(const Policy& policy, const Squaring<L>& powers, int member, Real size) {
+bool has_distant_states(const Attributes& policy, const Squaring<L>& powers, int member, Real size) {
     const int n = powers.x.rows;
     if (n <= policy.norm_order + 1) return false;
     const auto magnitude = [member](const Matrix<L>& m, int i, int j) {
@@ -63,7 +63,7 @@ bool has_distant_states(const Policy& policy, const Squaring<L>& powers, int mem
 
 // The halvings that come after the early ones, or NaN if A is not finite. The norm is that of A's cube at low orders.
 template <class Real>
-Real late_halvings(const Policy& policy, int n, Real norm, int early, bool is_chained) {
+Real late_halvings(const Attributes& policy, int n, Real norm, int early, bool is_chained) {
     const double extra = (is_chained ? (policy.order + 1) * n - 1 : policy.order) - policy.norm_order;
     const Real margin = extra > 0 ? static_cast<Real>(extra / policy.norm_bound) * power_of_two<Real>(-early) : 0;
     const bool is_of_cube = policy.order == policy.cube_order;

@@ -15,7 +15,7 @@ class Squaring {
     using V = typename L::V;
     using Real = typename L::Real;
 
-    Squaring(const Policy& policy, Table table, int n, bool is_complex)
+    Squaring(const Attributes& policy, Table table, int n, bool is_complex)
         : blocks(table, n, is_complex, 7),
           x(blocks[0]),
           square(blocks[1]),
@@ -74,7 +74,7 @@ class Squaring {
     void start_by_horner() const {
         const Matrix<L> product = blocks[4];
         blocks.clear(y);
-        for (int degree = static_cast<int>(policy_.degree); degree > 0; --degree) {
+        for (int degree = policy_.degree; degree > 0; --degree) {
             blocks.multiply(product, x, y);
             const Real share = 1 / static_cast<Real>(degree);
             for (int k = 0, count = blocks.size(); k < count; ++k) y.data[k] = (x.data[k] + product.data[k]) * share;
@@ -141,7 +141,7 @@ class Squaring {
         }
     }
 
-    const Policy& policy_;
+    const Attributes& policy_;
     int n_;
     Storage<L> diagonals_;
 };

@@ -4,7 +4,6 @@
 // schur_output: (A, LAPACK's T and Q for that) -> the fields of `SchurForm`.
 #include <complex>
 
-#include "../kernels.h"
 #include "../threads.h"
 #include "structure.h"
 

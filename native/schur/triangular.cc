@@ -1,8 +1,7 @@
 // Equations in upper triangular matrices, one member at a time. `_algorithms/linalg/triangular.py` is the reference.
-// The integer names the equation, and each method below gives its operands and results.
+// Each method below is one kernel, and gives its operands and results.
 //
 // All find X row by row from the bottom, so that their inner loops run along rows.
-#include "../kernels.h"
 #include "../matrix.h"
 
 namespace jaxmatfun {
@@ -19,7 +18,7 @@ std::complex<Real> quotient(std::complex<Real> x, std::complex<Real> y) {
     return x * (std::conj(y) / (y.real() * y.real() + y.imag() * y.imag())) / size;
 }
 
-template <class Real>
+template <class Real, Equation kEquation>
 class Triangular {
    public:
     using L = Alone<Real>;
@@ -31,14 +30,14 @@ class Triangular {
         : call_(call),
           m_(call.result(0).rows),
           n_(call.result(0).columns),
-          s_(equation() == Equation::kDivide ? 0 : m_, m_, call.is_complex),
-          t_(equation() == Equation::kSolve ? 0 : n_, n_, call.is_complex),
+          s_(kEquation == Equation::kDivide ? 0 : m_, m_, call.is_complex),
+          t_(kEquation == Equation::kSolve ? 0 : n_, n_, call.is_complex),
           x_(m_, n_, call.is_complex),
           rest_(2, n_, call.is_complex) {}
 
     void operator()(Group group) {
         group_ = group;
-        switch (equation()) {
+        switch (kEquation) {
             case Equation::kSolve: solve(); break;
             case Equation::kDivide: divide(); break;
             case Equation::kSylvester: sylvester(); break;
@@ -50,7 +49,6 @@ class Triangular {
     }
 
    private:
-    Equation equation() const { return static_cast<Equation>(call_.integers[0]); }
     static Entry at(const Matrix<L>& m, int i, int j) { return m.entry(i, j, 0); }
     Entry rest(int j) const { return at(rest_, 0, j); }
     bool flag(int operand, int i, int j) const {
@@ -180,11 +178,24 @@ class Triangular {
     Group group_{};
 };
 
+template <Equation kEquation>
+void run_for(const Call& call) {
+    const double m = call.result(0).rows, n = call.result(0).columns, operations = m * n * (m + n + 60);
+    call.is_double ? run<Triangular<double, kEquation>>(call, operations)
+                   : run<Triangular<float, kEquation>>(call, operations);
+}
+
 }  // namespace
 
-void triangular(const Call& call) {
-    const double m = call.result(0).rows, n = call.result(0).columns, operations = m * n * (m + n + 60);
-    call.is_double ? run<Triangular<double>>(call, operations) : run<Triangular<float>>(call, operations);
+void triangular_solve(const Call& call) { run_for<Equation::kSolve>(call); }
+void triangular_divide(const Call& call) { run_for<Equation::kDivide>(call); }
+void triangular_stein(const Call& call) { run_for<Equation::kStein>(call); }
+void triangular_root(const Call& call) { run_for<Equation::kRoot>(call); }
+void triangular_decouple(const Call& call) { run_for<Equation::kDecouple>(call); }
+
+void triangular_sylvester(const Call& call) {
+    require(call.operand_count <= 4, "it has more than one array of flags");
+    run_for<Equation::kSylvester>(call);
 }
 
 }  // namespace jaxmatfun

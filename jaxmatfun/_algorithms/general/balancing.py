@@ -30,7 +30,8 @@ def balance(a: Array, wanted: Array, slack_bits: int = SLACK_BITS, floor: Array 
     info = jnp.finfo(a.dtype)
     if native.takes(a):
         operands = jnp.abs(a), wanted, jnp.zeros((1, 1), info.dtype) + jnp.asarray(floor, info.dtype)
-        d, rows = library.call("balancing", operands, [(a.shape[-1], 1, info.dtype)] * 2, [MOST_SWEEPS, slack_bits])
+        results = [(a.shape[-1], 1, info.dtype)] * 2
+        d, rows = library.call("balancing", operands, results, most_sweeps=MOST_SWEEPS, slack_bits=slack_bits)
         return d, rows
     limit = 2.0 ** -(info.minexp // 2)
 

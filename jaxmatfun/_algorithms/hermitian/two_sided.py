@@ -35,7 +35,7 @@ _TERMS = {64: {1: (10,), 2: (10, 5), 3: (15, 8, 5)}, 32: {1: (6,), 2: (6, 3), 3:
 # A series is taken if it meets the quotient to this share of the bound on its rounding, which is about its true
 # error. If the series has converged, the larger multiple will do.
 _AGREEMENT = 0.25
-_ROUGH_AGREEMENT = 64
+_ROUGH_AGREEMENT = 64.0
 # A derivative of f in a parameter is taken to err by this many roundings of its own size.
 _OWN_ROUNDINGS = 16
 # The series for higher differences aim this many bits below the bound on the quotients' rounding, since that bound is
@@ -110,19 +110,6 @@ def with_diagonal_base(u: BlockRow, points: Array, f: Expansion, *, self_adjoint
     return [y * scale for y in _expanded(u, pairs, f, counts, self_adjoint)]
 
 
-class _Policy(NamedTuple):
-    """`DifferencePolicy` in `native/differences.h`, in the same order."""
-
-    term_count: int
-    table_count: int
-    headroom: int
-    agreement: float
-    rough_agreement: float
-    beyond_the_tail: float
-    narrowing: float
-    margin_bits: int
-
-
 def _suits_the_kernel(u: BlockRow, points: Array, f: Expansion) -> bool:
     if u.order > 2 or dense.is_complex(points) or not native.in_lanes("daleckii_krein", points, u.n):
         return False
@@ -133,8 +120,6 @@ def _suits_the_kernel(u: BlockRow, points: Array, f: Expansion) -> bool:
 def _natively(u: BlockRow, points: Array, f: Expansion, counts: Sequence[int], self_adjoint: bool) -> BlockRow:
     """The rest of this module as one kernel."""
     count, table_count = (*counts, 1)[:2]
-    beyond, narrowing = dense.unit_roundoff(u.dtype) ** _BEYOND_THE_TAIL, _narrowing(counts, u.dtype)
-    policy = _Policy(count, table_count, _HEADROOM, _AGREEMENT, _ROUGH_AGREEMENT, beyond, narrowing, _MARGIN_BITS)
     weights = [w for p in range(table_count) for end in hermite_weights(count, p) for w in end]
     given = {place: block.astype(u.dtype) for place, block in enumerate(u.upper, start=1) if not is_zero(block)}
     columns = points, f.steps, f.noise, jnp.moveaxis(f.terms[0, ..., 0], 0, -1)
@@ -142,8 +127,17 @@ def _natively(u: BlockRow, points: Array, f: Expansion, counts: Sequence[int], s
         "daleckii_krein",
         [*columns, *given.values()],
         [(u.n, u.n, u.dtype)] * len(u.upper),
-        library.flattened(*u.table.flattened, list(given), [self_adjoint]),
-        [*policy, *weights, *hermite_weights(table_count, 0)[0]],
+        **u.table.flattened,
+        given=list(given),
+        is_self_adjoint=self_adjoint,
+        table_count=table_count,
+        weights=[*weights, *hermite_weights(table_count, 0)[0]],
+        headroom=_HEADROOM,
+        agreement=_AGREEMENT,
+        rough_agreement=_ROUGH_AGREEMENT,
+        beyond_the_tail=dense.unit_roundoff(u.dtype) ** _BEYOND_THE_TAIL,
+        narrowing=_narrowing(counts, u.dtype),
+        margin_bits=_MARGIN_BITS,
     )
     # The kernel gives every block the whole batch. One that many directions share must stay shared.
     batch = jnp.broadcast_shapes(*(x.shape[:-2] for x in columns))

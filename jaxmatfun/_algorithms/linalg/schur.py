@@ -1,6 +1,5 @@
 """The complex Schur form A = Q T Q^H, on any platform."""
 
-import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -22,7 +21,7 @@ class SchurForm(NamedTuple):
 
 def schur_form(a: Array) -> SchurForm:
     """T is NaN for a matrix that is not finite. A triangular one, in any order of its indices, is not rounded."""
-    if native.takes(a, largest=math.inf):
+    if native.takes(a, largest=native.LARGEST_OF_ALL):
         n, dtype = a.shape[-1], np.result_type(a.dtype, np.complex64)
         t, q = lax.linalg.schur(*library.call("schur_input", [a], [(n, n, a.dtype)]))
         results = (n, n, dtype), (n, n, dtype), (n, 1, bool), (n, n, a.dtype)

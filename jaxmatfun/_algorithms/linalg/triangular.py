@@ -13,7 +13,6 @@ from jax import Array, lax
 
 from jaxmatfun._core import dense, loops
 from jaxmatfun._core.backend import native
-from jaxmatfun._core.backend.native import TriangularEquation
 
 State = TypeVar("State")
 # The largest tile. Work within one goes column by column, which is slow in a larger tile. In a smaller one the products
@@ -27,7 +26,7 @@ _LARGEST_NATIVE_ROOT = 1024
 def solve(t: Array, b: Array) -> Array:
     """T^-1 B."""
     if native.takes(t, b):
-        return native.triangular(TriangularEquation.SOLVE, t, b)[0]
+        return native.triangular("solve", t, b)[0]
     t, b = _broadcast(t, b)
     # LAPACK reads by columns, so the transpose of a row-major array needs no copy.
     return lax.linalg.triangular_solve(t.mT, b, left_side=True, lower=True, transpose_a=True)
@@ -36,7 +35,7 @@ def solve(t: Array, b: Array) -> Array:
 def divide(b: Array, t: Array) -> Array:
     """B T^-1."""
     if native.takes(t, b):
-        return native.triangular(TriangularEquation.DIVIDE, t, b)[0]
+        return native.triangular("divide", t, b)[0]
     t, b = _broadcast(t, b)
     return lax.linalg.triangular_solve(t.mT, b.mT, left_side=True, lower=True).mT
 
@@ -57,7 +56,7 @@ def sylvester(s: Array, t: Array, c: Array, skipped: Array | None = None) -> Arr
         skip = None if skipped is None else down.tile(skipped, i, j)
         if _takes_tiles(rest):
             return _with_tile(
-                x, native.triangular(TriangularEquation.SYLVESTER, left, right, rest, flags=skip)[0], i, j
+                x, native.triangular("sylvester", left, right, rest, flags=skip)[0], i, j
             )
 
         def solve_column(k: Array, z: Array) -> Array:
@@ -91,7 +90,7 @@ def stein(s: Array, t: Array, c: Array) -> Array:
             )
 
         if _takes_tiles(rest):
-            (z,) = native.triangular(TriangularEquation.STEIN, left, right, rest)
+            (z,) = native.triangular("stein", left, right, rest)
         else:
             z = loops.fori_loop(0, tiles.size, solve_column, jnp.zeros_like(rest))
         return _with_tile(x, z, i, j), _with_tile(sx, from_below + dense.matmul(left, z), i, j)
@@ -102,7 +101,7 @@ def stein(s: Array, t: Array, c: Array) -> Array:
 def root(t: Array, roots: Array) -> Array:
     """The Y with Y² = T that has this column on its diagonal."""
     if native.takes(t, largest=_LARGEST_NATIVE_ROOT):
-        return native.triangular(TriangularEquation.ROOT, t, dense.diagonal_matrix(roots))[0]
+        return native.triangular("root", t, dense.diagonal_matrix(roots))[0]
     tiles = _Tiles.of(t)
     t, rows = tiles.pad(t, 1), dense.index_grid(tiles.size)[0]
 
@@ -126,7 +125,7 @@ def root(t: Array, roots: Array) -> Array:
 def decouple(t: Array, together: Array) -> tuple[Array, Array]:
     """Unit triangular V, and D with T V = V D that joins only the indices that are together."""
     if _takes_tiles(t):
-        v, d = native.triangular(TriangularEquation.DECOUPLE, t, flags=together)
+        v, d = native.triangular("decouple", t, flags=together)
         return v, d
     tiles = _Tiles.of(t)
     t, apart = tiles.pad(t), tiles.pad(~together)

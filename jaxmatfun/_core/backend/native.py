@@ -12,6 +12,8 @@ from jaxmatfun._core.backend import choice, library
 
 # Beyond this size a few matrices no longer fit the first-level cache, and LAPACK and XLA's own products catch up.
 LARGEST = 32
+# No kernel takes more rows than this, so that it can count a matrix's numbers in 32 bits.
+LARGEST_OF_ALL = 32767
 # These kernels have a matrix in each lane, so one alone costs what several do. That still pays up to these sizes.
 _LARGEST_ALONE = {"eigh": 32, "svd": 10, "inverse": 16, "daleckii_krein": 16}
 # From this many matrices on, the lanes are full enough at any size.
@@ -26,18 +28,7 @@ class Form(enum.IntEnum):
     DIAGONAL = 2
 
 
-class TriangularEquation(enum.IntEnum):
-    """An equation in upper triangular matrices. `native/schur/triangular.cc` gives each one's operands."""
-
-    SOLVE = 0
-    DIVIDE = 1
-    SYLVESTER = 2
-    STEIN = 3
-    ROOT = 4
-    DECOUPLE = 5
-
-
-def takes(*arrays: Array, largest: float = LARGEST) -> bool:
+def takes(*arrays: Array, largest: int = LARGEST) -> bool:
     def fits(a: Array) -> bool:
         return not jax.export.is_symbolic_dim(a.size) and a.size > 0 and max(a.shape[-2:]) <= largest
 
@@ -54,7 +45,7 @@ def chain(*terms: tuple[Array, Form]) -> Array | None:
     columns = [x.shape[-1 if form is Form.PLAIN else -2] for x, form in terms]
     if columns[:-1] != rows[1:]:
         return None  # for JAX's own error
-    return library.call("chain", [jnp.asarray(x, dtype) for x in factors], [(rows[0], columns[-1], dtype)], forms)[0]
+    return library.call("chain", [jnp.asarray(x, dtype) for x in factors], [(rows[0], columns[-1], dtype)], forms=forms)[0]
 
 
 def in_lanes(kernel: str, a: Array, n: int) -> bool:
@@ -79,14 +70,10 @@ def inverse(a: Array) -> Sequence[Array] | None:
     return library.call("inverse", [a], [(n, n, a.dtype), (1, 1, real)]) if in_lanes("inverse", a, n) else None
 
 
-def triangular(equation: TriangularEquation, *matrices: Array, flags: Array | None = None) -> Sequence[Array]:
-    """For matrices that it `takes`. The results have the shape of the last one."""
+def triangular(equation: str, *matrices: Array, flags: Array | None = None) -> Sequence[Array]:
+    """An equation of `native/schur/triangular.cc`, for matrices that it `takes`. The results have the last one's shape."""
     dtype, shape = jnp.result_type(*matrices), matrices[-1].shape[-2:]
     operands = [jnp.asarray(m, dtype) for m in matrices]
     operands += [] if flags is None else [jnp.broadcast_to(flags, flags.shape[:-2] + shape)]
-    return library.call(
-        "triangular",
-        operands,
-        [(shape[0], shape[1], dtype)] * (1 + (equation is TriangularEquation.DECOUPLE)),
-        [equation],
-    )
+    results = [(shape[0], shape[1], dtype)] * (2 if equation == "decouple" else 1)
+    return library.call(f"triangular_{equation}", operands, results)

@@ -54,13 +54,13 @@ class Table:
         return 1 + self.indices.index(index) if any(index) else 0
 
     @functools.cached_property
-    def flattened(self) -> tuple[list[int], list[int]]:
-        """For a native kernel: where each block's products start, and the positions of all their pairs of factors."""
+    def flattened(self) -> dict[str, list[int]]:
+        """A native kernel's attributes: where each block's products start, and the positions of all their pairs of factors."""
         groups = [[0, 0]] + [
             [0, block, block, 0, *(1 + i for pair in pairs for i in pair)]
             for block, pairs in enumerate(self.splits, start=1)
         ]
-        return list(itertools.accumulate(map(len, groups), initial=0)), list(itertools.chain(*groups))
+        return {"starts": [*itertools.accumulate(map(len, groups), initial=0)], "pairs": [*itertools.chain(*groups)]}
 
     def holds(self, index: Index) -> bool:
         return not any(index) or index in self._members

@@ -43,7 +43,7 @@ class StepCounts(NamedTuple):
 
 
 class Limits(NamedTuple):
-    """When each kind of step ends. `native/root.cc` takes them in this order."""
+    """When each kind of step ends. These are attributes of `native/root.cc` too."""
 
     handover: float
     most_newton_steps: int
@@ -67,7 +67,7 @@ class Limits(NamedTuple):
             # precision's bits, it may be rounding that chooses the side.
             most_newton_steps=int(jnp.finfo(x.dtype).nmant) // 2 + 2,
             # Each order grows by the excess again. One of up to n comes from eigenvalues near the imaginary axis.
-            most_excess=min(TOLERATED_LOSS, x.n + TOLERATED_LOSS ** (1 / max(order, 1))),
+            most_excess=min(float(TOLERATED_LOSS), x.n + TOLERATED_LOSS ** (1 / max(order, 1))),
             growth_squarings=squarings,
             most_growth=x.n + TOLERATED_LOSS ** (2 ** (squarings + 1) / max(losing_orders, 1)),
             most_polishes=_MOST_POLISHES + _steps_once_settled(x.order),

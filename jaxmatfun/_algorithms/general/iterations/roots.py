@@ -51,8 +51,8 @@ def _converged(a: Array, active: Array, order: int) -> tuple[Array, Array, StepC
 
 def _converged_natively(a: Array, active: Array, order: int) -> tuple[Array, Array, StepCounts, Array]:
     matrix, count = (a.shape[-2], a.shape[-1], a.dtype), (1, 1, np.int32)
-    results, numbers = [matrix, matrix, count, count, (1, 1, a.real.dtype)], Limits.of(BlockRow.of(a), order)
-    y, z, *steps, residual = library.call("root_plan", [a, active], results, numbers=[*numbers, SINGULAR_SHARE])
+    results, limits = [matrix, matrix, count, count, (1, 1, a.real.dtype)], Limits.of(BlockRow.of(a), order)
+    y, z, *steps, residual = library.call("root_plan", [a, active], results, singular_share=SINGULAR_SHARE, **limits._asdict())
     return y, z, StepCounts(*steps), residual
 
 
@@ -60,9 +60,8 @@ def retraced_root(x: BlockRow, steps: StepCounts, *, inverse: bool = False) -> B
     # The kernel would repeat the base's work for each of many directions that share it.
     if not native.in_lanes("inverse", x.base, x.n) or any(jnp.shape(block) != x.base.shape for block in x.upper):
         return _halves(_ITERATION.retrace(_pair(x, x.identity()), steps))[inverse]
-    blocks, integers = [x.base, *x.upper], library.flattened(*x.table.flattened, [inverse])
-    results = [(x.n, x.n, x.dtype)] * len(blocks)
-    base, *upper = library.call("root_blocks", [*blocks, *steps.for_order(x.order)], results, integers)
+    operands, results = [x.base, *x.upper, *steps.for_order(x.order)], [(x.n, x.n, x.dtype)] * (1 + len(x.upper))
+    base, *upper = library.call("root_blocks", operands, results, is_inverse=inverse, **x.table.flattened)
     return x.with_upper(upper).replace(base=base)
 
 
