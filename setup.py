@@ -72,4 +72,6 @@ with tempfile.TemporaryDirectory() as folder:
     if os.environ.get("JAXMATFUN_BACKEND") == "portable" or sys.platform == "win32":
         setup(options=options)
     else:
-        setup(options=options, ext_modules=KERNELS, cmdclass={"build_ext": BuildKernels, "bdist_wheel": WheelForAnyPython})
+        setup(
+            options=options, ext_modules=KERNELS, cmdclass={"build_ext": BuildKernels, "bdist_wheel": WheelForAnyPython}
+        )

@@ -11,7 +11,8 @@ ROOT = pathlib.Path(__file__).parents[1]
 SECTIONS = {
     "Manual": [
         f"docs/{page}" for page in ("recipes", "response", "routes", "api", "limits", "performance", "architecture")
-    ],
+    ]
+    + ["CHANGELOG"],
     "Notebooks": [f"notebooks/{notebook.stem}" for notebook in sorted(ROOT.glob("notebooks/*.ipynb"))],
 }
 
@@ -20,6 +21,7 @@ def gather(source: pathlib.Path) -> None:
     """The pages in the repository's layout, so that their links hold. Only the front page gains Sphinx's markup."""
     for folder in ("docs", "notebooks", "examples"):
         shutil.copytree(ROOT / folder, source / folder, ignore=shutil.ignore_patterns("__pycache__", ".*"))
+    shutil.copy(ROOT / "CHANGELOG.md", source)
     menus = [
         "\n".join(["```{toctree}", ":hidden:", f":caption: {title}", *pages, "```"])
         for title, pages in SECTIONS.items()

@@ -8,6 +8,7 @@ Examples assume `import jax, jax.numpy as jnp, jaxmatfun as jmf`, float64, and
 - Real input gives a real result, or NaN if there is none. Complex input gets the principal branch, with
   argument +π on the negative real axis.
 - `hermitian=True` means F((A + Aᴴ) / 2), computed from one eigendecomposition. Gradients are then Hermitian.
+  A complex A that is skew-Hermitian, as -iH is, gives NaN.
 - A mistake raises while tracing. A result that does not exist, or did not converge, is not finite.
   So is that of input that is not finite. `jax.experimental.checkify` names the cause.
 - Every JAX transformation works, in any nesting, up to mixed derivatives of order 9.
@@ -26,7 +27,7 @@ from jaxmatfun._functions.riccati import solve_continuous_are, solve_discrete_ar
 from jaxmatfun._functions.singular import polar, singular_funm
 from jaxmatfun._functions.subspaces import eigenspace, truncated_svd
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "cond",

@@ -222,6 +222,14 @@ def unit_roundoff(dtype: Any) -> float:
     return float(jnp.finfo(dtype).eps) / 2
 
 
+def skew_share(n: int, dtype: Any) -> float:
+    """A matrix is skew-Hermitian to rounding if its Hermitian part is below this share of it.
+
+    A product such as V Λ Vᴴ misses being Hermitian by about √n ε. This allows for a few of them.
+    """
+    return 2 * (4 + math.sqrt(n)) * float(jnp.finfo(dtype).eps)
+
+
 def product_roundoff(dtype: Any) -> float:
     """The unit roundoff of a matrix product, at the precision in force."""
     bits = _FACTOR_BITS.get(matmul_precision()) if jnp.finfo(dtype).bits == 32 else None

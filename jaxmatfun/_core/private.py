@@ -63,6 +63,11 @@ def is_export(context: Any) -> bool:
     return context.module_context.lowering_parameters.for_export
 
 
+def platforms_of_program(context: Any) -> tuple[str, ...]:
+    """Those of the whole program, which may differ from an operation's own under `compute_on`."""
+    return tuple(context.module_context.platforms)
+
+
 def device_count(context: Any) -> int | None:
     """None inside a `shard_map`, and wherever the program's devices are not known."""
     return getattr(context.module_context.axis_context, "num_devices", None)
@@ -141,18 +146,18 @@ def rule_of(params: dict[str, Any]) -> Any:
     return params["jvp_jaxpr_fun"]
 
 
-def check_as_call(primitive: Any) -> None:
-    """Let `checkify` run a primitive's `call_jaxpr` in its place. Without that, our functions fail under it."""
+def check_as_call(primitive: Any, code: Callable[..., Any]) -> None:
+    """Let `checkify` run the jaxpr code(*operands, **params) for a primitive. Without that, ours fail under it."""
     try:
         from jax._src.checkify import Error, checkify_jaxpr, error_checks
     except ImportError:
         return
 
-    def rule(*arguments: Any, call_jaxpr: Any, **_: Any) -> Any:
+    def rule(*arguments: Any, **params: Any) -> Any:
         # From 0.12.2, a context comes before the error.
         first = next(i for i, argument in enumerate(arguments) if isinstance(argument, Error))
         error, enabled, *operands = arguments[first:]
-        return checkify_jaxpr(*arguments[:first], call_jaxpr, enabled, error, *operands)
+        return checkify_jaxpr(*arguments[:first], code(*operands, **params), enabled, error, *operands)
 
     error_checks[primitive] = rule
 

@@ -80,6 +80,8 @@ class Settings:
 
     @staticmethod
     def current() -> "Settings":
+        # A serialised executable for the CPU needs the kernels, also where no program has been lowered for the CPU.
+        choice.has_kernels()
         return Settings(matmul_precision(), jax.enable_x64.value, input_roundoff.value)
 
     @contextlib.contextmanager

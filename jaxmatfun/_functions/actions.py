@@ -71,25 +71,34 @@ def expm_multiply(A: Any, B: Any, t: ArrayLike = 1.0, *, hermitian: bool = False
 @jit_if_reusable("hermitian", "max_products")
 @under_own_settings
 def _expm_multiply(A: Any, b: Array, t: Array, *, hermitian: bool, max_products: int) -> Array:
+    operator = Operator.of(A, b, hermitian=hermitian)
+    given, facts = {"B": b, "A": A, "t": t, **operator.faults}, _facts(A, hermitian)
+
     def densely(b: Array) -> Array:
-        return by_matrix.exponential(A, b, t, hermitian=hermitian)
+        return by_matrix.exponential(A, operator, b, t)
 
-    def by_the_cheaper_way(b: Array) -> Array:
-        operator, (own_b, own_t) = Operator.of(A, b, hermitian=hermitian), placement.local((b, t), b)
-        steps = Steps.of(operator, own_b, own_t, hermitian=hermitian, max_products=max_products)
+    if isinstance(A, Matrix) and by_matrix.is_always_cheaper(len(b), t):
+        return report("expm_multiply", 0, densely(b), given, **facts)
+    like, own_t = placement.local((jnp.zeros_like(b), t), b)
+    steps = Steps.of(operator, like, own_t, hermitian=hermitian, max_products=max_products)
 
-        def by_series() -> Array:
-            return _limited(*exponential(operator, own_b, own_t, steps, max_products), (A, t), b)
+    def by_series(b: Array) -> Array:
+        return _limited(*exponential(operator, placement.local(b, b), own_t, steps, max_products), (A, t), b)
 
-        if not (isinstance(A, Matrix) and by_matrix.fits_in_memory(b)):
-            return by_series()
-        # Without the checkpoint, every gradient by the series would fill the dense route's stored matrices with zeros.
+    is_too_long = jnp.any(steps.products > max_products)
+    if isinstance(A, Matrix) and by_matrix.fits_in_memory(b):
         is_dense = operator.most(by_matrix.is_cheaper(A, b, own_t, steps).astype(np.int32)) > 0
-        return lax.cond(is_dense, lambda: jax.checkpoint(densely)(b), by_series)
+        # Without the checkpoint, every gradient by the series would fill the dense route's stored matrices with zeros.
+        y = transposable(lambda b: lax.cond(is_dense, jax.checkpoint(densely), by_series, b), b)
+        is_too_long &= ~is_dense
+    else:
+        y = transposable(by_series, b)
+    return report("expm_multiply", 0, y, given | {"_is_too_long": is_too_long}, **facts)
 
-    is_small = isinstance(A, Matrix) and by_matrix.is_always_cheaper(len(b), t)
-    y = densely(b) if is_small else transposable(by_the_cheaper_way, b)
-    return report("expm_multiply", 0, y, b, *jax.tree.leaves(A), t)
+
+def _facts(A: Any, hermitian: bool) -> dict[str, Any]:
+    """Of a function or a sparse matrix a message gets only some arrays, which have no Hermitian part."""
+    return {"hermitian": ("A",) * (hermitian and isinstance(A, Matrix) and not checks.is_sparse(A.given))}
 
 
 def funm_multiply(
@@ -132,7 +141,7 @@ def funm_multiply(
     checks.check_callable(f, "f", "jnp.sqrt")
     problem, max_products = Action.of(A, B), checks.as_limit(max_products, "max_products")
     real = jnp.finfo(checks.widen(jnp.zeros((), problem.dtype)).dtype).dtype
-    scalar, parameters = ScalarFunction.trace(f, real, warn_of_rules=True)
+    scalar, parameters = ScalarFunction.trace(f, real)
     ends = None if bounds is None else _as_bounds(bounds).astype(real)
     A, b, dtype, unpack = problem.settled(parameters, ends, is_complex=dense.is_complex(scalar))
     if b.size == 0:
@@ -145,14 +154,14 @@ def funm_multiply(
 def _funm_multiply(
     A: Any, b: Array, parameters: list[Any], bounds: Array | None, *, f: ScalarFunction, max_products: int
 ) -> Array:
-    parameters = [jnp.asarray(p) for p in parameters]
+    parameters, operator = [jnp.asarray(p) for p in parameters], Operator.of(A, b, hermitian=True)
 
     def by_series(b: Array) -> Array:
         own_b, own_parameters, own_bounds = placement.local((b, parameters, bounds), b)
-        operator = Operator.of(A, b, hermitian=True)
         return _limited(*function_times(operator, own_b, f, own_parameters, own_bounds, max_products), A, b)
 
-    return report("funm_multiply", 0, transposable(by_series, b), b, *jax.tree.leaves(A), *parameters)
+    given = {"B": b, "A": A, "what f closes over": parameters, "_bounds": bounds, **operator.faults}
+    return report("funm_multiply", 0, transposable(by_series, b), given, **_facts(A, True))
 
 
 def _limited(result: Array, order: Array, inputs: Any, b: Array) -> Array:

@@ -1,5 +1,6 @@
 """Roots, the logarithm, powers and the sign: the functions with a branch cut."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -54,7 +55,14 @@ _BY_PRODUCTS = {
 }
 
 
-def sqrtm(A: ArrayLike, *, hermitian: bool = False, method: str = "auto") -> Array:
+def sqrtm(
+    A: ArrayLike,
+    *,
+    hermitian: bool = False,
+    semidefinite: bool = False,
+    rtol: ArrayLike | None = None,
+    method: str = "auto",
+) -> Array:
     """The principal square root: the X with X² = A whose eigenvalues lie in the right half-plane.
 
     A may be singular. The function is taken as zero near its zero eigenvalues, which makes derivatives exact along
@@ -63,6 +71,8 @@ def sqrtm(A: ArrayLike, *, hermitian: bool = False, method: str = "auto") -> Arr
     Args:
         A: Shape (..., n, n).
         hermitian: Take the Hermitian part of A, and work from one eigendecomposition.
+        semidefinite: The same, and a negative eigenvalue beyond rounding gives NaN for a complex A too.
+        rtol: With `semidefinite`, eigenvalues of at most this times the largest map to zero, as in `pinv`.
         method: "auto" has a safe way for the matrices that need one. "fast" leaves it out, and gives NaN for those.
             "products" takes no factorisation. It is for a Hermitian A, and gives NaN for a singular one.
 
@@ -84,7 +94,7 @@ def sqrtm(A: ArrayLike, *, hermitian: bool = False, method: str = "auto") -> Arr
     [[0.  0.5]
      [0.  0. ]]
     """
-    return _call("sqrtm", A, hermitian, method)
+    return _call_or_on_the_support("sqrtm", A, jnp.sqrt, hermitian, semidefinite, rtol, method)
 
 
 def invsqrtm(
@@ -239,7 +249,7 @@ def powm(
     if unitary and isinstance(p, int | np.integer):
         return of_nearest_unitary(a, whole=int(p))
     if isinstance(p, int | np.integer) and not semidefinite and not (method == "products" and p < 0):
-        return evaluate(a, name="powm", route=Route(IntegerPower(int(p))), hermitian=hermitian)
+        return evaluate(a, name="powm", route=Route(IntegerPower(int(p)), facts=(("p", int(p)),)), hermitian=hermitian)
     exponent = checks.as_inexact(p, "p")
     # Rounded to single precision, as it may be, it must still be below one.
     is_fraction = isinstance(p, float) and abs(np.float32(np.clip(p, -1, 1))) < 1
@@ -256,7 +266,10 @@ def powm(
         return power_by_products(a, exponent)
     route = _route("powm of a fraction" if is_fraction else "powm", hermitian, "fast" if method == "fast" else "auto")
     if semidefinite:
-        route = on_the_support(scalar_power(exponent.dtype, real, exponent.dtype), is_fast=route.is_fast)
+        is_below_one = isinstance(p, int | float) and p < 1
+        route = on_the_support(
+            scalar_power(exponent.dtype, real, exponent.dtype), route.method, may_be_smooth=not is_below_one
+        )
     return evaluate(
         a,
         exponent,
@@ -290,11 +303,11 @@ def _check_method(method: Any, hermitian: bool) -> None:
 def _route(name: str, hermitian: bool, method: Any) -> Route:
     _check_method(method, hermitian)
     if method == "products":
-        return Route(_BY_PRODUCTS[name], real_valued=True)
+        return Route(_BY_PRODUCTS[name], real_valued=True, method=method)
     (fast, safe, on_hermitian), is_fast = _WAYS[name], method == "fast"
     if hermitian:
-        return Route(on_hermitian, Tested(is_fast), is_fast=is_fast)
-    return Route(Safeguarded(fast, None if is_fast else safe), is_fast=is_fast)
+        return Route(on_hermitian, Tested(is_fast), method=method)
+    return Route(Safeguarded(fast, None if is_fast else safe), method=method)
 
 
 def _call_or_on_the_support(
@@ -305,5 +318,7 @@ def _call_or_on_the_support(
     if not semidefinite or method == "products":
         return _call(name, a, hermitian, method)
     scalar = ScalarFunction.of(f, jnp.zeros((), jnp.finfo(checks.widen(a).dtype).dtype))
-    route = on_the_support(scalar, is_fast=_route(name, True, method).is_fast)
+    route = on_the_support(scalar, _route(name, True, method).method)
+    if name == "sqrtm" and cutoff is None:
+        route = dataclasses.replace(route, algorithm=InEigenbasis(hermitian_roots.root_on_the_support))
     return evaluate(a, name=name, route=route, hermitian=True, rtol=cutoff)

@@ -1,6 +1,6 @@
 """Functions built from a user's scalar function."""
 
-import functools
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -16,7 +16,7 @@ from jaxmatfun._algorithms.linalg.eigh import decompose_graded
 from jaxmatfun._algorithms.scalar.function import ScalarFunction
 from jaxmatfun._core import checks, dense
 from jaxmatfun._core.binding import primitive
-from jaxmatfun._core.binding.eager import lazily_compiled
+from jaxmatfun._core.binding.eager import bounded_jit, lazily_compiled
 from jaxmatfun._core.binding.report import report
 from jaxmatfun._core.block_rows.table import Index
 from jaxmatfun._core.settings import own_settings
@@ -40,13 +40,15 @@ def funm(
         A: Shape (..., n, n).
         f: A function of one number, written in JAX. It may be complex-valued, and may close over traced values, to
             which derivatives flow. For a general A it must be analytic and accept complex numbers. Each eager call
-            traces it, unless it is jitted, as those of `jax.numpy` are.
+            traces it, unless it is jitted, as those of `jax.numpy` are. It gets one eigenvalue at a time, so a
+            reduction over its argument, such as `x.max()`, raises an error.
         hermitian: Take the Hermitian part of A. Then f is called on real numbers, and need only be smooth at the
             eigenvalues.
         method: For a general A. "schur" works for any analytic f. "contour" needs f analytic on a disc around the
             spectrum. "auto" sums one Taylor series where that keeps its digits, and otherwise takes "schur".
-        semidefinite: As `hermitian`, and eigenvalues within rounding of zero are zero, with f taken as zero near
-            them. Derivatives are exact along paths of constant rank.
+        semidefinite: As `hermitian`, and eigenvalues within rounding of zero are zero, as is f there. If f
+            is smooth and zero at zero, as tanh is, derivatives are exact in every direction. Any other f is taken as
+            zero near zero, which makes them exact along paths of constant rank.
         rtol: With `semidefinite`, f is taken as zero at the eigenvalues of at most this times the largest, as in
             `pinv`. It costs one plain `eigh`, and derivatives are exact in every direction.
 
@@ -117,12 +119,14 @@ def _of_scalar(
         raise ValueError(f"method={method!r} is for general matrices. With hermitian=True leave it out.")
     # Any other f is traced at each call, as what it reads may have changed.
     run = _compiled_for_one_function if isinstance(f, _JITTED) else _trace_and_evaluate
-    return run(a, as_cutoff(rtol, a, semidefinite), f, hermitian, semidefinite, method, traced)
+    cutoff = as_cutoff(rtol, a, semidefinite)
+    return run(a, cutoff, f=f, hermitian=hermitian, semidefinite=semidefinite, method=method, traced=traced)
 
 
 def _trace_and_evaluate(
     a: Array,
     rtol: Array | None,
+    *,
     f: Callable[[Array], Any],
     hermitian: bool,
     semidefinite: bool,
@@ -134,7 +138,7 @@ def _trace_and_evaluate(
         scalar, parameters = ScalarFunction.trace(f, real)
         complex_valued = dense.is_complex(scalar)
         route = (
-            on_the_support(scalar)
+            on_the_support(scalar, may_be_smooth=True)
             if semidefinite
             else Route(DaleckiiKrein(scalar), decompose_graded, not complex_valued)
         )
@@ -142,6 +146,7 @@ def _trace_and_evaluate(
         complex_valued = not dense.is_complex(a) and dense.is_complex(ScalarFunction.trace(f, real)[0])
         scalar, parameters = _trace_on_complex(f, real)
         route = Route(Analytic(scalar, method))
+    route = dataclasses.replace(route, method=method, facts=(("f", scalar),))
     name, shared = "trace_funm" if traced else "funm", with_batch_axes(parameters, a.ndim - 2)
     return evaluate(
         a, *shared, name=name, route=route, hermitian=hermitian, complex_valued=complex_valued, traced=traced, rtol=rtol
@@ -178,11 +183,11 @@ def divided_difference(f: Callable[[Array], Any], points: ArrayLike) -> Array:
     x = checks.as_inexact(points, "points")
     if x.ndim == 0 or x.shape[-1] == 0:
         raise ValueError(f"points must have shape (..., k + 1) with at least one point, got shape {x.shape}.")
-    scalar, parameters = ScalarFunction.trace(f, checks.widen(x).dtype, warn_of_rules=True)
+    scalar, parameters = ScalarFunction.trace(f, checks.widen(x).dtype)
     return _divided_difference(x, *with_batch_axes(parameters, x.ndim - 1), f=scalar)
 
 
-@functools.partial(jax.jit, static_argnames="f")
+@bounded_jit("f")
 def _divided_difference(points: Array, *parameters: Array, f: ScalarFunction) -> Array:
     # With ones above the diagonal of N, the only path from 0 to k in f(diag(x) + t N) has k steps.
     dtype = f.dtype if dense.is_complex(f) else points.dtype
@@ -193,7 +198,8 @@ def _divided_difference(points: Array, *parameters: Array, f: ScalarFunction) ->
         base = dense.diagonal_matrix(column).astype(f.dtype)
         path: dict[Index, Array] = {(0,): base, (1,): checks.with_rank(jnp.eye(k + 1, k=1, dtype=f.dtype), base.ndim)}
         term = primitive.coefficient(DaleckiiKrein(f), path, (k,), [column], parameters)
-        return report("divided_difference", points.ndim - 1, term[..., 0, k], points, *parameters).astype(dtype)
+        given = {"points": points, "what f closes over": parameters}
+        return report("divided_difference", points.ndim - 1, term[..., 0, k], given, f=f).astype(dtype)
 
 
 def _trace_on_complex(f: Callable[[Array], Any], real: Any) -> tuple[ScalarFunction, list[Any]]:

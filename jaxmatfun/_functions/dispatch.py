@@ -26,7 +26,8 @@ class Route:
     algorithm: Any
     setup: Callable[[Array], Sequence[Array]] | None = None
     real_valued: bool = False  # on every real number, so that a Hermitian matrix has a Hermitian result
-    is_fast: bool = False  # whether the user has left the safe way out
+    method: str = "auto"  # as the user chose it
+    facts: tuple[tuple[str, Any], ...] = ()  # any others that a message needs
 
 
 @lazily_compiled("name", "route", "hermitian", "complex_valued", "traced")
@@ -49,7 +50,7 @@ def evaluate(
         if x.size == 0:
             empty = dense.to_complex(x) if complex_valued else a
             return jnp.sum(empty, axis=(-2, -1)) if traced else empty
-        x = primitive.symmetrise(x) if hermitian else x
+        x = primitive.hermitian_input(x) if hermitian else x
         algorithm, arguments = route.algorithm, list(parameters)
         if rtol is None:
             frozen = primitive.freeze(route.setup, x) if route.setup else ()
@@ -57,15 +58,22 @@ def evaluate(
             # The eigenvalues that are dropped keep their values, which enter the derivatives.
             *frozen, cutoff, harmless = primitive.freeze(decompose_with_cutoff, x, rtol)
             arguments += [cutoff[..., 0, 0], harmless[..., 0, 0]]
-            algorithm = DaleckiiKrein(algorithm.f.above_a_cutoff(arguments, a.ndim - 2))
+            algorithm = DaleckiiKrein(algorithm.f.extended("zero").above_a_cutoff(arguments, a.ndim - 2))
         z = dense.to_complex(x) if complex_valued else x
         y = (trace_of if traced else primitive.apply)(algorithm, z, frozen, arguments)
-        y = report(name, a.ndim - 2, y, x, *parameters, is_fast=route.is_fast, is_block_row=not traced)
+        given = {"A": checks.widen(a), "p" if name == "powm" else "what f closes over": parameters}
+        y = report(name, a.ndim - 2, y, given, is_block_row=not traced, **_facts(route, hermitian, y))
         # This also symmetrises cotangents, which the algorithms rely on.
         if hermitian and not (traced or complex_valued) and (route.real_valued or not dense.is_complex(y)):
             y = primitive.symmetrise(y)
         y = y[..., 0, 0] if traced else y
         return y if complex_valued or y.dtype == a.dtype else y.astype(a.dtype)
+
+
+def _facts(route: Route, hermitian: bool, result: Array) -> dict[str, Any]:
+    """What a message must know of the call."""
+    facts = {"method": route.method, "hermitian": ("A",) * hermitian, "is_real": not dense.is_complex(result)}
+    return facts | {"semidefinite": isinstance(route.setup, Semidefinite), **dict(route.facts)}
 
 
 def with_batch_axes(parameters: Sequence[Any], rank: int) -> list[Array]:
@@ -88,6 +96,10 @@ def as_cutoff(rtol: Any, a: Array, semidefinite: bool, method: Any = None) -> Ar
     return checks.as_share(rtol, "rtol", a)
 
 
-def on_the_support(f: ScalarFunction, *, is_fast: bool = False) -> Route:
-    """The route for a semidefinite matrix, with f taken as zero near the eigenvalues that count as zero."""
-    return Route(DaleckiiKrein(f.extended("zero")), Semidefinite(is_fast), not dense.is_complex(f), is_fast)
+def on_the_support(f: ScalarFunction, method: str = "auto", *, may_be_smooth: bool = False) -> Route:
+    """The route for a semidefinite matrix, with f taken as zero near the eigenvalues that count as zero.
+
+    If it `may_be_smooth`, f is tested at zero, and keeps its own derivatives if it passes through the origin.
+    """
+    algorithm = DaleckiiKrein(f.extended("smooth" if may_be_smooth else "zero"))
+    return Route(algorithm, Semidefinite(method == "fast"), not dense.is_complex(f), method)

@@ -137,7 +137,7 @@ def _solve(a: Array, q: Array, b: Array | None = None, *, name: str) -> Array:
         return _empty(q, *given)
     wide = None if b is None else checks.widen(b)
     x = solution(checks.widen(a), wide, checks.widen(q), is_continuous=name != "solve_discrete_lyapunov")
-    return report(name, q.ndim - 2, x, *given).astype(q.dtype)
+    return report(name, q.ndim - 2, x, {"A": a, "Q": q, "B": b}).astype(q.dtype)
 
 
 @lazily_compiled()
@@ -146,7 +146,7 @@ def _gramian(a: Array, q: Array, t: Array) -> Array:
     if any(x.size == 0 for x in (a, q, t)):
         return _empty(q, a, q, t)
     w = by_doubling.gramian(checks.widen(a), checks.widen(q), t)
-    return report("gramian", q.ndim - 2, w, a, q, t).astype(q.dtype)
+    return report("gramian", q.ndim - 2, w, {"A": a, "Q": q, "t": t}).astype(q.dtype)
 
 
 def _empty(like: Array, *given: Array) -> Array:

@@ -55,7 +55,7 @@ def expm(A: ArrayLike, *, t: ArrayLike | None = None, hermitian: bool = False) -
         A: Shape (..., n, n).
         t: Real or complex times of any shape, for exp(tA) at each. They share most of the work, and have derivatives.
         hermitian: Take the Hermitian part of A, and work from one eigendecomposition. For exp(−iH), pass H with
-            `t=-1j`: the Hermitian part of −iH is zero.
+            `t=-1j`: the Hermitian part of −iH is zero, which gives NaN.
 
     Returns:
         An array of A's shape and dtype, after the axes of t. It is complex if t is.
@@ -87,9 +87,9 @@ def _at_times(a: Array, times: Array, *, hermitian: bool) -> Array:
     if a.size == 0 or times.size == 0:
         return jnp.zeros(times.shape + a.shape, dtype)
     t = checks.with_rank(times.astype(dtype if dense.is_complex(times) else x.real.dtype).reshape(-1, 1, 1), a.ndim + 1)
-    x = (primitive.symmetrise(x) if hermitian else x)[..., None, :, :]
-    y = (hermitian_times if hermitian else general_times).at_times(x, t)
-    y = report("expm", a.ndim - 1, y, x, t)
+    x = x[..., None, :, :]
+    y = hermitian_times.at_times(primitive.hermitian_input(x), t) if hermitian else general_times.at_times(x, t)
+    y = report("expm", a.ndim - 1, y, {"A": x, "t": t}, hermitian=("A",) * hermitian, added_axis=-1)
     return jnp.moveaxis(y, -3, 0).reshape(times.shape + a.shape).astype(dtype)
 
 
@@ -279,10 +279,11 @@ def _phim(a: Array, *, wanted: tuple[int, ...], hermitian: bool) -> tuple[Array,
     x, phi = checks.widen(a)[None], Phi(max(wanted), 0 in wanted)
     which = np.array(wanted, np.int32).reshape(-1, *(1,) * a.ndim)
     if hermitian:
-        x = primitive.symmetrise(x)
+        h = primitive.hermitian_input(x)
         y = primitive.symmetrise(
-            primitive.apply(InEigenbasis(phi.on_diagonal), x, [*primitive.freeze(decompose, x), jnp.asarray(which)])
+            primitive.apply(InEigenbasis(phi.on_diagonal), h, [*primitive.freeze(decompose, h), jnp.asarray(which)])
         )
     else:
         y = primitive.apply(phi, x, [jnp.asarray(which)])
-    return tuple(report("phim", x.ndim - 2, y, x, is_block_row=True).astype(a.dtype))
+    y = report("phim", x.ndim - 2, y, {"A": x}, is_block_row=True, hermitian=("A",) * hermitian, added_axis=2 - x.ndim)
+    return tuple(y.astype(a.dtype))

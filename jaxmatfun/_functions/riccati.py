@@ -9,7 +9,8 @@ from jax.typing import ArrayLike
 
 from jaxmatfun._algorithms.riccati.problem import Riccati
 from jaxmatfun._algorithms.riccati.solver import solution
-from jaxmatfun._core import checks
+from jaxmatfun._core import checks, dense
+from jaxmatfun._core.binding import primitive
 from jaxmatfun._core.binding.eager import lazily_compiled
 from jaxmatfun._core.binding.report import report
 from jaxmatfun._core.settings import under_own_settings
@@ -102,12 +103,14 @@ def _checked(**given: Any) -> Riccati:
 @lazily_compiled("name")
 @under_own_settings
 def _solve(problem: Riccati, *, name: str) -> Array:
-    given, a = jax.tree.leaves(problem), problem.a
-    shape = jnp.broadcast_shapes(*(x.shape[:-2] for x in given)) + a.shape[-2:]
+    given, a = dict(zip("ABQRes", problem, strict=True)), problem.a
+    shape = jnp.broadcast_shapes(*(x.shape[:-2] for x in jax.tree.leaves(problem))) + a.shape[-2:]
     if 0 in shape:
         return jnp.zeros(shape, a.dtype)
     if not problem.b.shape[-1]:
         # No input is the same as one that does nothing.
         problem = problem._replace(b=jnp.zeros_like(a[..., :1]), r=jnp.ones_like(a[..., :1, :1]), s=None)
+    if dense.is_complex(a):
+        problem = problem._replace(q=primitive.hermitian_input(problem.q), r=primitive.hermitian_input(problem.r))
     x = solution(jax.tree.map(checks.widen, problem), is_continuous=name == "solve_continuous_are")
-    return report(name, a.ndim - 2, x, *(m for m in given if m.size)).astype(a.dtype)
+    return report(name, a.ndim - 2, x, given, hermitian=("Q", "R")).astype(a.dtype)

@@ -4,7 +4,6 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -18,7 +17,7 @@ from jaxmatfun._algorithms.singular import polar as isometry
 from jaxmatfun._algorithms.singular.dilation import SingularFunction
 from jaxmatfun._core import checks, dense
 from jaxmatfun._core.binding import placement, primitive
-from jaxmatfun._core.binding.eager import lazily_compiled
+from jaxmatfun._core.binding.eager import bounded_jit, lazily_compiled
 from jaxmatfun._core.binding.partial_rules import scale_derivatives
 from jaxmatfun._core.binding.report import report
 from jaxmatfun._core.settings import under_own_settings
@@ -96,11 +95,11 @@ def _polar(a: Array, *, side: str, special: bool) -> tuple[Array, Array]:
         *frozen, left_out, arbitrary = primitive.freeze(_POLAR_SETUPS[special], tall)
         partial = primitive.apply(isometry.PartialIsometry(), tall, [*frozen, left_out])
         whole = scale_derivatives(partial, dense.nan_unless(dense.everywhere(~left_out), x.dtype)) + arbitrary
-        whole, partial = report("polar", x.ndim - 2, back(whole), x, is_block_row=True), back(partial)
+        whole, partial = report("polar", x.ndim - 2, back(whole), {"A": x}, is_block_row=True), back(partial)
     return whole.astype(a.dtype), _stretch(x, partial, side).astype(a.dtype)
 
 
-@jax.jit(static_argnames=("side", "tolerance"))
+@bounded_jit("side", "tolerance")
 @under_own_settings
 @placement.automatic
 def _polar_by_products(a: Array, *, side: str, tolerance: float | None) -> tuple[Array, Array]:
@@ -108,7 +107,7 @@ def _polar_by_products(a: Array, *, side: str, tolerance: float | None) -> tuple
     if x.size:
         tall, back = _as_tall(x)
         u = back(primitive.apply(Isometry(), tall) if tolerance is None else roughly_polar(tall, tolerance))
-        u = report("polar", x.ndim - 2, u, x)
+        u = report("polar", x.ndim - 2, u, {"A": x}, method="products")
     return u.astype(a.dtype), _stretch(x, u, side).astype(a.dtype)
 
 
@@ -170,7 +169,8 @@ def _singular_funm(a: Array, parameters: list[list[Array]], *, algorithms: tuple
         back(primitive.apply(each, tall, frozen, own)) for each, own in zip(algorithms, parameters, strict=True)
     )
     y = y + 1j * imaginary[0] if imaginary else y.astype(a.dtype)
-    return report("singular_funm", a.ndim - 2, y, x, *parameters[0], is_block_row=True)
+    given = {"A": x, "what f closes over": parameters[0]}
+    return report("singular_funm", a.ndim - 2, y, given, is_block_row=True, f=algorithms[0].f)
 
 
 def _as_tall(a: Array) -> tuple[Array, Callable[[Array], Array]]:

@@ -80,9 +80,11 @@ def _eigenspace(a: Array, s: Array | None, reference: Array | None, *, window: o
     if any(x.size == 0 for x in given):
         batch = jnp.broadcast_shapes(*(x.shape[:-2] for x in given))
         return jnp.zeros((*batch, k, k), a.dtype), jnp.zeros((*batch, a.shape[-1], k), a.dtype)
-    h, s = primitive.symmetrise(checks.widen(a)), None if s is None else primitive.symmetrise(checks.widen(s))
+    named = {"A": a, "overlap": s, "reference": reference}
+    h, s = primitive.hermitian_input(checks.widen(a)), None if s is None else primitive.hermitian_input(checks.widen(s))
     m, v = of_window.eigenspace(window, h, s, None if reference is None else checks.widen(reference))
-    m, v = report("eigenspace", a.ndim - 2, m, *given), report(None, a.ndim - 2, v, *given)
+    m = report("eigenspace", a.ndim - 2, m, named, hermitian=("A", "overlap"), start=window.start, stop=window.stop)
+    v = report(None, a.ndim - 2, v, named)
     return m.astype(a.dtype), v.astype(a.dtype)
 
 
@@ -153,5 +155,6 @@ def _truncated_svd(
         return a[..., :k], a[..., :k, :k], a[..., :k, :]
     given = [checks.widen(x) for x in (a, reference) if x is not None]
     u, s, v = truncated(Cut(k, drops_ties, tuple(shares)), list(shares.values()), *given)
-    u, s, v = (report(name, a.ndim - 2, y, *given) for name, y in ((None, u), ("truncated_svd", s), (None, v)))
+    named = dict(zip(("A", "reference"), given, strict=False))
+    u, s, v = (report(name, a.ndim - 2, y, named, k=k) for name, y in ((None, u), ("truncated_svd", s), (None, v)))
     return u.astype(a.dtype), s.astype(a.dtype), dense.adjoint(v).astype(a.dtype)

@@ -31,8 +31,8 @@ def of_nearest_unitary(a: Array, exponent: Array | None = None, *, whole: int | 
     else:
         y = _logarithm(q, primitive.freeze(unitary.decompose, q))
         y = y if exponent is None else primitive.apply(Exponential(), _scaled(y, exponent))
-    name, given = "logm" if exponent is None and whole is None else "powm", [x] if exponent is None else [x, exponent]
-    return report(f"{name} of a unitary matrix", a.ndim - 2, y, *given).astype(dtype)
+    name = "logm" if exponent is None and whole is None else "powm"
+    return report(name, a.ndim - 2, y, {"A": x, "p": exponent}, unitary=True).astype(dtype)
 
 
 @placement.automatic

@@ -1,7 +1,8 @@
 """Sums over paths, weighted by divided differences: the formulas of Descloux and of Daleckiĭ and Kreĭn."""
 
 import collections
-from collections.abc import Callable, Sequence
+import functools
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -16,8 +17,10 @@ from jaxmatfun._algorithms.linalg.schur import schur_form
 from jaxmatfun._core import checks, dense
 from jaxmatfun._core.binding import primitive
 from jaxmatfun._core.binding.known_derivative import with_derivative
+from jaxmatfun._core.block_rows.table import Index
 from jaxmatfun._core.settings import matmul_precision
 from jaxmatfun._functions.custom import divided_difference, funm
+from jaxmatfun._functions.derivatives.named import partial_derivative
 from jaxmatfun._functions.derivatives.paths import Derivatives, as_path
 from jaxmatfun.formulas._blocks import nest
 from jaxmatfun.formulas._guards import check_cost
@@ -88,11 +91,20 @@ def schur_descloux(f: Scalar, derivatives: Derivatives, alpha: Sequence[int]) ->
      [ 0. -1.]]
     """
     path, alpha = as_path(derivatives, alpha)
+    found = _by_schur_form(f, path, alpha)
+    if checks.concrete(found) is not None:
+        return found
+    # A Schur form has no derivative where eigenvalues repeat, so JAX's own derivatives are those of `funm`.
+    same = partial_derivative(functools.partial(funm, f=f), path, alpha).astype(found.dtype)
+    return with_derivative(lambda _value, _same, change: change, found, same)
+
+
+def _by_schur_form(f: Scalar, path: Mapping[Index, Array], alpha: Index) -> Array:
     origin, k = (0,) * len(alpha), sum(alpha)
     a = checks.widen(path[origin])
     n = a.shape[-1]
     check_cost("the number of divided differences in Descloux's formula", (k + 2) ** min(n, 100), MOST_DIFFERENCES)
-    t, q, *_ = form = schur_form(a)
+    t, q, *_ = form = primitive.freeze(schur_form, a)
     rotated = {i: dense.sandwich(dense.adjoint(q), block, q) for i, block in path.items()} | {origin: t}
     with jax.ensure_compile_time_eval():
         pattern = {i: jnp.ones((n, n)) if any(i) else jnp.asarray(np.tri(n, k=-1).T) for i in path}

@@ -25,7 +25,7 @@ class Basis(NamedTuple):
         """NaN unless S, or what the cutoff keeps of it, is positive definite beyond rounding."""
         if problem.overlap is None:
             return Basis()
-        s = primitive.symmetrise(checks.widen(problem.overlap))
+        s = primitive.hermitian_input(checks.widen(problem.overlap))
         if problem.cutoff is not None:
             w = _inverse_root_above(s, lax.stop_gradient(problem.cutoff))
             return Basis(w, s, primitive.symmetrise(dense.sandwich(w, s, w)))
@@ -42,7 +42,7 @@ class Basis(NamedTuple):
 
     def operator(self, h: Array) -> Array:
         """W H Wᴴ. What is left out gets a level above all others, which `Spectrum` then ignores."""
-        h = primitive.symmetrise(checks.widen(h))
+        h = primitive.hermitian_input(checks.widen(h))
         if self.w is None:
             return h
         h = primitive.symmetrise(dense.sandwich(self.w, h, dense.adjoint(self.w)))

@@ -9,7 +9,6 @@ from jax.typing import ArrayLike
 
 from jaxmatfun._core import checks
 from jaxmatfun._core.binding import placement
-from jaxmatfun._core.binding.report import report
 from jaxmatfun._core.settings import under_own_settings
 from jaxmatfun.quantum import _levels
 from jaxmatfun.quantum._basis import Basis
@@ -264,7 +263,7 @@ def _ground_state(problem: Problem) -> tuple[Array, Array]:
 
 
 def _reported(name: str | None, result: Array, problem: Problem) -> Array:
-    return report(name, problem.h.ndim - 2, result, *jax.tree.leaves(problem))
+    return problem.report(name, problem.h.ndim - 2, result)
 
 
 def _for_each_system(number: Array, problem: Problem) -> Array:

@@ -5,7 +5,6 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,7 +13,6 @@ from jaxmatfun._algorithms.linalg import krylov
 from jaxmatfun._core import checks, dense
 from jaxmatfun._core.binding import implicit, primitive
 from jaxmatfun._core.binding.known_derivative import constant
-from jaxmatfun._core.binding.report import report
 from jaxmatfun.quantum import _levels, _pulay
 from jaxmatfun.quantum._basis import Basis
 from jaxmatfun.quantum._filling import Filling
@@ -53,7 +51,7 @@ class FixedPoint(NamedTuple):
     def of(model: Model, tol: Any, max_steps: int) -> "FixedPoint":
         model = constant(model)
         _, problem, basis = model
-        start = basis.density_in(primitive.symmetrise(checks.widen(problem.h)))
+        start = basis.density_in(primitive.hermitian_input(checks.widen(problem.h)))
         groups, weights = find_groups(model.build, start, problem.system.axes), problem.system.weights
         options = _pulay.Options(
             groups, 1 if weights is None else weights, basis.growth, tol, max_steps, problem.beta is None
@@ -69,10 +67,14 @@ class FixedPoint(NamedTuple):
         p = implicit.solution(_residual, Respond(cycle), self.solution.density, model, (self.groups, self.growth))
         return p * dense.nan_unless(self.solution.converged, p.dtype)
 
+    def report(self, name: str | None, problem: Problem, rank: int, result: Array) -> Array:
+        more = {"H": None, "guess": problem.h, "fock(guess)": self.first_fock, "_converged": self.solution.converged}
+        return problem.report(name, rank, result, more)
+
     def results(self, name: str | None, model: Model, cycle: krylov.Cycle) -> tuple[Array, Array, Array]:
         """The density as the user gets it, whether it converged, and the steps."""
         problem, p = model.problem, model.basis.density_out(self.density(model, cycle))
-        p = report(name, p.ndim - 2, p, self.first_fock, *jax.tree.leaves(problem))
+        p = self.report(name, problem, p.ndim - 2, p)
         converged, steps = (
             problem.system.without_members(problem.system.smallest(x.astype(p.real.dtype)))
             for x in (self.solution.converged, self.solution.steps)

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxmatfun._core import checks, dense
+from jaxmatfun._core.binding.report import report
 from jaxmatfun.quantum import _smearing
 
 
@@ -64,6 +65,16 @@ class Problem:
     @property
     def batch(self) -> tuple[int, ...]:
         return jnp.broadcast_shapes(*(x.shape[:-2] for x in jax.tree.leaves(self)))
+
+    def report(
+        self, function: str | None, rank: int, result: Array, more: dict[str, Any] | None = None, **facts: Any
+    ) -> Array:
+        """`report`, with these inputs and any more."""
+        given: dict[str, Any] = {"H": self.h, "overlap": self.overlap, "overlap_cutoff": self.cutoff}
+        given |= {"weights": self.system.weights, "mu": self.mu, "n_occupied": self.n_occupied, "beta": self.beta}
+        return report(
+            function, rank, result, given | (more or {}), hermitian=("H", "overlap", "fock(guess)", "guess"), **facts
+        )
 
 
 def as_problem(

@@ -17,7 +17,6 @@ from jaxmatfun._core.binding import placement
 from jaxmatfun._core.binding.known_derivative import constant
 from jaxmatfun._core.binding.linear import transposable
 from jaxmatfun._core.binding.partial_rules import scale_derivatives
-from jaxmatfun._core.binding.report import report
 from jaxmatfun._core.block_rows.table import MAX_ORDER
 from jaxmatfun._core.settings import own_settings, under_own_settings
 from jaxmatfun._core.tracing.mixed_products import in_real_arithmetic
@@ -192,9 +191,10 @@ def _respond(fock: Fock | None, problem: Problem, drive: _Drive, *, may_be_stati
     everything = fock, problem, drive
     problem, drive = jax.tree.map(lambda x: placement.varying_with(x, everything), (problem, drive))
 
+    filling = Filling.of(problem, Basis.of(problem))
+    interaction, valid = _interaction(fock, filling, is_real=is_real)
+
     def linear(*perturbations: Array) -> Array:
-        filling = Filling.of(problem, Basis.of(problem))
-        interaction, valid = _interaction(fock, filling, is_real=is_real)
         moving = drive._replace(perturbations=list(perturbations))
         if may_be_static:
             found = _static_or_not(filling, moving, interaction, is_real=is_real)
@@ -203,7 +203,9 @@ def _respond(fock: Fock | None, problem: Problem, drive: _Drive, *, may_be_stati
         return found * dense.nan_unless(valid, found.dtype)
 
     found = transposable(linear, *drive.perturbations, one_at_a_time=True)
-    return report("response", found.ndim - 2, found, *jax.tree.leaves((problem, drive)))
+    more = {"a perturbation": drive.perturbations, "a frequency": drive.frequencies, "observable": drive.observable}
+    more["_turns_complex"] = None if isinstance(valid, bool) else ~checks.with_rank(valid, found.ndim)
+    return problem.report("response", found.ndim - 2, found, more)
 
 
 def _interaction(fock: Fock | None, filling: Filling, *, is_real: bool) -> tuple[Interaction | None, Array | bool]:

@@ -13,7 +13,6 @@ from jax.typing import ArrayLike
 from jaxmatfun._algorithms.linalg import krylov
 from jaxmatfun._core import checks, dense
 from jaxmatfun._core.binding import placement
-from jaxmatfun._core.binding.report import report
 from jaxmatfun._core.settings import under_own_settings
 from jaxmatfun._core.tracing.reverse_rules import in_both_modes
 from jaxmatfun._core.tracing.traced import Traced, jit_if_reusable, trace
@@ -242,7 +241,7 @@ def _energy(energy: Traced, problem: Problem, tol: Any, *, max_steps: int) -> Se
     model = Model(FockOfEnergy(energy.with_own_references(), problem.system.weights), problem, Basis.of(problem))
     point = FixedPoint.of(model, tol, max_steps)
     value = stationary_energy(point, model)
-    value = report("self_consistent_energy", value.ndim, value, point.first_fock, *jax.tree.leaves(problem))
+    value = point.report("self_consistent_energy", problem, value.ndim, value)
     return SelfConsistentEnergyResult(
         *point.results(None, model, LEAN_CYCLE), value.astype(jnp.finfo(problem.h.dtype).dtype)
     )

@@ -142,5 +142,4 @@ def test_checkify_sees_a_call_inside_the_operator():
     def action(a, b):
         return jmf.expm_multiply(lambda x: jmf.sqrtm(a, hermitian=True) @ x, b)
 
-    error, _ = jax.eval_shape(checkify.checkify(action), A, E)
-    assert "jaxmatfun sqrtm" in str(jax.tree.structure(error))
+    assert "jaxmatfun sqrtm" in jax.jit(checkify.checkify(action))(-A, E)[0].get()

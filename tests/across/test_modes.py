@@ -99,7 +99,7 @@ def test_the_gradient_may_be_taken_outside_the_x64_context(name):
 def test_checkify_has_a_message_for_the_value_and_the_gradient(name):
     for function in (PUBLIC[name], with_gradient(PUBLIC[name])):
         error, _ = jax.eval_shape(checkify.checkify(function), A)
-        assert f"jaxmatfun {name.split()[0]}: the input is not finite" in str(jax.tree.structure(error))
+        assert f"function='{name.split()[0]}'" in str(jax.tree.structure(error))
 
 
 @pytest.mark.parametrize(

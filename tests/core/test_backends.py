@@ -1,6 +1,7 @@
 """Which back end a program gets, and life without the kernels."""
 
 import functools
+import inspect
 import os
 import pathlib
 import shutil
@@ -10,9 +11,10 @@ import sys
 import jax
 import numpy as np
 import pytest
+from jax.experimental.compute_on import compute_on
 
 import jaxmatfun as jmf
-from jaxmatfun._core.backend import choice
+from jaxmatfun._core.backend import choice, library
 from tests.support.helpers import assert_close, hermitian, with_gradient
 
 with_kernels = pytest.mark.skipif(not choice.has_kernels(), reason=f"the back end is {choice.description()}")
@@ -68,8 +70,63 @@ def test_kernels_that_are_older_than_their_source_are_left_out(without_kernels):
     (built := without_kernels / "jaxmatfun" / "_core" / "backend" / "kernels_baseline.so").touch()
     os.utime(built, (0, 0))
     (without_kernels / "native").mkdir()
-    (without_kernels / "native" / "kernels.h").touch()
+    (without_kernels / "native" / "interface.h").touch()
     assert output(without_kernels, "").startswith("portable, since the kernels are older than their source")
+
+
+@with_kernels
+def test_kernels_with_another_interface_are_left_out(tmp_path):
+    package = pathlib.Path(jmf.__file__).parent
+    loader = shutil.copytree(package, tmp_path / package.name) / "_core" / "backend" / "library.py"
+    loader.write_text(loader.read_text("utf-8").replace(library.STAMP, "12345678"), "utf-8")
+    assert output(tmp_path, "").startswith(
+        f"portable, since the kernels have the stamp {library.STAMP} in place of 1234"
+    )
+
+
+LOADING = """
+import pickle, sys, jax, numpy as np, jaxmatfun as jmf
+from jax.experimental import serialize_executable
+jax.default_backend = lambda: "gpu"
+jax.eval_shape(lambda a: jmf.powm(a, 2), np.eye(2))
+for name in sys.argv[1:]:
+    try:
+        print(serialize_executable.deserialize_and_load(*pickle.load(open(name, "rb")))(np.zeros((1, 1), "f")))
+    except jax.errors.JaxRuntimeError as error:
+        print("refused" if "jaxmatfun_exponential_plan_12345678" in str(error) else error)
+"""
+SAVING = """
+import pickle, sys, jax, numpy as np, jaxmatfun as jmf
+from jax.experimental import serialize_executable
+from jaxmatfun._core.backend import library
+for name in sys.argv[1:]:
+    if name.endswith("old"):
+        library.target = lambda kernel: f"jaxmatfun_{kernel}_12345678"
+        assert not library.load().obstacle
+        jax.clear_caches()
+    compiled = jax.jit(jmf.expm).lower(np.eye(1, dtype="f")).compile()
+    pickle.dump(serialize_executable.serialize(compiled), open(name, "wb"))
+"""
+
+
+@with_kernels
+def test_a_serialised_executable_loads_after_any_call_on_any_machine_unless_its_kernels_are_others(tmp_path):
+    files, environment = [tmp_path / "new", tmp_path / "old"], os.environ | {"XLA_FLAGS": "", "JAX_PLATFORMS": "cpu"}
+    subprocess.run([sys.executable, "-c", SAVING, *files], env=environment, check=True)
+    assert subprocess.check_output([sys.executable, "-c", LOADING, *files], env=environment).split() == [
+        b"[[1.]]",
+        b"refused",
+    ]
+
+
+@pytest.mark.parametrize("function", [jmf.expm, jmf.logm, lambda a: jmf.solve_continuous_lyapunov(a, a)])
+def test_an_accelerator_s_work_for_its_host_takes_no_kernel(function):
+    spaces = {"compute_type": "device_host", "out_memory_spaces": jax.memory.Space.Device}
+    newer = "out_memory_spaces" in inspect.signature(compute_on).parameters
+    on_host = compute_on(function, **spaces) if newer else compute_on("device_host")(jax.jit(function))
+    text = jax.jit(on_host).trace(np.eye(3)).lower(lowering_platforms=("cuda",)).as_text()
+    assert "host" in text
+    assert not any(word in text for word in CPU_ONLY)
 
 
 def test_an_export_s_batch_may_be_symbolic_at_a_size_where_the_kernel_depends_on_it():

@@ -300,7 +300,7 @@ def whole_kernels(a):
     square, column, number = (n, n, a.dtype), (n, 1, real), (1, 1, real)
     results = {"eigh": [column, square], "svd": [square, column, square], "inverse": [square, number]}
     return [library.call(kernel, [a], shapes) for kernel, shapes in results.items()], library.call(
-        "chain", [a, a], [square], [0, 0]
+        "chain", [a, a], [square], forms=[0, 0]
     )
 
 
@@ -325,3 +325,21 @@ def test_a_member_s_result_depends_on_neither_its_neighbours_nor_the_threads(n, 
         assert_close(huge[0, 4:], small[4:], 4 * np.finfo(dtype).eps)
     for values in (run(native.eigh, many)[0], run(native.svd, many)[1]):
         assert_no_result([values[1::RAGGED], values[2::RAGGED]])
+
+
+@every_dtype
+@pytest.mark.parametrize("n", [3, 7, 12])
+def test_a_member_s_bits_do_not_depend_on_the_other_lanes(n, dtype):
+    """Its neighbours converge at once in one run, and slowly or never in the other."""
+    others = blemished(n, n, dtype)[::3]
+    mine = (np.eye(n) * 2 + normal(1, *others.shape, dtype=dtype) / n).astype(dtype)
+    is_mine = (np.arange(len(mine)) % 4 == 1)[:, None, None]
+
+    def everything(a):
+        spectral = functools.partial(jmf.tanhm, hermitian=True)
+        slopes = [jax.jvp(f, (a,), (a.mT,)) for f in (jmf.expm, spectral)]
+        return whole_kernels(a), roots.iterated_root(a, 2).value, slopes
+
+    both = np.stack([np.where(is_mine, mine, neighbours) for neighbours in (np.eye(n, dtype=dtype), others)])
+    for found in run(lambda both: jax.lax.map(everything, both), both):
+        np.testing.assert_array_equal(found[0, 1::4], found[1, 1::4])

@@ -62,7 +62,8 @@ def test_types_tell_what_varies():
 
 def test_kernels_are_merged_on_the_native_back_end():
     text = jax.jit(jmf.cosm).lower(np.eye(3)).as_text()
-    assert ("xla_cpu_small_call" in text) == (choice.has_kernels() and choice.MERGES_KERNELS)
+    # No flag of the package's is asked: on a jaxlib that it does not know, or without a name that it reads, this fails.
+    assert ("xla_cpu_small_call" in text) == ("@jaxmatfun_" in text) == choice.has_kernels()
 
 
 def test_a_transformation_can_be_left():

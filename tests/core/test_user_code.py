@@ -174,11 +174,8 @@ class TestReverseRules:
     @EACH
     @pytest.mark.parametrize("f", [lambda x: flipped(x) * x, in_a_loop], ids=["plain", "in a loop"])
     def test_where_the_rule_cannot_be_used_the_code_is(self, way, f):
-        if way == "funm":
-            assert SLOPES[way](f) == 2
-        else:
-            with UNUSED_RULE():
-                assert SLOPES[way](f) == pytest.approx(2, rel=1e-14)
+        with UNUSED_RULE():
+            assert SLOPES[way](f) == pytest.approx(2, rel=1e-14)
 
     def test_a_rule_beside_the_matrix_is_kept(self):
         assert jax.grad(lambda t: jmf.frechet(lambda a: flipped(t) * a, ONE, ONE)[0, 0])(1.0) == -1

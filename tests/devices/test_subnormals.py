@@ -11,6 +11,8 @@ import jax
 import numpy as np
 import pytest
 
+import jaxmatfun as jmf
+from jaxmatfun._core import private
 from tests.across.catalogue import PUBLIC
 from tests.support.helpers import assert_close, hermitian, with_spectrum
 
@@ -62,3 +64,13 @@ def test_results_agree_with_and_without_flushing():
             assert witness.view(np.int32) != 0, "the run flushed after all"
             for y, expected in zip(found, flushing(a), strict=True):
                 assert_close(y, expected, 1e-5, floor=1e-30, label=f"{name} of matrix {number}:")
+
+
+@pytest.mark.skipif("jax_cpu_flush_subnormals" not in jax.config.values, reason="this JAX always flushes on the CPU")
+@pytest.mark.parametrize("n", [3, 40])
+def test_a_cpu_that_is_told_to_keep_them_gives_the_same(n):
+    a = np.diag([1, 0.25, *[1e-41] * (n - 2)]).astype(np.float32)
+    with private.flag_context("jax_cpu_flush_subnormals", False):
+        found = jmf.invsqrtm(a, semidefinite=True), jmf.singular_funm(a, jax.lax.rsqrt)
+    for result in found:
+        assert_close(result, np.diag([1, 2, *[0] * (n - 2)]), 1e-6)

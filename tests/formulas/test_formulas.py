@@ -172,3 +172,13 @@ def test_order_zero_is_the_value():
         ),
     ):
         assert_close(result, np.cos(1) * np.eye(2))
+
+
+def test_schur_descloux_has_derivatives_where_a_schur_form_has_none():
+    def slope(t, rate):
+        path = {(0,): t * np.eye(2, k=1) + np.eye(2), (1,): np.eye(2)}
+        return formulas.schur_descloux(lambda x: jnp.exp(rate * x), path, (1,))[0, 1]
+
+    # The entry is t rate² exp(rate).
+    value, gradient = jax.jit(jax.value_and_grad(slope, (0, 1)))(0.5, 1.0)
+    assert_close(np.array([value, *gradient]), np.e * np.array([0.5, 1, 1.5]))

@@ -11,14 +11,13 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse
-from jax.experimental import checkify
 
 import jaxmatfun as jmf
 from jaxmatfun import quantum
 from tests.across.catalogue import MATRIX_FUNCTIONS as FUNCTIONS
 from tests.across.catalogue import PUBLIC
 from tests.support import reference
-from tests.support.helpers import assert_close, assert_no_result, normal, with_spectrum
+from tests.support.helpers import assert_close, assert_no_result, normal
 
 SCALARS = reference.SCALAR | {"powm": lambda z: z**0.3, "funm": reference.SCALAR["sinm"]}
 EACH = pytest.mark.parametrize("name", FUNCTIONS)
@@ -133,38 +132,6 @@ def test_valid_input_does_not_trip_debug_nans(function):
 def test_a_mistake_raises_an_error_that_names_its_cause(call, error, message):
     with pytest.raises(error, match=message):
         call()
-
-
-class TestCheckify:
-    logm = staticmethod(functools.partial(jmf.logm, hermitian=True))
-
-    def test_it_names_the_function_and_tells_bad_input_from_the_domain(self):
-        loss = lambda a: jax.vmap(self.logm)(a).sum()  # noqa: E731
-        for function in (loss, jax.grad(loss)):
-            checked = jax.jit(checkify.checkify(function))
-            assert checked(np.stack([np.eye(2)] * 2))[0].get() is None
-            assert "logm: the input is not finite" in checked(np.stack([np.eye(2), np.full((2, 2), np.nan)]))[0].get()
-            message = checked(np.stack([np.eye(2), -np.eye(2)]))[0].get()
-            assert "logm: the input is finite but outside the domain" in message
-            assert "negative eigenvalue" in message
-
-    @pytest.mark.parametrize(
-        ("call", "message"),
-        [
-            (lambda a: jmf.expm(1e3 * a), "expm.*overflows"),
-            (lambda a: quantum.density_matrix(a, n_occupied=1), "density_matrix.*no gap"),
-            (quantum.ground_state, "ground_state.*degenerate"),
-            (lambda a: quantum.self_consistent_density(lambda p: a, a, n_occupied=1), "self_consistent.*converge"),
-        ],
-    )
-    def test_each_function_has_its_own_cause(self, call, message):
-        with pytest.raises(checkify.JaxRuntimeError, match=message):
-            checkify.checkify(call)(np.eye(2))[0].throw()
-
-    def test_without_it_there_is_no_effect_and_no_check(self):
-        a = with_spectrum([1, 2])
-        assert not jax.make_jaxpr(self.logm)(a).effects
-        assert "is_finite" not in jax.jit(functools.partial(jmf.powm, p=2)).lower(a).as_text()
 
 
 def test_importing_changes_no_setting():

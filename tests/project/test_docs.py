@@ -15,7 +15,7 @@ from docs import make_reference
 from jaxmatfun import formulas, quantum
 
 ROOT = pathlib.Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 PUBLIC = {name: value for module in make_reference.MODULES for name, value in make_reference.public_objects(module)}
 
 

@@ -46,12 +46,9 @@ def is_cheaper(A: Matrix, b: Array, t: Array, steps: Steps) -> Array:
     return jnp.sum(products, where=jnp.isfinite(sizes)) * float(n) ** 3 < of_series
 
 
-def exponential(A: Matrix, b: Array, t: Array, *, hermitian: bool) -> Array:
+def exponential(A: Matrix, operator: Operator, b: Array, t: Array) -> Array:
     identity = placement.varying_with(jnp.eye(len(b), dtype=jnp.result_type(t, A.given.dtype)), b)
-    a, columns = (
-        Operator.of(A, b, hermitian=hermitian).product(identity),
-        placement.whole(b if b.ndim == 2 else b[:, None]),
-    )
+    a, columns = operator.product(identity), placement.whole(b if b.ndim == 2 else b[:, None])
 
     def at(t: Array) -> Array:
         return dense.matmul(primitive.apply(Exponential(), a * t[..., None, None]), columns)

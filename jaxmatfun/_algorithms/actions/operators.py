@@ -39,6 +39,9 @@ class Operator:
     # these B is one vector in pieces, and along the rest each device has a problem of its own.
     axes: tuple[Any, ...] = dataclasses.field(metadata={"static": True})
     pieces: tuple[Any, ...] = dataclasses.field(default=(), metadata={"static": True})
+    faults: dict[str, Array] = dataclasses.field(
+        default_factory=dict
+    )  # what its tests found, as evidence for a message
 
     @staticmethod
     def of(A: Matrix | Traced, b: Array, *, hermitian: bool) -> "Operator":
@@ -48,13 +51,16 @@ class Operator:
         roundoff, axes = jnp.asarray(dense.product_roundoff(b.dtype), b.real.dtype), placement.varying(b)
         if isinstance(A, Traced):
             pieces = tuple(axis for axis in A.communicates_over if axis in axes or not placement.is_tracked(axis))
-            operator, like = lax.stop_gradient((Operator(A, roundoff, axes, pieces), placement.local(b, b)))
-            return Operator(A, _measured_roundoff(operator, like, hermitian=hermitian), axes, pieces)
+            fixed, like = lax.stop_gradient(Operator(A, roundoff, axes, pieces)), placement.local(jnp.zeros_like(b), b)
+            roundoff, faults = _measured(fixed, like, hermitian=hermitian)
+            return Operator(A, roundoff, axes, pieces, faults)
         a = jax.tree.map(lambda x: placement.varying_with(x, b), A.given)
         dtype = b.dtype if dense.is_complex(a) else b.real.dtype
         if checks.is_sparse(a):
-            return Operator(sparse.product_of(a, dtype, hermitian=hermitian), roundoff, axes)
-        return Operator(_Dense(primitive.symmetrise(a.astype(dtype)) if hermitian else a.astype(dtype)), roundoff, axes)
+            operator = Operator(sparse.product_of(a, dtype, hermitian=hermitian), roundoff, axes)
+            return _refusing_skew(operator, b) if hermitian and dense.is_complex(a) else operator
+        a = a.astype(dtype)
+        return Operator(_Dense(primitive.hermitian_input(a) if hermitian else a), roundoff, axes)
 
     def __call__(self, x: Array) -> Array:
         y = self.product(placement.retyped(x, self.axes))
@@ -117,8 +123,19 @@ def _is_slow(size: Any) -> bool:
     return jax.export.is_symbolic_dim(size) or size > _LARGEST_QUICK_ARRAY
 
 
-def _measured_roundoff(operator: Operator, like: Array, *, hermitian: bool) -> Array:
-    """The relative error of the operator's products on random vectors, or NaN if it is not linear.
+def _refusing_skew(operator: Operator, b: Array) -> Operator:
+    """The Hermitian part of a sparse matrix, with NaN entries if a random vector shows that nothing is left of it."""
+    part = lax.stop_gradient(operator)
+    whole = dataclasses.replace(part, product=sparse.unsymmetrised(part.product))
+    x = part.random(placement.local(jnp.zeros_like(b), b), 1)
+    is_skew = part.norm(part(x)) < dense.skew_share(len(b), b.dtype) * part.norm(whole(x))
+    factor = placement.retyped(dense.nan_unless(~is_skew, b.dtype), operator.axes)
+    product = jax.tree.map(lambda m: m * factor if dense.is_complex(m) else m, operator.product)
+    return dataclasses.replace(operator, product=product, faults={"_is_skew": is_skew})
+
+
+def _measured(operator: Operator, like: Array, *, hermitian: bool) -> tuple[Array, dict[str, Array]]:
+    """The relative error of the operator's products on random vectors, which is NaN if it has a fault, and its faults.
 
     However coarsely a linear operator rounds, a power of two passes through it exactly. That tells it from a slightly
     nonlinear one.
@@ -130,7 +147,9 @@ def _measured_roundoff(operator: Operator, like: Array, *, hermitian: bool) -> A
     miss = operator.norm(both - ax - factor * ay) / jnp.where(size > 0, size, 1)
     roundoff = jnp.maximum(operator.roundoff, jnp.where(miss > _TOLERANCE * operator.roundoff, miss, 0))
     holds = (miss <= _COARSEST) & (operator.norm(scaled / scale - ax) <= _TOLERANCE**2 * operator.roundoff * size)
+    faults = {"_is_not_linear": ~holds}
     if hermitian:
         asymmetry = jnp.abs(operator.inner(x, ay) - operator.inner(ax, y))
         holds &= asymmetry <= jnp.maximum(_TOLERANCE * operator.roundoff, 8 * roundoff) * size
-    return roundoff * dense.nan_unless(holds, like.dtype)
+        faults["_is_not_hermitian"] = ~holds
+    return roundoff * dense.nan_unless(holds, like.dtype), faults

@@ -42,6 +42,11 @@ def product_of(a: Any, dtype: Any, *, hermitian: bool) -> Any:
     return _by_rows(data, indices, starts, hermitian)
 
 
+def unsymmetrised(product: Any) -> Any:
+    """The product with A itself, from that with its Hermitian part."""
+    return dataclasses.replace(product.entries if isinstance(product, _Rows) else product, symmetrised=False)
+
+
 def _places(indices: Array, n: int) -> Array:
     """Indices as `todense` reads them: a negative one counts from the end. One that is out of range becomes n."""
     indices = _widened(indices)

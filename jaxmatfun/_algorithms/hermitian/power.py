@@ -29,7 +29,8 @@ class HermitianPower:
         positive = p.real > 0
         points = jnp.where(positive & null, 0, values)
 
-        f = scalar_power(p.dtype, values.dtype, x.dtype)
+        # The jump to zero at a null eigenvalue is found like any kink.
+        f = scalar_power(p.dtype, values.dtype, x.dtype).extended("zero")
         one_or_nan = dense.nan_unless(positive | nonsingular, x.dtype)
         results = [y * one_or_nan for y in with_diagonal_base(f, u, points, parameters)]
         if parameters.wanted_terms[0] == 0:
@@ -46,6 +47,6 @@ class HermitianPower:
 
 
 def scalar_power(exponent: Any, argument: Any, result: Any) -> ScalarFunction:
-    """x^p in these dtypes, and zero near a null eigenvalue. The jump is found like any kink."""
+    """x^p in these dtypes."""
     examples = jnp.zeros((1, 1), exponent), jnp.zeros((), argument)
-    return ScalarFunction.of(lambda p, x: x.astype(result) ** p[0, 0], *examples).extended("zero")
+    return ScalarFunction.of(lambda p, x: x.astype(result) ** p[0, 0], *examples)

@@ -38,6 +38,12 @@ def semidefinite_root(u: BlockRow, _nonsingular: Array, null: Array) -> BlockRow
     return rare.branch(null, deflated, root(u).filled())
 
 
+def root_on_the_support(u: BlockRow) -> BlockRow:
+    """`semidefinite_root`, for a base in which those eigenvalues are zero already."""
+    null = u.base == 0
+    return semidefinite_root(u, ~null, null)
+
+
 def inverse_root(u: BlockRow, nonsingular: Array, _null: Array) -> BlockRow:
     y = root(u)
     return y.diagonal_inverse(dense.nan_unless(nonsingular, u.dtype) / y.base, symmetric=is_symmetric(u))

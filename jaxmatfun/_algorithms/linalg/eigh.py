@@ -29,7 +29,7 @@ _LARGEST_FOR_JACOBI_ALONE = 32
 def decompose(a: Array, *, in_order: bool = False) -> tuple[Array, Array]:
     """Eigenvalues as a column, rising if `in_order`, and eigenvectors. NaN for a non-finite matrix."""
     if found := native.eigh(a):
-        return found[0], found[1]
+        return cpu.flushed(found[0]), found[1]
     is_tiny = dense.is_many_tiny(a.shape, jacobi.LARGEST)
     tame, scale = dense.tamed(a, near_one=is_tiny)
     if is_tiny:

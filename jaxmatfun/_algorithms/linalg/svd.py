@@ -12,6 +12,7 @@ from jaxmatfun._core.backend import cpu, native
 def decompose(a: Array, *, in_order: bool = False) -> tuple[Array, Array, Array]:
     """U, the singular values as a column, falling if `in_order`, and V. Those within rounding of zero are zero."""
     u, values, v = native.svd(a) or _portably(a, in_order)
+    values = cpu.flushed(values)
     level = rounding_level(values)
     return u, jnp.where((values <= level) & (level < jnp.inf), 0, values), v
 
@@ -30,4 +31,4 @@ def _portably(a: Array, in_order: bool) -> tuple[Array, Array, Array]:
         u, values, v = rare.branch(jnp.isfinite(scale) & ~sound, lambda: device_solvers.svd(tame), found)
     else:
         u, values, v = device_solvers.svd(tame)
-    return u, cpu.flushed(values * scale), v
+    return u, values * scale, v

@@ -55,9 +55,7 @@ def sylvester(s: Array, t: Array, c: Array, skipped: Array | None = None) -> Arr
         rest = down.tile(c, i, j, across) - down.product(s, x, i, j, across) - down.product(x, t, i, j, across)
         skip = None if skipped is None else down.tile(skipped, i, j)
         if _takes_tiles(rest):
-            return _with_tile(
-                x, native.triangular("sylvester", left, right, rest, flags=skip)[0], i, j
-            )
+            return _with_tile(x, native.triangular("sylvester", left, right, rest, flags=skip)[0], i, j)
 
         def solve_column(k: Array, z: Array) -> Array:
             pivots = dense.diagonal(left) + _column(dense.diagonal(right).mT, k)

@@ -119,7 +119,7 @@ def _converged(step: Callable[[Array, Array], tuple[Array, Array]], start: Array
     return last.x * dense.nan_unless(~last.is_open, real)
 
 
-@functools.cache
+@functools.lru_cache
 def _rounds(usual: float, least: float, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
     """The steps, and which of them end a round. Each round reaches as far again as all before it, down to `least`."""
     rounds: list[np.ndarray] = []

@@ -20,10 +20,10 @@ from jaxmatfun._core.settings import under_own_settings
 @placement.automatic
 def power_by_products(a: Array, p: Array) -> Array:
     """p has shape (..., 1, 1)."""
-    x = primitive.symmetrise(checks.widen(a))
+    x = primitive.hermitian_input(checks.widen(a))
     log = primitive.apply(LogarithmByProducts(), x)
     y = primitive.apply(Exponential(), p * log) * each_valid_to(_highest_order(*lax.stop_gradient((log, p))), x)
-    y = report("powm", a.ndim - 2, y, x, p)
+    y = report("powm", a.ndim - 2, y, {"A": checks.widen(a), "p": p}, hermitian=("A",), method="products")
     return y if dense.is_complex(p) else primitive.symmetrise(y).astype(a.dtype)
 
 

@@ -21,7 +21,7 @@ NEWTON_SCHULZ = np.array([15, -10, 3]) / 8
 _EXCHANGES = 12
 
 
-@functools.cache
+@functools.lru_cache
 def steps(lowest: float, tolerance: float) -> np.ndarray:
     """The polynomials that bring all of [lowest, 1] to within the tolerance of one, and keep smaller values below."""
     polynomials: list[np.ndarray] = []

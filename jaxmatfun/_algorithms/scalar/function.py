@@ -11,12 +11,13 @@ import numpy as np
 from jax import Array
 
 from jaxmatfun._algorithms.scalar.cancellation import may_cancel, names_in
+from jaxmatfun._algorithms.scalar.reductions import MISTAKE, reduction_of_argument
 from jaxmatfun._core import dense
 from jaxmatfun._core.binding import placement
 from jaxmatfun._core.binding.algorithm import Parameters
 from jaxmatfun._core.binding.two_way import warn_of_unused_rule
 from jaxmatfun._core.block_rows.series import Box, Series, value_of, with_term
-from jaxmatfun._core.settings import own_settings
+from jaxmatfun._core.settings import own_settings, x64_for
 from jaxmatfun._core.taylor import effects
 from jaxmatfun._core.taylor.custom_rules import Keyed, trace_with_closures
 from jaxmatfun._core.taylor.interpreter import Interpreter
@@ -37,6 +38,8 @@ _ANALYTIC = frozenset(
     polynomial pow reduce_prod reduce_sum reshape rev rsqrt scan select_n sin sinh sinpi slice sqrt
     square squeeze stack sub tan tanh tanpi transpose unstack""".split()  # noqa: SIM905
 )
+# What JAX says when a number is indexed, sorted or measured as a vector would be.
+_NEEDS_AN_AXIS = "array of dimension 0", "0-dimensional", "unsized object", "0-d array"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,7 +50,8 @@ class ScalarFunction:
     argument: Any  # the dtype of x
     dtype: Any  # of the result
     may_cancel: bool = False  # whether its terms can lose digits that its value keeps
-    # "zero": f is zero near an exact zero. "odd": f(-x) = -f(x), and so too unless f passes through the origin.
+    # "zero": f is zero near an exact zero. "smooth": so too, unless f passes through the origin with a finite slope.
+    # "odd": the same, and f(-x) = -f(x).
     extension: str | None = None
     is_derivative: bool = False  # then its value is a term too, and may cancel
     may_level_off: bool = False  # whether it can be nearly constant over more than its series covers
@@ -66,7 +70,9 @@ class ScalarFunction:
 
         def slope(*arguments: Array) -> Array:
             *values, x = arguments
-            return jax.jvp(lambda x: self.code.program.run([*values, x])[0], (x,), (jnp.ones_like(x),))[1]
+            y, slope = jax.jvp(lambda x: self.code.program.run([*values, x])[0], (x,), (jnp.ones_like(x),))
+            # Only f itself shows whether it passes through the origin. If not, f' is marked as having no value there.
+            return slope * jnp.where(x == 0, dense.nan_unless(y == 0, x.dtype), 1) if self.extension else slope
 
         return dataclasses.replace(self._rewritten(slope, parameters, rank), is_derivative=True)
 
@@ -93,13 +99,16 @@ class ScalarFunction:
             return ScalarFunction(Keyed.of(Program.trace(f, *types)), types[-1].dtype, jax.eval_shape(f, *types).dtype)
 
     @staticmethod
-    def trace(
-        f: Callable[[Array], Any], dtype: Any, *, warn_of_rules: bool = False
-    ) -> tuple["ScalarFunction", list[Any]]:
-        """The function at `dtype`, and the arrays that it closes over. A `custom_vjp` rule is not used."""
+    def trace(f: Callable[[Array], Any], dtype: Any) -> tuple["ScalarFunction", list[Any]]:
+        """f at `dtype`, and the arrays that it closes over. A `custom_vjp` rule is left out, with a warning."""
 
         def checked(x: Array) -> Array:
-            y = f(x)
+            try:
+                y = f(x)
+            except (IndexError, TypeError, ValueError) as error:
+                if any(words in str(error) for words in _NEEDS_AN_AXIS):
+                    raise TypeError(MISTAKE.format(f"needs an axis ({error})")) from error
+                raise
             if not isinstance(y, Array | np.ndarray | np.number | int | float | complex) or np.shape(y) != ():
                 got = f"shape {np.shape(y)}" if hasattr(y, "shape") else type(y).__name__
                 raise TypeError(
@@ -117,12 +126,20 @@ class ScalarFunction:
             ) from error
         with own_settings():
             jaxpr = without_rules(traced)
-            if warn_of_rules and jaxpr is not traced:
+            if jaxpr is not traced:
                 warn_of_unused_rule()
             program = effects.sealed(Program.of(jaxpr, open_constants=True, placed=False))
+            if reduction := reduction_of_argument(program, [len(jaxpr.consts)]):
+                raise TypeError(MISTAKE.format(f"reduces over its argument, by '{reduction}'"))
             return ScalarFunction(
                 Keyed.of(program), np.dtype(dtype), jaxpr.out_avals[0].dtype, may_cancel(program), may_level_off=True
             ), list(jaxpr.consts)
+
+    def at(self, points: np.ndarray, parameters: Sequence[np.ndarray]) -> np.ndarray:
+        """f's own values on the host, for a message."""
+        with own_settings(), x64_for(np.zeros((), self.argument)), jax.debug_nans(False), jax.debug_infs(False):
+            x = jnp.asarray(points if self.argument.kind == "c" else points.real, self.argument)
+            return np.asarray(jax.vmap(lambda x: self.code.program.run([*parameters, x])[0])(x))
 
     def values_and_noise(self, points: Array, parameters: Parameters) -> tuple[Array, Array]:
         """f at the parameters' base, and a running bound on its rounding error, in units of roundoff.
@@ -144,13 +161,12 @@ class ScalarFunction:
         if self.extension is None:
             return points, 1, None
         kept, signs = points != 0, jnp.where(points < 0, -1, 1).astype(points.dtype) if self.extension == "odd" else 1
-        if self.extension == "odd":
+        if self.extension != "zero":
             zero = jnp.zeros((1,) * points.ndim, points.dtype)
             value, slope = self._terms(zero, zero + 1, 2, Parameters(parameters.bases, parameters.bases), None)[0]
-            kept |= (value == 0) & jnp.isfinite(slope)
+            kept |= jnp.isfinite(value) if self.is_derivative else (value == 0) & jnp.isfinite(slope)
         # A point that is left out is evaluated at another, so that no NaN gets into a gradient in the parameters.
-        peak = dense.largest(jnp.abs(points))
-        return jnp.where(kept, points * signs, jnp.where(peak > 0, peak, 1)), signs, kept
+        return jnp.where(kept, points * signs, _harmless(points)), signs, kept
 
     def _extended_terms(
         self, points: Array, steps: Array, count: int, parameters: Parameters, amount: Array | None
@@ -159,15 +175,26 @@ class ScalarFunction:
         table = self._terms(places, steps * signs, count, parameters, amount)
         if kept is None:
             return table
-        if self.extension == "odd":
-            # An odd function has no value at zero, and f may have only its first terms there, as x^1.5 has.
-            fixed = (
-                self._terms(places, steps, count, Parameters(parameters.bases, parameters.bases), None)
-                if parameters.vary
-                else table
-            )
-            kept &= (points != 0) | (jnp.isfinite(fixed) & (np.arange(count) > 0).reshape(-1, *(1,) * points.ndim))
+        if self.extension != "zero":
+            if parameters.vary:
+                table = self._without_infinite_changes(table, places, steps * signs, parameters, amount)
+            # f's value at zero stays zero as its parameters move, and it may have only its first terms, as x^1.5 has.
+            is_slope = (np.arange(count) + self.is_derivative > 0).reshape(-1, *(1,) * points.ndim)
+            kept &= (points != 0) | (jnp.isfinite(table) & is_slope)
         return jnp.where(kept, table * signs, 0)
+
+    def _without_infinite_changes(
+        self, table: Array, places: Array, steps: Array, parameters: Parameters, amount: Array | None
+    ) -> Array:
+        """The table, with the parameters held still at a zero where moving them gives no finite terms, as for x^p.
+
+        It is found again at another point, since a mask alone would let NaN into a gradient in the parameters.
+        """
+        is_held, count = (places == 0) & ~jnp.all(jnp.isfinite(table), axis=(0, 1)), table.shape[1]
+        moving = self._terms(jnp.where(is_held, _harmless(places), places), steps, count, parameters, amount)
+        held = self._terms(places, steps, count, Parameters(parameters.bases, parameters.bases), amount)
+        is_first = (np.array(parameters.wanted_terms) == 0).reshape(-1, *(1,) * (table.ndim - 1))
+        return jnp.where(is_held, jnp.where(is_first, held, 0), moving)
 
     def taylor(self, points: Array, steps: Array, count: int, parameters: Parameters) -> Array:
         """Shape (parameter terms, count, ..., n, 1): the terms in t of f(x + step t), for each parameter term."""
@@ -218,6 +245,11 @@ class ScalarFunction:
             with contextlib.suppress(NotUnrolledError):
                 return jnp.stack([jnp.stack(row) for row in _over_points(unrolled, columns, parameters.values)])
         return jnp.moveaxis(_over_points(looped, columns, parameters.values), (-2, -1), (0, 1))
+
+
+def _harmless(points: Array) -> Array:
+    peak = dense.largest(jnp.abs(points))
+    return jnp.where(peak > 0, peak, 1)
 
 
 @dataclasses.dataclass(frozen=True)

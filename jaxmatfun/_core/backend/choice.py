@@ -21,7 +21,7 @@ _JAXLIB = jaxlib.version.__version_info__
 LAPACK_WAITS_FOR_THE_POOL = _JAXLIB < (0, 11, 2)
 MAXIMA_SKIP_NANS = _JAXLIB < (0, 12)
 # Merging rests on an attribute that XLA does not document, so it is only for the releases that the tests run on.
-MERGES_KERNELS = _JAXLIB[:2] in ((0, 10), (0, 12))
+MERGES_KERNELS = (0, 10) <= _JAXLIB[:2] <= (0, 12)
 
 # As contexts of JAX's, these are part of the key of every cached trace.
 on_cpu = jax.make_user_context(False)
@@ -55,10 +55,11 @@ def description() -> str:
 def suits_kernels(context: Any) -> bool:
     """Whether the program being lowered may use the kernels.
 
-    An export may be run where there are none, and XLA cannot split a kernel across devices.
+    An export may be run where there are none, and XLA cannot split a kernel across devices. An accelerator's program
+    may hold work for its host, but looks for the kernels of that under its own platform.
     """
-    is_export = private.is_export(context)
-    return is_cpu() and on_one_device(context) and not is_export and has_kernels()
+    is_for_this_cpu = private.platforms_of_program(context) == ("cpu",) and not private.is_export(context)
+    return is_cpu() and on_one_device(context) and is_for_this_cpu and has_kernels()
 
 
 def is_cpu() -> bool:

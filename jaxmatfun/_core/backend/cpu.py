@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmatfun._core import private
 from jaxmatfun._core.backend import choice
 
 Result = TypeVar("Result")
@@ -29,12 +30,13 @@ def materialise(a: Array) -> Array:
 
 
 def flushed(a: Array) -> Array:
-    """`a` with zeros for its subnormal numbers, as the CPU reads it anyway. A GPU keeps them.
+    """`a` with zeros for its subnormal numbers, as the CPU reads it by default. A GPU keeps them.
 
     They are positive, yet have few digits and no finite reciprocal, which no algorithm here expects. This is for code
     inside the primitives: JAX's derivative of it would be zero at a zero.
     """
-    if choice.is_cpu() or not jnp.issubdtype(a.dtype, jnp.inexact):
+    is_read_so = choice.is_cpu() and private.flag("jax_cpu_flush_subnormals", True)
+    if is_read_so or not jnp.issubdtype(a.dtype, jnp.inexact):
         return a
     if jnp.iscomplexobj(a):
         return lax.complex(flushed(a.real), flushed(a.imag))

@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
@@ -29,7 +28,9 @@ def load() -> Loaded:
         return Loaded("", "the kernels were not built, which takes a C++ compiler when jaxmatfun is installed")
     # In a checkout, a kernel may have been mended since with no change to its interface.
     sources = pathlib.Path(__file__).parents[3] / "native"
-    if (sources / "interface.h").exists() and max(map(_changed, sources.rglob("*.[hc]*"))) > _changed(paths["baseline"]):
+    if (sources / "interface.h").exists() and max(map(_changed, sources.rglob("*.[hc]*"))) > _changed(
+        paths["baseline"]
+    ):
         return Loaded("", f"the kernels are older than their source, {_REMEDY}")
     try:
         name, library = "baseline", ctypes.CDLL(str(paths["baseline"]))

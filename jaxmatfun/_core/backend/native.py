@@ -45,7 +45,9 @@ def chain(*terms: tuple[Array, Form]) -> Array | None:
     columns = [x.shape[-1 if form is Form.PLAIN else -2] for x, form in terms]
     if columns[:-1] != rows[1:]:
         return None  # for JAX's own error
-    return library.call("chain", [jnp.asarray(x, dtype) for x in factors], [(rows[0], columns[-1], dtype)], forms=forms)[0]
+    return library.call(
+        "chain", [jnp.asarray(x, dtype) for x in factors], [(rows[0], columns[-1], dtype)], forms=forms
+    )[0]
 
 
 def in_lanes(kernel: str, a: Array, n: int) -> bool:
@@ -71,7 +73,7 @@ def inverse(a: Array) -> Sequence[Array] | None:
 
 
 def triangular(equation: str, *matrices: Array, flags: Array | None = None) -> Sequence[Array]:
-    """An equation of `native/schur/triangular.cc`, for matrices that it `takes`. The results have the last one's shape."""
+    """An equation of `native/schur/triangular.cc`, for matrices that it `takes`. Results have the last one's shape."""
     dtype, shape = jnp.result_type(*matrices), matrices[-1].shape[-2:]
     operands = [jnp.asarray(m, dtype) for m in matrices]
     operands += [] if flags is None else [jnp.broadcast_to(flags, flags.shape[:-2] + shape)]

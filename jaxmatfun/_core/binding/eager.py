@@ -1,4 +1,4 @@
-"""Calls outside `jit`, which compile a rare branch only when their input needs it."""
+"""Calls outside `jit`. They keep a bounded number of programs, and compile a rare branch only when input needs it."""
 
 import functools
 from collections.abc import Callable
@@ -12,6 +12,30 @@ from jaxmatfun._core import private, rare
 Result = TypeVar("Result")
 
 _UNTRANSFORMED = private.untransformed(get_opaque_trace_state)
+# The most static arguments, such as a user's f, for which one function keeps its programs. Each takes a few megabytes.
+_MOST_KEPT = 128
+
+
+def bounded_jit(*static: str) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
+    """`jax.jit` that forgets the programs that were not used for longest. Static arguments are passed by name.
+
+    JAX keeps thousands for as long as the function lives, and a closure over a changing number makes a new one each
+    time. So each set of static arguments gets a function of its own. What is static in a pytree counts too.
+    """
+
+    def decorate(function: Callable[..., Result]) -> Callable[..., Result]:
+        @functools.lru_cache(maxsize=_MOST_KEPT)
+        def compiled(_tree: Any, **fixed: Any) -> Callable[..., Result]:
+            return jax.jit(functools.wraps(function)(functools.partial(function, **fixed)))
+
+        @functools.wraps(function)
+        def call(*arguments: Any, **options: Any) -> Result:
+            fixed = {name: options.pop(name) for name in static if name in options}
+            return compiled(jax.tree.structure(arguments), **fixed)(*arguments, **options)
+
+        return call
+
+    return decorate
 
 
 def lazily_compiled(*static: str) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
@@ -26,7 +50,7 @@ def lazily_compiled(*static: str) -> Callable[[Callable[..., Result]], Callable[
         def without_rare_branches(*arguments: Any, **options: Any) -> Any:
             return rare.hopefully(lambda: function(*arguments, **options))
 
-        hopeful, whole = (jax.jit(each, static_argnames=static) for each in (without_rare_branches, function))
+        hopeful, whole = bounded_jit(*static)(without_rare_branches), bounded_jit(*static)(function)
 
         @functools.wraps(function)
         def call(*arguments: Any, **options: Any) -> Result:

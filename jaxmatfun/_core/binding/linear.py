@@ -108,6 +108,6 @@ linear_p.def_abstract_eval(lambda *_, call_jaxpr, **__: call_jaxpr.out_avals)
 private.primitive_jvps[linear_p] = _jvp
 private.primitive_transposes[linear_p] = _transpose
 mapping.register(linear_p, _batch)
-private.check_as_call(linear_p)
+private.check_as_call(linear_p, lambda *_, call_jaxpr, **__: call_jaxpr)
 private.expand_by(linear_p, _run)
 private.register_lowering(linear_p, private.lower_fun(_run))

@@ -3,7 +3,7 @@
 - `block_row_p` takes the nonzero blocks of a block row and returns chosen blocks of f(block row). Its JVP and its
   transpose bind it again, so it has derivatives of every order in every mix of modes.
 - `frozen_p` does work on A alone, which all those binds share.
-- `hermitian_p` is (A + Aᴴ) / 2, placed on the devices as A is.
+- `hermitian_p` is (A + Aᴴ) / 2, placed on the devices as A is. Of a user's A it is NaN if nothing is left.
 
 Every operand of each has the same number of leading batch axes, and they broadcast.
 """
@@ -15,7 +15,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.extend.core import Primitive
 
 from jaxmatfun._core import dense, private, rare
@@ -115,7 +115,12 @@ def freeze(function: Callable[..., Any], a: Array, *others: Array) -> Any:
 
 def symmetrise(a: Array) -> Array:
     """(A + Aᴴ) / 2. As plain operations, its two terms would pull a sharded matrix two ways."""
-    return hermitian_p.bind(a)
+    return hermitian_p.bind(a, refuses_skew=False)
+
+
+def hermitian_input(a: Array) -> Array:
+    """`symmetrise` for a user's matrix. A complex one that is skew-Hermitian, as -iH is, is a mistake and gives NaN."""
+    return hermitian_p.bind(a, refuses_skew=dense.is_complex(a))
 
 
 def expand(
@@ -146,9 +151,15 @@ def _bind(
     wanted = tuple(label for label in wanted if table.holds(label.block))
     if not wanted:
         return {}
-    operands = placement.agree((*frozen, *(blocks[label] for label in given)))
+    # JAX does not check the dtype of what a user's `custom_vjp` returns, nor that of the terms that `jet` is given.
+    dtypes = {label.slot: jnp.result_type(blocks[label]) for label in given if not any(label.block)}
+    operands = placement.agree((*frozen, *(_cast(blocks[label], dtypes[label.slot]) for label in given)))
     results = _bind_call(block_row_p, *operands, call=dataclasses.replace(call, given=given, wanted=wanted))
     return dict(zip(wanted, results, strict=True))
+
+
+def _cast(block: Array, dtype: Any) -> Array:
+    return block if jnp.result_type(block) == dtype else lax.convert_element_type(block, dtype)
 
 
 def _bind_call(primitive: Primitive, *operands: Array, call: BlockRowCall | FrozenCall) -> list[Array]:
@@ -279,21 +290,30 @@ def _lower(context: Any, *operands: Any, call: BlockRowCall | FrozenCall) -> Any
         return lowering.lower_tuned(functools.partial(_run, call), context, operands)
 
 
-def _lower_hermitian(context: Any, operand: Any) -> Any:
+def _lower_hermitian(context: Any, operand: Any, *, refuses_skew: bool) -> Any:
     (aval,), _ = private.types_of(context)
     (mirrored,) = lowering.lower_untyped(lambda a: [dense.adjoint(a)], context, [operand])
     both = operand, mirrored if choice.on_one_device(context) else private.without_passing_on_its_sharding(mirrored)
 
     def mean(a: Array, b: Array) -> list[Array]:
         # Halving first cannot overflow, but would flush the smallest numbers.
-        return [jnp.where(a == b, a, 0.5 * a + 0.5 * b)]
+        h = jnp.where(a == b, a, 0.5 * a + 0.5 * b)
+        if not refuses_skew:
+            return [h]
+        # One sum compares the two sizes, and stays right if it overflows.
+        excess = dense.total(dense.magnitude(h) * (1 / dense.skew_share(a.shape[-1], a.dtype)) - dense.magnitude(a))
+        return [jnp.where(excess < 0, complex(jnp.nan, jnp.nan), h)]
 
     return lowering.lower_untyped(mean, private.with_operands(context, [aval, aval]), both)
 
 
+def _hermitian_jvp(primals: Sequence[Array], tangents: Sequence[Array], **params: bool) -> tuple[Array, Array]:
+    return hermitian_p.bind(*primals, **params), symmetrise(*tangents)
+
+
 def _run_compiled(primitive: Primitive) -> Callable[..., Any]:
     bind = primitive.bind if primitive is hermitian_p else functools.partial(_bind_call, primitive)
-    compiled = eager.lazily_compiled("call")(bind)
+    compiled = eager.lazily_compiled("call", "refuses_skew")(bind)
 
     def execute(*operands: Array, **params: Any) -> Any:
         flags = ("nan", jnp.isnan, jax.debug_nans.value), ("inf", jnp.isinf, jax.debug_infs.value)
@@ -328,7 +348,10 @@ for _primitive, _types, _jvp in (
 private.primitive_transposes[block_row_p] = _block_row_transpose
 
 hermitian_p.def_impl(_run_compiled(hermitian_p))
-hermitian_p.def_abstract_eval(lambda a: a.update(weak_type=False))
-private.deflinear2(hermitian_p, lambda cotangent, _: [symmetrise(cotangent)])
-mapping.register(hermitian_p, lambda _, operands, dims: (symmetrise(*placement.with_batch_axis(operands, dims)), 0))
+hermitian_p.def_abstract_eval(lambda a, **_: a.update(weak_type=False))
+private.deflinear2(hermitian_p, lambda cotangent, _, **__: [symmetrise(cotangent)])
+private.primitive_jvps[hermitian_p] = _hermitian_jvp
+mapping.register(
+    hermitian_p, lambda _, xs, dims, **params: (hermitian_p.bind(*placement.with_batch_axis(xs, dims), **params), 0)
+)
 lowering.register(hermitian_p, _lower_hermitian)

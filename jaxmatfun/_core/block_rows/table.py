@@ -55,7 +55,7 @@ class Table:
 
     @functools.cached_property
     def flattened(self) -> dict[str, list[int]]:
-        """A native kernel's attributes: where each block's products start, and the positions of all their pairs of factors."""
+        """A native kernel's attributes: where each block's products start, and the positions of their factors."""
         groups = [[0, 0]] + [
             [0, block, block, 0, *(1 + i for pair in pairs for i in pair)]
             for block, pairs in enumerate(self.splits, start=1)

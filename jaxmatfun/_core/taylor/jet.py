@@ -22,8 +22,8 @@ from jaxmatfun._core.taylor.program import Program
 def register() -> None:
     rules = private.jet_rules()
     rules[primitive.block_row_p] = _block_row_rule
-    rules[primitive.hermitian_p] = lambda primals, series: (
-        primitive.symmetrise(*primals),
+    rules[primitive.hermitian_p] = lambda primals, series, **params: (
+        primitive.hermitian_p.bind(*primals, **params),
         [primitive.symmetrise(term) for term in series[0]],
     )
     rules[primitive.frozen_p] = _frozen_rule

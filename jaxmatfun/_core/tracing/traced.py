@@ -11,7 +11,7 @@ from jax import Array
 from jax.extend.core import Literal
 
 from jaxmatfun._core import checks, jaxprs, private
-from jaxmatfun._core.binding import two_way
+from jaxmatfun._core.binding import eager, two_way
 from jaxmatfun._core.jaxprs import opened, with_constants_first
 from jaxmatfun._core.settings import established_primitives
 from jaxmatfun._core.tracing.fingerprint import structure
@@ -137,7 +137,7 @@ def jit_if_reusable(*static: str) -> Callable[[Callable[..., Result]], Callable[
     """`jax.jit` for a function whose first argument is traced code, so that a repeated eager call compiles once."""
 
     def decorate(function: Callable[..., Result]) -> Callable[..., Result]:
-        compiled = jax.jit(function, static_argnames=static)
+        compiled = eager.bounded_jit(*static)(function)
 
         @functools.wraps(function)
         def call(code: Any, *arguments: Any, **options: Any) -> Result:

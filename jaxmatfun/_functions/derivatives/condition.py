@@ -69,7 +69,7 @@ def _cond(F: Traced, a: Array) -> Array:
     a_scale, y_scale = _scale(a), _scale(y)
     gain = _largest_gain(F, a, a_scale / y_scale)
     result = jnp.sqrt(gain) * dense.frobenius_norm(a / a_scale) / dense.frobenius_norm(y / y_scale)
-    return report("cond", a.ndim - 2, result[..., 0, 0], a)
+    return report("cond", a.ndim - 2, result[..., 0, 0], {"A": a})
 
 
 def _scale(a: Array) -> Array:

@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 from jaxmatfun._core import checks
 from jaxmatfun._core.binding import placement
 from jaxmatfun._core.binding.accumulation import batch_maximum
+from jaxmatfun._core.binding.eager import bounded_jit
 from jaxmatfun._core.binding.linear import transposable
 from jaxmatfun._core.block_rows.series import Box, Series
 from jaxmatfun._core.block_rows.table import MAX_BLOCKS, Index, check_block_count
@@ -130,7 +131,7 @@ def _by_jvps(F: MatrixFunction, path: Mapping[Index, Array], alpha: Index) -> Ar
     jaxpr = trace(F, path[(0,) * len(alpha)])
     traced = Traced.of(rewritten := in_both_modes(jaxpr))
     if traced.is_reusable:
-        return _compiled_jvps(traced, path, alpha)
+        return _compiled_jvps(traced, path, alpha=alpha)
     # Called directly, F means just what it does under `jax.jvp`, and its jitted parts are cached as ever.
     with established_primitives():
         return _nested_jvps(F if rewritten is jaxpr else traced, path, alpha)
@@ -150,7 +151,7 @@ def _nested_jvps(F: MatrixFunction, path: Mapping[Index, Array], alpha: Index) -
     return derive(path, variables(alpha))
 
 
-_compiled_jvps = jax.jit(under_own_settings(_nested_jvps), static_argnums=2)
+_compiled_jvps = bounded_jit("alpha")(under_own_settings(_nested_jvps))
 
 
 def _by_series(F: MatrixFunction, terms: Mapping[Index, Array], box: Box) -> Array:
@@ -164,7 +165,7 @@ def _by_series(F: MatrixFunction, terms: Mapping[Index, Array], box: Box) -> Arr
         last = [index for index in terms if 2 * sum(index) > box.degree]
 
         def of_last(*blocks: Array) -> Array:
-            return expand(list(jaxpr.consts), {**terms, **dict(zip(last, blocks, strict=True))}, code, box)
+            return expand(list(jaxpr.consts), {**terms, **dict(zip(last, blocks, strict=True))}, code=code, box=box)
 
         return transposable(of_last, *(terms[index] for index in last))
 
@@ -185,7 +186,7 @@ def _expand(constants: list[Any], terms: Mapping[Index, Array], code: Keyed, box
     return lax.cond(batch_maximum(is_short), lambda: within(longer), lambda: found)
 
 
-_compiled_expand = jax.jit(_expand, static_argnums=(2, 3))
+_compiled_expand = bounded_jit("code", "box")(_expand)
 
 
 def _factorial(index: Index) -> float:

@@ -52,7 +52,9 @@ def _converged(a: Array, active: Array, order: int) -> tuple[Array, Array, StepC
 def _converged_natively(a: Array, active: Array, order: int) -> tuple[Array, Array, StepCounts, Array]:
     matrix, count = (a.shape[-2], a.shape[-1], a.dtype), (1, 1, np.int32)
     results, limits = [matrix, matrix, count, count, (1, 1, a.real.dtype)], Limits.of(BlockRow.of(a), order)
-    y, z, *steps, residual = library.call("root_plan", [a, active], results, singular_share=SINGULAR_SHARE, **limits._asdict())
+    y, z, *steps, residual = library.call(
+        "root_plan", [a, active], results, singular_share=SINGULAR_SHARE, **limits._asdict()
+    )
     return y, z, StepCounts(*steps), residual
 
 
