@@ -6,7 +6,7 @@ CXX_FILES = $(wildcard native/*.cc native/*.h native/*/*.cc native/*/*.h)
 MARKS ?= not (lengthy or slow)
 WARNINGS = -Wall -Wextra -Werror
 
-.PHONY: demo examples test test-lengthy test-slow test-sample test-table test-search test-sanitised test-all lint notebooks benchmarks performance docs site
+.PHONY: gpu demo examples test test-lengthy test-slow test-sample test-table test-search test-sanitised test-all lint notebooks benchmarks performance docs site
 
 demo: $(VENV)/has-demo
 	$(BIN)/python examples/benzene.py
@@ -64,6 +64,10 @@ benchmarks: $(VENV)/has-benchmarks
 
 performance: $(VENV)/has-benchmarks
 	$(BIN)/python -m benchmarks --write $(SUITES)
+
+# With the Python that is there, which needs JAX and PyTorch. It installs nothing. OUT is a folder for a copy of the report.
+gpu:
+	$(PYTHON) -m benchmarks.gpu $(if $(OUT),--copy $(OUT)) $(OPTIONS)
 
 site: $(VENV)/has-site
 	$(BIN)/python docs/make_site.py

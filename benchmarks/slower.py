@@ -41,3 +41,7 @@ def table() -> str:
 def write() -> None:
     page = re.sub(re.escape(_HEADING) + r"(\|.*\n)*", lambda _: table(), PAGE.read_text("utf-8"))
     PAGE.write_text(page, "utf-8")
+
+
+if __name__ == "__main__":
+    write()

@@ -32,6 +32,12 @@ def branch(needed: Array, mended: Callable[[], Result], ordinary: Result) -> Res
     return lax.cond(jnp.any(needed), mended, lambda: ordinary)
 
 
+def all_in_one(function: Callable[[], Result]) -> Result:
+    """function(), with one conditional for all of its rare branches. That saves waits, but compiles the rest twice."""
+    ordinary, missed = hopefully(function)
+    return branch(missed, function, ordinary)
+
+
 def hopefully(function: Callable[[], Result]) -> tuple[Result, Array]:
     """The result without the rare branches, and whether one was needed, which voids it."""
     hope = _Hope(get_opaque_trace_state(), [])
@@ -40,7 +46,11 @@ def hopefully(function: Callable[[], Result]) -> tuple[Result, Array]:
         result = function()
     finally:
         _hope.reset(token)
-    return result, functools.reduce(jnp.logical_or, hope.missed) if hope.missed else jnp.zeros((), bool)
+    # Flags of one shape are joined first, as a GPU takes two kernels to reduce an array.
+    by_shape: dict[Any, Array] = {(): jnp.zeros((), bool)}
+    for flags in hope.missed:
+        by_shape[flags.shape] = by_shape[flags.shape] | flags if flags.shape in by_shape else flags
+    return result, functools.reduce(jnp.logical_or, map(jnp.any, by_shape.values()))
 
 
 def is_hopeful() -> bool:
@@ -53,4 +63,4 @@ def is_hopeful() -> bool:
 def report(needed: Array) -> None:
     hope = _hope.get()
     assert hope is not None
-    hope.missed.append(jnp.any(needed))
+    hope.missed.append(jnp.asarray(needed))

@@ -56,8 +56,9 @@ def full() -> dict[str, Check]:
     return quick() | every | batches
 
 
-def of_every_function() -> dict[str, Check]:
-    return _of_matrices() | _of_spectra() | _of_equations() | _of_derivatives() | _of_quantum() | _of_formulas()
+def of_every_function(n: int = 4) -> dict[str, Check]:
+    """A function whose result is one number gets matrices of size n, which is a multiple of four."""
+    return _of_matrices() | _of_spectra(n) | _of_equations() | _of_derivatives(n) | _of_quantum(n) | _of_formulas()
 
 
 def _of_matrices() -> dict[str, Check]:
@@ -87,7 +88,7 @@ def _of_matrices() -> dict[str, Check]:
     }
 
 
-def _of_spectra() -> dict[str, Check]:
+def _of_spectra(n: int) -> dict[str, Check]:
     def low_part(a: Array) -> Array:
         m, v = jmf.eigenspace(a, 0, len(a) // 2)
         return _times(_times(v, m), v.mT.conj())
@@ -105,7 +106,9 @@ def _of_spectra() -> dict[str, Check]:
         "singular_funm": _hermitian(partial(jmf.singular_funm, f=jnp.sin), np.sin),
         "eigenspace": _hermitian(low_part, lambda x: x * _is_low(x)),
         "truncated_svd": _hermitian(high_part, lambda x: x * ~_is_low(x)),
-        "trace_funm": _of_a_number(lambda t: jmf.trace_funm(t * _ladder(t), jnp.sin), _summed_over_ladder(np.sin)),
+        "trace_funm": _of_a_number(
+            lambda t: jmf.trace_funm(t * _ladder(t, n), jnp.sin), _summed_over_ladder(np.sin, n)
+        ),
         "divided_difference": _of_a_number(
             lambda t: jmf.divided_difference(jnp.exp, jnp.stack([t, t, t + 1])), lambda t: np.exp(t) * (np.e - 2)
         ),
@@ -128,7 +131,7 @@ def _of_equations() -> dict[str, Check]:
     }
 
 
-def _of_derivatives() -> dict[str, Check]:
+def _of_derivatives(n: int) -> dict[str, Check]:
     """Along A itself, derivative k of the exponential is Aᵏ exp(A)."""
     return {
         "frechet": Check(lambda a: jmf.frechet(jmf.expm, a, a), lambda x: x * np.exp(x)),
@@ -136,36 +139,40 @@ def _of_derivatives() -> dict[str, Check]:
             lambda a: jmf.partial_derivative(jmf.expm, {(0,): a, (1,): a}, (2,)), lambda x: x**2 * np.exp(x)
         ),
         "taylor": Check(lambda a: jmf.taylor(jmf.expm, [a, a, 0 * a])[2], lambda x: x**2 * np.exp(x) / 2),
-        "cond": _of_a_number(lambda t: jmf.cond(jmf.expm, t * jnp.eye(3, dtype=t.dtype)), lambda t: t),
+        "cond": _of_a_number(lambda t: jmf.cond(jmf.expm, t * jnp.eye(n, dtype=t.dtype)), lambda t: t),
     }
 
 
-def _of_quantum() -> dict[str, Check]:
+def _of_quantum(n: int) -> dict[str, Check]:
     def self_consistent(a: Array) -> Array:
         return quantum.self_consistent_density(lambda p: a - p / 4, 0 * a, n_occupied=len(a) // 2).density
 
     def energy(t: Array) -> Array:
-        h = _two_levels(t)
+        h = _two_levels(t, n)
         return quantum.self_consistent_energy(lambda p: jnp.sum(h * p - p * p / 8), 0 * h, n_occupied=1).energy
 
     def polarisability(t: Array) -> Array:
-        h, v = t * _PAULI_Z.astype(t.dtype), _PAULI_X.astype(t.dtype)
+        h, v = _two_levels(t, n, coupling=0), _two_levels(0 * t, n)
         return -quantum.response(h, [v], [0.5], n_occupied=1, observable=v).real
 
     return {
         "density_matrix": _hermitian(
-            lambda a: quantum.density_matrix(a, n_occupied=len(a) / 2, beta=2.0),
-            lambda x: 1 / (1 + np.exp(2 * (x - _MIDDLE))),
+            lambda a: quantum.density_matrix(a, mu=_MIDDLE, beta=2.0), lambda x: 1 / (1 + np.exp(2 * (x - _MIDDLE)))
+        ),
+        "recursive density_matrix": _hermitian(
+            lambda a: quantum.density_matrix(a, n_occupied=len(a) // 2, method="recursive"), _is_low
         ),
         "self_consistent_density": _hermitian(self_consistent, _is_low),
         "self_consistent_energy": _of_a_number(energy, lambda t: -np.sqrt(t**2 + 1) - 1 / 8),
-        "ground_state": _of_a_number(lambda t: quantum.ground_state(_two_levels(t))[0], lambda t: -np.sqrt(t**2 + 1)),
+        "ground_state": _of_a_number(
+            lambda t: quantum.ground_state(_two_levels(t, n))[0], lambda t: -np.sqrt(t**2 + 1)
+        ),
         "chemical_potential": _of_a_number(
-            lambda t: quantum.chemical_potential(t * _ladder(t), n_occupied=2, beta=2.0), lambda t: _MIDDLE * t
+            lambda t: quantum.chemical_potential(t * _ladder(t, n), n_occupied=n // 2, beta=2.0), lambda t: _MIDDLE * t
         ),
         "free_energy": _of_a_number(
-            lambda t: quantum.free_energy(t * _ladder(t), mu=0.0, beta=1.0),
-            _summed_over_ladder(lambda x: -np.log(1 + np.exp(-x))),
+            lambda t: quantum.free_energy(t * _ladder(t, n), mu=0.0, beta=1.0),
+            _summed_over_ladder(lambda x: -np.log(1 + np.exp(-x)), n),
         ),
         "response": _of_a_number(polarisability, lambda t: 4 * t / (4 * t**2 - 0.25)),
     }
@@ -203,18 +210,27 @@ def _of_a_number(function: Function, f: Callable[[np.ndarray], np.ndarray]) -> C
     return Check(lambda a: function(a[0, 0]).reshape(1, 1), f, size=1)
 
 
-def _ladder(t: Array) -> Array:
-    """A full matrix with the eigenvalues 1, 2, 3 and 4."""
-    reflection = np.eye(4) - 0.5
-    return jnp.asarray(reflection * _LEVELS @ reflection, t.dtype)
+def _made_full(matrix: np.ndarray, like: Array) -> Array:
+    """The matrix between two reflections in the vector of ones."""
+    half = matrix - 2 * matrix.mean(axis=0)
+    return jnp.asarray(half - 2 * half.mean(axis=1, keepdims=True), like.dtype)
 
 
-def _summed_over_ladder(f: Callable[[np.ndarray], np.ndarray]) -> Callable[[np.ndarray], np.ndarray]:
-    return lambda t: f(t[:, None] * _LEVELS).sum(axis=1)
+def _ladder(t: Array, n: int) -> Array:
+    """A full matrix with the eigenvalues 1, 2, 3 and 4, each as often."""
+    return _made_full(np.diag(np.resize(_LEVELS, n)), t)
 
 
-def _two_levels(t: Array) -> Array:
-    return t * _PAULI_Z.astype(t.dtype) + _PAULI_X.astype(t.dtype)
+def _summed_over_ladder(f: Callable[[np.ndarray], np.ndarray], n: int) -> Callable[[np.ndarray], np.ndarray]:
+    return lambda t: f(t[:, None] * np.resize(_LEVELS, n)).sum(axis=1)
+
+
+def _two_levels(t: Array, n: int, coupling: float = 1) -> Array:
+    """t σz + σx, with the other levels at 3 and not coupled to those."""
+    rest = np.diag(np.where(np.arange(n) < 2, 0, 3.0))
+    return t * _made_full(np.pad(_PAULI_Z, (0, n - 2)), t) + _made_full(
+        coupling * np.pad(_PAULI_X, (0, n - 2)) + rest, t
+    )
 
 
 def _on_a_tall_matrix(function: Function) -> Function:

@@ -1,9 +1,10 @@
-"""One check: a function on matrices with known eigenvectors, beside the Daleckiĭ–Kreĭn formula in NumPy."""
+"""One check: a function on matrices with known eigenvalues, beside Cauchy's integral in NumPy."""
 
 import dataclasses
 import enum
+import functools
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -22,6 +23,10 @@ _TOLERANCE = 1000
 _RADIUS, _NODES = 0.25, 56
 # The fastest of this many runs is the time.
 _REPEATS = 3
+# The number of distinct eigenvalues, and the distance of a close pair, which single precision just tells apart.
+_LEVELS, _CLOSE = 4, 1e-5
+# A derivative that vanishes is measured against this share of the first result.
+_SHARE_OF_THE_FIRST = 0.1
 
 
 class Mode(enum.Enum):
@@ -45,6 +50,7 @@ class Check:
     size: int = 64
     batch: int = 0
     is_complex: bool = False
+    has_hard_members: bool = False
     is_single: bool = False  # in single precision, even if x64 is on
     mode: Mode = Mode.FORWARD
 
@@ -72,22 +78,47 @@ def run(check: Check) -> Outcome:
     a, e, *exact = _problem(check)
     arguments = jnp.asarray(a, check.dtype), jnp.asarray(e, check.dtype)
     results, seconds = _timed(_program(check, check.function), arguments)
-    errors = [float(np.abs(np.asarray(y) - x).max() / np.abs(x).max()) for y, x in zip(results, exact, strict=True)]
+    errors = _errors(results, exact[1:] if check.mode is Mode.HESSIAN_IN_SCAN else exact[:2])
     is_right = all(error <= _TOLERANCE * np.finfo(check.dtype).eps / 2 for error in errors)
     return Outcome(errors, is_right, seconds, check.peer and _timed(_program(check, check.peer), arguments)[1])
 
 
-def _program(check: Check, function: Function) -> Callable[[Array, Array], Any]:
-    """(A, E) to two of f(A) and its derivatives along E. The gradient of tr(E f(A)) is the first one's transpose."""
+def errors_to_second_order(check: Check) -> list[float]:
+    """Those of the value, a gradient and a Hessian-vector product, from one program."""
+    a, e, *exact = _problem(check)
+    f = _on_the_batch(check, check.function)
 
+    def all_three(a: Array, e: Array) -> list[Array]:
+        both, (_, curvature) = jax.jvp(lambda a: _reverse(f, a, e), (a,), (e,))
+        return [*both, curvature]
+
+    return _errors(jax.jit(all_three)(jnp.asarray(a, check.dtype), jnp.asarray(e, check.dtype)), exact)
+
+
+def _errors(results: Sequence[Array], exact: Sequence[np.ndarray]) -> list[float]:
+    """Each result's worst among the members. A member that has no result must have no finite entry."""
+    errors, floor = [], _SHARE_OF_THE_FIRST * np.abs(exact[0]).max((-2, -1))
+    for y, x in zip(map(np.asarray, results), exact, strict=True):
+        shares = np.abs(y - x).max((-2, -1)) / np.maximum(np.abs(x).max((-2, -1)), floor)
+        errors.append(float(np.where(np.isnan(floor), np.isfinite(y).any((-2, -1)), shares).max()))
+    return errors
+
+
+def _on_the_batch(check: Check, function: Function) -> Function:
     def of_one(a: Array) -> Array:
         return function((a + a.mT.conj()) / 2 if check.is_hermitian else a)
 
-    f = jax.vmap(of_one) if check.batch else of_one
+    return jax.vmap(of_one) if check.batch else of_one
 
-    def reverse(a: Array, e: Array) -> tuple[Array, Array]:
-        value, pull_back = jax.vjp(f, a)
-        return value, pull_back(e.mT)[0].mT
+
+def _reverse(f: Function, a: Array, e: Array) -> tuple[Array, Array]:
+    value, pull_back = jax.vjp(f, a)
+    return value, pull_back(e.mT)[0].mT
+
+
+def _program(check: Check, function: Function) -> Callable[[Array, Array], Any]:
+    """(A, E) to two of f(A) and its derivatives along E. The gradient of tr(E f(A)) is the first one's transpose."""
+    f = _on_the_batch(check, function)
 
     def hessian_in_scan(a: Array, e: Array) -> Any:
         def loss(a: Array) -> Array:
@@ -95,7 +126,7 @@ def _program(check: Check, function: Function) -> Callable[[Array, Array], Any]:
 
         return jax.jvp(lambda a: jax.grad(loss)(a).mT, (a,), (e,))
 
-    programs = {Mode.REVERSE: reverse, Mode.HESSIAN_IN_SCAN: hessian_in_scan}
+    programs = {Mode.REVERSE: functools.partial(_reverse, f), Mode.HESSIAN_IN_SCAN: hessian_in_scan}
     return jax.jit(programs.get(check.mode, lambda a, e: jax.jvp(f, (a,), (e,))))
 
 
@@ -109,28 +140,55 @@ def _timed(program: Callable[..., Any], arguments: tuple[Array, Array]) -> tuple
 
 
 def _problem(check: Check) -> list[np.ndarray]:
-    """A, a direction, and the two results that the check's mode must give."""
-    n, noise = check.size, np.random.default_rng(0).standard_normal((2, 2, *check.shape))
-    gauss, direction = (noise[0] + 1j * noise[1] if check.is_complex else noise[0]) / np.sqrt(n)
-    basis = np.linalg.qr(gauss)[0]
-    if not check.is_hermitian:
-        basis = basis + gauss / (2 * np.linalg.norm(gauss, 2, axis=(-2, -1), keepdims=True))
-    levels = np.array([0.0 if check.is_singular else 1, 2, 3, 4])
-    values = levels[np.arange(n) * len(levels) // n]
+    """A, a direction, and f(A) with its first two derivatives along that.
+
+    In some basis A is I ⊗ J and the direction C ⊗ E, with J and E at most 4 × 4. Derivative k is then Cᵏ ⊗ that at J.
+    """
+    n, small, random = check.size, min(check.size, _LEVELS), np.random.default_rng(0)
+
+    def gauss(*shape: int) -> np.ndarray:
+        real, imaginary = random.standard_normal((2, *shape)) / np.sqrt(shape[-1])
+        return real + 1j * imaginary if check.is_complex else real
+
     # With no diagonal, the direction moves no chemical potential at first order.
-    direction = (direction + direction.mT.conj()) * (1 - np.eye(n)) if n > 1 else np.ones_like(gauss)
-    found = [np.diag(values), direction, *_in_the_eigenbasis(check, levels, values, direction)]
-    inverse = np.linalg.inv(basis)
-    return [basis @ x @ inverse for x in found]
+    e, c = gauss(small, small), gauss(n // small, n // small)
+    e, c = (
+        (e + e.mT.conj()) * (1 - np.eye(small)) if n > 1 else np.ones((1, 1)),
+        c + c.mT.conj() if n > small else np.eye(1),
+    )
+    cores = _cores(check, small)
+    kinds = np.arange(check.batch) % len(cores) if check.batch else 0
+    at_cores = [cores, e + 0 * cores.real, *_by_cauchy(check, cores, e)]
+    basis = np.linalg.qr(noise := gauss(*check.shape))[0]
+    if not check.is_hermitian:
+        basis = basis + noise / (8 if n > _LEVELS else 2 * np.linalg.norm(noise, axis=(-2, -1), keepdims=True))
+    inverse, one = np.linalg.inv(basis), np.eye(n // small)
+    found = [
+        basis @ np.kron(power, x)[kinds] @ inverse for power, x in zip((one, c, one, c, c @ c), at_cores, strict=True)
+    ]
+    if check.has_hard_members and check.batch:
+        for x in (found[0], *found[2:]):
+            x[-1] = np.nan
+    return found
 
 
-def _in_the_eigenbasis(check: Check, levels: np.ndarray, values: np.ndarray, e: np.ndarray) -> list[np.ndarray]:
-    """From Cauchy's integral of f(z) R (E R)ᵏ, where R = 1 / (z - Λ) is diagonal."""
+def _cores(check: Check, n: int) -> np.ndarray:
+    """The kinds of J. The hard ones have a close pair beside a defective one, equal pairs, or a complex pair."""
+    plain = np.diag(np.array([0.0 if check.is_singular else 1, 2, 3, 4])[np.arange(n) * _LEVELS // n])
+    if not check.has_hard_members or n < _LEVELS:
+        return plain[None]
+    close, equal, turning = (np.diag([plain[0, 0], plain[0, 0], 4, 4]) for _ in range(3))
+    close[1, 1] = 2 if check.is_singular else 1 + _CLOSE
+    if not check.is_hermitian:
+        close[2, 3], turning[2, 3], turning[3, 2] = 1, _RADIUS / 4, -_RADIUS / 4
+    return np.stack([close, equal, turning, plain])
+
+
+def _by_cauchy(check: Check, cores: np.ndarray, e: np.ndarray) -> list[np.ndarray]:
+    """Derivative k is k! times Cauchy's integral of f(z) R (E R)ᵏ, where R = 1 / (z - J)."""
     offsets = _RADIUS * np.exp(2j * np.pi * (np.arange(_NODES) + 0.5) / _NODES)
-    nodes = (levels[:, None] + offsets).ravel()
-    weights, resolvents = check.f(nodes) * np.tile(offsets, len(levels)) / _NODES, 1 / (nodes[:, None] - values)
-    first = np.einsum("z,zi,zj->ij", weights, resolvents, resolvents).real * e
-    if check.mode is not Mode.HESSIAN_IN_SCAN:
-        return [np.diag((weights @ resolvents).real), first]
-    differences = np.einsum("z,zi,zk,zj->ikj", weights, resolvents, resolvents, resolvents, optimize=True).real
-    return [first, 2 * np.einsum("ikj,...ik,...kj->...ij", differences, e, e)]
+    nodes = (np.array([0.0 if check.is_singular else 1, 2, 3, 4])[:, None] + offsets).ravel()
+    weights = check.f(nodes) * np.tile(offsets, _LEVELS) / _NODES
+    r = np.linalg.inv(nodes[:, None, None, None] * np.eye(len(e)) - cores)
+    found = [np.tensordot(weights, x, 1) for x in (r, r @ e @ r, 2 * r @ e @ r @ e @ r)]
+    return found if check.is_complex else [x.real for x in found]

@@ -19,6 +19,7 @@ from jaxmatfun._core.binding import primitive
 from jaxmatfun._core.binding.known_derivative import with_derivative
 from jaxmatfun._core.block_rows.table import Index
 from jaxmatfun._core.settings import matmul_precision
+from jaxmatfun._core.tracing.traced import MatrixFunction
 from jaxmatfun._functions.custom import divided_difference, funm
 from jaxmatfun._functions.derivatives.named import partial_derivative
 from jaxmatfun._functions.derivatives.paths import Derivatives, as_path
@@ -91,12 +92,16 @@ def schur_descloux(f: Scalar, derivatives: Derivatives, alpha: Sequence[int]) ->
      [ 0. -1.]]
     """
     path, alpha = as_path(derivatives, alpha)
-    found = _by_schur_form(f, path, alpha)
+    return _with_derivatives_of(functools.partial(funm, f=f), _by_schur_form(f, path, alpha), path, alpha)
+
+
+def _with_derivatives_of(F: MatrixFunction, found: Array, path: Mapping[Index, Array], alpha: Index) -> Array:
+    """A formula's result, which JAX differentiates by way of F. Eigenvectors have no derivative at a repeat."""
     if checks.concrete(found) is not None:
         return found
-    # A Schur form has no derivative where eigenvalues repeat, so JAX's own derivatives are those of `funm`.
-    same = partial_derivative(functools.partial(funm, f=f), path, alpha).astype(found.dtype)
-    return with_derivative(lambda _value, _same, change: change, found, same)
+    return with_derivative(
+        lambda _value, _same, change: change, found, partial_derivative(F, path, alpha).astype(found.dtype)
+    )
 
 
 def _by_schur_form(f: Scalar, path: Mapping[Index, Array], alpha: Index) -> Array:
@@ -146,15 +151,16 @@ def daleckii_krein(f: Scalar, derivatives: Derivatives, alpha: Sequence[int]) ->
      [ 0. -1.]]
     """
     path, alpha = as_path(derivatives, alpha)
-    a = checks.widen(path.pop((0,) * len(alpha)))
+    a = checks.widen(path[(0,) * len(alpha)])
     n, k = a.shape[-1], sum(alpha)
     check_cost("the number of divided differences", n ** (min(k, 30) + 1), LARGEST_TABLE)
     skew = dense.frobenius_norm(a - dense.adjoint(a)) > 100 * jnp.finfo(a.dtype).eps * dense.frobenius_norm(a)
     if (flags := checks.concrete(skew)) is not None and flags.any():
         raise ValueError("the base point of derivatives must be Hermitian. Otherwise use formulas.schur_descloux.")
     terms = [collections.Counter(ordered_partitions(alpha, m)) for m in range(1, k + 1)]
-    eigenvalues, q = _eigh(primitive.symmetrise(a))
-    u = {i: dense.sandwich(dense.adjoint(q), block, q) for i, block in path.items()}
+    column, q = primitive.freeze(decompose, primitive.symmetrise(a))
+    eigenvalues = column[..., 0]
+    u = {i: dense.sandwich(dense.adjoint(q), block, q) for i, block in path.items() if any(i)}
 
     total = dense.diagonal_matrix(divided_difference(f, eigenvalues[..., None])[..., None]) * float(k == 0)
     for m, members in enumerate(terms, start=1):
@@ -168,20 +174,8 @@ def daleckii_krein(f: Scalar, derivatives: Derivatives, alpha: Sequence[int]) ->
                 total += count * jnp.einsum(
                     *steps, table, [..., *range(m + 1)], [..., 0, m], precision=matmul_precision()
                 )
-    return dense.sandwich(q, total, dense.adjoint(q)) * dense.nan_unless(~skew, a.dtype)
-
-
-def _eigh(a: Array) -> tuple[Array, Array]:
-    """`eigh` with the textbook derivative, for distinct eigenvalues. Outside a primitive, LAPACK could hang."""
-    values, vectors = with_derivative(_first_order_perturbation, primitive.freeze(decompose, a), a)
-    return values[..., 0], vectors
-
-
-def _first_order_perturbation(found: tuple[Array, Array], _: Array, change: Array) -> tuple[Array, Array]:
-    values, vectors = found
-    inside, same = dense.sandwich(dense.adjoint(vectors), change, vectors), dense.on_diagonal(values.shape[-2])
-    turn = jnp.where(same, 0, inside / jnp.where(same, 1, values.mT - values).astype(inside.dtype))
-    return dense.diagonal(inside).real, dense.matmul(vectors, turn)
+    found = dense.sandwich(q, total, dense.adjoint(q)) * dense.nan_unless(~skew, a.dtype)
+    return _with_derivatives_of(functools.partial(funm, f=f, hermitian=True), found, path, alpha)
 
 
 def _first_rows(f: Scalar, u: Array, edges: np.ndarray, n: int) -> Array:

@@ -264,18 +264,18 @@ functions = [
     lambda a: jmf.polar(a, method="products")[0],
     functools.partial(jmf.sqrtm, **hermitian),
     functools.partial(jmf.invsqrtm, **hermitian),
+    functools.partial(jmf.signm, **hermitian),
     functools.partial(jmf.powm, p=-0.25, **hermitian),
     lambda a: jmf.quantum.density_matrix(a, n_occupied=9, beta=2.0, overlap=a, method="recursive"),
 ]
 mesh = jax.make_mesh((4, 4), ("x", "y"), axis_types=(jax.sharding.AxisType.Auto,) * 2)
-held = lambda memory: memory.argument_size_in_bytes + memory.temp_size_in_bytes + memory.output_size_in_bytes
 for function in functions:
     gradient = jax.jit(jax.grad(lambda a: jnp.sum(function(a) ** 3)))
     alone, shared = (
         gradient.lower(jax.ShapeDtypeStruct((512, 512), np.float32, sharding=sharding)).compile().memory_analysis()
         for sharding in (None, jax.NamedSharding(mesh, jax.P("x", "y")))
     )
-    print(held(shared) / held(alone))
+    print(shared.temp_size_in_bytes / alone.temp_size_in_bytes)
 """
 
 
@@ -283,7 +283,7 @@ for function in functions:
 def test_on_sixteen_devices_a_gradient_by_products_holds_under_a_third_on_each():
     flags = os.environ["XLA_FLAGS"].replace("device_count=4", "device_count=16")
     shares = subprocess.check_output([sys.executable, "-c", MEMORY], env=os.environ | {"XLA_FLAGS": flags}).split()
-    assert len(shares) == 5
+    assert len(shares) == 6
     assert max(map(float, shares)) < 1 / 3, shares
 
 

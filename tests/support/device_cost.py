@@ -26,12 +26,12 @@ class Cost(NamedTuple):
 def measure(function, *arguments):
     program = jax.jit(function).lower(*arguments).compile(_AS_ON_A_GPU)
     result, runs = _profiled(program, arguments)
-    operations, counts = _operations(program.as_text()), collections.Counter()
-    for name, kind, line in (each for body in operations.values() for each in body):
+    bodies, counts = operations(program.as_text()), collections.Counter()
+    for name, kind, line in (each for body in bodies.values() for each in body):
         if kind == "conditional":
             counts["waits"] += runs[name]
         elif kind == "while" and "known_trip_count" not in line:
-            counts["waits"] += max(runs[inner] for inner, *_ in operations[re.search(r"condition=%([^\s,]+)", line)[1]])
+            counts["waits"] += max(runs[inner] for inner, *_ in bodies[re.search(r"condition=%([^\s,]+)", line)[1]])
         elif kind not in _NO_KERNEL:
             counts["kernels"] += runs[name]
             counts["transforms"] += runs[name] * (kind == "fft")
@@ -50,7 +50,7 @@ def _profiled(program, arguments):
         return result, collections.Counter(event.name for line in lines for event in line.events)
 
 
-def _operations(text):
+def operations(text):
     """For each computation of a compiled program, its operations' names, kinds and lines."""
     found = {}
     for line in text.splitlines():

@@ -78,10 +78,23 @@ def chebyshev_table(z: Array) -> Array:
 
 
 def of_powers(z: Array) -> Array:
-    def advance(term: Array, k: Array) -> tuple[Array, Array]:
-        return term * z / k, term
+    """z^k / k!."""
+    divisors = _along_first(np.arange(1, TABLE_TERMS), z)
+    return with_derivative(_slope_of_powers, _running_products(lax.stop_gradient(z) / divisors), z)
 
-    return loops.scan(advance, jnp.ones_like(z), jnp.arange(1, TABLE_TERMS + 1, dtype=z.real.dtype))[1]
+
+def _slope_of_powers(terms: Array, _: Array, change: Array) -> Array:
+    return jnp.concatenate([jnp.zeros_like(terms[:1]), terms[:-1]]) * change
+
+
+def _running_products(factors: Array) -> Array:
+    """One, the first factor, the product of the first two, and so on. A GPU would launch a scan's steps one by one."""
+    one = jnp.ones_like(factors[:1])
+    products = lax.platform_dependent(
+        cpu=lambda: loops.scan(lambda product, factor: (product * factor,) * 2, one[0], factors)[1],
+        default=lambda: lax.cumprod(factors),
+    )
+    return jnp.concatenate([one, products])
 
 
 def chebyshev_count(c: Coefficients) -> tuple[Array, Array]:
@@ -114,21 +127,52 @@ def _last_above(coefficients: Array, share: float) -> Array:
 
 def _scaled_bessel(z: Array, side: Array) -> Array:
     """exp(-side z) I_k(z)."""
-    return with_derivative(_bessel_slope, _by_continued_fraction(lax.stop_gradient(z), side), (z, side))
+    fixed = lax.stop_gradient(z)
+    terms = lax.platform_dependent(fixed, cpu=_by_continued_fraction, default=_by_doubling)
+    # exp(side z) = I_0 + 2 (side I_1 + I_2 + side I_3 + ...)
+    terms /= terms[0] + 2 * (side * jnp.sum(terms[1::2], axis=0) + jnp.sum(terms[2::2], axis=0))
+    return with_derivative(_bessel_slope, terms, (z, side))
 
 
-def _by_continued_fraction(z: Array, side: Array) -> Array:
-    """`_scaled_bessel` from the continued fraction of the ratios I_k / I_(k-1), which keeps tiny terms accurate."""
+def _by_continued_fraction(z: Array) -> Array:
+    """A multiple of the I_k(z), from the continued fraction of the ratios I_k / I_(k-1). Tiny terms stay accurate."""
     tiny = jnp.finfo(z.dtype).eps ** 2
 
     def ratio(above: Array, k: Array) -> tuple[Array, Array]:
         divisor = 2 * k + z * above
         return (z / jnp.where(divisor == 0, tiny, divisor),) * 2
 
-    ratios = loops.scan(ratio, jnp.zeros_like(z), jnp.arange(1, TABLE_TERMS, dtype=side.dtype), reverse=True)[1]
-    terms = loops.scan(lambda term, r: (term * r, term), jnp.ones_like(z), jnp.concatenate([ratios, 0 * ratios[:1]]))[1]
-    # exp(side z) = I_0 + 2 (side I_1 + I_2 + side I_3 + ...)
-    return terms / (terms[0] + 2 * (side * jnp.sum(terms[1::2], axis=0) + jnp.sum(terms[2::2], axis=0)))
+    ratios = loops.scan(ratio, jnp.zeros_like(z), jnp.arange(1, TABLE_TERMS, dtype=z.real.dtype), reverse=True)[1]
+    return _running_products(ratios)
+
+
+def _by_doubling(z: Array) -> Array:
+    """The same in nine steps. (I_k, I_(k+1)) is [[2 (k + 1) / z, 1], [1, 0]] times the next such pair.
+
+    Each step doubles the number of those matrices that every k has multiplied. They soon leave the dtype's range, so
+    each is held over a power of two.
+    """
+    k = _along_first(np.arange(TABLE_TERMS), z)
+    # So small a z has I_1 at the bottom of the range, and nothing after it.
+    power = jnp.maximum(dense.exponent(dense.magnitude(z)), jnp.finfo(z.dtype).minexp + 1)
+    unit = dense.power_of_two(power, z.dtype)
+    corner = 2 * (k + 1) / jnp.where(z == 0, 1, z / unit)
+    matrices = jnp.stack(jnp.broadcast_arrays(corner, unit, unit, 0 * corner)).reshape(2, 2, *corner.shape)
+    identity = np.eye(2, dtype=bool).reshape(2, 2, *(1,) * k.ndim)
+
+    def double(step: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        (matrices, powers), reach = state, 1 << step
+        has_partner = k + reach.astype(k.dtype) < TABLE_TERMS
+        later = jnp.where(has_partner, jnp.roll(matrices, -reach, axis=2), identity)
+        products = matrices[:, :1] * later[:1] + matrices[:, 1:] * later[1:]
+        excess = dense.exponent(jnp.max(dense.magnitude(products), axis=(0, 1)))
+        powers += excess + jnp.where(has_partner, jnp.roll(powers, -reach, axis=0), 0)
+        return products * dense.power_of_two(-excess, z.dtype), powers
+
+    start = matrices, jnp.broadcast_to(-power, corner.shape)
+    matrices, powers = loops.fori_loop(np.int32(0), np.int32(math.log2(TABLE_TERMS)), double, start)
+    terms = dense.times_power_of_two(matrices[0, 0], powers - jnp.max(powers, axis=0))
+    return jnp.where(z == 0, k == 0, terms)
 
 
 def _bessel_slope(terms: Array, given: tuple[Array, Array], changes: tuple[Array, None]) -> Array:

@@ -63,10 +63,15 @@ def solve(equation: Equation, steps: Array, c: Array, *, is_hermitian: bool = Fa
 
     def double(state: tuple[Array, list[Iterate]], left: Array) -> tuple[Array, list[Iterate]]:
         x, iterates = state
-        e, *other = (iterate.whole().base for iterate in iterates)
-        f = e if is_hermitian else other[0] if other else dense.Adjoint(e)
-        squares = [iterate.squared() for iterate in iterates]
-        return jnp.where(left > 0, x + dense.sandwich(e, x, f), x), squares
+        if is_hermitian:
+            # With the identity apart, these products need the same pieces of a sharded Y as its square does.
+            y, ones = iterates[0].y.base, iterates[0].ones
+            half = dense.matmul(y, x) + ones * x
+            term = dense.matmul(half, y) + half * ones.mT
+        else:
+            e, *other = (iterate.whole().base for iterate in iterates)
+            term = dense.sandwich(e, x, other[0] if other else dense.Adjoint(e))
+        return jnp.where(left > 0, x + term, x), [iterate.squared() for iterate in iterates]
 
     right = equation.left if is_hermitian else equation.right
     if (before := equation.left.resolvent) is not None and (after := right.resolvent) is not None:

@@ -208,7 +208,7 @@ def uncertainties(a: Array, values: Array, left: Array, right: Array) -> Array:
     is_uneven = jnp.minimum(least_row, least_column) * graded.GRADING < dense.largest(sizes)
 
     def measured() -> Array:
-        of_entries = jnp.sum(jnp.abs(left) * dense.matmul(sizes, jnp.abs(right)), axis=-2)[..., None]
+        of_entries = jnp.sum(jnp.abs(left) * dense.matmul(dense.magnitude(a), jnp.abs(right)), axis=-2)[..., None]
         couplings = jnp.abs(dense.sandwich(dense.adjoint(left), a, right) - dense.diagonal_matrix(values))
         # A coupling to a distant value acts only at second order.
         couplings = (couplings + couplings.mT) * jnp.fmin(2 * level / jnp.abs(values - values.mT), 1)

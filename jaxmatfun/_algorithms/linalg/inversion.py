@@ -15,6 +15,8 @@ from jaxmatfun._core.backend import cpu, native
 _TINY_INVERSE = 5
 # A matrix counts as singular if rounding its entries can change its determinant by this share.
 SINGULAR_SHARE = 1 / 16
+# Up to this size, the sum over all entries passes every condition number to 10^4 in single precision.
+_LARGEST_BY_SUM_ALONE = 128
 # Independent roundings add up to under this many times their root mean square.
 _TYPICAL_MARGIN = 4
 # The same share for `is_barely_invertible`. At one the determinant can vanish, and the other half is for the error of
@@ -45,7 +47,15 @@ def invert_by_products(a: Array) -> Array:
 
 def is_nonsingular(a: Array, a_inverse: Array) -> Array:
     """Whether rounding each entry cannot make A singular. A graded or triangular matrix passes at any scale."""
-    return dense.unit_roundoff(a.dtype) * dense.total(jnp.abs(a * a_inverse.mT)) < SINGULAR_SHARE
+    sensitivity = dense.total(jnp.abs(a * a_inverse.mT))
+    if a.shape[-1] > _LARGEST_BY_SUM_ALONE:
+        # That sum adds up over all small eigenvalues, though only the smallest need reach zero. ‖A⁻¹‖ is its
+        # reciprocal, and one step of the power method comes near that whenever it stands out or has many equals.
+        tame, scale = dense.tamed(a, near_one=True)
+        start = dense.matmul(a_inverse * scale, dense.scattered((a.shape[-1], 1), a.dtype, [1]))
+        gain = dense.frobenius_norm(dense.matmul(dense.adjoint(start / dense.frobenius_norm(start)), a_inverse * scale))
+        sensitivity = jnp.fmin(sensitivity, dense.frobenius_norm(tame) * gain)
+    return dense.unit_roundoff(a.dtype) * sensitivity < SINGULAR_SHARE
 
 
 def is_invertible(a: Array, a_inverse: Array) -> Array:

@@ -1,8 +1,12 @@
-"""The complex Schur form in plain JAX: Householder steps to Hessenberg form, then shifted QR sweeps.
+"""The complex Schur form in plain JAX: Householder steps to Hessenberg form, then QR sweeps with many shifts.
 
-It takes about 3n² small steps, one after another, and so is for the platforms that have no other. It uses no
-matrix product, so the precision of those does not enter. H is stacked on Q, as both take the same column steps.
+It is for the platforms that have no other, where a step costs its launches and hardly its arithmetic. So a step turns
+many pairs of rows at once: a sweep sends a chain of bulges, one for each shift, down every unreduced block. The whole
+takes some 30 n steps, where one bulge at a time takes 3 n². It uses no matrix product, so the precision of those does
+not enter.
 """
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +18,27 @@ from jaxmatfun._core import dense, loops
 _MOST_SWEEPS_PER_EIGENVALUE = 30
 # After this many sweeps without a new eigenvalue, an unrelated shift breaks the cycle.
 _PATIENCE = 10
+# A block takes one shift for every so many rows. More shifts save few steps, and add rounding errors.
+_ROWS_PER_SHIFT = 5
+# The steps between two tests of a sweep's loop. Those past its end turn nothing.
+_STRIDE = 8
+# Above this cosine, one plus the excess cancels by less than a bit.
+_SLIGHT = 0.7
+
+
+class _Blocks(NamedTuple):
+    """Columns that give, for each index, the ends of its unreduced block."""
+
+    first: Array
+    last: Array
+
+
+class _Progress(NamedTuple):
+    h: Array
+    q: Array
+    blocks: _Blocks
+    idle: Array  # for each index, the sweeps since its block last split
+    sweeps: Array
 
 
 def qr_algorithm(a: Array) -> tuple[Array, Array]:
@@ -23,97 +48,124 @@ def qr_algorithm(a: Array) -> tuple[Array, Array]:
     if n == 1:
         return a, identity
     scale = dense.power_of_two(dense.exponent(dense.largest(jnp.abs(a))), a.dtype)
-    stacked = loops.fori_loop(0, n - 2, _reflect, jnp.concatenate([a / scale, identity], axis=-2))
+    h, q = loops.fori_loop(0, n - 2, _reflect, (a / scale, identity))
 
-    def iterate(state: tuple[Array, Array, Array, int]) -> tuple[Array, Array, Array, int]:
-        stacked, previous, idle, count = state
-        stacked, first, last = _deflate(stacked)
-        idle = jnp.where(last == previous, idle + 1, 0)
-        return _sweep(stacked, first, last, _shift(stacked[..., :n, :], last, idle)), last, idle, count + 1
+    def advance(state: _Progress) -> _Progress:
+        h, q = _sweep(state)
+        h, blocks = _deflate(h)
+        is_same = (blocks.first == state.blocks.first) & (blocks.last == state.blocks.last)
+        return _Progress(h, q, blocks, jnp.where(is_same, state.idle + 1, 0), state.sweeps + 1)
 
-    counter = jnp.zeros(scale.shape, np.int32)
-    stacked, last, _, _ = loops.while_loop(
-        lambda state: jnp.any(state[1] > 0) & (state[3] < _MOST_SWEEPS_PER_EIGENVALUE * max(n, 10)),
-        iterate,
-        (stacked, counter + n, counter, 0),
+    def is_open(state: _Progress) -> Array:
+        return jnp.any(state.blocks.first < state.blocks.last) & (
+            state.sweeps < _MOST_SWEEPS_PER_EIGENVALUE * max(n, 10)
+        )
+
+    h, blocks = _deflate(h)
+    h, q, blocks, *_ = loops.while_loop(
+        is_open, advance, _Progress(h, q, blocks, 0 * blocks.last, jnp.zeros((), np.int32))
     )
-    return jnp.triu(stacked[..., :n, :]) * (scale * dense.nan_unless(last == 0, a.dtype)), stacked[..., n:, :]
+    return jnp.triu(h) * (scale * dense.nan_unless(dense.everywhere(blocks.first == blocks.last), a.dtype)), q
 
 
-def _reflect(k: Array, stacked: Array) -> Array:
+def _reflect(k: Array, both: tuple[Array, Array]) -> tuple[Array, Array]:
     """Clear column k below its subdiagonal."""
-    n = stacked.shape[-1]
-    rows, columns = dense.index_grid(n)
-    x = jnp.where(rows > k, lax.dynamic_slice_in_dim(stacked[..., :n, :], k, 1, axis=-1), 0)
+    rows, columns = dense.index_grid(both[0].shape[-1])
+    x = jnp.where(rows > k, lax.dynamic_slice_in_dim(both[0], k, 1, axis=-1), 0)
     needed = ~dense.everywhere((rows <= k + 1) | (x == 0))
     x = jnp.where(needed, x / jnp.where(needed, dense.largest(jnp.abs(x)), 1), 0)
     head = lax.dynamic_slice_in_dim(x, k + 1, 1, axis=-2)
     v = x + jnp.where(rows == k + 1, _phase(head) * dense.frobenius_norm(x), 0)
     w = v.conj() * (2 / jnp.where(needed, dense.total(dense.squared_modulus(v)), 1))
-    stacked = stacked - jnp.sum(stacked * v.mT, axis=-1, keepdims=True) * w.mT
-    h = stacked[..., :n, :] - v * jnp.sum(w * stacked[..., :n, :], axis=-2, keepdims=True)
-    return stacked.at[..., :n, :].set(jnp.where((columns == k) & (rows > k + 1), 0, h))
+    h, q = (m - jnp.sum(m * v.mT, axis=-1, keepdims=True) * w.mT for m in both)
+    h -= v * jnp.sum(w * h, axis=-2, keepdims=True)
+    return jnp.where((columns == k) & (rows > k + 1), 0, h), q
 
 
-def _deflate(stacked: Array) -> tuple[Array, Array, Array]:
-    """Drop negligible subdiagonal entries, and find the first and last index of the lowest block that is left."""
-    n = stacked.shape[-1]
-    info, h = jnp.finfo(stacked.dtype), stacked[..., :n, :]
-    below, on, above = (jnp.diagonal(h, offset, -2, -1)[..., None] for offset in (-1, 0, 1))
-    upper, lower, size = on[..., :-1, :], on[..., 1:, :], jnp.abs(below)
+def _band(h: Array, down: int, right: int) -> Array:
+    """The column whose entry k is H[k + down, k + right], and zero where that lies outside."""
+    n = h.shape[-1]
+    start, count = max(-min(down, right), 0), n - max(down, right, 0) + min(down, right, 0)
+    flat = h.reshape(*h.shape[:-2], n * n)[..., start * (n + 1) + down * n + right :: n + 1][..., :count]
+    return jnp.pad(flat, [(0, 0)] * (h.ndim - 2) + [(start, n - start - count)])[..., None]
+
+
+def _moved(x: Array, by: int, axis: int) -> Array:
+    """Entry k is x[k + by], and zero where that lies outside."""
+    widths = [(-by, by, 0) if i == x.ndim + axis else (0, 0, 0) for i in range(x.ndim)]
+    return lax.pad(x, jnp.zeros((), x.dtype), widths)
+
+
+def _deflate(h: Array) -> tuple[Array, _Blocks]:
+    """Drop negligible subdiagonal entries, and find the blocks that are left."""
+    n, info = h.shape[-1], jnp.finfo(h.dtype)
+    upper, lower, size, above = _band(h, -1, -1), _band(h, 0, 0), jnp.abs(_band(h, 0, -1)), jnp.abs(_band(h, -1, 0))
     beside = jnp.abs(upper) + jnp.abs(lower)
     # Ahues and Tisseur's test: the entry must not move the lower eigenvalue in its last digit either.
-    scale = beside + size + jnp.abs(above)
-    harmless = size * (jnp.abs(above) / scale) <= info.eps * jnp.abs(lower) * (jnp.abs(upper - lower) / scale)
-    negligible = (size <= info.tiny / info.eps) | ((size <= info.eps * beside) & harmless)
-    places = dense.index_grid(n)[0][1:]
-    last = dense.largest(jnp.where(negligible, 0, places))
-    first = dense.largest(jnp.where(negligible & (places <= last), places, 0))
-    steps = np.arange(n - 1)
-    return stacked.at[..., steps + 1, steps].set(jnp.where(negligible, 0, below)[..., 0]), first, last
+    scale = beside + size + above
+    harmless = size * (above / scale) <= info.eps * jnp.abs(lower) * (jnp.abs(upper - lower) / scale)
+    starts = (size <= info.tiny / info.eps) | ((size <= info.eps * beside) & harmless)
+    rows, columns = dense.index_grid(n)
+    first = jnp.max(jnp.where(starts.mT & (columns <= rows), columns, 0), axis=-1, keepdims=True)
+    last = jnp.min(jnp.where(starts.mT & (columns > rows), columns, n), axis=-1, keepdims=True) - 1
+    return jnp.where(starts & (rows == columns + 1), 0, h), _Blocks(first, last)
 
 
-def _shift(h: Array, last: Array, idle: Array) -> Array:
-    """Wilkinson's shift: the eigenvalue of the block's last 2×2 corner that is nearer its last entry."""
-
-    def entry(i: int, j: int) -> Array:
-        row = jnp.take_along_axis(h, last.clip(1) + i, axis=-2, mode="clip")
-        return jnp.take_along_axis(row, last.clip(1) + j, axis=-1, mode="clip")
-
-    corner, half_gap = entry(0, 0), (entry(-1, -1) - entry(0, 0)) / 2
-    coupling = jnp.sqrt(entry(-1, 0)) * jnp.sqrt(entry(0, -1))
+def _shifts(h: Array, idle: Array) -> Array:
+    """Wilkinson's shift at each index: of the 2×2 block that ends there, the eigenvalue nearer that entry."""
+    corner, below = _band(h, 0, 0), _band(h, 0, -1)
+    half_gap, coupling = (_band(h, -1, -1) - corner) / 2, jnp.sqrt(_band(h, -1, 0)) * jnp.sqrt(below)
     scale = jnp.where(coupling == 0, 1, jnp.maximum(jnp.abs(coupling), jnp.abs(half_gap)))
     x, y = half_gap / scale, coupling / scale
     root = jnp.sqrt(x * x + y * y)
     farther = x + jnp.where((x.conj() * root).real < 0, -root, root)
     wilkinson = corner - coupling * y / jnp.where(coupling == 0, 1, farther)
-    return jnp.where(idle % _PATIENCE == _PATIENCE - 1, corner + (0.75 + 0.4j) * jnp.abs(entry(0, -1)), wilkinson)
+    return jnp.where(idle % _PATIENCE == _PATIENCE - 1, corner + (0.75 + 0.4j) * jnp.abs(below), wilkinson)
 
 
-def _sweep(stacked: Array, first: Array, last: Array, shift: Array) -> Array:
-    """Chase the bulge down each member's block. Outside it, a member's rotation is the identity."""
-    n = stacked.shape[-1]
-    _, columns = dense.index_grid(n)
+def _sweep(state: _Progress) -> tuple[Array, Array]:
+    """Chase each block's bulges, two rows apart, from its first row out of its last. Other rows stay as they are."""
+    (first, last), places = state.blocks, dense.index_grid(state.h.shape[-1])[0]
+    shifts = _shifts(state.h, state.idle)
+    # A block that does not split goes on with one shift, whose convergence is well known.
+    counts = jnp.where(state.idle < _PATIENCE - 1, jnp.maximum((last - first + 1) // _ROWS_PER_SHIFT, 1), 1)
+    steps = jnp.max(jnp.where(first < last, last - first + 2 * (counts - 1), 0))
 
-    def rotate(k: Array, stacked: Array) -> Array:
-        pair = lax.dynamic_slice_in_dim(stacked, k, 2, axis=-2)
-        own, before = (lax.dynamic_slice_in_dim(pair, j, 1, axis=-1) for j in (k, jnp.maximum(k - 1, 0)))
-        x = jnp.where(k == first, own[..., :1, :] - shift, before[..., :1, :])
-        y = jnp.where(k == first, own[..., 1:, :], before[..., 1:, :])
-        active = (first <= k) & (k < last) & (y != 0)
-        length = jnp.where(active, jnp.hypot(jnp.abs(x), jnp.abs(y)), 1)
-        cosine, sine = jnp.where(active, jnp.abs(x) / length, 1), jnp.where(active, _phase(x) * (y.conj() / length), 0)
-        top, bottom = pair[..., :1, :], pair[..., 1:, :]
-        cleared = jnp.where(active & (columns == k - 1), 0, cosine * bottom - sine.conj() * top)
-        pair = jnp.concatenate([cosine * top + sine * bottom, cleared], axis=-2)
-        stacked = lax.dynamic_update_slice_in_dim(stacked, pair, k, axis=-2)
-        pair = lax.dynamic_slice_in_dim(stacked, k, 2, axis=-1)
-        left, right = pair[..., :1], pair[..., 1:]
-        pair = jnp.concatenate([cosine * left + sine.conj() * right, cosine * right - sine * left], axis=-1)
-        return lax.dynamic_update_slice_in_dim(stacked, pair, k, axis=-1)
+    def turn(step: Array, both: tuple[Array, Array]) -> tuple[Array, Array]:
+        # Rotation k turns rows k and k + 1. The first bulge gets there `behind` steps before this one.
+        (h, q), behind, is_first = both, step - (places - first), places == first
+        shift = jnp.take_along_axis(shifts, last - (counts - 1) + behind // 2, axis=-2, mode="clip")
+        x = jnp.where(is_first, _band(h, 0, 0) - shift, _band(h, 0, -1))
+        y = jnp.where(is_first, _band(h, 1, 0), _band(h, 1, -1))
+        turns = (behind >= 0) & (behind < 2 * counts) & (behind % 2 == 0) & (places < last) & (y != 0)
+        length = jnp.where(turns, jnp.hypot(jnp.abs(x), jnp.abs(y)), 1)
+        cosine, sine = jnp.where(turns, jnp.abs(x) / length, 1), jnp.where(turns, _phase(x) * (y.conj() / length), 0)
+        return _rotated(h, q, *lax.optimization_barrier((cosine, sine, turns)))
 
-    # Twice as many steps as the blocks need on average, but the host waits for none of them.
-    return loops.fori_loop(0, n - 1, rotate, stacked)
+    def stride(number: Array, both: tuple[Array, Array]) -> tuple[Array, Array]:
+        return loops.fori_loop(0, length, lambda step, both: turn(number * length + step, both), both)
+
+    length = min(_STRIDE, len(places) - 1)
+    return loops.fori_loop(np.int32(0), -(-steps // length), stride, (state.h, state.q))
+
+
+def _rotated(h: Array, q: Array, cosine: Array, sine: Array, turns: Array) -> tuple[Array, Array]:
+    """G H Gᴴ and Q Gᴴ, for the G that is made of these rotations, which share no row."""
+    (rows, columns), is_second = dense.index_grid(h.shape[-1]), _moved(turns, -1, -2)
+    own, other = jnp.where(is_second, _moved(cosine, -1, -2), cosine), sine - _moved(sine, -1, -2).conj()
+
+    # A cosine near one is held as 1 + excess. Rounded, it would lengthen the vectors a little in every rotation.
+    is_slight = own > _SLIGHT
+    own, excess = jnp.where(is_slight, 1, own), jnp.where(is_slight, -dense.squared_modulus(other) / (1 + own), 0)
+
+    def turned(m: Array, axis: int, own: Array, excess: Array, other: Array, is_second: Array) -> Array:
+        return m * own + (m * excess + jnp.where(is_second, _moved(m, -1, axis), _moved(m, 1, axis)) * other)
+
+    def from_the_right(m: Array) -> Array:
+        return turned(m, -1, own.mT, excess.mT, other.mT.conj(), is_second.mT)
+
+    h = turned(h, -2, own, excess, other, is_second)
+    return from_the_right(jnp.where(is_second & (rows == columns + 2), 0, h)), from_the_right(q)
 
 
 def _phase(z: Array) -> Array:

@@ -15,7 +15,7 @@ from jaxmatfun._algorithms.equations.factors import Equation, Side
 from jaxmatfun._algorithms.general.iterations import near_identity
 from jaxmatfun._algorithms.linalg.inversion import invert_by_products
 from jaxmatfun._algorithms.products import iteration
-from jaxmatfun._algorithms.singular.bases import SingularAlgorithm, adjoint_times
+from jaxmatfun._algorithms.singular import bases
 from jaxmatfun._core import dense, loops
 from jaxmatfun._core.binding.algorithm import Plan, Variation
 from jaxmatfun._core.binding.primitive import symmetrise
@@ -28,7 +28,7 @@ class Isometry:
 
     is_sign: bool = False  # whether every block is Hermitian
 
-    flip = staticmethod(SingularAlgorithm.flip)
+    flip = staticmethod(bases.SingularAlgorithm.flip)
 
     def plan(self, a: Array, _: Variation) -> Plan:
         w = iteration.polar_factor(a, is_hermitian=self.is_sign)
@@ -39,6 +39,8 @@ class Isometry:
 
         Let C be Wᴴ times X's block less the known products. Then the block turns W by the Ω with ΩP + PΩ = C - Cᴴ.
         """
+        # A sharded matrix and its transpose are split differently, so a sign is never transposed.
+        adjoint_times = product if self.is_sign else bases.adjoint_times
         p = symmetrise(adjoint_times(w, x.base))
         solve, is_tall = _lyapunov_solver(p), w.shape[-2] > w.shape[-1]
         inverse = solve(2 * dense.on_diagonal(p.shape[-1]) + 0 * p) if is_tall else None
@@ -52,11 +54,13 @@ class Isometry:
             c = inside + (dense.matmul(overlap, p) / 2 if splits else 0)
             turn = solve(2 * (c - symmetrise(c)))
             turn = turn - symmetrise(turn)
+            turned = dense.matmul(w, turn)
             if self.is_sign:
                 # A sign turns across zero alone. Between eigenvalues on one side, the solve only magnified rounding.
-                turn = (turn - dense.sandwich(w, turn, w)) / 2
+                turned = symmetrise(turned)
+                turn = dense.matmul(w, turned)
             outside = 0 if inverse is None else dense.matmul(block - dense.matmul(w, inside), inverse)
-            of_w.append(dense.matmul(w, turn - overlap / 2) + outside)
+            of_w.append(turned + outside - (dense.matmul(w, overlap) / 2 if splits else 0))
             of_p.append(symmetrise(c - dense.matmul(turn, p)))
         return x.replace(base=w, upper=tuple(of_w) if isinstance(x.upper, tuple) else jnp.stack(of_w))
 

@@ -16,6 +16,11 @@ from jaxmatfun._core.binding import primitive
 # The first row that has this share of the largest weight is the pivot. Symmetry makes weights tie, or puts them in
 # simple ratios, where rounding would choose. This is no such ratio. A smaller share would cost conditioning.
 _PIVOT_SHARE = 0.7231
+# Rows are weighted unevenly by up to this share, so that no symmetry makes two of them tie in an LU factorisation.
+_UNEVENNESS = 0.1
+# Up to this size pivots are picked in a loop, across the batch. A GPU's LU takes one tall matrix at a time, as its
+# `eigh` does above this size.
+_LARGEST_ONE_BY_ONE = 32
 
 
 class Factored(NamedTuple):
@@ -76,6 +81,26 @@ def unit_columns(basis: Array, count: Array | int) -> Array:
 
     They depend on the span alone, are well conditioned in it, and stay the same nearby. Each group is in order.
     """
+    n, k = basis.shape[-2:]
+    is_chosen = (_pivots_one_by_one if n <= _LARGEST_ONE_BY_ONE else _pivots_of_lu)(basis, count)
+    rows, columns = dense.index_grid(n)
+    before = jnp.sum(is_chosen.mT & (columns < rows), axis=-1, keepdims=True, dtype=np.int32)
+    return (jnp.where(is_chosen, before, count + rows - before) == dense.index_grid(k)[1]).astype(basis.dtype)
+
+
+def _pivots_of_lu(basis: Array, count: Array | int) -> Array:
+    """The rows that partial pivoting picks in a basis that depends on the span alone, as the given one does not.
+
+    That basis is the projection of a fixed matrix, made orthonormal column by column.
+    """
+    (n, k), real = basis.shape[-2:], basis.real.dtype
+    turn, _ = lax.linalg.qr(dense.matmul(dense.adjoint(basis), dense.scattered((n, k), basis.dtype, [2])))
+    weighted = dense.matmul(basis, turn) * (1 + _UNEVENNESS * dense.scattered((n, 1), real, [3]))
+    pivots = lax.linalg.lu(weighted)[2][..., None, :k]
+    return jnp.any((pivots == dense.index_grid(n)[0]) & (dense.index_grid(k)[1] < count), axis=-1, keepdims=True)
+
+
+def _pivots_one_by_one(basis: Array, count: Array | int) -> Array:
     (n, k), batch = basis.shape[-2:], basis.shape[:-2]
 
     def choose(step: Array, state: _Pivoting) -> _Pivoting:
@@ -91,7 +116,4 @@ def unit_columns(basis: Array, count: Array | int) -> Array:
 
     weights = jnp.sum(dense.squared_modulus(basis), axis=-1, keepdims=True)
     first = _Pivoting(weights, jnp.zeros((*batch, k, k), basis.dtype), jnp.zeros(weights.shape, bool))
-    is_chosen = loops.fori_loop(np.int32(0), np.int32(k), choose, first).is_chosen
-    rows, columns = dense.index_grid(n)
-    before = jnp.sum(is_chosen.mT & (columns < rows), axis=-1, keepdims=True, dtype=np.int32)
-    return (jnp.where(is_chosen, before, count + rows - before) == dense.index_grid(k)[1]).astype(basis.dtype)
+    return loops.fori_loop(np.int32(0), np.int32(k), choose, first).is_chosen

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxmatfun._algorithms.general import judge, verdict
 from jaxmatfun._algorithms.general.analytic import hull
@@ -35,6 +35,8 @@ _SHRINK = 0.6
 _MOST_SPLITS = 200
 # Terms up to this degree are tested for cancellation, beyond those of the order.
 _CHECKED_TERMS = 3
+# The terms in a group here. These powers are complex, and under `jit` their memory is set aside for every call.
+_SHORT_GROUP = GROUP // 2
 
 # An integral is tried if parting the clusters loses this factor. In single precision, half of the digits are 4000.
 _MOST_LOSS = 1000
@@ -124,7 +126,7 @@ def _on_clusters(
         tables = parameter_terms.joined(LocalSeries(found.terms, found.steps).fitted_to(radius).terms, sample[None])
 
     parts = clusters.separate(x)
-    powers = Powers.of((parts.d.shift(-centres) * (1 / steps)).filled())
+    powers = Powers.of((parts.d.shift(-centres) * (1 / steps)).filled(), _SHORT_GROUP)
     degree = powers.degree_needed(table, x.order)
 
     def sum_and_last(terms: Array) -> BlockRow:
@@ -141,6 +143,8 @@ def _on_clusters(
     if x.order > validity.UNCHECKED_ORDER:
         # A cluster's rim can be nearer to a singularity than any eigenvalue. Each order then cancels in the series.
         errors += powers.sum(validity.rounding_errors(sample), degree, transposable=False)[0]
+    # XLA on a GPU would otherwise copy the factors of both conjugations into one, and every call make room for it.
+    results, errors = lax.optimization_barrier((results, errors))
     error = validity.magnitudes(parts.conjugate(errors))
     natural = validity.natural_sizes(parts.rotated, height, dense.largest(radius))
 

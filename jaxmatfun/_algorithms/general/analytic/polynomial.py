@@ -21,19 +21,28 @@ class PartialSums(NamedTuple):
 
 
 class Powers(NamedTuple):
-    stack: BlockRow  # X^0 to X^7, along a new first axis
-    stride: BlockRow  # X^8
+    stack: BlockRow  # X, X² and so on, for one group of terms, along a new first axis
+    stride: BlockRow  # the next power
 
     @staticmethod
-    def of(x: BlockRow) -> "Powers":
-        stride, stack = loops.scan(lambda power, _: (power @ x, power), x.identity(), length=GROUP)
+    def of(x: BlockRow, group: int = GROUP) -> "Powers":
+        stride, stack = loops.scan(lambda power, _: (power @ x, power), x, length=group - 1)
         return Powers(stack, stride)
+
+    @property
+    def group(self) -> int:
+        return len(self.stack.base) + 1
+
+    def norms(self) -> Array:
+        """Those of the base's powers in a group, from the identity's on."""
+        norms = dense.frobenius_norm(self.stack.base)
+        return jnp.concatenate([jnp.full_like(norms[:1], math.sqrt(self.stride.n)), norms])
 
     def growth(self) -> tuple[Array, Array]:
         """log2 of r and H, with ‖X^m‖ ≤ H r^m."""
         u = dense.unit_roundoff(self.stride.dtype)
-        log_r = jnp.log2(dense.frobenius_norm(self.stride.base).clip(u**2)) / GROUP
-        norms = dense.frobenius_norm(self.stack.base)
+        log_r = jnp.log2(dense.frobenius_norm(self.stride.base).clip(u**2)) / self.group
+        norms = self.norms()
         return log_r, jnp.max(jnp.log2(norms) - degrees_of(norms[None]) * log_r, axis=0)
 
     def degree_needed(self, table: Array, order: int) -> Array:
@@ -52,11 +61,12 @@ class Powers(NamedTuple):
 
         Each row of the matrix may have its own terms. A sum that is `transposable` in them tests each group.
         """
-        groups, needed = terms.reshape(-1, GROUP, *terms.shape[1:]), jnp.max(degree) // GROUP + 1
+        groups, needed = terms.reshape(-1, self.group, *terms.shape[1:]), jnp.max(degree) // self.group + 1
 
         def group(number: Any) -> BlockRow:
             c = groups[number]
-            return self.stack.map(lambda blocks: sum((c[i] * blocks[i] for i in range(1, GROUP)), c[0] * blocks[0]))
+            higher = self.stack.map(lambda xs: sum((c[i + 1] * xs[i] for i in range(1, len(xs))), c[1] * xs[0]))
+            return higher.shift(c[0])
 
         def add_group(number: Any, sums: PartialSums) -> PartialSums:
             power = sums.power @ self.stride

@@ -87,7 +87,7 @@ def _keeps_its_digits(table: Array, sizes: Array, sums: Array, powers: Powers, o
 
     Their sum is Taylor's remainder, so it is a lower bound on the derivative of order k, in the units of X.
     """
-    norms, degrees, root_n = dense.frobenius_norm(powers.stack.base), degrees_of(table), math.sqrt(powers.stride.n)
+    norms, degrees, root_n = powers.norms(), degrees_of(table), math.sqrt(powers.stride.n)
     log_r, log_h = powers.growth()
     # Two bounds on ‖X^m‖. Far from normal, the errors of the first grow by its hump for each run of X.
     by_powers = jnp.tile(norms, (_TERMS // GROUP, *(1,) * log_r.ndim)) * jnp.exp2(log_r * (degrees - degrees % GROUP))
@@ -98,7 +98,7 @@ def _keeps_its_digits(table: Array, sizes: Array, sums: Array, powers: Powers, o
         natural = dense.frobenius_norm(sums) + jnp.abs(table[:, k]) * norms[k] + jnp.abs(table[:, k + 1]) * norms[k + 1]
         bound = jnp.fmin(tails[0] * hump ** (k + 1), tails[1])
         holds &= jnp.all((bound <= verdict.TOLERATED_LOSS * natural) & jnp.isfinite(natural), axis=0)
-        sums = sums - table[:, k] * powers.stack.base[k]
+        sums = sums - table[:, k] * (powers.stack.base[k - 1] if k else dense.on_diagonal(powers.stride.n))
     return holds
 
 

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxmatfun._algorithms.general import verdict
 from jaxmatfun._algorithms.general.balancing import balance, rebalance, unbalance
 from jaxmatfun._algorithms.general.directions import Directions
-from jaxmatfun._core import dense
+from jaxmatfun._core import dense, rare
 from jaxmatfun._core.backend import cpu
 from jaxmatfun._core.binding.algorithm import Plan
 from jaxmatfun._core.block_rows.block_row import BlockRow
@@ -133,7 +133,8 @@ def measure(a: Array, order: int) -> Measured:
     # A huge matrix needs some halving before its powers are formed. That would flush the small entries of a badly
     # scaled one, unless it is balanced.
     huge = shape.size > 2.0 ** safe_bits(a.dtype) / n
-    balancing, rows = balance(a, huge)
+    ones = jnp.ones_like(a.real[..., :1])
+    balancing, rows = rare.branch(huge, lambda: balance(a, huge), (ones, 0 * ones))
     early = (dense.exponent(dense.largest(rows)) + (1 + n.bit_length() - safe_bits(a.dtype))).clip(0)
     early = early.astype(info.dtype)
     x, square, cube, directions = _powers(BlockRow.of(a), balancing, early)
