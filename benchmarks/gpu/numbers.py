@@ -36,6 +36,8 @@ def row(cell: str) -> list[str]:
     check, is_single = checks.of_every_function(n)[name], np.finfo(dtype).bits == 32
     size = n if check.size > 1 else 1
     check = check.but(size=size, batch=sum(batch), is_complex="complex" in dtype, has_hard_members=True)
+    # The formulas are checked on the square, whose second derivative is finite even at NaN.
+    check = check.but(has_failed_member=not name.startswith("formulas."))
     # Single precision is run as most users run it, without 64-bit types.
     with jax.enable_x64(not is_single):
         errors = trial.errors_to_second_order(check)

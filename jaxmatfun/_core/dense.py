@@ -50,12 +50,7 @@ def matmul(a: Array | Adjoint, b: Array | Adjoint, *, stored: bool = False) -> A
     a, b = _written_out(a), _written_out(b)
     batch = jnp.broadcast_shapes(a.shape[:-2], b.shape[:-2])
     if a.shape[-1] and b.shape[-1] <= TINY_PRODUCT and is_many_tiny(batch + a.shape[-2:], TINY_PRODUCT):
-        if not choice.on_cpu.value:
-            # A GPU fuses a short sum with what surrounds it, but launches kernels for slices that are used twice.
-            return jnp.sum(a[..., None] * b[..., None, :, :], axis=-2)
-        left, right = (a, b) if stored else (cpu.materialise(a), cpu.materialise(b))
-        terms = (left[..., k : k + 1] * right[..., k : k + 1, :] for k in range(a.shape[-1]))
-        return functools.reduce(operator.add, terms)
+        return cpu.tiny_product(a, b, stored=stored)
     if (is_complex(a) or is_complex(b)) and min(*a.shape[-2:], b.shape[-1]) >= _SPLIT_COMPLEX:
         return lax.platform_dependent(a, b, cpu=_by_real_products, default=_product)
     return _product(a, b)

@@ -139,7 +139,11 @@ def _of_derivatives(n: int) -> dict[str, Check]:
             lambda a: jmf.partial_derivative(jmf.expm, {(0,): a, (1,): a}, (2,)), lambda x: x**2 * np.exp(x)
         ),
         "taylor": Check(lambda a: jmf.taylor(jmf.expm, [a, a, 0 * a])[2], lambda x: x**2 * np.exp(x) / 2),
-        "cond": _of_a_number(lambda t: jmf.cond(jmf.expm, t * jnp.eye(n, dtype=t.dtype)), lambda t: t),
+        # A second derivative needs a largest eigenvalue that is simple.
+        "cond": _of_a_number(
+            lambda t: jmf.cond(jmf.expm, t * _made_full(np.diag(np.eye(n)[0]), t)),
+            lambda t: t / np.sqrt(1 + (n - 1) * np.exp(-2 * t)),
+        ),
     }
 
 
@@ -149,7 +153,7 @@ def _of_quantum(n: int) -> dict[str, Check]:
 
     def energy(t: Array) -> Array:
         h = _two_levels(t, n)
-        return quantum.self_consistent_energy(lambda p: jnp.sum(h * p - p * p / 8), 0 * h, n_occupied=1).energy
+        return quantum.self_consistent_energy(lambda p: jnp.sum(h * p - p * p / 8).real, 0 * h, n_occupied=1).energy
 
     def polarisability(t: Array) -> Array:
         h, v = _two_levels(t, n, coupling=0), _two_levels(0 * t, n)
@@ -207,7 +211,7 @@ def _of_formulas() -> dict[str, Check]:
 
 def _of_a_number(function: Function, f: Callable[[np.ndarray], np.ndarray]) -> Check:
     """For a function whose result is no function of a matrix. It builds its problem from the entry of a 1 × 1."""
-    return Check(lambda a: function(a[0, 0]).reshape(1, 1), f, size=1)
+    return Check(lambda a: function(a[0, 0]).reshape(1, 1).astype(a.dtype), f, size=1)
 
 
 def _made_full(matrix: np.ndarray, like: Array) -> Array:

@@ -51,6 +51,7 @@ class Check:
     batch: int = 0
     is_complex: bool = False
     has_hard_members: bool = False
+    has_failed_member: bool = False
     is_single: bool = False  # in single precision, even if x64 is on
     mode: Mode = Mode.FORWARD
 
@@ -166,7 +167,7 @@ def _problem(check: Check) -> list[np.ndarray]:
     found = [
         basis @ np.kron(power, x)[kinds] @ inverse for power, x in zip((one, c, one, c, c @ c), at_cores, strict=True)
     ]
-    if check.has_hard_members and check.batch:
+    if check.has_failed_member and check.batch:
         for x in (found[0], *found[2:]):
             x[-1] = np.nan
     return found

@@ -1,5 +1,7 @@
 """Plain JAX code for the ways in which XLA on the CPU differs from XLA elsewhere. It changes no formula."""
 
+import functools
+import operator
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -27,6 +29,15 @@ def materialise(a: Array) -> Array:
     if jnp.iscomplexobj(a):
         return lax.complex(materialise(a.real), materialise(a.imag))
     return a / jnp.where(a != a, a, 1)
+
+
+def tiny_product(a: Array, b: Array, *, stored: bool) -> Array:
+    """a @ b by elementwise work. `stored` promises that both are in memory already."""
+    if not choice.on_cpu.value:
+        # A GPU fuses a short sum with what surrounds it, but launches kernels for slices that are used twice.
+        return jnp.sum(a[..., None] * b[..., None, :, :], axis=-2)
+    left, right = (a, b) if stored else (materialise(a), materialise(b))
+    return functools.reduce(operator.add, (left[..., k : k + 1] * right[..., k : k + 1, :] for k in range(a.shape[-1])))
 
 
 def flushed(a: Array) -> Array:
