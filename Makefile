@@ -3,10 +3,12 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 NEWEST_PYTHON ?= $(shell .ci/newest-python)
 CXX_FILES = $(wildcard native/*.cc native/*.h native/*/*.cc native/*/*.h)
-MARKS ?= not (lengthy or slow)
+PYTEST = -m pytest -q -n auto --dist worksteal
+NEWEST = $(VENV)-newest
+CUDA = $(VENV)-cuda
 WARNINGS = -Wall -Wextra -Werror
 
-.PHONY: gpu demo examples test test-lengthy test-slow test-sample test-table test-search test-sanitised test-all lint notebooks benchmarks performance docs site
+.PHONY: gpu demo examples test test-all lint notebooks benchmarks performance docs site
 
 demo: $(VENV)/has-demo
 	$(BIN)/python examples/benzene.py
@@ -15,35 +17,20 @@ examples: $(VENV)/has-demo
 	for script in examples/*.py; do $(BIN)/python $$script || exit; done
 
 test: $(VENV)/has-test
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m '$(MARKS)' $(OPTIONS)
+	$(BIN)/python $(PYTEST) -m 'not (ci or slow)' $(OPTIONS)
 
-test-lengthy:
-	$(MAKE) test MARKS='lengthy and not slow'
-
-test-slow: $(VENV)/has-test
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m 'slow and not exhaustive' $(OPTIONS)
-
-# Every function in every wrapper and mix of modes, with XLA's default flags. It goes on where it was stopped.
-test-table: $(VENV)/has-test
-	$(BIN)/python -m tests.across.table $(OPTIONS)
-
-test-sample: $(VENV)/has-test
-	$(BIN)/python -m tests.across.table --sample $(OPTIONS)
-
-test-search: $(VENV)/has-test
-	$(BIN)/python -m tests.across.search $(OPTIONS)
-
-# Builds a copy with the address and undefined-behaviour sanitisers, and runs it with each instruction set.
-test-sanitised: $(VENV)/has-test
+# It goes on where it was stopped.
+test-all: $(VENV)/has-test
+	$(if $(NEWEST_PYTHON),,$(error The newer versions of JAX need Python 3.12 or later. Name one with NEWEST_PYTHON=))
+	$(BIN)/python $(PYTEST) --resume
+	JAXMATFUN_BACKEND=portable $(BIN)/python $(PYTEST) --resume -m 'not (ci or slow)' tests/algorithms tests/across/test_large_batches.py
+	AS_USERS_COMPILE=1 $(BIN)/python $(PYTEST) --resume -m 'not slow' tests/across/test_table.py \
+		tests/algorithms/general/test_exponential.py tests/algorithms/hermitian/test_hermitian.py
+	$(MAKE) $(NEWEST)/has-test VENV=$(NEWEST) PYTHON=$(NEWEST_PYTHON)
+	$(NEWEST)/bin/python $(PYTEST) --resume -m 'not slow'
+	$(MAKE) $(CUDA)/has-cuda VENV=$(CUDA) PYTHON=$(NEWEST_PYTHON)
+	JAX_PLATFORMS=cpu $(CUDA)/bin/python $(PYTEST) --resume tests/devices/test_gpu_compile.py tests/core/test_private_names.py
 	.ci/sanitise $(BIN)/python
-
-test-all: test-table test-sanitised
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal
-	JAXMATFUN_BACKEND=portable $(MAKE) test MARKS='not slow'
-	AS_USERS_COMPILE=1 $(BIN)/python -m pytest -q -n 2 -m 'not slow' tests/algorithms/general/test_exponential.py tests/algorithms/hermitian/test_hermitian.py
-	$(if $(NEWEST_PYTHON),,$(error The newest JAX needs Python 3.12 or later. Name one with NEWEST_PYTHON=))
-	$(MAKE) test test-table MARKS='not slow' PYTHON=$(NEWEST_PYTHON) VENV=$(VENV)-newest
-	$(MAKE) test-search
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .

@@ -12,11 +12,14 @@ if not os.environ.get("AS_USERS_COMPILE"):
     if importlib.metadata.version("jaxlib").startswith("0.10."):
         _FLAGS += ["--xla_cpu_use_fusion_emitters=false", "--xla_cpu_parallel_codegen_split_count=1"]
 os.environ["XLA_FLAGS"] = " ".join([*_FLAGS, os.environ.get("XLA_FLAGS", "")])
+# Workers run side by side, on the same cores and the same card.
+os.environ |= {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1", "XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
 
 import jax  # noqa: E402
 import pytest  # noqa: E402
 
-from tests.support.accelerator import as_on_an_accelerator  # noqa: E402
+from tests.support.accelerator import IS_CPU, as_on_an_accelerator  # noqa: E402
+from tests.support.resuming import Passed  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 # Tests that lower to the same program share one compilation, across workers and runs.
@@ -27,12 +30,13 @@ jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 gc.set_threshold(100_000, 20, 100)
 
 
-@pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
-    """A slow test is marked so twice on the accelerator's side, which only `make test-all` then runs."""
-    for item in items:
-        if len(list(item.iter_markers("slow"))) > 1 and "side" in item.fixturenames:
-            item.add_marker("exhaustive")
+def pytest_addoption(parser):
+    parser.addoption("--resume", action="store_true", help="skip the tests that have passed on this very code")
+
+
+def pytest_configure(config):
+    if config.option.resume:
+        config.pluginmanager.register(Passed(config.rootpath))
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -50,7 +54,7 @@ def accelerator():
         yield
 
 
-@pytest.fixture(params=["cpu", pytest.param("accelerator", marks=pytest.mark.slow)])
+@pytest.fixture(params=["cpu", pytest.param("accelerator", marks=pytest.mark.ci)] if IS_CPU else ["accelerator"])
 def side(request):
     """Runs a test as it is, and again with the code that an accelerator gets."""
     with as_on_an_accelerator() if request.param == "accelerator" else contextlib.nullcontext():

@@ -30,7 +30,7 @@ class Case(NamedTuple):
     ours: Function
     peers: dict[str, Function]  # PyTorch's takes that module first
     shape: tuple[int, ...]
-    kind: str  # of the input: "general", "definite" or "gapped"
+    kind: str  # of the input: "general", "shifted", "definite" or "gapped"
     job: str | int = "value"  # or "gradient", or the order of a response
     dtype: str = "float32"
 
@@ -72,7 +72,7 @@ def cases() -> dict[str, Case]:
         *functions["Hermitian invsqrtm"][1:],
     )
     for name, method in {"polar": "auto", "polar by products": "products"}.items():
-        functions[name] = lambda a, method=method: jmf.polar(a, method=method)[0], _in_both(_by_svd), "definite"
+        functions[name] = lambda a, method=method: jmf.polar(a, method=method)[0], _in_both(_by_svd), "shifted"
 
     fourth_root = functools.partial(_by_eigh, f=lambda _, x: x**-0.25)
     of_shampoo = _in_both(lambda xp, g: _shampoo(functools.partial(fourth_root, xp), g))
@@ -94,12 +94,12 @@ def cases() -> dict[str, Case]:
 
 
 def _inputs(case: Case) -> list[np.ndarray]:
-    """A matrix and a direction. The noise has a norm of about two, and its symmetric part of about a half."""
+    """A matrix and a direction. The noise has a norm of about two."""
     n = case.shape[-1]
     noise, other = (normal(seed, case.shape, 1 / n, case.dtype) for seed in range(2))
     levels = np.where(np.arange(n) % 2, 1, -1) if case.kind == "gapped" else np.linspace(1.5, 3, n)
-    symmetric = (noise + noise.mT) / 6 + np.diag(levels).astype(case.dtype)
-    return [noise if case.kind == "general" else symmetric, other + other.mT]
+    shifted = noise / 3 + np.diag(levels).astype(case.dtype)
+    return [{"general": noise, "shifted": shifted}.get(case.kind, (shifted + shifted.mT) / 2), other + other.mT]
 
 
 def _job(job: str | int, function: Function, transforms: Any) -> Function:

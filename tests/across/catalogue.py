@@ -4,7 +4,6 @@ import functools
 
 import jax.numpy as jnp
 import numpy as np
-import pytest
 
 import jaxmatfun as jmf
 from jaxmatfun import quantum
@@ -109,8 +108,3 @@ PUBLIC |= {
     "response": lambda a: quantum.response(a, [a * a], [0.1], fock=lambda p: a + 0.1 * p, n_occupied=1),
     "response thermal": lambda a: quantum.response(a, [a * a, a.mT], [0.1, 0.15], mu=0.6, beta=2.0),
 }
-
-
-def every_fifth(names, first):
-    """As parameters, for a test that takes too long on all. Only `make test-all` runs the others."""
-    return [pytest.param(name, marks=[pytest.mark.exhaustive] * (i % 5 != first)) for i, name in enumerate(names)]

@@ -29,7 +29,7 @@ FAILURES = {
 }
 
 
-@pytest.mark.lengthy
+@pytest.mark.ci
 @pytest.mark.parametrize("name", FAILURES)
 def test_each_output_alone_in_every_mode_and_for_that_member_only(name):
     function, bad, outputs = FAILURES[name]

@@ -4,7 +4,6 @@ import functools
 
 import jax
 import jax.numpy as jnp
-import lineax
 import numpy as np
 import pytest
 import scipy.linalg
@@ -75,22 +74,24 @@ def test_the_transpose_is_that_of_the_dense_map_and_transposes_back(name):
     assert_close(second.ravel(), dense(a) @ x.ravel())
 
 
-def by_lineax(solver, operator, b, preconditioner=None):
+def by_lineax(operator, b, preconditioner):
+    lineax = pytest.importorskip("lineax")
+
     def wrapped(f):
         return lineax.FunctionLinearOperator(f, jax.ShapeDtypeStruct(b.shape, b.dtype))
 
     options = {} if preconditioner is None else {"preconditioner": wrapped(preconditioner)}
-    return lineax.linear_solve(wrapped(operator), b, solver, options=options).value
+    return lineax.linear_solve(wrapped(operator), b, lineax.GMRES(1e-13, 1e-13, restart=9), options=options).value
 
 
 SOLVERS = {
     "gmres": lambda operator, b, m: jax.scipy.sparse.linalg.gmres(operator, b, tol=1e-14, M=m, maxiter=4)[0],
     "bicgstab": lambda operator, b, m: jax.scipy.sparse.linalg.bicgstab(operator, b, tol=1e-14, M=m)[0],
-    "lineax": functools.partial(by_lineax, lineax.GMRES(1e-13, 1e-13, restart=9)),
+    "lineax": by_lineax,
 }
 
 
-@pytest.mark.lengthy
+@pytest.mark.ci
 @pytest.mark.parametrize(
     ("name", "solver", "role"),
     [

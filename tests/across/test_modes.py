@@ -12,7 +12,7 @@ from jax.experimental import checkify
 
 import jaxmatfun as jmf
 from jaxmatfun import quantum
-from tests.across.catalogue import PUBLIC, every_fifth, self_consistent
+from tests.across.catalogue import PUBLIC, self_consistent
 from tests.support.helpers import assert_close, with_gradient, with_spectrum
 
 A = np.stack([with_spectrum([0.4, 0.8, 1.3]), with_spectrum([0.5, 0.7, 1.1], 1)])
@@ -56,15 +56,16 @@ def in_double_precision(function):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", every_fifth(PUBLIC, 1))
+@pytest.mark.parametrize("name", PUBLIC)
 def test_debug_nans_and_export_give_one_answer(name):
+    pytest.importorskip("flatbuffers")
     both = with_gradient(PUBLIC[name])
     exported = jax.export.export(jax.jit(both))(jax.ShapeDtypeStruct(jax.export.symbolic_shape("batch, 3, 3"), A.dtype))
     assert_same(jax.export.deserialize(exported.serialize()).call(A), name)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", every_fifth(PUBLIC, 2))
+@pytest.mark.parametrize("name", PUBLIC)
 def test_x64_as_a_context_lowers_in_double_precision(name):
     with jax.enable_x64(False):
         text = jax.jit(in_double_precision(with_gradient(PUBLIC[name]))).lower(A.astype(np.float32)).as_text()
@@ -74,7 +75,7 @@ def test_x64_as_a_context_lowers_in_double_precision(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", every_fifth(PUBLIC, 3))
+@pytest.mark.parametrize("name", PUBLIC)
 def test_disable_jit_gives_the_same_answer(name):
     with jax.disable_jit():
         results = with_gradient(PUBLIC[name])(jnp.asarray(A))
@@ -143,6 +144,7 @@ def test_x64_off_around_one_call():
 
 
 def test_a_self_consistent_result_is_serialised():
+    pytest.importorskip("flatbuffers")
     exported = jax.export.export(jax.jit(self_consistent))(A)
     result = jax.export.deserialize(exported.serialize()).call(A)
     assert isinstance(result, quantum.SelfConsistentResult)

@@ -1,7 +1,9 @@
-"""A short run of the random search, and the draws at which it has found a fault."""
+"""Runs of the random search, and the draws at which it has found a fault."""
 
 import numpy as np
 import pytest
+
+pytest.importorskip("flint")
 
 from tests.across.search import score
 from tests.across.search.problems import PROBLEMS, Problem
@@ -26,22 +28,56 @@ FOUND = {
     "a closed loop that cancels": ("discrete riccati", 6, np.complex64, 2, [1009, 1229, 1382]),
     "Newton steps that pass near a singular matrix": ("sqrtm", 3, np.complex64, 2, [1145]),
 }
+# One program for each problem, or those that its seeds above need.
+PROGRAMS = [
+    program
+    for i, name in enumerate(PROBLEMS)
+    for program in dict.fromkeys(found[:3] for found in FOUND.values() if found[0] == name)
+    or [(name, 3, DTYPES[i % 4])]
+]
+
+
+def assert_passes(findings):
+    print(findings)
+    assert findings.passes, str(findings)
+
+
+def each_problem(shift):
+    return pytest.mark.parametrize(
+        ("name", "dtype"), [(name, DTYPES[(i + shift) % 4]) for i, name in enumerate(PROBLEMS)]
+    )
+
+
+@pytest.mark.ci
+@pytest.mark.parametrize(("name", "n", "dtype"), PROGRAMS)
+def test_a_short_run_and_the_draws_that_were_wrong(name, n, dtype):
+    for fault, (*program, order, seeds) in FOUND.items():
+        if program == [name, n, dtype]:
+            assert score.search(name, seeds, n, dtype, batched=False, highest_order=order).faults == [], fault
+    assert_passes(score.search(name, range(30), n, dtype, batched=False))
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "dtype"), [(name, DTYPES[i % 4]) for i, name in enumerate(PROBLEMS)])
-def test_no_draw_is_wrong_or_needlessly_nan(name, dtype):
-    assert list(score.search(name, range(30), 3, dtype, batched=False)) == []
+@pytest.mark.usefixtures("accelerator")
+@each_problem(1)
+def test_many_tiny_matrices_with_an_accelerator_s_code(name, dtype):
+    assert_passes(score.search(name, range(100, 200), 4, dtype, batched=True))
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("fault", FOUND)
-def test_the_draws_that_were_wrong_are_right(fault):
-    name, n, dtype, order, seeds = FOUND[fault]
-    assert list(score.search(name, seeds, n, dtype, batched=False, highest_order=order)) == []
+@each_problem(2)
+def test_a_batch_of_middling_matrices(name, dtype):
+    assert_passes(score.search(name, range(200, 220), 11, dtype, batched=True))
 
 
 @pytest.mark.parametrize("factor", [1 + 1e-8, np.nan])
 def test_the_search_sees_a_fault(factor, monkeypatch):
     monkeypatch.setitem(PROBLEMS, "square", Problem(lambda a: a @ a * factor, lambda m: m * m))
-    assert len(list(score.search("square", range(10), 3, np.float64, batched=True))) >= 8
+    assert len(score.search("square", range(10), 3, np.float64, batched=True).faults) >= 8
+
+
+def test_a_run_that_judges_too_little_fails(monkeypatch):
+    monkeypatch.setitem(PROBLEMS, "square", Problem(lambda a: a @ a, lambda m: m * m, prepared=lambda a: 0 * a))
+    findings = score.search("square", range(10), 3, np.float64, batched=True)
+    assert str(findings) == "0 faults, 0% of 10 draws judged, 10 singular"
+    assert not findings.passes

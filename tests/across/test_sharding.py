@@ -18,8 +18,9 @@ from jax.sharding import PartitionSpec as P
 
 import jaxmatfun as jmf
 from jaxmatfun import quantum
-from tests.across.catalogue import PUBLIC, every_fifth
+from tests.across.catalogue import PUBLIC
 from tests.support import reference
+from tests.support.accelerator import about_the_cpu
 from tests.support.helpers import (
     assert_close,
     assert_no_result,
@@ -29,6 +30,8 @@ from tests.support.helpers import (
     with_gradient,
     with_spectrum,
 )
+
+pytestmark = about_the_cpu
 
 BATCHED = {
     "expm": (jmf.expm, scipy.linalg.expm, (8, 9, 9)),
@@ -138,7 +141,7 @@ def on_one_device(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", every_fifth(DISTINCT, 0))
+@pytest.mark.parametrize("name", DISTINCT)
 def test_where_the_value_is_nan_so_are_its_derivatives(name):
     """It is here to share the compiled reference of the next test."""
     good, failures = with_spectrum([0.4, 0.8, 1.0, 1.3]), 0
@@ -151,7 +154,7 @@ def test_where_the_value_is_nan_so_are_its_derivatives(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", every_fifth(DISTINCT, 0))
+@pytest.mark.parametrize("name", DISTINCT)
 def test_every_function_has_one_answer_on_every_mesh(name):
     a = np.stack([with_spectrum([0.4, 0.8, 1.0, 1.3]), with_spectrum([0.9, 1.1, 1.4, 1.7], 1)])
     expected = on_one_device(name)(a)[:2]
@@ -320,7 +323,7 @@ assert abs(shard.data - (b.mean() + (b - b.mean()) / np.e)[shard.index]).max() <
 """
 
 
-@pytest.mark.lengthy
+@pytest.mark.ci
 def test_two_processes_on_loopback():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -336,7 +339,6 @@ def test_two_processes_on_loopback():
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
 def test_a_response_inside_shard_map_sums_the_gradient_in_what_the_devices_share():
     def loss(a, strength, omega):
         def fock(p):

@@ -12,7 +12,6 @@ import optax
 import pytest
 import scipy.linalg
 from flax import linen
-from sklearn.datasets import load_digits
 
 import jaxmatfun as jmf
 from tests.support.helpers import assert_close, dense_frechet, normal
@@ -30,9 +29,9 @@ def through_eigh(a, f):
     return (vectors * f(values)[..., None, :]) @ vectors.mT
 
 
-@pytest.mark.lengthy
+@pytest.mark.ci
 def test_an_spd_network_trains_in_float32_from_repeated_eigenvalues_where_eigh_gives_nan():
-    digits = load_digits(n_class=3)
+    digits = pytest.importorskip("sklearn.datasets").load_digits(n_class=3)
     covariances, labels = descriptors(digits.images[:120]), digits.target[:120]
     exact = functools.partial(jmf.funm, hermitian=True), functools.partial(jmf.logm, hermitian=True)
     naive = through_eigh, functools.partial(through_eigh, f=jnp.log)
@@ -103,13 +102,14 @@ class Classifier(linen.Module):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("dtype", [jnp.bfloat16, pytest.param(jnp.float32, marks=pytest.mark.exhaustive)])
+@pytest.mark.parametrize("dtype", [jnp.bfloat16, jnp.float32])
 @pytest.mark.parametrize(("name", "rate"), [("muon", 0.02), ("shampoo", 0.2)])
 def test_the_manual_s_optimisers_train_a_flax_network(name, rate, dtype):
     page = (pathlib.Path(__file__).parents[2] / "docs" / "recipes.md").read_text("utf-8")
     recipe = {"jax": jax, "jnp": jnp, "jmf": jmf}
     exec(re.search(r"import optax\n.*?(?=def fit)", page, re.DOTALL).group(), recipe)
-    digits, model, optimiser = load_digits(), Classifier(dtype), recipe[name](rate)
+    digits = pytest.importorskip("sklearn.datasets").load_digits()
+    model, optimiser = Classifier(dtype), recipe[name](rate)
 
     def loss(weights, images, labels):
         logits = model.apply(weights, images).astype(np.float32)
@@ -131,7 +131,7 @@ def test_the_manual_s_optimisers_train_a_flax_network(name, rate, dtype):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("n", [3, pytest.param(5, marks=pytest.mark.exhaustive)])
+@pytest.mark.parametrize("n", [3, 5])
 def test_rotations_descend_from_near_half_turns_in_single_precision(n):
     angles, planes = np.pi - np.logspace(-5, 0, 20), np.linalg.qr(normal(0, 20, n, 2))[0]
     generators = planes @ np.array([[0, -1], [1, 0]]) @ planes.mT * angles[:, None, None]
@@ -149,7 +149,6 @@ def test_rotations_descend_from_near_half_turns_in_single_precision(n):
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
 @pytest.mark.parametrize("seed", [1, 2])
 def test_an_ipeps_reaches_the_heisenberg_model_s_energy(seed):
     example = runpy.run_path(str(pathlib.Path(__file__).parents[2] / "examples" / "heisenberg.py"))

@@ -18,9 +18,13 @@ import jaxmatfun as jmf
 from jaxmatfun._core.backend.choice import LAPACK_WAITS_FOR_THE_POOL
 from tests.across.catalogue import PUBLIC
 from tests.support import reference
+from tests.support.accelerator import about_the_cpu
 from tests.support.helpers import assert_close, hermitian, with_gradient, with_spectrum
 
-pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the limits on memory and on cores are Linux's")
+pytestmark = [
+    about_the_cpu,
+    pytest.mark.skipif(sys.platform != "linux", reason="the limits on memory and on cores are Linux's"),
+]
 
 START = """
 import functools, os, pickle, resource, sys
@@ -67,7 +71,7 @@ def squared_gradients(f, n, order):
         return np.array(float(total(mpmath.mpf(n) / 10, mpmath.mpf(0))))
 
 
-@pytest.mark.lengthy
+@pytest.mark.ci
 @pytest.mark.parametrize(
     ("name", "f", "largest"), [("expm", mpmath.exp, 8), ("softplus", lambda x: mpmath.log1p(mpmath.exp(x)), 4)]
 )
@@ -91,7 +95,7 @@ results = [jax.jit(functools.partial(derivative, f))(*arguments) for f, argument
 """
 
 
-@pytest.mark.lengthy
+@pytest.mark.ci
 def test_programs_with_many_small_products_compile():
     a, directions = np.eye(4) + 0.125, hermitian(0, 3, 4, 4)
     narrow = a.astype(np.float32), directions[:1].astype(np.float32)
@@ -107,7 +111,7 @@ results = [[jax.block_until_ready(program(*given)) for _ in range(20)][-1] for p
 """
 
 
-@pytest.mark.lengthy
+@pytest.mark.ci
 def test_batched_factorisations_side_by_side_do_not_hang():
     a, b = (np.eye(32) + hermitian(0, 2, 64, 32, 32) / 50).astype(np.float32)
     (first, second), (x,) = run_on_two_cores_within_four_gigabytes(SIDE_BY_SIDE, (a, b))
@@ -122,7 +126,7 @@ CALLS = {name: PUBLIC[name] for name in FACTORISING}
 CALLS["daleckii_krein"] = lambda a: jmf.formulas.daleckii_krein(jnp.exp, {(0,): a, (1,): a}, (1,))
 
 
-@pytest.mark.lengthy
+@pytest.mark.ci
 @pytest.mark.skipif(not LAPACK_WAITS_FOR_THE_POOL, reason="this jaxlib keeps every batch in the calling thread")
 @pytest.mark.parametrize("name", CALLS)
 def test_lapack_never_gets_a_batch_that_jaxlib_would_split(name):

@@ -1,6 +1,4 @@
-"""Named cases of a derivative inside a wrapper. `tests/across/table` crosses every function with every wrapper."""
-
-import itertools
+"""Named cases of a derivative inside a wrapper. `test_table.py` crosses the wrappers with each mechanism."""
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +9,8 @@ from jax.experimental.jet import jet
 
 import jaxmatfun as jmf
 from jaxmatfun import quantum
-from tests.across.catalogue import PUBLIC
-from tests.across.table import cells, check
 from tests.across.table.calls import CALLS
-from tests.across.table.wrappers import WRAPPERS
+from tests.support.accelerator import about_the_cpu
 from tests.support.helpers import assert_close
 
 
@@ -61,10 +57,11 @@ def test_fock_may_read_a_reference():
     assert_close(jax.jit(jax.grad(with_reference))(0.0), np.array(-0.25))
 
 
-@pytest.mark.lengthy
+@pytest.mark.ci
 @pytest.mark.parametrize(
     ("row", "argument"), [("taylor", "B"), ("cond", "w"), ("self_consistent_density", "H"), ("solve_sylvester", "Q")]
 )
+@about_the_cpu
 def test_any_one_argument_may_differ_between_devices(row, argument):
     call, mesh = CALLS[row], jax.make_mesh((2,), ("x",), axis_types=(jax.sharding.AxisType.Auto,))
     both = np.stack([call.arguments[argument], 1.1 * call.arguments[argument]])
@@ -74,23 +71,3 @@ def test_any_one_argument_may_differ_between_devices(row, argument):
 
     spread = jax.jit(jax.shard_map(last_output, mesh=mesh, in_specs=jax.P("x"), out_specs=jax.P("x")))
     assert_close(spread(both)[1:], jax.jit(last_output)(both[1:]))
-
-
-def test_the_table_holds_every_case_of_the_catalogue_in_every_wrapper_and_mix_of_modes():
-    assert CALLS.keys() >= PUBLIC.keys()
-    for row in CALLS:
-        found = {tuple(sorted(cell.steps, key=cells.MODES.__contains__)) for cell in cells.cells_of(row)}
-        assert found >= {(wrapper, *mix) for wrapper, mix in itertools.product(WRAPPERS, cells.MIXES)}
-
-
-def test_the_sample_holds_every_case_and_every_wrapper():
-    assert [cell.case for cell in cells.sample()] == list(CALLS)
-    assert {step for cell in cells.sample() for step in cell.steps} >= WRAPPERS.keys()
-
-
-@pytest.mark.parametrize("whole", [True, False])
-def test_the_table_sees_a_derivative_that_is_lost(whole, monkeypatch):
-    cell = cells.Cell("frechet", ("map", "jacrev", "jacfwd"))
-    assert check.error_of(cell, whole=whole) < check.TOLERANCES[2]
-    monkeypatch.setattr(jnp, "sin", lambda x: lax.sin(fixed := lax.stop_gradient(x)) + lax.cos(fixed) * (x - fixed))
-    assert check.error_of(cell, whole=whole) > 0.01

@@ -67,7 +67,7 @@ def dense_solve(a, b, q, *, discrete=False):
     return jnp.linalg.solve(system, q.ravel()).reshape(q.shape)
 
 
-@pytest.mark.lengthy
+@pytest.mark.ci
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize("discrete", [False, True], ids=["continuous", "discrete"])
 def test_each_member_is_as_accurate_as_by_schur_forms_or_has_no_unique_solution(discrete, dtype, side):

@@ -46,11 +46,14 @@ ON_THE_AXIS = 10
 
 
 def scipy_s_cases(group, solve):
-    """Each size compiles a program, so only `make test-all` runs the cases that have over two states."""
     for j, case in enumerate(group.cases):
-        marks = [pytest.mark.slow, *[pytest.mark.exhaustive] * (len(np.atleast_2d(case[0])) > 2)]
         yield pytest.param(
-            solve, getattr(group(), f"test_{solve.__name__}"), j, case, marks=marks, id=f"{solve.__name__}-{j}"
+            solve,
+            getattr(group(), f"test_{solve.__name__}"),
+            j,
+            case,
+            marks=pytest.mark.slow,
+            id=f"{solve.__name__}-{j}",
         )
 
 

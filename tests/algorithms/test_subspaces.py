@@ -11,6 +11,7 @@ from jax.experimental import checkify, jet
 
 import jaxmatfun as jmf
 from jaxmatfun import quantum
+from jaxmatfun._algorithms.subspaces.gauge import unit_columns
 from tests.support import reference
 from tests.support.helpers import (
     all_orders,
@@ -119,7 +120,7 @@ def test_a_reference_that_misses_the_eigenspace_has_no_nearest_basis():
     assert_no_result(jmf.eigenspace(with_spectrum([1, 2, 3]), 0, 1, reference=unitary(0, 3)[:, 1:2])[1])
 
 
-@pytest.mark.lengthy
+@pytest.mark.ci
 @pytest.mark.parametrize(
     ("m", "dtype", "wide"), [(4, np.float64, False), (5, np.complex128, False), (5, np.float64, True)]
 )
@@ -145,7 +146,7 @@ def test_the_condition_number_is_not_squared():
     assert_close(jax.jvp(product, (a,), (a,))[1], product(a), 1e-14)
 
 
-@pytest.mark.lengthy
+@pytest.mark.ci
 def test_above_the_rank_the_product_is_the_matrix_and_all_factors_are_smooth():
     x, y = normal(0, 2, 6, 2, dtype=complex), normal(1, 2, 2, 5)
 
@@ -197,8 +198,8 @@ def test_a_tie_below_the_cutoff_is_no_tie_and_one_above_it_keeps_its_columns():
     ("dtype", "wide", "options"),
     [
         (float, False, {"gap": 0.1}),
-        pytest.param(complex, True, {"gap": 0.1}, marks=[pytest.mark.slow, pytest.mark.exhaustive]),
-        pytest.param(complex, False, {}, marks=[pytest.mark.slow, pytest.mark.exhaustive]),
+        pytest.param(complex, True, {"gap": 0.1}, marks=pytest.mark.slow),
+        pytest.param(complex, False, {}, marks=pytest.mark.slow),
     ],
 )
 def test_u_is_the_basis_nearest_to_a_reference(dtype, wide, options):
@@ -220,7 +221,6 @@ def test_u_is_the_basis_nearest_to_a_reference(dtype, wide, options):
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
 @pytest.mark.parametrize("kept", [[1, 1, 1, 1], [1, 0, 1, 0]])
 @pytest.mark.parametrize("options", [{}, {"rtol": 1e-3}])
 def test_the_factors_near_a_reference_are_smooth_also_above_the_rank(options, kept):
@@ -264,3 +264,24 @@ def test_seeded_windows_solve_their_equation_in_single_precision():
 def test_a_mistake_raises_an_error_that_names_its_cause(call, kind, message):
     with pytest.raises(kind, match=message):
         call()
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.complex128])
+def test_a_large_span_has_unit_columns_that_are_well_conditioned_and_stay_the_same_nearby(dtype):
+    n, k = 48, 21
+    # The lowest levels of a ring, where symmetry makes all rows tie, a random span, and one along the axes.
+    ring = np.linalg.eigh(-np.roll(np.eye(n), 1, 0) - np.roll(np.eye(n), -1, 0))[1]
+    spans = np.stack([ring, unitary(0, n, dtype), np.eye(n)[::-1]])[..., :k].astype(dtype)
+    nearby = np.linalg.qr(spans @ unitary(1, k, dtype) + 1e-6 * normal(2, n, k, dtype=dtype))[0]
+    columns, others = (np.asarray(jax.jit(unit_columns)(basis, k)) for basis in (spans, nearby))
+    assert np.array_equal(columns, others)
+    assert np.array_equal(columns.mT @ columns, np.tile(np.eye(k), (3, 1, 1)))
+    assert np.linalg.cond(spans.conj().mT @ columns).max() < n
+
+
+@pytest.mark.ci
+def test_the_factors_of_a_large_matrix_are_smooth_also_above_its_rank():
+    left, right, e = normal(0, 40, 6), normal(1, 6, 36), normal(2, 40, 6)
+    u, s, vh = jmf.truncated_svd(left @ right, 9, rtol=1e-6)
+    assert_close(u @ s @ vh, left @ right)
+    assert_smooth(functools.partial(jmf.truncated_svd, k=9, rtol=1e-6), lambda t: (left + t * e) @ right)

@@ -14,10 +14,10 @@ import pytest
 from jax.experimental.compute_on import compute_on
 
 import jaxmatfun as jmf
-from jaxmatfun._core.backend import choice, library
+from jaxmatfun._core.backend import library
+from tests.support.accelerator import with_kernels
 from tests.support.helpers import assert_close, hermitian, with_gradient
 
-with_kernels = pytest.mark.skipif(not choice.has_kernels(), reason=f"the back end is {choice.description()}")
 CPU_ONLY = "@jaxmatfun_", "xla_cpu_small_call"
 FUNCTION = jax.jit(with_gradient(functools.partial(jmf.expm, hermitian=True)))
 PROGRAM = f"""
@@ -55,7 +55,7 @@ def test_an_unknown_back_end_is_an_error():
     assert 'JAXMATFUN_BACKEND must be "native" or "portable", got "fast"' in output(".", "fast")
 
 
-@pytest.mark.lengthy
+@pytest.mark.ci
 def test_without_kernels_it_works_unless_they_are_asked_for(without_kernels):
     assert output(without_kernels, "").startswith("portable, since the kernels were not built")
     assert 'JAXMATFUN_BACKEND is "native", but the kernels' in output(without_kernels, "native")

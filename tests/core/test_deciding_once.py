@@ -66,7 +66,7 @@ def test_a_hessian_vector_product_has_one_schur_form():
     assert text.count("custom_call @lapack_dgees") == 1
 
 
-@pytest.mark.lengthy
+@pytest.mark.ci
 def test_one_series_is_not_taken_across_a_branch_cut():
     a = similar_to(np.diag([-5 + 0.2j, -5 - 0.1j, -5.2 + 0.3j]))
     assert_exact(functools.partial(jmf.funm, f=jnp.log), mpmath.log, a, order=1, tolerance=2e-13)

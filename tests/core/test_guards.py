@@ -52,6 +52,7 @@ def test_terms_that_cancel_are_recovered_or_nan(f, exact):
         lambda t: nested_jvp(lambda t: jmf.funm(jnp.diag(t), f, hermitian=True)[0, 0], t, *[np.eye(2)[0]] * 2)
     )
     found = second(np.array([1e-9, 1]))
+    print(found)
     with mpmath.workdps(60):
         assert np.isnan(found) or abs(found / float(mpmath.diff(exact, mpmath.mpf(1e-9), 2)) - 1) < 1e-8
     assert_close(second(np.array([0.5, 1])), np.array(float(mpmath.diff(exact, 0.5, 2))), 1e-11)

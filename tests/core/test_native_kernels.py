@@ -23,6 +23,7 @@ from jaxmatfun._core.backend import choice, library, native
 from jaxmatfun._core.block_rows.block_row import BlockRow
 from jaxmatfun._core.block_rows.table import make_table
 from tests.support import reference
+from tests.support.accelerator import with_kernels
 from tests.support.helpers import (
     all_orders,
     assert_close,
@@ -33,7 +34,7 @@ from tests.support.helpers import (
     similar_to,
 )
 
-pytestmark = pytest.mark.skipif(not choice.has_kernels(), reason=f"the back end is {choice.description()}")
+pytestmark = with_kernels
 
 DTYPES = np.float32, np.float64, np.complex64, np.complex128
 every_dtype = pytest.mark.parametrize("dtype", DTYPES)

@@ -13,6 +13,7 @@ import jaxmatfun as jmf
 from jaxmatfun._core import private
 from jaxmatfun._core.backend import choice
 from jaxmatfun._core.binding import primitive
+from tests.support.accelerator import about_the_cpu
 from tests.support.helpers import assert_close
 
 
@@ -50,6 +51,7 @@ def test_our_calls_may_hold_operations_that_jax_expands():
     assert_close(jax.jit(lambda e: jmf.taylor(line, [a, e])[1])(a), 2 * a * np.eye(2))
 
 
+@about_the_cpu
 def test_types_tell_what_varies():
     def axes(x):
         assert private.varying_axes(jax.typeof(x)) == {"x"}

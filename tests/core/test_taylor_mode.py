@@ -72,7 +72,7 @@ def terms_of(f, x, order):
     return jmf.taylor(lambda a: f(a[0, 0]), coefficients)
 
 
-@pytest.mark.lengthy
+@pytest.mark.ci
 @pytest.mark.parametrize("seed", range(PROGRAMS))
 def test_a_random_program_has_the_terms_that_jax_gives(seed):
     f, points = random_program(seed), np.append(0, np.random.default_rng(seed).uniform(-1.5, 1.5, 4))

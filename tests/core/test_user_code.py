@@ -96,7 +96,6 @@ class TestForwardRules:
 
     @pytest.mark.slow
     @pytest.mark.parametrize("factor", [1, 2])
-    @pytest.mark.exhaustive
     def test_a_chain_of_rules_without_end_reaches_the_terms_of_the_general_route(self, factor):
         @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
         def derivative(k, x):
@@ -187,7 +186,7 @@ class TestReverseRules:
 
         return quantum.self_consistent_density(fock, np.eye(2) / 2, n_occupied=1).density[0, 0]
 
-    @pytest.mark.lengthy
+    @pytest.mark.ci
     def test_a_self_consistent_gradient_uses_the_rule(self):
         # At no bias the response is -1 / (2 + U), and the flip turns the repulsion U = 1 into an attraction.
         assert_close(jax.jit(jax.grad(self.charge), static_argnums=1)(0.0, flipped), np.array(1 / 3))
@@ -273,7 +272,7 @@ def test_a_key_may_be_traced():
     assert_close(slopes, jax.vmap(jax.random.uniform)(keys))
 
 
-@pytest.mark.lengthy
+@pytest.mark.ci
 @pytest.mark.parametrize("hermitian", [True, False])
 def test_a_polynomial_with_an_array_of_exponents_at_zero(hermitian):
     f = lambda x: jnp.sum(jnp.array([1, 2, 3, 4]) * x ** jnp.arange(4))  # noqa: E731

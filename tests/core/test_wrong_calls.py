@@ -17,8 +17,9 @@ import jaxmatfun as jmf
 from jaxmatfun._algorithms.linalg import triangular
 from jaxmatfun._core import dense
 from jaxmatfun._core.backend import choice, library
+from tests.support.accelerator import with_kernels
 
-pytestmark = pytest.mark.skipif(not choice.has_kernels(), reason=f"the back end is {choice.description()}")
+pytestmark = with_kernels
 
 KERNELS = re.findall(r'EACH\((\w+), "', (pathlib.Path(__file__).parents[2] / "native" / "interface.h").read_text())
 BATCH = 2

@@ -104,7 +104,7 @@ def test_an_accelerator_takes_jacobi_s_method_for_many_tiny_matrices_and_no_full
     assert "1000x1000" not in for_cuda(jmf.polar, 1000, 8)
 
 
-@pytest.mark.lengthy
+@pytest.mark.ci
 @pytest.mark.parametrize("name", ["sqrtm", "funm"])
 def test_one_export_serves_the_cpu_and_cuda(name):
     a = np.diag([4.0, 0, 9])
@@ -112,7 +112,7 @@ def test_one_export_serves_the_cpu_and_cuda(name):
     assert_close(exported.call(a), np.sqrt(a) if name == "sqrtm" else np.sin(a))
 
 
-@pytest.mark.parametrize("n", [1, 2, 12])
+@pytest.mark.parametrize("n", [1, 2, 12, 24])
 def test_the_schur_form_in_plain_jax(n):
     cycle, rank_one = np.roll(np.eye(n), 1, axis=0), np.ones((n, n))
     hard = [cycle, rank_one, np.zeros((n, n)), np.tri(n), similar_to(jordan(1, n)), 1e200 * cycle, 1e-200 * rank_one]

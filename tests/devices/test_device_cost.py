@@ -8,17 +8,20 @@ import numpy as np
 import pytest
 
 import jaxmatfun as jmf
+from jaxmatfun._algorithms.actions import coefficients
 from jaxmatfun._algorithms.linalg import device_solvers
+from jaxmatfun._algorithms.linalg.qr_algorithm import qr_algorithm
+from tests.support.accelerator import about_the_cpu
 from tests.support.device_cost import measure
 from tests.support.helpers import assert_close, hermitian, normal
 
-pytestmark = pytest.mark.usefixtures("accelerator")
+pytestmark = [pytest.mark.usefixtures("accelerator"), about_the_cpu]
 
 SIZE = 64
 ANGLES = 2 * np.pi * np.arange(SIZE // 2 + 1) / SIZE
 
 
-@pytest.mark.lengthy
+@pytest.mark.ci
 @pytest.mark.parametrize(
     ("action", "rate", "drift", "dtype"),
     [
@@ -65,3 +68,18 @@ def test_the_probe_of_a_factorisation_takes_no_wait(function):
     assert np.isfinite(cost.result[0]).all()
     assert cost.waits == 0
     assert cost.kernels <= 30
+
+
+@pytest.mark.ci
+def test_a_schur_form_takes_a_number_of_kernels_that_is_linear_in_its_size():
+    a = normal(0, 96, 96, dtype=np.complex64)
+    cost = measure(lambda a: jnp.stack(qr_algorithm(a)), a)
+    t, q = np.asarray(cost.result)
+    assert_close(q @ t @ q.conj().T, a, 2e-5)
+    assert cost.kernels <= 260 * len(a)
+
+
+def test_an_action_s_coefficients_take_few_kernels():
+    cost = measure(lambda z: coefficients.chebyshev_table(z) + coefficients.of_powers(z), np.float32(3))
+    assert cost.waits == 0
+    assert cost.kernels <= 150

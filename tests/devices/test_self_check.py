@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 
+import jax
 import jax.numpy as jnp
 import pytest
 from jax import lax
@@ -14,7 +15,7 @@ from jaxmatfun._self_check.command import main
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("options", [[], pytest.param(["--full"], marks=pytest.mark.exhaustive)])
+@pytest.mark.parametrize("options", [[], ["--full"]])
 def test_it_passes_in_single_precision_with_the_runtime_dependencies_alone(options):
     hidden = (
         "import runpy, sys; sys.modules.update(mpmath=None, optax=None, pytest=None); runpy.run_module('jaxmatfun')"
@@ -23,7 +24,7 @@ def test_it_passes_in_single_precision_with_the_runtime_dependencies_alone(optio
     done = subprocess.run(command, capture_output=True, text=True, env=os.environ, check=False)
     assert done.returncode == 0, done.stdout + done.stderr
     assert done.stdout.count(" ok\n") == len(checks.full() if options else checks.quick())
-    assert "Device: cpu" in done.stdout
+    assert f"Device: {jax.default_backend()}" in done.stdout
 
 
 def test_the_full_run_has_every_function_that_works_on_a_device():

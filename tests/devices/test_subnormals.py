@@ -14,6 +14,7 @@ import pytest
 import jaxmatfun as jmf
 from jaxmatfun._core import private
 from tests.across.catalogue import PUBLIC
+from tests.support.accelerator import about_the_cpu
 from tests.support.helpers import assert_close, hermitian, with_spectrum
 
 # JAX 0.10 ignores the flag that stops the flushing, so a callback resets the floating-point mode of XLA's threads too.
@@ -45,8 +46,9 @@ pickle.dump(results, sys.stdout.buffer)
 """
 
 
-@pytest.mark.lengthy
+@pytest.mark.ci
 @pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="it resets the floating-point mode through glibc")
+@about_the_cpu
 def test_results_agree_with_and_without_flushing():
     ordinary, e = with_spectrum([0.2, 0.7, 1.5]), hermitian(0, 3, 3, dtype=np.float32)
     pair = np.diag([1.0, 0, 0]) + np.pad([[1, 0.99], [0.99, 1]], (1, 0)) * 2e-38  # with a subnormal eigenvalue
@@ -68,6 +70,7 @@ def test_results_agree_with_and_without_flushing():
 
 @pytest.mark.skipif("jax_cpu_flush_subnormals" not in jax.config.values, reason="this JAX always flushes on the CPU")
 @pytest.mark.parametrize("n", [3, 40])
+@about_the_cpu
 def test_a_cpu_that_is_told_to_keep_them_gives_the_same(n):
     a = np.diag([1, 0.25, *[1e-41] * (n - 2)]).astype(np.float32)
     with private.flag_context("jax_cpu_flush_subnormals", False):

@@ -9,9 +9,10 @@ import pytest
 
 import jaxmatfun as jmf
 from tests.across.catalogue import PUBLIC
+from tests.support.accelerator import about_the_cpu
 from tests.support.helpers import assert_close, normal, with_spectrum
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, about_the_cpu]
 
 
 def for_the_tpu(function, *arguments):
@@ -43,7 +44,6 @@ def test_a_small_matrix(name):
     compare(name, 6, np.float32)
 
 
-@pytest.mark.exhaustive
 @pytest.mark.parametrize("name", PUBLIC)
 @pytest.mark.parametrize(("n", "dtype"), [(12, np.complex64), (257, np.float32)])
 def test_a_complex_matrix_and_a_large_one(name, n, dtype):

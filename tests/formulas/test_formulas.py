@@ -182,3 +182,10 @@ def test_schur_descloux_has_derivatives_where_a_schur_form_has_none():
     # The entry is t rate² exp(rate).
     value, gradient = jax.jit(jax.value_and_grad(slope, (0, 1)))(0.5, 1.0)
     assert_close(np.array([value, *gradient]), np.e * np.array([0.5, 1, 1.5]))
+
+
+@pytest.mark.ci
+def test_daleckii_krein_has_a_derivative_at_repeated_eigenvalues():
+    a, (e, f) = with_spectrum([1, 1, 2]), hermitian(0, 2, 3, 3)
+    found = jax.jit(lambda: jax.jvp(lambda a: formulas.daleckii_krein(jnp.cos, {(0,): a, (1,): e}, (1,)), (a,), (f,)))()
+    assert_close(np.array(found), np.array(reference.frechet(mpmath.cos, a, e, f)[1:]))

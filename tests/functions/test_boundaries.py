@@ -219,7 +219,7 @@ class TestThroughTheOrigin:
         for result, expected in zip(found, reference.frechet(f, self.LOW_RANK, *directions), strict=True):
             assert_close(result, expected, 1e-10, floor=1)
 
-    @pytest.mark.lengthy
+    @pytest.mark.ci
     def test_in_a_trace_and_with_parameters(self):
         def layer(a, k, **keywords):
             f = lambda x: jnp.tanh(k * x)  # noqa: E731
@@ -244,7 +244,7 @@ class TestThroughTheOrigin:
 
         assert_close(np.array(jax.jit(jax.value_and_grad(slope))(np.float32(1e6))) / [1e6, 1], np.ones(2), 1e-6)
 
-    @pytest.mark.lengthy
+    @pytest.mark.ci
     def test_a_power_keeps_its_derivatives_in_the_exponent(self):
         x, dx = normal(0, 2, 4, 2)
 

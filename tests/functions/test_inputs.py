@@ -146,4 +146,6 @@ def test_extended_precision_is_refused_with_the_remedy():
 
 
 def test_the_version_is_that_of_the_installed_package():
-    assert jmf.__version__ == importlib.metadata.version("jaxmatfun")
+    if not (installed := list(importlib.metadata.distributions(name="jaxmatfun"))):
+        pytest.skip("the package runs from a bare checkout")
+    assert jmf.__version__ == installed[0].version

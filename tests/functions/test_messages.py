@@ -88,7 +88,7 @@ def test_it_names_the_first_member_that_failed_under_every_transformation():
     loss = lambda a: jax.vmap(LOGM)(a).sum()  # noqa: E731
     assert message(loss, a) is None
     a[2, 1] = SINGULAR
-    mesh = jax.make_mesh((4,), ("x",))
+    mesh = jax.make_mesh((min(jax.device_count(), 2),), ("x",))
     with jax.set_mesh(mesh):
         sharded = message(LOGM, jax.device_put(a, jax.P("x")))
     for text in (sharded, message(LOGM, a), message(loss, a), message(jax.grad(loss), a)):

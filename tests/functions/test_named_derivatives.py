@@ -55,7 +55,7 @@ def test_a_partial_derivative_along_a_nonlinear_path_matches_mpmath(function, al
 
 
 class TestTaylor:
-    @pytest.mark.lengthy
+    @pytest.mark.ci
     @pytest.mark.parametrize(
         ("name", "route", "tolerance"),
         [

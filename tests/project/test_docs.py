@@ -27,7 +27,7 @@ class IgnoringTheSignOfZero(doctest.OutputChecker):
         return want == got
 
 
-@pytest.mark.lengthy
+@pytest.mark.ci
 @pytest.mark.parametrize("name", PUBLIC)
 def test_the_docstring_has_an_example_that_holds(name):
     names = {"jax": jax, "jnp": jnp, "jmf": jmf, "formulas": formulas, "quantum": quantum}
@@ -38,7 +38,7 @@ def test_the_docstring_has_an_example_that_holds(name):
     assert not failed
 
 
-@pytest.mark.lengthy
+@pytest.mark.ci
 @pytest.mark.parametrize("page", [p for p in PAGES if "```python" in p.read_text("utf-8")], ids=lambda page: page.name)
 def test_the_page_s_examples_print_what_their_comments_say(page, capsys):
     code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL))

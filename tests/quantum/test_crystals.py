@@ -40,7 +40,7 @@ def derivatives(function, order):
     )
 
 
-@pytest.mark.lengthy
+@pytest.mark.ci
 @pytest.mark.parametrize(
     ("beta", "method"), [(None, "eigh"), slow(7.0, "eigh"), slow(None, "recursive"), slow(7.0, "recursive")]
 )
@@ -121,7 +121,7 @@ def test_the_gradient_in_the_weights():
     assert_close(jax.jit(jax.jacrev(both))(w) @ step, expected, 1e-9)
 
 
-@pytest.mark.lengthy
+@pytest.mark.ci
 def test_the_first_particle_and_the_first_hole_spread_as_gibbs_states():
     def slope(count, t):
         return jax.jacfwd(lambda count: quantum.density_matrix(H + t * V, n_occupied=count, beta=2.0))(count)

@@ -118,7 +118,7 @@ class TestFiniteTemperature:
             for result, exact in zip(run(beta), expected, strict=True):
                 assert_close(result, exact, floor=1e-3)
 
-    @pytest.mark.lengthy
+    @pytest.mark.ci
     @METHODS
     def test_the_chemical_potential_responds_so_that_the_count_stays(self, method):
         run = jax.jit(

@@ -26,7 +26,6 @@ from tests.support.liouville import exact
 PAIRS, DISTINCT = [-1, -1, 0.5, 0.5], [-1, -0.4, 0.5, 1.3]
 E, VS, S = hermitian(1, 4, 4), normal(2, 5, 4, 4), with_spectrum([0.7, 1, 1.2, 1.5], 5)
 H, V = with_spectrum(DISTINCT), hermitian(3, 4, 4)
-RARELY = [pytest.mark.slow, pytest.mark.exhaustive]
 
 
 def field(p):
@@ -48,14 +47,16 @@ def case(name, levels, frequencies, order, marks=(), **options):
         case("Fock matrix", PAIRS, [0.3, 0.2], 1, n_occupied=2, overlap=S, fock=field),
         case("slow and warm", DISTINCT, [1e-7, 2e-7], 1, mu=0.1, beta=2),
         case("warm and degenerate", PAIRS, [0.3 + 0.1j], 2, pytest.mark.slow, mu=0.1, beta=2, dtype=complex),
-        case("fifth order", PAIRS, [0.1, 0.2, -0.1, 0.3j, 0], 0, RARELY, n_occupied=2),
-        case("Fock matrix at a bare gap", DISTINCT, [0.9], 2, RARELY, n_occupied=2, fock=field),
-        case("Fock matrix, warm", PAIRS, [1.5 + 0.01j, 0.1, 0.2], 1, RARELY, n_occupied=1, beta=2, fock=field),
-        case("hot", DISTINCT, [0.3], 1, RARELY, n_occupied=1, beta=1e-7),
-        case("cold", DISTINCT, [0.6, -0.6], 2, RARELY, mu=0, beta=1e4),
-        case("dilute", DISTINCT, [0.3, 0.1], 1, RARELY, mu=-30, beta=2),
-        case("a shell at mu", [-1, 0, 0, 1], [0.3, 0.1], 2, RARELY, mu=0.01, beta=20),
-        case("cold smearing", PAIRS, [0.3], 2, RARELY, mu=0.1, beta=1, smearing="cold"),
+        case("fifth order", PAIRS, [0.1, 0.2, -0.1, 0.3j, 0], 0, pytest.mark.slow, n_occupied=2),
+        case("Fock matrix at a bare gap", DISTINCT, [0.9], 2, pytest.mark.slow, n_occupied=2, fock=field),
+        case(
+            "Fock matrix, warm", PAIRS, [1.5 + 0.01j, 0.1, 0.2], 1, pytest.mark.slow, n_occupied=1, beta=2, fock=field
+        ),
+        case("hot", DISTINCT, [0.3], 1, pytest.mark.slow, n_occupied=1, beta=1e-7),
+        case("cold", DISTINCT, [0.6, -0.6], 2, pytest.mark.slow, mu=0, beta=1e4),
+        case("dilute", DISTINCT, [0.3, 0.1], 1, pytest.mark.slow, mu=-30, beta=2),
+        case("a shell at mu", [-1, 0, 0, 1], [0.3, 0.1], 2, pytest.mark.slow, mu=0.01, beta=20),
+        case("cold smearing", PAIRS, [0.3], 2, pytest.mark.slow, mu=0.1, beta=1, smearing="cold"),
     ],
 )
 def test_the_value_and_its_derivatives(levels, frequencies, order, options):
@@ -119,8 +120,8 @@ def test_real_time_propagation_with_a_fock_matrix_that_is_not_linear():
     assert_close(quantum.response(H, [V, other], [first, second], fock=potential, n_occupied=2), expected, 1e-4)
 
 
-@pytest.mark.parametrize("fock", [None, pytest.param(field, marks=RARELY)])
-@pytest.mark.parametrize("order", [1, pytest.param(2, marks=RARELY)])
+@pytest.mark.parametrize("fock", [None, pytest.param(field, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("order", [1, pytest.param(2, marks=pytest.mark.slow)])
 def test_at_finite_temperature_zero_is_static_and_a_small_frequency_is_not(fock, order):
     filling, directions = {"n_occupied": 1.5, "beta": 2.0}, [V, E][:order]
 
@@ -139,7 +140,6 @@ def test_at_finite_temperature_zero_is_static_and_a_small_frequency_is_not(fock,
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
 def test_the_static_response_is_linear_over_complex_numbers_and_has_no_slope_in_the_frequency():
     def respond(v, omega=0.0):
         return quantum.response(H, [v], [omega], n_occupied=1.5, beta=2.0)
@@ -212,7 +212,6 @@ def test_k_points_share_a_fermi_level_and_a_cutoff_leaves_directions_out():
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
 @pytest.mark.parametrize("beta", [2.0, 250.0])
 def test_the_derivatives_in_the_filling_and_the_frequency(beta):
     def respond(count, beta, omega):

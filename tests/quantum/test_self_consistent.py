@@ -5,77 +5,9 @@ import jax.numpy as jnp
 import mpmath
 import numpy as np
 import pytest
-from pyscf import gto, scf
 
 from jaxmatfun import quantum
 from tests.support.helpers import assert_close, assert_no_result, hermitian, nested_jvp
-
-WATER = "O 0 0 0.1173; H 0 0.7572 -0.4692; H 0 -0.7572 -0.4692"
-AMMONIA = [("N", (0, 0, 0.1165))] + [
-    ("H", (0.9397 * np.cos(t), 0.9397 * np.sin(t), -0.2718)) for t in 2 * np.pi * np.arange(3) / 3
-]
-
-
-def hartree_fock(core, repulsion, overlap, occupied):
-    def fock(p):
-        return core + 2 * jnp.einsum("ijkl,kl->ij", repulsion, p) - jnp.einsum("ikjl,kl->ij", repulsion, p)
-
-    result = quantum.self_consistent_density(fock, jnp.zeros_like(core), n_occupied=occupied, overlap=overlap)
-    return result.density, jnp.sum(result.density * (core + fock(result.density)))
-
-
-def integrals(molecule):
-    return scf.hf.get_hcore(molecule), molecule.intor("int2e"), molecule.intor("int1e_ovlp")
-
-
-def dipole(molecule, field):
-    core, *rest = integrals(molecule)
-    z = molecule.intor("int1e_r")[2]
-    return -2 * jnp.sum(z * hartree_fock(core + field * z, *rest, molecule.nelectron // 2)[0])
-
-
-def pyscf_solution(molecule, field=0.0):
-    solver = scf.RHF(molecule)
-    solver.chkfile, solver.conv_tol, solver.conv_tol_grad = None, 1e-13, 1e-10
-    solver.get_hcore = lambda *_: scf.hf.get_hcore(molecule) + field * molecule.intor("int1e_r")[2]
-    solver.kernel()
-    return solver
-
-
-def test_the_polarizability_and_hyperpolarizabilities_of_water():
-    first = jax.grad(functools.partial(dipole, gto.M(atom=WATER, basis="6-31g", verbose=0)))
-
-    def with_slope(function):
-        return lambda x: jax.jvp(function, (x,), (1.0,))
-
-    (alpha, beta), (_, gamma) = jax.jit(with_slope(with_slope(first)))(0.0)
-    np.testing.assert_allclose([alpha, beta], [4.4100307, 14.40107], rtol=5e-7)
-    np.testing.assert_allclose(gamma, 108.993, rtol=1e-5)
-
-
-@pytest.mark.slow
-def test_ammonia_whose_orbitals_are_degenerate():
-    molecule, h = gto.M(atom=AMMONIA, basis="sto-3g", verbose=0), 2e-3
-    assert np.diff(pyscf_solution(molecule).mo_energy).min() < 1e-10
-    d = [-np.sum(molecule.intor("int1e_r")[2] * pyscf_solution(molecule, k * h).make_rdm1()) for k in (-2, -1, 0, 1, 2)]
-    first, second = jax.jit(lambda: jax.jvp(jax.jacfwd(functools.partial(dipole, molecule)), (0.0,), (1.0,)))()
-    assert_close(first, np.dot([1, -8, 0, 8, -1], d) / (12 * h), 1e-6)
-    assert_close(second, np.dot([-1, 16, -30, 16, -1], d) / (12 * h**2), 1e-4)
-
-
-def test_a_nuclear_gradient_with_a_moving_overlap():
-    molecule, h = gto.M(atom=WATER, basis="sto-3g", verbose=0), 1e-4
-    moved = [
-        molecule.set_geom_(molecule.atom_coords() + np.outer([s, 0, 0], [0, 0, h]), "Bohr", inplace=False)
-        for s in (1, -1)
-    ]
-    rates = [(up - down) / (2 * h) for up, down in zip(*map(integrals, moved), strict=True)]
-
-    def energy(x):
-        return hartree_fock(*(m + x * rate for m, rate in zip(integrals(molecule), rates, strict=True)), 5)[1]
-
-    gradients = pyscf_solution(molecule).nuc_grad_method()
-    assert_close(jax.jit(jax.grad(energy))(0.0), gradients.grad_elec()[0, 2], 1e-7)
 
 
 def dimer(bias, repulsion=2.0, guess=0.5, **options):

@@ -17,7 +17,6 @@ from tests.support.liouville import exact
 NAMES = "gaussian", "cold", "methfessel-paxton"
 H, V = with_spectrum([-1, -0.2, -0.2, 0.5, 0.9]), hermitian(1, 5, 5)
 FUNCTIONS = {"density": quantum.density_matrix, "mu": quantum.chemical_potential, "free_energy": quantum.free_energy}
-RARELY = [pytest.mark.slow, pytest.mark.exhaustive]
 
 
 def assert_derivatives(quantity, smearing, filling, order, h=H, tolerance=1e-13, digits=150):
@@ -37,14 +36,9 @@ def assert_derivatives(quantity, smearing, filling, order, h=H, tolerance=1e-13,
         assert_close(results[k], right.reshape(results[k].shape), tolerance * 10**k, label=f"order {k}:")
 
 
-@pytest.mark.parametrize(
-    ("quantity", "smearing"),
-    [
-        pytest.param(quantity, name, marks=[pytest.mark.slow] if i == j else RARELY)
-        for i, quantity in enumerate(["mu", "free_energy", "density"])
-        for j, name in enumerate(NAMES)
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("quantity", ["mu", "free_energy", "density"])
+@pytest.mark.parametrize("smearing", NAMES)
 def test_with_a_count(quantity, smearing):
     assert_derivatives(quantity, smearing, lambda t: {"n_occupied": 2.25, "beta": 2 + t}, 2)
 
@@ -54,13 +48,15 @@ def test_the_free_energy_at_a_fixed_mu_and_its_slopes(smearing):
     assert_derivatives("free_energy", smearing, lambda t: {"mu": 0.25 - t, "beta": 2 + t}, 1)
 
 
-@pytest.mark.parametrize("smearing", [pytest.param(name, marks=RARELY) for name in NAMES])
+@pytest.mark.parametrize("smearing", [pytest.param(name, marks=pytest.mark.slow) for name in NAMES])
 def test_third_derivatives_and_a_count_that_moves(smearing):
     assert_derivatives("density", smearing, lambda _: {"mu": 0.25, "beta": 4}, 3)
     assert_derivatives("density", smearing, lambda t: {"n_occupied": 2.25 + t, "beta": 2}, 2)
 
 
-@pytest.mark.parametrize("smearing", [pytest.param(name, marks=RARELY) for name in ("gaussian", "methfessel-paxton")])
+@pytest.mark.parametrize(
+    "smearing", [pytest.param(name, marks=pytest.mark.slow) for name in ("gaussian", "methfessel-paxton")]
+)
 @pytest.mark.parametrize("levels", [[-1, -0.5, 0.5, 1], [-0.5, -0.5, 0.5, 1]])
 def test_mu_in_a_gap_where_every_tail_underflows(smearing, levels):
     assert_derivatives(
@@ -103,7 +99,6 @@ def test_an_insulator_has_its_projector_and_mu_in_its_gap(smearing):
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
 def test_with_no_particle_there_is_no_slope_in_the_count():
     value, slope = jax.jvp(
         lambda count: quantum.density_matrix(H, n_occupied=count, beta=2.0, smearing="gaussian"), (0.0,), (1.0,)

@@ -15,7 +15,6 @@ from tests.support.helpers import assert_close, assert_no_result, hermitian, up_
 from tests.support.liouville import exact
 
 V, S = hermitian(1, 3, 3), with_spectrum([0.8, 1, 1.2], 2)
-RARELY = [pytest.mark.slow, pytest.mark.exhaustive]
 
 
 def hubbard(h, repulsion=0.1):
@@ -26,9 +25,11 @@ def hubbard(h, repulsion=0.1):
     ("levels", "dtype", "filling", "order"),
     [
         ([-1, 0.5, 0.5], complex, lambda _: {"n_occupied": 1}, 2),
-        pytest.param([-1, 0.5, 0.5], float, lambda _: {"n_occupied": 1}, 3, marks=RARELY),
-        pytest.param([0, 0, 1], float, lambda t: {"n_occupied": 1.25 + t, "beta": 2 - t}, 2, marks=RARELY),
-        pytest.param([0, 0, 1], float, lambda t: {"n_occupied": 1, "beta": 1 + t, "smearing": "cold"}, 3, marks=RARELY),
+        pytest.param([-1, 0.5, 0.5], float, lambda _: {"n_occupied": 1}, 3, marks=pytest.mark.slow),
+        pytest.param([0, 0, 1], float, lambda t: {"n_occupied": 1.25 + t, "beta": 2 - t}, 2, marks=pytest.mark.slow),
+        pytest.param(
+            [0, 0, 1], float, lambda t: {"n_occupied": 1, "beta": 1 + t, "smearing": "cold"}, 3, marks=pytest.mark.slow
+        ),
     ],
 )
 def test_derivatives_in_the_energy_the_overlap_and_the_filling(levels, dtype, filling, order):
@@ -62,7 +63,6 @@ def test_a_gradient_solves_no_response_equation_and_a_hessian_vector_product_one
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
 def test_k_points_with_weights():
     h = np.stack([with_spectrum([-1, 0, 1], k) + k / 4 * np.eye(3) for k in range(2)])
 
@@ -99,7 +99,6 @@ def test_separate_systems_fail_alone_and_entangled_ones_are_refused():
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
 def test_the_hessian_of_a_buckyball_fits_in_three_gigabytes():
     def energy(positions):
         functional, overlap = lattices.carbon(positions)
@@ -124,8 +123,8 @@ def test_the_chain_on_which_the_charge_sloshes():
     [
         (16, np.float64),
         pytest.param(64, np.float32, marks=pytest.mark.slow),
-        pytest.param(64, np.float64, marks=RARELY),
-        pytest.param(200, np.float64, marks=RARELY),
+        pytest.param(64, np.float64, marks=pytest.mark.slow),
+        pytest.param(200, np.float64, marks=pytest.mark.slow),
     ],
 )
 def test_metals_converge_with_the_defaults(n, dtype):

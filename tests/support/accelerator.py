@@ -1,12 +1,16 @@
-"""Makes the CPU run the code that an accelerator gets."""
+"""Makes the CPU run the code that an accelerator gets, and marks the tests that a real one leaves out."""
 
 import contextlib
 from unittest import mock
 
 import jax
+import pytest
 
 from jaxmatfun._core.backend import choice
 
+IS_CPU = jax.default_backend() == "cpu"
+about_the_cpu = pytest.mark.skipif(not IS_CPU, reason="it is about the CPU's routines, compiler or virtual devices")
+with_kernels = pytest.mark.skipif(not (IS_CPU and choice.has_kernels()), reason="it is about the C++ kernels")
 _IS_ACCELERATOR = jax.make_user_context(False)  # part of every key in JAX's caches
 
 

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from flint import acb, acb_mat
@@ -52,6 +53,14 @@ def _moderate(a):
 def _by_products(name, f, prepared=_covariance):
     function = functools.partial(getattr(jmf, name), hermitian=True, method="products")
     return Problem(function, lambda m: Levels(m).apply(f), prepared, needs_full_rank=True)
+
+
+def _by_eigh(function, f, prepared=_hermitian_part):
+    return Problem(functools.partial(function, hermitian=True), lambda m: Levels(m).apply(f), prepared)
+
+
+def _of_singular_values(function, f):
+    return Problem(function, lambda m: m * Levels(adjoint(m) * m).apply(lambda z: f(z.sqrt()) / z.sqrt()))
 
 
 def _fixed(rows, columns):
@@ -145,6 +154,24 @@ def _cold_density(m):
     return Levels(m).lowest(m.nrows() // 2)
 
 
+def _response(occupation, **filling):
+    """The real part of the linear response, at a frequency with some damping."""
+    omega = 0.375 + 0.125j
+
+    def ours(h):
+        given = filling or {"n_occupied": len(h) // 2}
+        return quantum.response(h, [_beside(h)], [omega], **given).real
+
+    def reference(m):
+        levels, v = Levels(m), exact.of(_fixed(m.nrows(), m.nrows()))
+        found = levels.between(
+            levels, v, lambda y, z: (occupation(levels, z) - occupation(levels, y)) / (z - y + acb(omega))
+        )
+        return (found + found.conjugate()) / 2
+
+    return Problem(ours, reference, _hermitian_part, length=lambda _: 1)
+
+
 def _sign(z):
     return 1 if z.real > 0 else -1
 
@@ -176,10 +203,8 @@ PROBLEMS = {
     "sqrtm products": _by_products("sqrtm", acb.sqrt),
     "logm products": _by_products("logm", acb.log),
     "signm products": _by_products("signm", _sign, _hermitian_part)._replace(length=lambda peak: peak),
-    "polar products": Problem(
-        lambda a: jmf.polar(a, method="products")[0],
-        lambda m: m * Levels(adjoint(m) * m).apply(acb.rsqrt),
-        needs_full_rank=True,
+    "polar products": _of_singular_values(lambda a: jmf.polar(a, method="products")[0], lambda _: 1)._replace(
+        needs_full_rank=True
     ),
     "expm_multiply": _action(functools.partial(jmf.expm_multiply, t=-1), lambda z: (-z).exp(), Diagonalised),
     "expm_multiply hermitian": _action(
@@ -195,4 +220,13 @@ PROBLEMS = {
         _hermitian_part,
         length=lambda _: 1,
     ),
+    "phim": _general(lambda a: jmf.phim(-a, 1), lambda z: -(-z).expm1() / z),
+    "expm hermitian": _by_eigh(lambda a, **route: jmf.expm(-a, **route), lambda z: (-z).exp()),
+    "invsqrtm hermitian": _by_eigh(jmf.invsqrtm, acb.rsqrt, _covariance),
+    "logm hermitian": _by_eigh(jmf.logm, acb.log, _covariance),
+    "funm hermitian": _by_eigh(functools.partial(jmf.funm, f=jax.nn.softplus), lambda z: z.exp().log1p()),
+    "polar": _of_singular_values(lambda a: jmf.polar(a)[0], lambda _: 1),
+    "singular_funm": _of_singular_values(functools.partial(jmf.singular_funm, f=jnp.tanh), acb.tanh),
+    "response": _response(lambda levels, z: int(z.real < levels.rising[len(levels.rising) // 2].real)),
+    "response warm": _response(lambda _, z: exact.fermi(z), mu=0.0, beta=1.0),
 }

@@ -1,5 +1,6 @@
 """Whether a result is as right as its problem allows: the value, and two derivatives along one direction."""
 
+import collections
 from typing import NamedTuple
 
 import jax
@@ -19,6 +20,8 @@ _HOPELESS, _EASY = 1e-2, 1e-5
 _ROUNDINGS = 1, 64, -64
 # Rounding the value leaves an error in a derivative that is far smaller. So one is judged beside this share of it.
 _SHARE_OF_THE_VALUE = 1e-3
+# A run fails if it has judged a smaller share of its draws.
+LEAST_JUDGED = 1 / 4
 
 # A reference's own error is far below this share, so a larger imaginary part is true.
 _NOISE = 1e-80
@@ -62,57 +65,85 @@ def _could_be_on_the_cut(a):
     return any(np.linalg.svd(wide - x * np.eye(len(a)), compute_uv=False)[-1] < level for x in points)
 
 
-def _faults_of(problem, draw, results):
-    """Yields a message for the lowest order that is wrong, or needlessly NaN."""
+class NotJudged(Exception):
+    """With the reason why nothing is owed from this order on."""
+
+
+def _fault_of(problem, draw, results):
+    """A message for the lowest order that is wrong or needlessly NaN, or None."""
     info, moved = np.finfo(draw.a.dtype), None
     if not draw.a.any() or (problem.needs_full_rank and not np.linalg.cond(draw.a.astype(complex)) * info.eps < 1e-3):
-        return
+        raise NotJudged("singular")
     if problem.has_a_cut and draw.a.dtype.kind == "c" and _could_be_on_the_cut(draw.a):
-        return
+        raise NotJudged("on the cut")
     rights = _references(problem.reference, draw, 0 * draw.a)
     length = problem.length(float(np.abs(draw.a).max()))
     for order, (result, right) in enumerate(zip(results, rights, strict=False)):
         size = max(np.abs(right).max(), _SHARE_OF_THE_VALUE * np.abs(rights[0]).max() / length**order)
         if not info.tiny / info.eps**2 < size < info.max * info.eps:
-            return
+            raise NotJudged("out of range")
         error, is_finite = np.abs(result - right).max() / size, np.isfinite(result).all()
         if error <= _ALWAYS_ACCEPTED[info.bits]:
             continue
         if not is_finite and draw.a.dtype.kind == "f" and np.abs(right.imag).max() > _NOISE * size:
-            return  # there is no real result
+            raise NotJudged("no real result")
         if not (is_finite or order) and problem.needs_a_root and _has_two_tiny_eigenvalues(draw.a):
-            return
+            raise NotJudged("perhaps no root")
         moved = moved or [_references(problem.reference, draw, change) for change in draw.roundings]
         by_one, *by_many = (np.abs(y[0] - rights[0]).max() for y in moved)
         if not is_finite and 2 * by_one > max(by_many):
-            return  # the value jumps, as where a cut parts a tie
+            raise NotJudged("at a jump")  # as where a cut parts a tie
         shares = [
             max(np.abs((y[k] - rights[k]) / c).max() for y, c in zip(moved, _ROUNDINGS, strict=True))
             for k in (0, order)
         ]
         share = np.max([shares[0] / np.abs(rights[0]).max(), shares[1] / size])
         if not share < (_HOPELESS if is_finite else _EASY):
-            return
+            raise NotJudged("ill conditioned")
         if not error <= min(1, _BEYOND_THE_CONDITION * share):
-            yield f"order {order} has the error {error:.0e}, where one rounding makes {share:.0e}"
-            return
+            return f"order {order} has the error {error:.0e}, where one rounding makes {share:.0e}"
+    return None
+
+
+class Findings(NamedTuple):
+    faults: list[str]  # each with all that it takes to repeat it
+    draws: int
+    not_judged: collections.Counter  # by the reason
+
+    @property
+    def judged(self):
+        """The share of the draws that had a verdict at every order, or a fault."""
+        return 1 - self.not_judged.total() / self.draws
+
+    @property
+    def passes(self):
+        return not self.faults and self.judged >= LEAST_JUDGED
+
+    def __str__(self):
+        reasons = "".join(f", {count} {reason}" for reason, count in self.not_judged.most_common())
+        summary = f"{len(self.faults)} faults, {self.judged:.0%} of {self.draws} draws judged{reasons}"
+        return "\n  ".join([summary, *self.faults])
 
 
 def search(name, seeds, n, dtype, *, batched, highest_order=2):
-    """Yields each fault, with all that it takes to repeat it."""
+    """Every order is computed, whichever are judged, so that one program serves all seeds."""
     problem, draws = PROBLEMS[name], [Draw.of(name, seed, n, dtype) for seed in seeds]
-    run, arguments = all_orders(problem.function), [(draw.a, *[draw.direction] * highest_order) for draw in draws]
+    run, arguments = all_orders(problem.function), [(draw.a, draw.direction, draw.direction) for draw in draws]
     if batched:
         results = zip(
             *map(np.asarray, jax.jit(jax.vmap(run))(*map(np.stack, zip(*arguments, strict=True)))), strict=True
         )
     else:
         results = (list(map(np.asarray, run(*each))) for each in arguments)
+    findings = Findings([], len(draws), collections.Counter())
     for seed, draw, found in zip(seeds, draws, results, strict=True):
         try:
             with np.errstate(all="ignore"):
-                faults = list(_faults_of(problem, draw, found))
-        except ZeroDivisionError:  # the reference's own eigenvectors are dependent
+                fault = _fault_of(problem, draw, found[: highest_order + 1])
+        except (NotJudged, ZeroDivisionError) as reason:
+            # The reference divides by zero if its own eigenvectors are dependent.
+            findings.not_judged[str(reason) if isinstance(reason, NotJudged) else "no reference"] += 1
             continue
-        for fault in faults:
-            yield f"{name}, {np.dtype(dtype)}, size {n}, seed {seed} ({draw.name}): {fault}"
+        if fault:
+            findings.faults.append(f"{name}, {np.dtype(dtype)}, size {n}, seed {seed} ({draw.name}): {fault}")
+    return findings

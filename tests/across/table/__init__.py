@@ -1,4 +1,1 @@
-"""Every function, argument and output inside every wrapper, in every mix of modes.
-
-`python -m tests.across.table` runs it.
-"""
+"""Derivatives inside wrappers, in mixes of modes, beside differences in mpmath. `test_table.py` runs them."""

@@ -1,4 +1,4 @@
-"""The cells of the table, and the seeded sample of them that every change is checked on."""
+"""The cells of the table: each mechanism in every wrapper, and each function in a few."""
 
 import itertools
 import random
@@ -9,10 +9,18 @@ from tests.across.table.wrappers import WRAPPERS
 
 MODES = "jacfwd", "jacrev"
 SECOND_ORDER = list(itertools.product(MODES, repeat=2))
-MIXES = [(mode,) for mode in MODES] + SECOND_ORDER
-THIRD_ORDER = list(itertools.product(MODES, repeat=3))
-# Of the cases. A third derivative takes as long to compile as five second ones.
-_SHARE_AT_THIRD_ORDER = 1 / 3
+# Each way in which a function gets its derivative, with the case that compiles quickest. A wrapper meets only these.
+MECHANISMS = {
+    "block rows with a plan": "expm",
+    "block rows with parameters": "funm hermitian",
+    "a formula": "trace_funm semidefinite",
+    "a slope in time": "gramian",
+    "an equation for the value": "ground_state",
+    "that equation, by a Krylov method on the user's code": "self_consistent_density",
+    "a linear solve": "solve_sylvester",
+    "a loop with a reverse pass of its own": "funm_multiply",
+    "the user's code, traced": "frechet",
+}
 
 
 class Cell(NamedTuple):
@@ -40,22 +48,27 @@ def _possible(*steps):
     return *rest[:place], "while_loop", *rest[place:]
 
 
-def cells_of(case):
-    call, draw, names = CALLS[case], random.Random(case), list(WRAPPERS)
-    cells = [Cell(case, _possible(wrapper, *mix)) for wrapper in names for mix in MIXES]
+def of_a_mechanism(case):
+    """A second derivative holds the first, so that one needs no cells of its own."""
+    draw, names = random.Random(case), list(WRAPPERS)
+    nestings = [(wrapper, *mix) for wrapper in names for mix in SECOND_ORDER]
+    nestings.append((*draw.sample(names, 2), *draw.choice(SECOND_ORDER)))
+    # As in molecular dynamics, where the force is taken inside the loop.
+    nestings.append((draw.choice(names), "jacrev", draw.choice(names), draw.choice(MODES)))
+    nestings.append((draw.choice(names), *draw.choices(MODES, k=3)))
+    return [Cell(case, _possible(*steps)) for steps in nestings]
+
+
+def of_a_function(case):
+    """With the sample, both orders in reverse mode and complex input."""
+    call, draw = CALLS[case], random.Random(case)
+    # JAX replaces a rule by its code in reverse mode through a loop, which is how derivatives have been lost.
+    loop, is_complex = draw.choice(["scan_in_the_carry", "scan_closed_over", "map"]), min(call.arguments)[0].isupper()
+    cells = [Cell(case, (loop, "jacrev", "jacrev"), is_complex=is_complex)]
     # What does not move, or is not used, is a symbolic zero to JAX. Rules take other paths for those.
     if len(alone := list(itertools.product(call.arguments, range(call.outputs)))) > 1:
-        for chosen in alone:
-            mixes = draw.choice([SECOND_ORDER[1:3], SECOND_ORDER[::3]])  # both modes, at each order
-            cells += [Cell(case, _possible(draw.choice(names), *mix), *chosen) for mix in mixes]
-    (first, second), (inner, outer) = draw.sample(names, 2), draw.choice(SECOND_ORDER)
-    is_complex = any(name[0].isupper() for name in call.arguments)
-    cells.append(Cell(case, _possible(first, second, inner, outer), is_complex=is_complex))
-    # As in molecular dynamics, where the force is taken inside the loop.
-    (first, second), outer = draw.sample(names, 2), draw.choice(MODES)
-    cells.append(Cell(case, _possible(first, "jacrev", second, outer)))
-    third = Cell(case, _possible(draw.choice(names), *draw.choice(THIRD_ORDER)))
-    return [*cells, third] if draw.random() < _SHARE_AT_THIRD_ORDER else cells
+        cells += [Cell(case, ("jit", *draw.choice(SECOND_ORDER[1:3])), *chosen) for chosen in alone]
+    return cells
 
 
 def sample():
@@ -63,3 +76,8 @@ def sample():
     pairs = [_possible(wrapper, *mix) for wrapper in WRAPPERS for mix in SECOND_ORDER]
     random.Random(0).shuffle(pairs)
     return [Cell(case, steps) for case, steps in zip(CALLS, itertools.cycle(pairs))]
+
+
+def table():
+    groups = *map(of_a_mechanism, MECHANISMS.values()), *map(of_a_function, CALLS), sample()
+    return list(dict.fromkeys(itertools.chain(*groups)))

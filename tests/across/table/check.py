@@ -8,14 +8,13 @@ import jax.numpy as jnp
 import mpmath
 import numpy as np
 
-from tests.across.table import pieces
 from tests.across.table.calls import CALLS
 from tests.across.table.cells import MODES
 from tests.across.table.wrappers import WRAPPERS
 from tests.support.helpers import normal
 
 # Relative to the largest entry of each output's derivative. A dropped term is of the size of that entry.
-TOLERANCES = {1: 1e-12, 2: 1e-11, 3: 1e-10}
+TOLERANCES = {2: 1e-11, 3: 1e-10}
 # A one-sided difference errs by its step, and at third order cancels three times as many digits.
 _STEP, _DIGITS = 2.0**-54, 70
 
@@ -89,8 +88,8 @@ def _differentiated(mode, f):
     return lambda x: jnp.concatenate(getattr(jax, mode)(f)(x), axis=-1)
 
 
-def error_of(cell, *, whole):
-    """The relative error, which is NaN if the result is. With `whole`, the cell is compiled as one program."""
+def error_of(cell):
+    """The relative error, which is NaN if the result is."""
     path = path_of(cell.case, cell.is_complex)
     moving = list(path.bases) if cell.argument is None else [cell.argument]
     outputs = list(range(path.call.outputs)) if cell.output is None else [cell.output]
@@ -101,7 +100,7 @@ def error_of(cell, *, whole):
             f, shape = _differentiated(step, f), (*shape, sum(map(len, x)))
         else:
             f = WRAPPERS[step](f, shape)
-    found = np.asarray(jax.jit(f)(x) if whole else pieces.run(f, x)).reshape(len(outputs), -1)
+    found = np.asarray(jax.jit(f)(x)).reshape(len(outputs), -1)
     expected = path.derivative(cell.order, moving, outputs).reshape(found.shape)
     # An output that does not depend on the argument, as a term of `taylor` on a later one, is judged beside one.
     sizes = np.abs(expected).max(axis=1)

@@ -4,6 +4,7 @@ import functools
 
 import jax
 import jax.numpy as jnp
+import mpmath
 import numpy as np
 import pytest
 import scipy.linalg
@@ -11,6 +12,7 @@ import scipy.sparse
 from jax.experimental import sparse
 
 import jaxmatfun as jmf
+from jaxmatfun._algorithms.actions import coefficients
 from tests.support.helpers import assert_close, assert_no_result, nested_jvp, normal
 
 
@@ -20,7 +22,7 @@ def damped_cavity(levels):
     return np.kron(decay, one) + np.kron(one, decay.conj()) + np.kron(lower, lower)
 
 
-@pytest.mark.lengthy
+@pytest.mark.ci
 def test_a_stiff_matrix_takes_the_dense_route_and_a_short_time_the_series():
     a, b = damped_cavity(12), np.eye(144)[13]
     given = sparse.BCOO.fromdense(a)
@@ -44,7 +46,7 @@ def test_indices_are_read_as_todense_reads_them(n):
         assert_close(jmf.expm_multiply(a, b, 0.2), scipy.linalg.expm(0.2 * expected) @ b, 1e-12)
 
 
-@pytest.mark.parametrize("n", [32, pytest.param(200, marks=pytest.mark.lengthy)])
+@pytest.mark.parametrize("n", [32, pytest.param(200, marks=pytest.mark.ci)])
 def test_memory_is_linear_in_the_number_of_times(n):
     a, times = scipy.sparse.diags([1.0, -2, 1], [-1, 0, 1], (n, n)), np.linspace(0, 1, 50_000)
     compiled = jax.jit(functools.partial(jmf.expm_multiply, a)).lower(np.ones(n), times).compile()
@@ -86,3 +88,19 @@ def test_a_long_time_does_not_spoil_the_derivatives_at_a_short_one():
         return jmf.expm_multiply(lambda x: s * x, np.float32([1, 1]), times, hermitian=True)[:2, 0]
 
     np.testing.assert_allclose(nested_jvp(action, *np.float32([0, 1, 1])), times[:2] ** 2, rtol=1e-4)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.complex128])
+def test_each_coefficient_is_accurate_however_small(dtype, side):
+    z = np.array([0, 1e-30, 1e-3, -0.7, 5, -40, 355]) * (np.exp(0.9j) if dtype is np.complex128 else 1)
+    z, info, orders = z.astype(dtype), np.finfo(dtype), [0, 1, 2, 7, 40, 129, 400]
+    of_chebyshev = jax.jit(coefficients.chebyshev_table)(z)
+    of_powers = jax.jit(coefficients.of_powers)(z[:-1])
+    for i, x in enumerate(map(mpmath.mpmathify, z.tolist())):
+        for k in orders:
+            exact = complex(mpmath.besseli(k, x) * mpmath.exp(x if x.real < 0 else -x) * min(k + 1, 2))
+            # A term is a product of k ratios, each with a few roundings, over a sum of some √|z| terms.
+            assert abs(of_chebyshev[k, i] - exact) <= (k + 40) * info.eps * abs(exact) + info.tiny / info.eps
+            if i < len(z) - 1:
+                exact = complex(x**k / mpmath.factorial(k))
+                assert abs(of_powers[k, i] - exact) <= (k + 1) * info.eps * abs(exact) + info.tiny / info.eps

@@ -51,7 +51,7 @@ def by_eigh(f, a, b):
 
 @ROUTES
 class TestExponential:
-    @pytest.mark.lengthy
+    @pytest.mark.ci
     def test_a_stencil_from_no_time_to_a_long_one(self, route):
         potential, b = normal(0, 2, 12, 12)
         run = jax.jit(lambda t: jmf.expm_multiply(functools.partial(lattice, potential), b, t, hermitian=route))
@@ -66,7 +66,7 @@ class TestExponential:
         ):
             assert_close(result, by_eigh(lambda x, t=t: np.exp(t * x)[:, None], a, np.eye(6)[:, :2]), 1e-12, label=t)
 
-    @pytest.mark.lengthy
+    @pytest.mark.ci
     def test_derivatives_at_zero_at_repeats_and_on_an_eigenvector(self, route):
         run = jax.jit(
             lambda a, b: [
@@ -86,7 +86,6 @@ class TestExponential:
 
     @pytest.mark.slow
     @pytest.mark.parametrize("modes", ["fr", "rr"])
-    @pytest.mark.exhaustive
     def test_a_hessian_in_the_operator_the_vector_and_the_times(self, route, modes):
         def loss(v, action):
             return jnp.sum(
@@ -103,7 +102,7 @@ class TestExponential:
         expected = jax.jit(jax.hessian(functools.partial(loss, action=dense)))(point)
         assert_close(jax.jit(outer(jax.grad(functools.partial(loss, action=ours))))(point), expected, 1e-11)
 
-    @pytest.mark.lengthy
+    @pytest.mark.ci
     def test_under_vmap_a_member_past_the_limit_fails_alone(self, route):
         def loss(scale):
             return jmf.expm_multiply(as_function(scale * E), B, 1j, hermitian=route)[0].real
@@ -116,7 +115,7 @@ class TestExponential:
             assert_close(value, (expected[0] @ B)[0], 1e-11)
             assert_close(slope, (expected[1] @ B)[0], 1e-11)
 
-    @pytest.mark.lengthy
+    @pytest.mark.ci
     @pytest.mark.parametrize("kind", [BCOO, BCSR])
     def test_sparse_matrices_and_the_gradient_in_their_entries(self, route, kind):
         n = 130  # a smaller matrix takes the dense exponential
@@ -192,7 +191,7 @@ class TestFunction:
                         result, expected @ b, 1e-14 * 50**k, floor=1e-13 + (k > 0), label=f"{size}, order {k}:"
                     )
 
-    @pytest.mark.lengthy
+    @pytest.mark.ci
     def test_a_hessian_in_what_the_operator_and_f_close_over(self):
         a = with_spectrum([0.5, 0.5, 2, 3])
 

@@ -6,7 +6,6 @@ import weakref
 
 import jax
 import jax.numpy as jnp
-import lineax
 import mpmath
 import numpy as np
 import pytest
@@ -91,7 +90,6 @@ def test_a_high_derivative_keeps_half_of_its_digits_or_is_nan():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["general", "hermitian", "funm"])
-@pytest.mark.exhaustive
 def test_forward_over_reverse_over_forward(name):
     def action(s):
         if name == "funm":
@@ -127,7 +125,7 @@ def test_an_operator_of_lineax_on_a_pytree():
         return {"x": state["v"], "v": -4 * state["x"]}
 
     start = {"x": jnp.array([1.0, 2]), "v": jnp.zeros(2)}
-    operator = lineax.FunctionLinearOperator(oscillator, jax.eval_shape(lambda: start))
+    operator = pytest.importorskip("lineax").FunctionLinearOperator(oscillator, jax.eval_shape(lambda: start))
     result = jmf.expm_multiply(operator, start, np.array([0.5, 1]))
     assert_close(result["x"], np.outer(np.cos([1, 2]), [1, 2]))
     assert_close(result["v"], np.outer(-2 * np.sin([1, 2]), [1, 2]))

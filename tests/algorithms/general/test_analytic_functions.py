@@ -31,7 +31,7 @@ def of(f, method):
     return functools.partial(jmf.funm, f=f, method=method)
 
 
-@pytest.mark.lengthy
+@pytest.mark.ci
 @pytest.mark.parametrize("method", METHODS)
 def test_repeated_and_close_eigenvalues_match_mpmath(method):
     for a in (
@@ -78,7 +78,6 @@ class TestClustersThatCannotBeParted:
             assert_close(result[1], expected[1], 30 * np.finfo(dtype).eps)
 
     @pytest.mark.slow
-    @pytest.mark.exhaustive
     def test_a_hessian_in_the_matrix_and_in_the_pole(self):
         def loss(v, resolvent):
             return jnp.sum(self.E * resolvent(self.A + v[0] * self.E, v[1]))
@@ -87,7 +86,7 @@ class TestClustersThatCannotBeParted:
         expected = jax.hessian(loss)(v, lambda a, c: jnp.linalg.inv(a + c * np.eye(8)))
         assert_close(jax.jit(jax.hessian(loss), static_argnums=1)(v, self.resolvent), expected, 1e-10)
 
-    @pytest.mark.lengthy
+    @pytest.mark.ci
     def test_a_branch_point(self):
         assert_exact(of(jnp.log1p, "schur"), mpmath.log1p, self.A, order=1, tolerance=1e-11)
 
@@ -101,7 +100,6 @@ class TestClustersThatCannotBeParted:
         assert_close(all_orders(self.resolvent)(a, self.E)[1], -r @ self.E @ r, 1000 * 9e-12)
 
     @pytest.mark.slow
-    @pytest.mark.exhaustive
     def test_a_pole_inside_the_convex_hull_of_the_discs(self):
         roots = np.exp(0.424j) * np.array([2.12, 1.096, 0.715, 0.407, 0.336, 0.337, 0.055, 0.038])
         a = scipy.linalg.companion(np.poly(-roots))
@@ -176,7 +174,6 @@ def test_a_complex_valued_function_of_a_batch_in_float32(method):
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
 def test_a_taylor_term_whose_modulus_alone_overflows():
     a = np.diag(np.complex64([-5.2960057 + 2.233077j, -0.17001183 + 0.07168601j, 0]))
     assert_close(jmf.funm(a, lambda z: 1 / (1 + z), method="schur"), np.linalg.inv(np.eye(3) + a), 1e-6)

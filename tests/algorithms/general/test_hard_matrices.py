@@ -13,7 +13,6 @@ from scipy.linalg import block_diag
 
 import jaxmatfun as jmf
 from jaxmatfun._algorithms.linalg import triangular
-from tests.across.catalogue import every_fifth
 from tests.support import reference
 from tests.support.helpers import (
     all_orders,
@@ -55,7 +54,7 @@ def hidden_triangular_matrices(name):
             yield HADAMARD @ t @ HADAMARD, value, 2.0**-53 * max(size * abs(slope).max() / abs(value).max(), 1)
 
 
-@pytest.mark.lengthy
+@pytest.mark.ci
 @BOTH_SIDES
 @pytest.mark.parametrize("name", WITH_SCHUR)
 def test_a_hidden_triangular_matrix_is_as_accurate_as_its_condition_allows_or_nan(name):
@@ -104,7 +103,6 @@ class TestPowersAboveOne:
         assert_exact(functools.partial(jmf.powm, p=2.5), lambda z: z**2.5, a, order=2, growth=10)
 
     @pytest.mark.slow
-    @pytest.mark.exhaustive
     def test_a_wide_spectrum_in_a_basis_that_is_not_orthogonal(self):
         a = similar_to(np.diag([1, 1e-3, 1.05e-3, 1e-7]))
         run = jax.jit(lambda a, p: all_orders.__wrapped__(functools.partial(jmf.powm, p=p))(a, E, V))
@@ -156,7 +154,7 @@ class TestProductsOfCovariances:
 
 @pytest.mark.slow
 @BOTH_SIDES
-@pytest.mark.parametrize("name", every_fifth(WITH_SCHUR, 0))
+@pytest.mark.parametrize("name", WITH_SCHUR)
 def test_members_that_differ_in_norm_rank_and_steps_give_what_they_give_alone(name):
     cores = [
         np.diag([1.0, 2, 3, 4]),

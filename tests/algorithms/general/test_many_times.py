@@ -83,7 +83,7 @@ def test_shapes_and_failures_that_stay_alone(route):
 
 
 @ROUTES
-@pytest.mark.lengthy
+@pytest.mark.ci
 def test_a_gradient_holds_a_few_results(route):
     gradient = jax.grad(lambda a, t: jnp.sum(jmf.expm(a, t=t, hermitian=route) ** 2), (0, 1))
     compiled = jax.jit(gradient).lower(np.eye(32), np.ones(2000)).compile()

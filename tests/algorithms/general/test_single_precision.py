@@ -25,6 +25,7 @@ from tests.support.helpers import (
     normal,
     on_hermitian,
     similar_to,
+    unitary,
     with_spectrum,
 )
 
@@ -177,3 +178,12 @@ def test_the_recursive_density_follows_the_count_where_particles_are_dilute():
 def test_a_sparse_matrix_is_refused_with_both_remedies():
     with pytest.raises(TypeError, match=r"todense\(\).*expm_multiply"):
         jmf.expm(sparse.BCOO.fromdense(np.eye(60)))
+
+
+def test_a_large_definite_matrix_with_many_small_eigenvalues_takes_the_fast_way():
+    values, q = np.resize([1, 1e-4], 512), unitary(0, 512)
+    root = jmf.sqrtm((q * values @ q.T).astype(np.float32), method="fast")
+    # One rounding of A moves the root of a small eigenvalue by u / (2 √1e-4).
+    assert_close(root, q * np.sqrt(values) @ q.T, 1e-4)
+    # With one eigenvalue that rounding could make zero, it does not.
+    assert_no_result(jmf.invsqrtm((q * np.append(values[1:], 1e-8) @ q.T).astype(np.float32), method="fast"))

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import mpmath
 import numpy as np
 import pytest
-from sklearn.datasets import load_breast_cancer
 
 import jaxmatfun as jmf
 from tests.support import reference
@@ -25,7 +24,7 @@ from tests.support.helpers import (
 
 @functools.cache
 def covariance_in_mixed_units():
-    a = np.cov(load_breast_cancer().data.T).astype(np.float32)
+    a = np.cov(pytest.importorskip("sklearn.datasets").load_breast_cancer().data.T).astype(np.float32)
     with mpmath.workdps(40):
         values, vectors = mpmath.eigsy(mpmath.matrix(a.tolist()))
         return a, np.array(values.tolist(), float)[:, 0], np.array(vectors.tolist(), float)
@@ -130,7 +129,7 @@ def test_third_derivatives_of_a_power_at_evenly_spaced_eigenvalues():
         )
 
 
-@pytest.mark.lengthy
+@pytest.mark.ci
 def test_a_second_derivative_holds_at_most_30_matrices():
     blocks = with_spectrum([0.1, 0.3, 0.7, 1.2]), *hermitian(0, 2, 4, 4)
     matrices = [np.kron(block, np.eye(250)) for block in blocks]

@@ -57,7 +57,7 @@ def test_a_fractional_power_of_complex_input_gets_the_principal_branch():
     exact(power(0.375), lambda x: x**0.375, with_spectrum([-2, -2, 1], dtype=np.complex128), order=2)
 
 
-@pytest.mark.lengthy
+@pytest.mark.ci
 @pytest.mark.parametrize("scale", [1e-6, 1.0, 1e5])
 def test_every_gap_from_zero_to_one_is_accurate_at_every_scale(scale):
     rng = np.random.default_rng(0)
@@ -110,7 +110,7 @@ def test_a_compiled_hessian_holds_one_eigendecomposition(function):
     assert len(re.findall(r'custom_call_target="(?:lapack_\w*syevd|jaxmatfun_eigh)', text)) == 1
 
 
-@pytest.mark.lengthy
+@pytest.mark.ci
 @pytest.mark.parametrize(
     ("function", "f"), [(logm, mpmath.log), (functools.partial(jmf.funm, f=jnp.tanh, hermitian=True), mpmath.tanh)]
 )

@@ -12,7 +12,6 @@ import jaxmatfun as jmf
 from tests.support import reference
 from tests.support.helpers import all_orders, assert_close, assert_exact, hermitian, similar_to, with_spectrum
 
-RARELY = [pytest.mark.slow, pytest.mark.exhaustive]
 IN_THE_TAIL = [12, 12, 12 + 1e-7, 12.5, 19, 40]
 on_hermitian = functools.partial(jmf.funm, hermitian=True)
 
@@ -21,21 +20,21 @@ on_hermitian = functools.partial(jmf.funm, hermitian=True)
     ("function", "f", "dtype", "order"),
     [
         (functools.partial(jmf.tanhm, hermitian=True), mpmath.tanh, float, 2),
-        pytest.param(functools.partial(on_hermitian, f=jnp.tanh), mpmath.tanh, complex, 3, marks=RARELY),
-        pytest.param(functools.partial(on_hermitian, f=jnp.tanh), mpmath.tanh, float, 4, marks=RARELY),
+        pytest.param(functools.partial(on_hermitian, f=jnp.tanh), mpmath.tanh, complex, 3, marks=pytest.mark.slow),
+        pytest.param(functools.partial(on_hermitian, f=jnp.tanh), mpmath.tanh, float, 4, marks=pytest.mark.slow),
         pytest.param(
             functools.partial(on_hermitian, f=lambda x: 1e9 + jnp.sin(3 * x)),
             lambda x: 1e9 + mpmath.sin(3 * x),
             float,
             2,
-            marks=RARELY,
+            marks=pytest.mark.slow,
         ),
         pytest.param(
             functools.partial(on_hermitian, f=lambda x: 1 / (1 + jnp.exp(-2 * x))),
             lambda x: 1 / (1 + mpmath.exp(-2 * x)),
             float,
             2,
-            marks=RARELY,
+            marks=pytest.mark.slow,
         ),
     ],
 )
@@ -49,9 +48,12 @@ def test_derivatives_keep_their_own_digits(function, f, dtype, order):
     ("f", "exact", "order"),
     [
         (jnp.tanh, mpmath.tanh, 2),
-        pytest.param(jnp.tanh, mpmath.tanh, 4, marks=RARELY),
+        pytest.param(jnp.tanh, mpmath.tanh, 4, marks=pytest.mark.slow),
         pytest.param(
-            lambda x: jnp.tanh(x) + jnp.tanh(x - 1e4), lambda x: mpmath.tanh(x) + mpmath.tanh(x - 1e4), 2, marks=RARELY
+            lambda x: jnp.tanh(x) + jnp.tanh(x - 1e4),
+            lambda x: mpmath.tanh(x) + mpmath.tanh(x - 1e4),
+            2,
+            marks=pytest.mark.slow,
         ),
     ],
 )
@@ -67,7 +69,6 @@ def test_a_far_eigenvalue_on_another_plateau_does_not_hide_the_loss(f, exact, or
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
 def test_on_a_general_matrix():
     a = similar_to(np.diag([12, 12, 14 + 3j, 19, 30 - 1j]))
     assert_exact(functools.partial(jmf.funm, f=jnp.tanh), mpmath.tanh, a, order=2, tolerance=2e-13)

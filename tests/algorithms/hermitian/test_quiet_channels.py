@@ -12,7 +12,6 @@ import pytest
 import jaxmatfun as jmf
 from tests.support.helpers import assert_close, assert_exact, assert_no_result, hermitian, normal, with_spectrum
 
-RARELY = [pytest.mark.slow, pytest.mark.exhaustive]
 FUNCTIONS = {
     "invsqrtm": (jmf.invsqrtm, lambda x: 1 / mpmath.sqrt(x)),
     "logm": (jmf.logm, mpmath.log),
@@ -30,9 +29,9 @@ def covariance(h):
     ("name", "dtype", "order"),
     [
         ("invsqrtm", float, 2),
-        pytest.param("logm", complex, 3, marks=RARELY),
-        pytest.param("powm", float, 4, marks=RARELY),
-        pytest.param("funm", complex, 2, marks=RARELY),
+        pytest.param("logm", complex, 3, marks=pytest.mark.slow),
+        pytest.param("powm", float, 4, marks=pytest.mark.slow),
+        pytest.param("funm", complex, 2, marks=pytest.mark.slow),
     ],
 )
 def test_the_eigenvalues_that_a_cutoff_drops_still_enter_the_derivatives(name, dtype, order):
@@ -66,14 +65,14 @@ def test_a_constant_column_whitens_to_zero_and_a_negative_eigenvalue_fails_alone
     assert_no_result(found[2])
 
 
-@pytest.mark.parametrize("quiet", [1e-14, pytest.param(1e-17, marks=RARELY)])
+@pytest.mark.parametrize("quiet", [1e-14, pytest.param(1e-17, marks=pytest.mark.slow)])
 @pytest.mark.parametrize(
     "function",
     [
         functools.partial(jmf.invsqrtm, semidefinite=True),
-        pytest.param(functools.partial(jmf.invsqrtm, hermitian=True), marks=RARELY),
-        pytest.param(functools.partial(jmf.powm, p=-0.5, hermitian=True), marks=RARELY),
-        pytest.param(functools.partial(jmf.funm, f=jax.lax.rsqrt, hermitian=True), marks=RARELY),
+        pytest.param(functools.partial(jmf.invsqrtm, hermitian=True), marks=pytest.mark.slow),
+        pytest.param(functools.partial(jmf.powm, p=-0.5, hermitian=True), marks=pytest.mark.slow),
+        pytest.param(functools.partial(jmf.funm, f=jax.lax.rsqrt, hermitian=True), marks=pytest.mark.slow),
     ],
 )
 def test_a_gradient_that_single_precision_can_hold_is_finite(function, quiet):
@@ -102,7 +101,11 @@ def whitening_error(a, root):
 
 @pytest.mark.parametrize(
     ("n", "dtype"),
-    [(40, np.float32), pytest.param(9, np.float32, marks=RARELY), pytest.param(65, np.complex128, marks=RARELY)],
+    [
+        (40, np.float32),
+        pytest.param(9, np.float32, marks=pytest.mark.slow),
+        pytest.param(65, np.complex128, marks=pytest.mark.slow),
+    ],
 )
 def test_dead_and_quiet_channels_need_no_safe_way(n, dtype, side):
     def channels(*small):
@@ -139,7 +142,7 @@ def test_what_products_cannot_refine_goes_on_to_the_safe_way():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("rtol", [1e-5, pytest.param(None, marks=RARELY)])
+@pytest.mark.parametrize("rtol", [1e-5, pytest.param(None, marks=pytest.mark.slow)])
 def test_a_network_that_whitens_dying_channels_trains(rtol):
     x = normal(0, 128, 6, dtype=np.float32)
     labels, optimiser = (x[:, 0] * x[:, 1] > 0).astype(np.float32), optax.adam(0.02)

@@ -15,7 +15,6 @@ from tests.across.table import twins
 from tests.support import liouville
 from tests.support.helpers import assert_close, assert_no_result, normal, unitary, up_to_order
 
-RARELY = [pytest.mark.slow, pytest.mark.exhaustive]
 logm = functools.partial(jmf.logm, unitary=True)
 
 
@@ -37,11 +36,11 @@ def cross(w):
     ("angles", "n", "dtype", "order"),
     [
         ([2.5], 3, float, 2),
-        pytest.param([0], 3, float, 3, marks=RARELY),
-        pytest.param([np.pi - 1e-6], 3, float, 3, marks=RARELY),
-        pytest.param([-3], 2, float, 2, marks=RARELY),
-        pytest.param([np.pi - 1e-6, 1], 5, float, 2, marks=RARELY),
-        pytest.param([2.5, 2.5], 4, float, 3, marks=RARELY),
+        pytest.param([0], 3, float, 3, marks=pytest.mark.slow),
+        pytest.param([np.pi - 1e-6], 3, float, 3, marks=pytest.mark.slow),
+        pytest.param([-3], 2, float, 2, marks=pytest.mark.slow),
+        pytest.param([np.pi - 1e-6, 1], 5, float, 2, marks=pytest.mark.slow),
+        pytest.param([2.5, 2.5], 4, float, 3, marks=pytest.mark.slow),
         pytest.param([3, 3, -1], 3, complex, 2, marks=pytest.mark.slow),
     ],
 )
@@ -67,8 +66,8 @@ def test_derivatives_are_those_of_the_function_of_the_nearest_unitary_matrix(ang
     [
         (3, np.float32),
         (6, np.float64),
-        *(pytest.param(*case, marks=RARELY) for case in [(2, float), (4, np.float32), (41, np.float32)]),
-        *(pytest.param(*case, marks=RARELY) for case in [(2, np.complex64), (30, complex)]),
+        *(pytest.param(*case, marks=pytest.mark.slow) for case in [(2, float), (4, np.float32), (41, np.float32)]),
+        *(pytest.param(*case, marks=pytest.mark.slow) for case in [(2, np.complex64), (30, complex)]),
     ],
 )
 def test_every_angle_has_a_logarithm_half_turns_too(n, dtype):
@@ -83,7 +82,7 @@ def test_every_angle_has_a_logarithm_half_turns_too(n, dtype):
     assert_close(scipy.linalg.expm(found.astype(complex)), q, 15 * eps * n**0.5)
 
 
-@pytest.mark.parametrize("n", [3, pytest.param(5, marks=RARELY)])
+@pytest.mark.parametrize("n", [3, pytest.param(5, marks=pytest.mark.slow)])
 def test_a_geodesic_loss_keeps_its_gradient_near_a_half_turn_in_single_precision(n):
     turn = (np.pi - 1e-5) * np.array([2, 3, 6]) / 7
     r = scipy.linalg.block_diag(scipy.linalg.expm(cross(turn)), np.eye(n - 3)).astype(np.float32)
@@ -104,7 +103,6 @@ def test_a_reflection_or_a_singular_matrix_fails_alone():
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
 def test_two_planes_at_a_half_turn_have_no_derivative_and_minus_one_has_the_angle_pi():
     found, slopes = jax.jvp(logm, (np.stack([-np.eye(4), np.diag([1.0, 1, 1, -1])]),), (normal(0, 2, 4, 4),))
     assert_close(found[0] @ found[0], -(np.pi**2) * np.eye(4))
