@@ -17,6 +17,7 @@ from jax.experimental.jet import jet
 import jaxmatfun as jmf
 from jaxmatfun._core import dense
 from tests.support import reference
+from tests.support.accelerator import about_the_cpu
 from tests.support.helpers import assert_close, dense_frechet, hermitian, nested_jvp, normal, on_hermitian
 
 sqrtm = on_hermitian(jmf.sqrtm)
@@ -134,6 +135,7 @@ def test_known_zero_and_unwanted_blocks_cost_no_products(monkeypatch):
     assert compiled.cost_analysis().get("flops", 0) < 2.5 * 2 * 23**3
 
 
+@about_the_cpu
 def test_a_gradient_s_memory_does_not_depend_on_the_norm():
     gradient = jax.jit(jax.grad(lambda a: jnp.sum(jmf.expm(a) ** 2))).lower(np.eye(64)).compile()
     assert gradient.memory_analysis().temp_size_in_bytes < 20 * 64 * 64 * 8

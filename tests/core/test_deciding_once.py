@@ -12,6 +12,7 @@ from jax.experimental import checkify
 import jaxmatfun as jmf
 from jaxmatfun._core.binding import merging
 from tests.support import reference
+from tests.support.accelerator import about_the_cpu
 from tests.support.helpers import (
     assert_close,
     assert_exact,
@@ -46,6 +47,7 @@ def test_the_fast_method_on_the_hermitian_route():
     assert_close(results[1], reference.frechet(reference.SCALAR["logm"], graded)[0])
 
 
+@about_the_cpu
 def test_an_eager_call_traces_the_safe_way_only_when_it_needs_it(monkeypatch):
     traced, schur = [], jax.lax.linalg.schur
     monkeypatch.setattr(jax.lax.linalg, "schur", lambda a: traced.append(a) or schur(a))
@@ -60,6 +62,7 @@ def test_an_eager_call_traces_the_safe_way_only_when_it_needs_it(monkeypatch):
         assert_close(np.array(found), np.array(compiled(a)), 1e-12)
 
 
+@about_the_cpu
 def test_a_hessian_vector_product_has_one_schur_form():
     gradient = jax.grad(lambda a: jnp.sum(jmf.logm(a) ** 2))
     text = jax.jit(lambda a: jax.jvp(gradient, (a,), (a,))).lower(ORDINARY).as_text()
