@@ -127,7 +127,10 @@ def _program(check: Check, function: Function) -> Callable[[Array, Array], Any]:
 
         return jax.jvp(lambda a: jax.grad(loss)(a).mT, (a,), (e,))
 
-    programs = {Mode.REVERSE: functools.partial(_reverse, f), Mode.HESSIAN_IN_SCAN: hessian_in_scan}
+    programs: dict[Mode, Callable[..., Any]] = {
+        Mode.REVERSE: functools.partial(_reverse, f),
+        Mode.HESSIAN_IN_SCAN: hessian_in_scan,
+    }
     return jax.jit(programs.get(check.mode, lambda a, e: jax.jvp(f, (a,), (e,))))
 
 

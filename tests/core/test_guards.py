@@ -38,23 +38,25 @@ def log_of_quotient(x):
 
 
 @pytest.mark.parametrize(
-    ("f", "exact"),
+    ("f", "exact", "nearest"),
     [
-        (lambda x: np.log(2) * (jnp.log2(jnp.expm1(x)) - jnp.log2(x)), log_of_quotient),
-        (lambda x: new_log_p.bind(jnp.expm1(x)) - new_log_p.bind(x), log_of_quotient),
-        (lambda x: jax.lax.lgamma(x) + jnp.log(x), lambda x: mpmath.loggamma(x + 1)),
-        (by_its_series, lambda x: mpmath.expm1(x) / x),
+        (lambda x: np.log(2) * (jnp.log2(jnp.expm1(x)) - jnp.log2(x)), log_of_quotient, 1e-3),
+        (lambda x: new_log_p.bind(jnp.expm1(x)) - new_log_p.bind(x), log_of_quotient, 1e-3),
+        (lambda x: jax.lax.lgamma(x) + jnp.log(x), lambda x: mpmath.loggamma(x + 1), 1e-4),
+        (by_its_series, lambda x: mpmath.expm1(x) / x, 1e-9),
     ],
     ids=["log2", "unknown", "lgamma", "rule"],
 )
-def test_terms_that_cancel_are_recovered_or_nan(f, exact):
+def test_terms_that_cancel_are_recovered_or_nan(f, exact, nearest):
+    """Down to `nearest` a result is owed. JAX's own misses the bound there for the last two."""
     second = jax.jit(
         lambda t: nested_jvp(lambda t: jmf.funm(jnp.diag(t), f, hermitian=True)[0, 0], t, *[np.eye(2)[0]] * 2)
     )
-    found = second(np.array([1e-9, 1]))
-    print(found)
-    with mpmath.workdps(60):
-        assert np.isnan(found) or abs(found / float(mpmath.diff(exact, mpmath.mpf(1e-9), 2)) - 1) < 1e-8
+    for x in 10.0 ** -np.arange(2, 10):
+        found = second(np.array([x, 1]))
+        with mpmath.workdps(60):
+            error = abs(found / float(mpmath.diff(exact, mpmath.mpf(x), 2)) - 1)
+        assert error < 1e-8 or (np.isnan(found) and x < nearest / 2), x
     assert_close(second(np.array([0.5, 1])), np.array(float(mpmath.diff(exact, 0.5, 2))), 1e-11)
 
 

@@ -174,6 +174,7 @@ def test_order_zero_is_the_value():
         assert_close(result, np.cos(1) * np.eye(2))
 
 
+@pytest.mark.ci
 def test_schur_descloux_has_derivatives_where_a_schur_form_has_none():
     def slope(t, rate):
         path = {(0,): t * np.eye(2, k=1) + np.eye(2), (1,): np.eye(2)}

@@ -43,6 +43,7 @@ class TestBlocksOfAnotherDtype:
         "name", ["expm", "sqrtm", "cosm", "expm hermitian", "logm hermitian", "funm hermitian", "phim"]
     )
     @pytest.mark.parametrize(("dtype", "narrow"), [(np.complex128, np.float64), (np.float64, np.float32)])
+    @pytest.mark.ci
     def test_a_cotangent_is_cast(self, name, dtype, narrow):
         a, function = with_spectrum([0.5, 1, 1], dtype=dtype), PUBLIC[name]
         weights = np.round(4 * normal(0, *jax.eval_shape(function, a).shape))
@@ -213,6 +214,7 @@ class TestThroughTheOrigin:
             (functools.partial(jmf.powm, p=3.0), lambda x: x**3),
         ],
     )
+    @pytest.mark.ci
     def test_in_every_direction_and_at_every_order(self, function, f):
         directions = hermitian(1, 4, 4, 4)
         found = all_orders(functools.partial(function, semidefinite=True))(self.LOW_RANK, *directions)

@@ -77,6 +77,7 @@ CASES = [
 
 
 @pytest.mark.parametrize(("function", "argument", "said", "unsaid"), CASES)
+@pytest.mark.ci
 def test_it_gives_the_cause_that_applies(function, argument, said, unsaid):
     text = message(function, argument)
     assert re.search(said, text), text

@@ -24,7 +24,7 @@ MAXIMA_SKIP_NANS = _JAXLIB < (0, 12)
 MERGES_KERNELS = (0, 10) <= _JAXLIB[:2] <= (0, 12)
 
 # As contexts of JAX's, these are part of the key of every cached trace.
-on_cpu = jax.make_user_context(False)
+on_cpu = jax.make_user_context(None)  # None outside a primitive, where the platform is not known yet
 is_native = jax.make_user_context(False)
 # Whether the program runs on one device, so that no array is split.
 is_whole = jax.make_user_context(False)
@@ -64,7 +64,7 @@ def suits_kernels(context: Any) -> bool:
 
 def is_cpu() -> bool:
     """Whether the code being traced is known to be for the CPU."""
-    return on_cpu.value and _takes_the_cpu_s_branches()
+    return bool(on_cpu.value) and _takes_the_cpu_s_branches()
 
 
 def expects_the_cpu() -> bool:

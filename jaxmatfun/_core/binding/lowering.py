@@ -1,5 +1,6 @@
 """What the primitives' lowering rules share."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -17,12 +18,12 @@ from jaxmatfun._core.settings import x64_for
 def register(primitive: Primitive, rule: Callable[..., Any]) -> None:
     # With a rule of its own, the CPU is also lowered apart in an export for several platforms. Before JAX 0.12,
     # `platform_dependent` alone would lower LAPACK's Schur form for all of them.
-    def for_cpu(*arguments: Any, **params: Any) -> Any:
-        with choice.on_cpu(True):
+    def lower(on_cpu: bool, *arguments: Any, **params: Any) -> Any:
+        with choice.on_cpu(on_cpu):
             return rule(*arguments, **params)
 
-    private.register_lowering(primitive, for_cpu, "cpu")
-    private.register_lowering(primitive, rule)
+    private.register_lowering(primitive, functools.partial(lower, True), "cpu")
+    private.register_lowering(primitive, functools.partial(lower, False))
 
 
 def lower_untyped(function: Callable[..., list[Array]], context: Any, operands: Sequence[Any]) -> Any:

@@ -119,8 +119,14 @@ def _action(function, f, kind=Levels):
 
 
 def _lower_half(a):
+    """The projector is weighted by the norm, so that a large eigenvalue cannot hide it."""
     m, v = jmf.eigenspace(a, 0, len(a) // 2)
-    return v @ (m + jnp.eye(len(m), dtype=m.dtype)) @ v.conj().T
+    return v @ (m + (1 + jnp.linalg.norm(a)) * jnp.eye(len(m), dtype=m.dtype)) @ v.conj().T
+
+
+def _exact_lower_half(m):
+    weight = 1 + (m * adjoint(m)).trace().sqrt()
+    return Levels(m).lowest(m.nrows() // 2, lambda z: z + weight)
 
 
 def _leading_half(m):
@@ -198,7 +204,7 @@ PROBLEMS = {
     ),
     "continuous riccati": _riccati(jmf.solve_continuous_are, 2.0**-10, is_continuous=True),
     "discrete riccati": _riccati(jmf.solve_discrete_are, 2.0**-10, is_continuous=False),
-    "eigenspace": Problem(_lower_half, lambda m: Levels(m).lowest(m.nrows() // 2, lambda z: z + 1), _hermitian_part),
+    "eigenspace": Problem(_lower_half, _exact_lower_half, _hermitian_part),
     "truncated_svd": Problem(lambda a: jnp.linalg.multi_dot(jmf.truncated_svd(a, len(a) // 2)), _leading_half),
     "sqrtm products": _by_products("sqrtm", acb.sqrt),
     "logm products": _by_products("logm", acb.log),

@@ -20,6 +20,8 @@ _HOPELESS, _EASY = 1e-2, 1e-5
 _ROUNDINGS = 1, 64, -64
 # Rounding the value leaves an error in a derivative that is far smaller. So one is judged beside this share of it.
 _SHARE_OF_THE_VALUE = 1e-3
+# A matrix has full rank if its condition number times ε is below this.
+_FULL_RANK = 1e-3
 # A run fails if it has judged a smaller share of its draws.
 LEAST_JUDGED = 1 / 4
 
@@ -37,7 +39,10 @@ class Draw(NamedTuple):
     def of(problem, seed, n, dtype):
         rng, info = np.random.default_rng(seed), np.finfo(dtype)
         name, a = kinds.draw(rng, n, dtype)
-        a = PROBLEMS[problem].prepared(a).astype(dtype)
+        a = PROBLEMS[problem].prepared(a)
+        if PROBLEMS[problem].needs_full_rank and not _has_full_rank(a.astype(dtype)):
+            name, a = f"{name} ridge", a + 4 * info.eps / _FULL_RANK * np.linalg.norm(a, 2) * np.eye(n)
+        a = a.astype(dtype)
         # The CPU flushes subnormal numbers, and products of entries near them.
         a[np.abs(a) < info.tiny / info.eps] = 0
         noise = rng.standard_normal((3, n, n)) * (np.exp(2j * np.pi * rng.random((n, n))) if a.dtype.kind == "c" else 1)
@@ -51,6 +56,10 @@ def _references(reference, draw, change):
     centre, along = exact.of(draw.a) + exact.of(change), exact.of(draw.direction) * step
     first, second, third = (reference(centre + along * k) for k in (1, 2, 3))
     return [exact.rounded(m) for m in (first, (second - first) / step, (third - 2 * second + first) / step**2)]
+
+
+def _has_full_rank(a):
+    return np.linalg.cond(a.astype(complex)) * np.finfo(a.dtype).eps < _FULL_RANK
 
 
 def _has_two_tiny_eigenvalues(a):
@@ -72,7 +81,7 @@ class NotJudged(Exception):
 def _fault_of(problem, draw, results):
     """A message for the lowest order that is wrong or needlessly NaN, or None."""
     info, moved = np.finfo(draw.a.dtype), None
-    if not draw.a.any() or (problem.needs_full_rank and not np.linalg.cond(draw.a.astype(complex)) * info.eps < 1e-3):
+    if not draw.a.any() or (problem.needs_full_rank and not _has_full_rank(draw.a)):
         raise NotJudged("singular")
     if problem.has_a_cut and draw.a.dtype.kind == "c" and _could_be_on_the_cut(draw.a):
         raise NotJudged("on the cut")
