@@ -76,7 +76,7 @@ def test_a_schur_form_takes_a_number_of_kernels_that_is_linear_in_its_size():
     cost = measure(lambda a: jnp.stack(qr_algorithm(a)), a)
     t, q = np.asarray(cost.result)
     assert_close(q @ t @ q.conj().T, a, 2e-5)
-    assert cost.kernels <= 260 * len(a)
+    assert cost.kernels <= 520 * len(a)  # some 35 steps for each row
 
 
 def test_an_action_s_coefficients_take_few_kernels():

@@ -132,15 +132,22 @@ def _sweep(state: _Progress) -> tuple[Array, Array]:
     steps = jnp.max(jnp.where(first < last, last - first + 2 * (counts - 1), 0))
 
     def turn(step: Array, both: tuple[Array, Array]) -> tuple[Array, Array]:
-        # Rotation k turns rows k and k + 1. The first bulge gets there `behind` steps before this one.
-        (h, q), behind, is_first = both, step - (places - first), places == first
-        shift = jnp.take_along_axis(shifts, last - (counts - 1) + behind // 2, axis=-2, mode="clip")
-        x = jnp.where(is_first, _band(h, 0, 0) - shift, _band(h, 0, -1))
-        y = jnp.where(is_first, _band(h, 1, 0), _band(h, 1, -1))
-        turns = (behind >= 0) & (behind < 2 * counts) & (behind % 2 == 0) & (places < last) & (y != 0)
-        length = jnp.where(turns, jnp.hypot(jnp.abs(x), jnp.abs(y)), 1)
-        cosine, sine = jnp.where(turns, jnp.abs(x) / length, 1), jnp.where(turns, _phase(x) * (y.conj() / length), 0)
-        return _rotated(h, q, *lax.optimization_barrier((cosine, sine, turns)))
+        # A rotation turns row `upper` and the next. The first bulge got there `behind` steps ago. Each of the two rows
+        # finds that rotation by itself, as handing it on would take further kernels.
+        (h, q), n = both, len(places)
+        is_second = (step - (places - first)) % 2 == 1
+        behind, upper = step - (places - first) + is_second, places - is_second
+        entries = upper * n + jnp.maximum(upper - 1, first) + np.array([0, n], np.int32)
+        x, y = jnp.split(_taken(h.reshape(*h.shape[:-2], n * n, 1), entries), 2, axis=-1)
+        x = jnp.where(upper == first, x - _taken(shifts, last - (counts - 1) + behind // 2), x)
+        turns = (behind >= 0) & (behind < 2 * counts) & (first <= upper) & (upper < last)
+        size, tiny = jnp.abs(x), jnp.finfo(x.dtype).tiny
+        turns &= dense.magnitude(y) > 2 * tiny  # so that the reciprocals are finite
+        over_length = 1 / jnp.where(turns, jnp.hypot(size, jnp.abs(y)), 1)
+        phase = jnp.where(size < tiny, 1, x * (1 / jnp.maximum(size, tiny)))
+        cosine, sine = jnp.where(turns, size * over_length, 1), jnp.where(turns, phase * (y.conj() * over_length), 0)
+        other = jnp.where(is_second, -sine.conj(), sine)
+        return _rotated(h, q, *lax.optimization_barrier((cosine, other, turns & is_second)))
 
     def stride(number: Array, both: tuple[Array, Array]) -> tuple[Array, Array]:
         return loops.fori_loop(0, length, lambda step, both: turn(number * length + step, both), both)
@@ -149,11 +156,13 @@ def _sweep(state: _Progress) -> tuple[Array, Array]:
     return loops.fori_loop(np.int32(0), -(-steps // length), stride, (state.h, state.q))
 
 
-def _rotated(h: Array, q: Array, cosine: Array, sine: Array, turns: Array) -> tuple[Array, Array]:
-    """G H Gᴴ and Q Gᴴ, for the G that is made of these rotations, which share no row."""
-    (rows, columns), is_second = dense.index_grid(h.shape[-1]), _moved(turns, -1, -2)
-    own, other = jnp.where(is_second, _moved(cosine, -1, -2), cosine), sine - _moved(sine, -1, -2).conj()
+def _taken(column: Array, places: Array) -> Array:
+    return jnp.take_along_axis(column, places, axis=-2, mode="clip")
 
+
+def _rotated(h: Array, q: Array, own: Array, other: Array, is_second: Array) -> tuple[Array, Array]:
+    """G H Gᴴ and Q Gᴴ, for the G whose rows have `own` on the diagonal, and `other` in their partner's column."""
+    rows, columns = dense.index_grid(h.shape[-1])
     # A cosine near one is held as 1 + excess. Rounded, it would lengthen the vectors a little in every rotation.
     is_slight = own > _SLIGHT
     own, excess = jnp.where(is_slight, 1, own), jnp.where(is_slight, -dense.squared_modulus(other) / (1 + own), 0)
