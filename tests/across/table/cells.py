@@ -65,6 +65,9 @@ def of_a_function(case):
     # JAX replaces a rule by its code in reverse mode through a loop, which is how derivatives have been lost.
     loop, is_complex = draw.choice(["scan_in_the_carry", "scan_closed_over", "map"]), min(call.arguments)[0].isupper()
     cells = [Cell(case, (loop, "jacrev", "jacrev"), is_complex=is_complex)]
+    # Each function itself must make its arguments vary alike over the devices.
+    if len(call.arguments) > 1:
+        cells.append(Cell(case, ("shard_map", *draw.choice(SECOND_ORDER[1:3]))))
     # What does not move, or is not used, is a symbolic zero to JAX. Rules take other paths for those.
     if len(alone := list(itertools.product(call.arguments, range(call.outputs)))) > 1:
         cells += [Cell(case, ("jit", *draw.choice(SECOND_ORDER[1:3])), *chosen) for chosen in alone]
