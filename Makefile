@@ -26,6 +26,7 @@ test-all: $(VENV)/has-test
 	JAXMATFUN_BACKEND=portable $(BIN)/python $(PYTEST) --resume -m 'not (ci or slow)' tests/algorithms tests/across/test_large_batches.py
 	AS_USERS_COMPILE=1 $(BIN)/python $(PYTEST) --resume -m 'not slow' tests/across/test_table.py \
 		tests/algorithms/general/test_exponential.py tests/algorithms/hermitian/test_hermitian.py
+	AS_USERS_COMPILE=1 $(BIN)/python $(PYTEST) --resume tests/across/test_search.py -k accelerator
 	$(MAKE) $(NEWEST)/has-test VENV=$(NEWEST) PYTHON=$(NEWEST_PYTHON)
 	$(NEWEST)/bin/python $(PYTEST) --resume -m 'not slow'
 	$(MAKE) $(CUDA)/has-cuda VENV=$(CUDA) PYTHON=$(NEWEST_PYTHON)

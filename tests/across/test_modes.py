@@ -178,7 +178,8 @@ def test_the_trial_implementations_of_scan_and_of_custom_rules():
         return jnp.trace(jmf.funm(A[0], lambda x: cube(t * x), hermitian=True))
 
     with switched_on("jax_scan3", "jax_custom_vjp3", "jax_custom_jvp3", "jax_remat3"):
-        assert_close(jax.jit(jax.grad(loss))(2.0), 12 * np.trace(A[0] @ A[0] @ A[0]))
+        with pytest.warns(UserWarning, match="custom_vjp"):
+            assert_close(jax.jit(jax.grad(loss))(2.0), 12 * np.trace(A[0] @ A[0] @ A[0]))
         with pytest.warns(UserWarning, match="custom_vjp"):
             assert_close(np.ravel(jmf.taylor(cube, [[[1.0]], [[1.0]], [[0.0]]])), np.array([1.0, 3, 3]))
         with pytest.warns(UserWarning, match="custom_vjp"):

@@ -11,6 +11,7 @@ from jaxmatfun._algorithms.hermitian.eigenbasis import rotate_in, rotate_out
 from jaxmatfun._algorithms.scalar import expansion, levelling
 from jaxmatfun._algorithms.scalar.function import ScalarFunction
 from jaxmatfun._core import dense
+from jaxmatfun._core.backend import cpu
 from jaxmatfun._core.binding.algorithm import Parameters
 from jaxmatfun._core.block_rows.block_row import BlockRow
 
@@ -58,6 +59,7 @@ def with_diagonal_base(
     f: ScalarFunction, u: BlockRow, points: Array, parameters: Parameters, *, hermitian_blocks: bool = True
 ) -> list[BlockRow]:
     """For each parameter term, f of a block row whose base is diag(points)."""
+    points = cpu.settled(points)
     if u.order == 0:
         needs_care = f.is_derivative and f.may_cancel
         tables = (

@@ -16,6 +16,7 @@ from jaxmatfun._algorithms.scalar import expansion, levelling
 from jaxmatfun._algorithms.scalar.function import ScalarFunction
 from jaxmatfun._algorithms.scalar.local_series import MISMATCH, LocalSeries, longest_step
 from jaxmatfun._core import dense
+from jaxmatfun._core.backend import cpu
 from jaxmatfun._core.binding.algorithm import Parameters
 
 
@@ -59,7 +60,8 @@ def find_neighbourhoods(f: ScalarFunction, points: Array, parameters: Parameters
     generic = generic.fitted_to(radius)
     own = LocalSeries(found.terms, found.steps).fitted_to(radius) if parameters.vary else generic
     own = LocalSeries(own.terms, own.steps * dense.nan_unless(jnp.isfinite(found.steps), points.dtype))
-    return Neighbourhoods((distances <= radius) & ~fails, own, generic.terms, smooth_radius, constants)
+    near = cpu.settled(((distances <= radius) & ~fails).astype(radius.dtype)) > 0
+    return Neighbourhoods(near, own, generic.terms, smooth_radius, constants)
 
 
 def _nearest(distances: Array, among: Array) -> Array:

@@ -11,6 +11,7 @@ from jaxmatfun._algorithms.hermitian.two_sided import first_order
 from jaxmatfun._algorithms.linalg.eigh import decompose
 from jaxmatfun._algorithms.scalar.function import ScalarFunction
 from jaxmatfun._core import dense
+from jaxmatfun._core.backend import cpu
 from jaxmatfun._core.binding import placement, primitive
 from jaxmatfun._core.binding.algorithm import Parameters
 from jaxmatfun._core.binding.known_derivative import with_derivative
@@ -50,6 +51,7 @@ class _OfDiagonal:
             formula = DaleckiiKrein(ScalarFunction.of(jnp.exp, jnp.zeros((), points.dtype)))
             return formula.expand(x, Parameters((), ()), points)[0]
         # There is a Loewner matrix for each time, which makes its closed form worth having.
+        points = cpu.settled(points)
         values, gaps = jnp.exp(points), points.mT - points
         rises = gaps.real > 0
         falls = jnp.where(rises, -gaps, gaps)

@@ -213,8 +213,9 @@ def _where_series_agrees(
     sizes, span = jnp.abs(left[0]), dense.largest(jnp.abs(pairs.gaps[..., :1, :]))
     slope = (dense.largest(sizes) - dense.smallest(sizes)) / (span + info.tiny)
     smooth = miss <= _AGREEMENT * u * slope * jnp.abs(pairs.gaps)
-    # XLA would compute a mask anew for each reader. It can be made to store a number, so one holds all three.
-    grade = cpu.materialise(jnp.where(narrow | (pairs.gaps == 0), 3, jnp.where(wide, 2, smooth)).astype(info.dtype))
+    # XLA would compute a mask anew for each reader, and the copies would differ, as `miss` is mostly rounding. It can
+    # be made to store a number, so one holds all three.
+    grade = cpu.settled(jnp.where(narrow | (pairs.gaps == 0), 3, jnp.where(wide, 2, smooth)).astype(info.dtype))
     return _Agreement(grade > 0, grade > 1, grade > 2)
 
 
@@ -273,7 +274,7 @@ def _later_near_pairs(
         radius = pairs.steps * jnp.exp2(
             log_r + jnp.minimum(1 + (margin - _MARGIN_BITS) / (2 * count - (3 if level else 1)), 0)
         )
-        radius = jnp.where(upper == -jnp.inf, jnp.inf, radius)
+        radius = cpu.settled(jnp.where(upper == -jnp.inf, jnp.inf, radius))
         wide = (gaps == 0) | (near & near.mT & (gaps <= radius) & (gaps <= radius.mT))
         near_by_level.append(NearPairs(wide, near_by_level[-1].wide if near_by_level else wide))
     return near_by_level

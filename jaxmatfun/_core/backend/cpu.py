@@ -24,10 +24,21 @@ def materialise(a: Array) -> Array:
     The compiler drops optimisation barriers and then repeats cheap elementwise work inside each consumer.
     It never repeats a division, and cannot see that this one is by one.
     """
-    if not choice.on_cpu.value:
-        return a
+    return _over_one(a) if choice.on_cpu.value else a
+
+
+def settled(a: Array) -> Array:
+    """`a` with one rounding for all of its readers, on any platform. This is for numbers that they must agree on.
+
+    XLA repeats cheap work for each reader, and fuses a product into a sum unrounded in some copies and not in others.
+    Even t x - t x is then not zero.
+    """
+    return _over_one(a) if choice.on_cpu.value else lax.optimization_barrier(_over_one(a))
+
+
+def _over_one(a: Array) -> Array:
     if jnp.iscomplexobj(a):
-        return lax.complex(materialise(a.real), materialise(a.imag))
+        return lax.complex(_over_one(a.real), _over_one(a.imag))
     return a / jnp.where(a != a, a, 1)
 
 
