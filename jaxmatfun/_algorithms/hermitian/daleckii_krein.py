@@ -59,7 +59,6 @@ def with_diagonal_base(
     f: ScalarFunction, u: BlockRow, points: Array, parameters: Parameters, *, hermitian_blocks: bool = True
 ) -> list[BlockRow]:
     """For each parameter term, f of a block row whose base is diag(points)."""
-    points = cpu.settled(points)
     if u.order == 0:
         needs_care = f.is_derivative and f.may_cancel
         tables = (
@@ -68,6 +67,7 @@ def with_diagonal_base(
             else f.taylor(points, points, 1, parameters)
         )
         return [u.constant(table[0].astype(u.dtype)) for table in tables]
+    points = cpu.settled(points)
     if u.order > two_sided.HIGHEST_ORDER:
         return recurrence.with_diagonal_base(f, u, points, parameters)
     terms = expansion.expand(f, points, two_sided.term_count(u.order, points.dtype), u.order, parameters)
