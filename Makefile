@@ -28,7 +28,8 @@ test-all: $(VENV)/has-test
 		tests/algorithms/general/test_exponential.py tests/algorithms/hermitian/test_hermitian.py
 	AS_USERS_COMPILE=1 $(BIN)/python $(PYTEST) --resume tests/across/test_search.py -k accelerator
 	$(MAKE) $(NEWEST)/has-test VENV=$(NEWEST) PYTHON=$(NEWEST_PYTHON)
-	$(NEWEST)/bin/python $(PYTEST) --resume -m 'not slow'
+	$(NEWEST)/bin/python $(PYTEST) --resume -m 'not (ci or slow)'
+	$(NEWEST)/bin/python $(PYTEST) --resume -m ci tests/across/test_table.py
 	$(MAKE) $(CUDA)/has-cuda VENV=$(CUDA) PYTHON=$(NEWEST_PYTHON)
 	JAX_PLATFORMS=cpu $(CUDA)/bin/python $(PYTEST) --resume tests/devices/test_gpu_compile.py tests/core/test_private_names.py
 	.ci/sanitise $(BIN)/python

@@ -52,7 +52,10 @@ def outcomes(
 
 def _serve(work: Callable[[str], Any], pipe: Connection) -> None:
     while True:
-        name = pipe.recv()
+        try:
+            name = pipe.recv()
+        except EOFError:  # no job is left for this process
+            return
         try:
             pipe.send(work(name))
         except Exception as error:
