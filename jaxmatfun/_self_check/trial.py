@@ -25,7 +25,7 @@ _RADIUS, _NODES = 0.25, 56
 _REPEATS = 3
 # The number of distinct eigenvalues, and the distance of a close pair, which single precision just tells apart.
 _LEVELS, _CLOSE = 4, 1e-5
-# A derivative that vanishes is measured against this share of the first result.
+# In `errors_to_second_order` a derivative may vanish, and is then measured against this share of the first result.
 _SHARE_OF_THE_FIRST = 0.1
 
 
@@ -93,12 +93,14 @@ def errors_to_second_order(check: Check) -> list[float]:
         both, (_, curvature) = jax.jvp(lambda a: _reverse(f, a, e), (a,), (e,))
         return [*both, curvature]
 
-    return _errors(jax.jit(all_three)(jnp.asarray(a, check.dtype), jnp.asarray(e, check.dtype)), exact)
+    return _errors(
+        jax.jit(all_three)(jnp.asarray(a, check.dtype), jnp.asarray(e, check.dtype)), exact, _SHARE_OF_THE_FIRST
+    )
 
 
-def _errors(results: Sequence[Array], exact: Sequence[np.ndarray]) -> list[float]:
+def _errors(results: Sequence[Array], exact: Sequence[np.ndarray], least_share: float = 0) -> list[float]:
     """Each result's worst among the members. A member that has no result must have no finite entry."""
-    errors, floor = [], _SHARE_OF_THE_FIRST * np.abs(exact[0]).max((-2, -1))
+    errors, floor = [], least_share * np.abs(exact[0]).max((-2, -1))
     for y, x in zip(map(np.asarray, results), exact, strict=True):
         shares = np.abs(y - x).max((-2, -1)) / np.maximum(np.abs(x).max((-2, -1)), floor)
         errors.append(float(np.where(np.isnan(floor), np.isfinite(y).any((-2, -1)), shares).max()))
