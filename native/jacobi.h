@@ -35,6 +35,7 @@ struct Rotation {
 
     void turn(Number* x, Number* y, int count) const {
         const Rotation copy = *this;  // which no store can alias
+#pragma GCC unroll 4
         for (int i = 0; i < count; ++i) copy.turn(x[i], y[i]);
     }
 };

@@ -94,16 +94,17 @@ struct Divisor<Complex<V>> {
     friend Complex<V> operator/(Complex<V> x, const Divisor& y) { return x * y.factor / y.size; }
 };
 
-// The sum of conj(x[i]) y[i], in two chains, as one would wait for each addition.
+// The sum of conj(x[i]) y[i], in four chains, as one would wait for each addition.
 template <class Number>
 inline Number inner_product(const Number* x, const Number* y, int count) {
-    Number even{}, odd{};
-    for (int i = 0; i + 1 < count; i += 2) {
-        even += conj(x[i]) * y[i];
-        odd += conj(x[i + 1]) * y[i + 1];
+    Number sums[4] = {};
+    int i = 0;
+    for (; i + 4 <= count; i += 4) {
+#pragma GCC unroll 4
+        for (int k = 0; k < 4; ++k) sums[k] += conj(x[i + k]) * y[i + k];
     }
-    if (count % 2 != 0) even += conj(x[count - 1]) * y[count - 1];
-    return even + odd;
+    for (; i < count; ++i) sums[0] += conj(x[i]) * y[i];
+    return (sums[0] + sums[1]) + (sums[2] + sums[3]);
 }
 
 // A matrix in each lane. grid[i] points to row i.

@@ -3,6 +3,8 @@
 #include "jacobi.h"
 #include "numbers.h"
 #include "ordering.h"
+#include "product.h"
+#include "tridiagonal.h"
 
 namespace jaxmatfun {
 namespace {
@@ -31,7 +33,7 @@ class Svd {
         for (int j = 0; j < n_; ++j) {
             for (int i = 0; i < m_; ++i) left_[j][i] = a_[i][j];
         }
-        right_.set_identity();
+        n_ > kLargestFromTheIdentity ? start_from_eigenvectors() : right_.set_identity();
         Mask<V> is_open = V{} == 0;
         for (int count = 0; count < kMostSweeps && any(is_open); ++count) is_open = sweep(is_open);
         separate_lengths();
@@ -50,6 +52,25 @@ class Svd {
     static constexpr int kHeight = kTopExponent<Real> / 8;
     static constexpr Real kRounding = kUnitRoundoff<Real>;
 
+    // Above this size the eigenvectors of Aᴴ A cost less than the sweeps that they save.
+    static constexpr int kLargestFromTheIdentity = 10;
+
+    static Matrix<Across<Real>> as_matrix(Grid<Number>& grid, int rows, int columns) {
+        Matrix<Across<Real>> view(rows, columns, Traits<Number>::kParts == 2);
+        view.data = reinterpret_cast<V*>(grid[0]);
+        return view;
+    }
+
+    // Any unitary V is a valid start, so the sweeps make up for what squaring A has lost. Two are usually left.
+    void start_from_eigenvectors() {
+        Grid<Number> gram(n_, n_), columns(n_, m_);
+        std::transform(left_[0], left_[n_], columns[0], [](Number x) { return conj(x); });
+        multiply(as_matrix(gram, n_, n_), as_matrix(columns, n_, m_), as_matrix(a_, m_, n_));
+        Tridiagonal<Number>(n_).diagonalise(gram, values_.data(), right_);
+        std::copy(left_[0], left_[n_], columns[0]);
+        multiply(as_matrix(left_, n_, m_), as_matrix(right_, n_, n_), as_matrix(columns, n_, m_));
+    }
+
     // The square of a length below which a column is rounding. Rotations would only shrink it until it underflows.
     static Real negligible() { return squared_modulus(kRounding * power_of_two<Real>(kHeight)); }
 
@@ -58,16 +79,13 @@ class Svd {
     Mask<V> sweep(Mask<V> was_open) {
         const Real tolerance = squared_modulus((4 + std::sqrt(static_cast<Real>(m_))) * kRounding);
         Mask<V> is_open{};
+        for (int j = 0; j < n_; ++j) values_[j] = real(inner_product(left_[j], left_[j], m_));
         // Pairs with one sum share no column, so the processor overlaps their rotations.
         for (int sum = 1; sum <= 2 * n_ - 3; ++sum) {
             for (int p = std::max(0, sum - n_ + 1), q = sum - p; p < q; ++p, --q) {
-                Number *const x = left_[p], *const y = left_[q], b{};
-                V first{}, second{};
-                for (int i = 0; i < m_; ++i) {
-                    first += squared_modulus(x[i]);
-                    second += squared_modulus(y[i]);
-                    b += conj(x[i]) * y[i];
-                }
+                Number *const x = left_[p], *const y = left_[q];
+                const Number b = inner_product(x, y, m_);
+                V &first = values_[p], &second = values_[q];
                 const V overlap = squared_modulus(b), most = first * second;
                 const Mask<V> turns = was_open & (overlap > kRounding * kRounding * most) & (first > negligible()) &
                                       (second > negligible());
@@ -76,6 +94,13 @@ class Svd {
                 const Rotation<Number> rotation(where(turns, b, Number{}), first, second);
                 rotation.turn(x, y, m_);
                 rotation.turn(right_[p], right_[q], n_);
+                // A square that loses half of its size is found anew, as the difference would cancel.
+                const Mask<V> cancels = (2 * rotation.spread > first) | (-2 * rotation.spread > second);
+                first -= rotation.spread;
+                second += rotation.spread;
+                if (!any(cancels)) continue;
+                first = cancels ? real(inner_product(x, x, m_)) : first;
+                second = cancels ? real(inner_product(y, y, m_)) : second;
             }
         }
         return is_open;

@@ -158,6 +158,7 @@ class Tridiagonal {
             d[i + 1] = lower + moved;
             pivot = cosine * rate - coupling;
             Number *const x = vectors[i], *const y = vectors[i + 1];
+#pragma GCC unroll 4
             for (int k = 0; k < n; ++k) {
                 const Number old = x[k];
                 x[k] = old * cosine - y[k] * sine;

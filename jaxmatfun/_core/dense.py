@@ -49,7 +49,8 @@ def matmul(a: Array | Adjoint, b: Array | Adjoint, *, stored: bool = False) -> A
         return found
     a, b = _written_out(a), _written_out(b)
     batch = jnp.broadcast_shapes(a.shape[:-2], b.shape[:-2])
-    if a.shape[-1] and b.shape[-1] <= TINY_PRODUCT and is_many_tiny(batch + a.shape[-2:], TINY_PRODUCT):
+    is_tiny = b.shape[-1] <= TINY_PRODUCT and is_many_tiny(batch + a.shape[-2:], TINY_PRODUCT)
+    if a.shape[-1] and (is_tiny or choice.by_entries.value):
         return cpu.tiny_product(a, b, stored=stored)
     if (is_complex(a) or is_complex(b)) and min(*a.shape[-2:], b.shape[-1]) >= _SPLIT_COMPLEX:
         return lax.platform_dependent(a, b, cpu=_by_real_products, default=_product)

@@ -1,12 +1,11 @@
 """Roots, the logarithm, powers and the sign: the functions with a branch cut."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmatfun._algorithms.general.branch_cuts import FastWay, Safeguarded, SafeWay
@@ -21,9 +20,10 @@ from jaxmatfun._algorithms.hermitian import projector
 from jaxmatfun._algorithms.hermitian import roots as hermitian_roots
 from jaxmatfun._algorithms.hermitian.eigenbasis import InEigenbasis
 from jaxmatfun._algorithms.hermitian.power import HermitianPower, scalar_power
-from jaxmatfun._algorithms.linalg.eigh import Tested
+from jaxmatfun._algorithms.linalg.rank import Tested
 from jaxmatfun._algorithms.products import functions as by_products
 from jaxmatfun._algorithms.products.power import power_by_products
+from jaxmatfun._algorithms.scalar.built_in import Logarithm, Power
 from jaxmatfun._algorithms.scalar.function import ScalarFunction
 from jaxmatfun._core import checks, dense
 from jaxmatfun._functions.dispatch import Route, as_cutoff, as_route_flags, evaluate, on_the_support
@@ -45,7 +45,11 @@ _WAYS: dict[str, tuple[FastWay, SafeWay, Any]] = {
     "logm": (IteratedLogarithm(), by_schur.SchurLogarithm(), InEigenbasis(hermitian_logarithm.logarithm)),
     "signm": (IteratedSign(), by_schur.SchurSign(), InEigenbasis(projector.sign)),
     "powm": (IteratedPower(), by_schur.SchurPower(), HermitianPower()),
-    "powm of a fraction": (IteratedPower(is_fraction=True), by_schur.SchurPower(is_fraction=True), HermitianPower()),
+    "powm of a fraction": (
+        IteratedPower(is_fraction=True),
+        by_schur.SchurPower(is_fraction=True),
+        HermitianPower(is_fraction=True),
+    ),
 }
 _BY_PRODUCTS = {
     "sqrtm": by_products.RootByProducts(inverse=False),
@@ -94,7 +98,7 @@ def sqrtm(
     [[0.  0.5]
      [0.  0. ]]
     """
-    return _call_or_on_the_support("sqrtm", A, jnp.sqrt, hermitian, semidefinite, rtol, method)
+    return _call_or_on_the_support("sqrtm", A, hermitian, semidefinite, rtol, method)
 
 
 def invsqrtm(
@@ -130,7 +134,7 @@ def invsqrtm(
     [[0.25 0.25]
      [0.25 0.25]]
     """
-    return _call_or_on_the_support("invsqrtm", A, lax.rsqrt, hermitian, semidefinite, rtol, method)
+    return _call_or_on_the_support("invsqrtm", A, hermitian, semidefinite, rtol, method)
 
 
 def logm(
@@ -172,7 +176,7 @@ def logm(
     """
     if _is_unitary(unitary, hermitian, semidefinite, rtol, method):
         return of_nearest_unitary(checks.as_matrix(A, "A"))
-    return _call_or_on_the_support("logm", A, jnp.log, hermitian, semidefinite, rtol, method)
+    return _call_or_on_the_support("logm", A, hermitian, semidefinite, rtol, method)
 
 
 def signm(A: ArrayLike, *, hermitian: bool = False, method: str = "auto") -> Array:
@@ -251,8 +255,8 @@ def powm(
     if isinstance(p, int | np.integer) and not semidefinite and not (method == "products" and p < 0):
         return evaluate(a, name="powm", route=Route(IntegerPower(int(p)), facts=(("p", int(p)),)), hermitian=hermitian)
     exponent = checks.as_inexact(p, "p")
-    # Rounded to single precision, as it may be, it must still be below one.
-    is_fraction = isinstance(p, float) and abs(np.float32(np.clip(p, -1, 1))) < 1
+    # Rounded to single precision, as it may be, it must still lie between zero and one in modulus.
+    is_fraction = isinstance(p, float) and 0 < abs(np.float32(np.clip(p, -1, 1))) < 1
     batch = checks.common_batch(A=a.shape[:-2], p=exponent.shape)
     if 0 in batch + a.shape[-2:]:
         a = jnp.broadcast_to(a, batch + a.shape[-2:])
@@ -311,13 +315,15 @@ def _route(name: str, hermitian: bool, method: Any) -> Route:
 
 
 def _call_or_on_the_support(
-    name: str, A: ArrayLike, f: Callable[[Array], Array], hermitian: Any, semidefinite: Any, rtol: Any, method: Any
+    name: str, A: ArrayLike, hermitian: Any, semidefinite: Any, rtol: Any, method: Any
 ) -> Array:
     (hermitian, semidefinite), a = as_route_flags(hermitian, semidefinite), checks.as_matrix(A, "A")
     cutoff = as_cutoff(rtol, a, semidefinite, method)
     if not semidefinite or method == "products":
         return _call(name, a, hermitian, method)
-    scalar = ScalarFunction.of(f, jnp.zeros((), jnp.finfo(checks.widen(a).dtype).dtype))
+    real = jnp.finfo(checks.widen(a).dtype).dtype
+    closed = Logarithm(real) if name == "logm" else Power(real, (0.5 if name == "sqrtm" else -0.5,))
+    scalar = ScalarFunction.built_in(closed, real)
     route = on_the_support(scalar, _route(name, True, method).method)
     if name == "sqrtm" and cutoff is None:
         route = dataclasses.replace(route, algorithm=InEigenbasis(hermitian_roots.root_on_the_support))

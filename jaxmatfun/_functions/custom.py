@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxmatfun._algorithms.general.analytic.function import METHODS, Analytic
 from jaxmatfun._algorithms.hermitian.daleckii_krein import DaleckiiKrein
-from jaxmatfun._algorithms.linalg.eigh import decompose_graded
+from jaxmatfun._algorithms.linalg.rank import decompose_graded
 from jaxmatfun._algorithms.scalar.function import ScalarFunction
 from jaxmatfun._core import checks, dense
 from jaxmatfun._core.binding import primitive

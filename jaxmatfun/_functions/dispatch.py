@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxmatfun._algorithms.hermitian.daleckii_krein import DaleckiiKrein
-from jaxmatfun._algorithms.linalg.eigh import Semidefinite, decompose_with_cutoff
+from jaxmatfun._algorithms.linalg.rank import Semidefinite, decompose_with_cutoff
 from jaxmatfun._algorithms.scalar.function import ScalarFunction
 from jaxmatfun._core import checks, dense
 from jaxmatfun._core.binding import primitive

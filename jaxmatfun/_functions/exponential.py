@@ -17,6 +17,7 @@ from jaxmatfun._algorithms.hermitian import times as hermitian_times
 from jaxmatfun._algorithms.hermitian.daleckii_krein import Elementary
 from jaxmatfun._algorithms.hermitian.eigenbasis import InEigenbasis
 from jaxmatfun._algorithms.linalg.eigh import decompose
+from jaxmatfun._algorithms.scalar import built_in
 from jaxmatfun._core import checks, dense
 from jaxmatfun._core.binding import primitive
 from jaxmatfun._core.binding.algorithm import Function
@@ -27,21 +28,21 @@ from jaxmatfun._functions.dispatch import Route, evaluate
 
 # The highest k of φ_k. The doubling steps' code grows as k², and integrators use under ten.
 _HIGHEST_PHI = 20
-_ALGORITHMS: dict[str, tuple[Function, Elementary]] = {
-    "expm": (Exponential(), Elementary(jnp.exp)),
-    "cosm": (Trigonometric(odd=False, hyperbolic=False), Elementary(jnp.cos)),
-    "sinm": (Trigonometric(odd=True, hyperbolic=False), Elementary(jnp.sin)),
-    "coshm": (Trigonometric(odd=False, hyperbolic=True), Elementary(jnp.cosh)),
-    "sinhm": (Trigonometric(odd=True, hyperbolic=True), Elementary(jnp.sinh)),
-    "tanm": (Tangent(hyperbolic=False), Elementary(jnp.tan)),
-    "tanhm": (Tangent(hyperbolic=True), Elementary(jnp.tanh, may_level_off=True)),
+_ALGORITHMS: dict[str, tuple[Function, built_in.ClosedForm]] = {
+    "expm": (Exponential(), built_in.Wave("exp", 1)),
+    "cosm": (Trigonometric(odd=False, hyperbolic=False), built_in.Wave("cos", -1)),
+    "sinm": (Trigonometric(odd=True, hyperbolic=False), built_in.Wave("sin", -1)),
+    "coshm": (Trigonometric(odd=False, hyperbolic=True), built_in.Wave("cosh", 1)),
+    "sinhm": (Trigonometric(odd=True, hyperbolic=True), built_in.Wave("sinh", 1)),
+    "tanm": (Tangent(hyperbolic=False), built_in.Tangent(-1)),
+    "tanhm": (Tangent(hyperbolic=True), built_in.Tangent(1)),
 }
 
 
 def _call(name: str, A: ArrayLike, hermitian: bool) -> Array:
     a, hermitian = checks.as_matrix(A, "A"), checks.as_flag(hermitian, "hermitian")
-    general, diagonal = _ALGORITHMS[name]
-    route = Route(InEigenbasis(diagonal), decompose, real_valued=True) if hermitian else Route(general)
+    general, scalar = _ALGORITHMS[name]
+    route = Route(InEigenbasis(Elementary(scalar)), decompose, real_valued=True) if hermitian else Route(general)
     return evaluate(a, name=name, route=route, hermitian=hermitian)
 
 

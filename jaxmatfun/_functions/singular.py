@@ -92,9 +92,10 @@ def _polar(a: Array, *, side: str, special: bool) -> tuple[Array, Array]:
     whole = partial = x
     if x.size:
         tall, back = _as_tall(x)
-        *frozen, left_out, arbitrary = primitive.freeze(_POLAR_SETUPS[special], tall)
-        partial = primitive.apply(isometry.PartialIsometry(), tall, [*frozen, left_out])
-        whole = scale_derivatives(partial, dense.nan_unless(dense.everywhere(~left_out), x.dtype)) + arbitrary
+        u, _, v, left_out = frozen = primitive.freeze(_POLAR_SETUPS[special], tall)
+        whole = primitive.apply(isometry.PartialIsometry(is_completed=True), tall, frozen)
+        partial = whole - primitive.freeze(isometry.arbitrary_part, u, v, left_out)
+        whole = scale_derivatives(whole, dense.nan_unless(dense.everywhere(~left_out), x.dtype))
         whole, partial = report("polar", x.ndim - 2, back(whole), {"A": x}, is_block_row=True), back(partial)
     return whole.astype(a.dtype), _stretch(x, partial, side).astype(a.dtype)
 

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmatfun._algorithms.hermitian.daleckii_krein import DaleckiiKrein
-from jaxmatfun._algorithms.linalg.eigh import decompose_graded, growth, rounding_level, whitener
+from jaxmatfun._algorithms.linalg.eigh import growth, rounding_level, whitener
+from jaxmatfun._algorithms.linalg.rank import decompose_graded
 from jaxmatfun._algorithms.products.functions import RootByProducts
 from jaxmatfun._algorithms.scalar.function import ScalarFunction
 from jaxmatfun._core import checks, dense

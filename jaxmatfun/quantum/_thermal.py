@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmatfun._algorithms.hermitian.daleckii_krein import DaleckiiKrein
+from jaxmatfun._algorithms.scalar.built_in import Fermi
 from jaxmatfun._algorithms.scalar.function import ScalarFunction
 from jaxmatfun._core import dense
 from jaxmatfun._core.binding import primitive
@@ -210,6 +211,8 @@ def _spectral(f: Callable[..., Array], ensemble: Ensemble, shift: Array, *fixed:
         return f(smearing, *fixed, z if change is None else z - change)
 
     algorithm = DaleckiiKrein(ScalarFunction.of(scalar, *[jnp.zeros((), shift.dtype)] * (len(numbers) + 1)))
+    if f is _occupation and isinstance(ensemble.smearing, FermiDirac) and not numbers:
+        algorithm = DaleckiiKrein(ScalarFunction.built_in(Fermi(), shift.dtype))
     frozen, parameters = (levels(ensemble, held), ensemble.spectrum.vectors), [x[..., 0, 0] for x in numbers]
     if traced and ensemble.basis.kept is None:
         return trace_of(algorithm, ensemble.exponent(held), frozen, parameters)

@@ -40,11 +40,15 @@ def test_the_fast_method_is_right_or_nan_and_takes_no_schur_form(name):
     assert "gees" not in both.lower(np.stack([easy, hard])).as_text()
 
 
-def test_the_fast_method_on_the_hermitian_route():
-    graded = with_spectrum([1, 2, 3, 4, 5]) * np.outer(*[np.logspace(-4, 4, 5)] * 2)
-    results = jmf.logm(np.stack([with_spectrum([1, 1, 2, 3, 4]), graded]), hermitian=True, method="fast")
+def test_the_fast_method_on_the_hermitian_route_takes_one_plain_eigh():
+    function = jax.jit(functools.partial(jmf.logm, hermitian=True, method="fast"))
+    graded = with_spectrum([1, 2, 3, 4, 5]) * np.outer(*[np.logspace(-1, 1, 5)] * 2)
+    a = np.stack([with_spectrum([1, 1, 2, 3, 4]), graded, with_spectrum([0, 1, 2, 3, 4])])
+    results = function(a)
     assert_close(results[0], with_spectrum(np.log([1, 1, 2, 3, 4])))
     assert_close(results[1], reference.frechet(reference.SCALAR["logm"], graded)[0])
+    assert_no_result(results[2])
+    assert "potrf" not in function.lower(a).as_text()
 
 
 @about_the_cpu

@@ -1,7 +1,6 @@
 """Any smooth scalar f of a Hermitian matrix, by the Daleckiĭ–Kreĭn formula in O(n³) at every order."""
 
 import dataclasses
-from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,8 +8,9 @@ from jax import Array
 from jaxmatfun._algorithms.hermitian import kinks, recurrence, two_sided
 from jaxmatfun._algorithms.hermitian.eigenbasis import rotate_in, rotate_out
 from jaxmatfun._algorithms.scalar import expansion, levelling
+from jaxmatfun._algorithms.scalar.built_in import ClosedForm, Tangent
 from jaxmatfun._algorithms.scalar.function import ScalarFunction
-from jaxmatfun._core import dense
+from jaxmatfun._core import dense, rare
 from jaxmatfun._core.backend import cpu
 from jaxmatfun._core.binding.algorithm import Parameters
 from jaxmatfun._core.block_rows.block_row import BlockRow
@@ -42,17 +42,15 @@ class DaleckiiKrein:
 
 @dataclasses.dataclass(frozen=True)
 class Elementary:
-    """A function without parameters, whose terms do not cancel, on diagonal block rows."""
+    """A built-in function without parameters, on diagonal block rows."""
 
-    f: Callable[[Array], Array]
-    may_level_off: bool = False
+    closed: ClosedForm
 
     def __call__(self, u: BlockRow) -> BlockRow:
         points = u.base.real
-        f = ScalarFunction.of(self.f, jnp.zeros((), points.dtype))
-        return with_diagonal_base(
-            dataclasses.replace(f, may_level_off=self.may_level_off), u, points, Parameters((), ())
-        )[0]
+        f = ScalarFunction.built_in(self.closed, points.dtype)
+        f = dataclasses.replace(f, may_level_off=self.closed == Tangent(1))
+        return with_diagonal_base(f, u, points, Parameters((), ()))[0]
 
 
 def with_diagonal_base(
@@ -70,6 +68,23 @@ def with_diagonal_base(
     points = cpu.settled(points)
     if u.order > two_sided.HIGHEST_ORDER:
         return recurrence.with_diagonal_base(f, u, points, parameters)
+    if u.order > 1:
+        return _by_series(f, u, points, parameters, hermitian_blocks)
+    if f.closed_form(2, parameters):
+        return [_in_closed_form(u, *f.differences(points, parameters))]
+    return rare.with_one_wait(lambda: [y.filled() for y in _by_series(f, u, points, parameters, hermitian_blocks)])()
+
+
+def _in_closed_form(u: BlockRow, values: Array, rises: Array, runs: Array) -> BlockRow:
+    # A slope may overflow where its product with a direction does not.
+    steep = 2.0 ** (jnp.finfo(runs.dtype).maxexp - two_sided.HEADROOM)
+    scales = jnp.where(dense.magnitude(rises) > steep * dense.magnitude(runs), steep, jnp.ones_like(runs.real))
+    return two_sided.first_order(u, values, rises / (runs * scales)).map_upper(lambda block: block * scales)
+
+
+def _by_series(
+    f: ScalarFunction, u: BlockRow, points: Array, parameters: Parameters, hermitian_blocks: bool
+) -> list[BlockRow]:
     terms = expansion.expand(f, points, two_sided.term_count(u.order, points.dtype), u.order, parameters)
     levelled, constants = levelling.without_constant(f, points, terms, parameters, ends=2)
     results = two_sided.with_diagonal_base(

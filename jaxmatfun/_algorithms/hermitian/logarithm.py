@@ -14,6 +14,7 @@ from jaxmatfun._algorithms.hermitian import two_sided
 from jaxmatfun._algorithms.hermitian.daleckii_krein import with_diagonal_base
 from jaxmatfun._algorithms.hermitian.eigenbasis import is_symmetric
 from jaxmatfun._algorithms.hermitian.roots import root
+from jaxmatfun._algorithms.scalar.built_in import Logarithm
 from jaxmatfun._algorithms.scalar.function import ScalarFunction
 from jaxmatfun._core import dense, loops
 from jaxmatfun._core.binding.algorithm import Parameters
@@ -29,9 +30,7 @@ def logarithm(u: BlockRow, nonsingular: Array, _null: Array) -> BlockRow:
     if u.order <= two_sided.HIGHEST_ORDER:
         # Scaled to around one, where the logarithms and so their rounding errors are small.
         unit = dense.power_of_two(-dense.exponent(dense.largest(jnp.abs(u.base))), u.dtype)
-        f = ScalarFunction.of(
-            lambda c, x: jnp.log((c[0, 0] * x).astype(u.dtype)), unit[(0,) * (unit.ndim - 2)], jnp.zeros((), unit.dtype)
-        )
+        f = ScalarFunction.built_in(Logarithm(u.dtype), unit.dtype, unit.dtype)
         (y,) = with_diagonal_base(f, u, u.base.real * one_or_nan, Parameters((unit,), (unit,)))
         return y.replace(base=logs * one_or_nan)
 

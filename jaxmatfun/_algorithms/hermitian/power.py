@@ -4,13 +4,14 @@ import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxmatfun._algorithms.general.iterations.integer_power import is_whole, natural_power
 from jaxmatfun._algorithms.hermitian.daleckii_krein import with_diagonal_base
 from jaxmatfun._algorithms.hermitian.eigenbasis import rotate_in, rotate_out
+from jaxmatfun._algorithms.scalar.built_in import Power
 from jaxmatfun._algorithms.scalar.function import ScalarFunction
-from jaxmatfun._core import dense
+from jaxmatfun._core import dense, rare
 from jaxmatfun._core.binding.algorithm import Parameters
 from jaxmatfun._core.block_rows.block_row import BlockRow, where
 
@@ -19,6 +20,7 @@ from jaxmatfun._core.block_rows.block_row import BlockRow, where
 class HermitianPower:
     """A^p. Its one parameter is p, of shape (..., 1, 1)."""
 
+    is_fraction: bool = False  # whether p is known not to be whole
     takes_few_products = True
 
     def expand(
@@ -33,7 +35,7 @@ class HermitianPower:
         f = scalar_power(p.dtype, values.dtype, x.dtype).extended("zero")
         one_or_nan = dense.nan_unless(positive | nonsingular, x.dtype)
         results = [y * one_or_nan for y in with_diagonal_base(f, u, points, parameters)]
-        if parameters.wanted_terms[0] == 0:
+        if parameters.wanted_terms[0] == 0 and not self.is_fraction:
             # A whole power is a polynomial: smooth at zero, and real for negative eigenvalues.
             whole, fractional = is_whole(p), results[0].filled()
 
@@ -42,11 +44,10 @@ class HermitianPower:
                 polynomial = natural_power(factor, jnp.where(whole, jnp.abs(p), 0))
                 return where(whole, polynomial, fractional).shaped_like(fractional)
 
-            results[0] = lax.cond(jnp.any(whole), with_whole_powers, lambda: fractional)
+            results[0] = rare.branch(whole, with_whole_powers, fractional)
         return [rotate_out(y, vectors) for y in results]
 
 
 def scalar_power(exponent: Any, argument: Any, result: Any) -> ScalarFunction:
     """x^p in these dtypes."""
-    examples = jnp.zeros((1, 1), exponent), jnp.zeros((), argument)
-    return ScalarFunction.of(lambda p, x: x.astype(result) ** p[0, 0], *examples)
+    return ScalarFunction.built_in(Power(result), argument, exponent)

@@ -7,11 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmatfun._algorithms.hermitian.daleckii_krein import DaleckiiKrein
-from jaxmatfun._algorithms.hermitian.two_sided import first_order
 from jaxmatfun._algorithms.linalg.eigh import decompose
+from jaxmatfun._algorithms.scalar.built_in import Wave
 from jaxmatfun._algorithms.scalar.function import ScalarFunction
 from jaxmatfun._core import dense
-from jaxmatfun._core.backend import cpu
 from jaxmatfun._core.binding import placement, primitive
 from jaxmatfun._core.binding.algorithm import Parameters
 from jaxmatfun._core.binding.known_derivative import with_derivative
@@ -47,15 +46,5 @@ class _OfDiagonal:
     takes_few_products = True
 
     def __call__(self, x: BlockRow, points: Array) -> BlockRow:
-        if x.order > 1:
-            formula = DaleckiiKrein(ScalarFunction.of(jnp.exp, jnp.zeros((), points.dtype)))
-            return formula.expand(x, Parameters((), ()), points)[0]
-        # There is a Loewner matrix for each time, which makes its closed form worth having.
-        points = cpu.settled(points)
-        values, gaps = jnp.exp(points), points.mT - points
-        rises = gaps.real > 0
-        falls = jnp.where(rises, -gaps, gaps)
-        quotients = jnp.where(rises, values.mT, values) * jnp.where(
-            gaps == 0, 1, jnp.expm1(falls) / jnp.where(gaps == 0, 1, falls)
-        )
-        return first_order(x, dense.diagonal_matrix(values), quotients)
+        formula = DaleckiiKrein(ScalarFunction.built_in(Wave("exp", 1), points.dtype))
+        return formula.expand(x, Parameters((), ()), points)[0]

@@ -47,7 +47,7 @@ _BEYOND_THE_TAIL = 0.2
 # Terms from both ends reach up to twice as far as from one. The rest is room for a singularity off the line.
 _TWO_POINT_GAIN = 1.6
 # Bits that are kept free above the steepest slope, for the sums of series and for a quotient across a jump.
-_HEADROOM = 16
+HEADROOM = 16
 
 
 def term_count(order: int, dtype: Any) -> int:
@@ -111,7 +111,11 @@ def with_diagonal_base(u: BlockRow, points: Array, f: Expansion, *, self_adjoint
 
 
 def _suits_the_kernel(u: BlockRow, points: Array, f: Expansion) -> bool:
-    if u.order > 2 or dense.is_complex(points) or not native.in_lanes("daleckii_krein", points, u.n):
+    if (
+        u.order > 2
+        or dense.is_complex(points)
+        or not native.pays("daleckii_krein", points, *jax.tree.leaves(u.filled()))
+    ):
         return False
     stands_still = f.terms is f.generic_terms and len(f.terms) == 1
     return stands_still and jnp.result_type(f.terms, *jax.tree.leaves(u)) == u.dtype
@@ -132,7 +136,7 @@ def _natively(u: BlockRow, points: Array, f: Expansion, counts: Sequence[int], s
         is_self_adjoint=self_adjoint,
         table_count=table_count,
         weights=[*weights, *hermite_weights(table_count, 0)[0]],
-        headroom=_HEADROOM,
+        headroom=HEADROOM,
         agreement=_AGREEMENT,
         rough_agreement=_ROUGH_AGREEMENT,
         beyond_the_tail=dense.unit_roundoff(u.dtype) ** _BEYOND_THE_TAIL,
@@ -150,7 +154,7 @@ def _with_slopes_in_range(f: Expansion) -> tuple[Expansion, Array]:
     """f over a power of two, and that power. A slope may overflow where its product with a direction does not."""
     rises = functools.reduce(jnp.maximum, dense.magnitude(f.generic_terms[:, 1]))
     slopes = jnp.where(jnp.isfinite(rises), dense.exponent(rises) - dense.exponent(f.steps), 0)
-    excess = jnp.maximum(dense.largest(slopes) - (jnp.finfo(f.steps.dtype).maxexp - _HEADROOM), 0)
+    excess = jnp.maximum(dense.largest(slopes) - (jnp.finfo(f.steps.dtype).maxexp - HEADROOM), 0)
     down, up = (dense.power_of_two(power, f.steps.dtype) for power in (-excess, excess))
     generic = f.generic_terms * down
     return Expansion(generic if f.terms is f.generic_terms else f.terms * down, generic, f.steps, f.noise * down), up

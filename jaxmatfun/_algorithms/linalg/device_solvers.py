@@ -80,14 +80,14 @@ def _decoupled(a: Array, found: Factorisation, *, is_svd: bool) -> Factorisation
     coupled = _product(dense.adjoint(found.left), _product(a, found.right))
     turn, _ = lax.linalg.eigh(coupled, implementation=lax.linalg.EighImplementation.JACOBI)
     # Rounding in the many rotations changes the vectors' lengths, and the values with them, so both are found anew.
-    left, right = (_orthonormal(_product(basis, turn)) for basis in (found.left, found.right))
+    left, right = (orthonormal(_product(basis, turn)) for basis in (found.left, found.right))
     values = lax.cummax(jnp.sum(left.conj() * _product(a, right), axis=-2).real, axis=a.ndim - 2)
     if is_svd:
         left, values, right = left[..., ::-1], jnp.maximum(values[..., ::-1], 0), right[..., ::-1]
     return Factorisation(left, values[..., None], right)
 
 
-def _orthonormal(basis: Array) -> Array:
+def orthonormal(basis: Array) -> Array:
     """One Newton-Schulz step, which squares the basis's distance from being orthonormal."""
     return 1.5 * basis - 0.5 * _product(basis, _product(dense.adjoint(basis), basis))
 
@@ -97,29 +97,38 @@ def _product(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision="highest")
 
 
+def is_unitary(basis: Array, tolerance: float) -> Array:
+    """Whether Bᴴ B z = z for the probe z."""
+    probe = _probe(basis)
+    return dense.everywhere(dense.magnitude(_coordinates(basis, _times(basis, probe)) - probe) <= tolerance)
+
+
 def _holds(a: Array, found: Factorisation, tolerance: float, *, is_svd: bool) -> Array:
-    """Whether Lᴴ L z = z, Rᴴ R z = z and A R z = L diag(values) z for a probe z.
-
-    No entry of z is small, so a fault in one vector shows at its full size in that vector's entry of these.
-    The products are written as sums, which fuse into a few kernels.
-    """
+    """Whether Lᴴ L z = z, Rᴴ R z = z and A R z = L diag(values) z for the probe z."""
     left, values, right = found
-    noise = dense.scattered(values.shape[-2:], values.dtype, [1])
-    probe, top = (noise + jnp.where(noise < 0, -1, 1)) / 2, dense.largest(jnp.abs(values))
-
-    def times(matrix: Array, column: Array) -> Array:
-        return jnp.sum(matrix * column.mT, axis=-1, keepdims=True)
-
-    def coordinates(basis: Array, column: Array) -> Array:
-        return jnp.sum(basis.conj() * column, axis=-2)[..., None]
-
-    x = times(right, probe)
-    residual = times(a, x) - times(left, values * probe)
-    holds = dense.magnitude(coordinates(right, x) - probe) <= tolerance
-    holds &= dense.magnitude(coordinates(left, residual)) <= tolerance * top
+    probe, top = _probe(right), dense.largest(jnp.abs(values))
+    x = _times(right, probe)
+    residual = _times(a, x) - _times(left, values * probe)
+    holds = dense.magnitude(_coordinates(right, x) - probe) <= tolerance
+    holds &= dense.magnitude(_coordinates(left, residual)) <= tolerance * top
     if is_svd:
-        holds &= dense.magnitude(coordinates(left, times(left, probe)) - probe) <= tolerance
+        holds &= is_unitary(left, tolerance)
     if a.shape[-2] > a.shape[-1]:
         # A tall matrix's residual also has a part outside L's range.
         holds &= dense.everywhere(dense.magnitude(residual) <= tolerance * top)
     return dense.everywhere(holds)
+
+
+def _probe(basis: Array) -> Array:
+    """Coordinates of which none is small, so that a fault in one vector shows at its full size."""
+    noise = dense.scattered((basis.shape[-1], 1), jnp.finfo(basis.dtype).dtype, [1])
+    return (noise + jnp.where(noise < 0, -1, 1)) / 2
+
+
+def _times(matrix: Array, column: Array) -> Array:
+    """Products with the probe are written as sums, which fuse into a few kernels."""
+    return jnp.sum(matrix * column.mT, axis=-1, keepdims=True)
+
+
+def _coordinates(basis: Array, column: Array) -> Array:
+    return jnp.sum(basis.conj() * column, axis=-2)[..., None]

@@ -1,36 +1,32 @@
-"""The eigendecomposition of a Hermitian matrix, and which eigenvalues count as zero."""
+"""The eigendecomposition of a Hermitian matrix, and how far rounding moves its eigenvalues."""
 
-import dataclasses
-import functools
 import math
-from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxmatfun._algorithms.linalg import device_solvers, graded, graded_refinement, jacobi
+from jaxmatfun._algorithms.linalg import device_solvers, jacobi
 from jaxmatfun._algorithms.linalg.inversion import SINGULAR_SHARE
 from jaxmatfun._core import dense, rare
 from jaxmatfun._core.backend import cpu, native
-from jaxmatfun._core.settings import input_roundoff
-
-_Found = tuple[Array, Array, Array, Array]
 
 # A semidefinite matrix can have a negative eigenvalue only by rounding. So on that side of zero, the tolerance is this
 # many times wider.
-_NEGATIVE_TOLERANCE = 8
-# Below this share of the largest eigenvalue, `eigh` has lost digits that a graded matrix may determine.
-_WIDE_SPECTRUM = 1e-3
-# Up to this size a graded matrix takes Jacobi's method at once, in about a millisecond. Two ways would compile slower.
-_LARGEST_FOR_JACOBI_ALONE = 32
+NEGATIVE_TOLERANCE = 8
+# Rows are graded if their sizes span this factor. Below that, treating them as graded would gain at most this much
+# accuracy.
+GRADING = 256
 
 
+@jacobi.with_one_wait
 def decompose(a: Array, *, in_order: bool = False) -> tuple[Array, Array]:
     """Eigenvalues as a column, rising if `in_order`, and eigenvectors. NaN for a non-finite matrix."""
-    if found := native.eigh(a):
+    is_merged = native.is_lone_and_tiny(a.shape) and not in_order
+    if not is_merged and (found := native.eigh(a)):
         return cpu.flushed(found[0]), found[1]
-    is_tiny = dense.is_many_tiny(a.shape, jacobi.LARGEST)
+    is_tiny = is_merged or jacobi.takes(a)
     tame, scale = dense.tamed(a, near_one=is_tiny)
     if is_tiny:
         values, vectors = jacobi.eigh(tame)
@@ -41,15 +37,15 @@ def decompose(a: Array, *, in_order: bool = False) -> tuple[Array, Array]:
     return cpu.flushed(values * scale), vectors
 
 
-def _takes_jacobi(a: Array) -> bool:
-    return dense.is_many_tiny(a.shape, jacobi.LARGEST) or (native.takes(a) and a.shape[-1] <= jacobi.LARGEST)
+def places(keys: Array) -> Array:
+    """Where each of a column's keys comes in rising order. Counting needs no library, as a sort does."""
+    rows, columns = dense.index_grid(keys.shape[-2])
+    return jnp.sum((keys.mT < keys) | ((keys.mT == keys) & (columns < rows)), axis=-1, keepdims=True, dtype=np.int32)
 
 
 def ordered(keys: Array, values: Array, *bases: Array) -> list[Array]:
-    """A short column and the columns of some bases, by rising keys. Counting needs no library, as a sort does."""
-    rows, columns = dense.index_grid(keys.shape[-2])
-    places = jnp.sum((keys.mT < keys) | ((keys.mT == keys) & (columns < rows)), axis=-1, keepdims=True)
-    permutation = places == columns
+    """A short column and the columns of some bases, by rising keys."""
+    permutation = places(keys) == dense.index_grid(keys.shape[-2])[1]
     moved = [jnp.sum(jnp.where(permutation[..., None, :, :], x[..., None], 0), axis=-2) for x in (values.mT, *bases)]
     return [moved[0].mT, *moved[1:]]
 
@@ -67,136 +63,6 @@ def growth(w: Array, s: Array) -> Array:
     return lax.stop_gradient(dense.total(dense.squared_modulus(w) * dense.diagonal(s).real.mT))
 
 
-def decompose_graded(a: Array) -> tuple[Array, Array]:
-    """`decompose`, with the small eigenvalues of a graded semidefinite matrix accurate too."""
-    return Tested()(a)[:2]
-
-
-@dataclasses.dataclass(frozen=True)
-class Semidefinite:
-    """Eigenvalues that count as zero are zero. A clearly negative one makes them all NaN."""
-
-    is_fast: bool = False
-
-    def __call__(self, a: Array) -> tuple[Array, Array]:
-        values, vectors, _, null = Tested(self.is_fast)(a)
-        semidefinite = dense.everywhere(null | (values > 0))
-        return jnp.where(null, 0, values) * dense.nan_unless(semidefinite, a.dtype), vectors
-
-
-def decompose_with_cutoff(a: Array, rtol: Array) -> tuple[Array, Array, Array, Array]:
-    """One plain `decompose`, the cutoff, and a positive number that is the largest eigenvalue if any is kept.
-
-    The eigenvalues are NaN if one is negative beyond both the cutoff and rounding.
-    """
-    values, vectors = decompose(a)
-    top = jnp.maximum(dense.largest(values), 0)
-    tolerance = jnp.maximum(rtol * top, _NEGATIVE_TOLERANCE * rounding_level(values))
-    if input_roundoff.value:
-        tolerance = jnp.maximum(tolerance, _NEGATIVE_TOLERANCE / 2 * _moved_by_input_rounding(a, vectors))
-    factor = dense.nan_unless(dense.everywhere(values >= -tolerance) & (rtol >= 0), a.dtype)
-    return values * factor, vectors * factor, rtol * top, jnp.where(top > 0, top, 1)
-
-
-def _moved_by_input_rounding(a: Array, vectors: Array) -> Array:
-    """How far rounding a float16 or bfloat16 input moves each eigenvalue. One rounding does at most this."""
-    level: Array = input_roundoff.value * dense.quadratic_forms(jnp.abs(a), jnp.abs(vectors))
-    return level
-
-
-@dataclasses.dataclass(frozen=True)
-class Tested:
-    """Eigenvalues and vectors as from `decompose_graded`, whether A is surely nonsingular, and which eigenvalues count
-    as zero.
-
-    If it `is_fast`, a tiny eigenvalue stays in doubt, and a graded matrix that needs Jacobi's method gets NaN.
-    """
-
-    is_fast: bool = False
-
-    def __call__(self, a: Array) -> _Found:
-        values, vectors, nonsingular, null = self._in_working_precision(a)
-        if input_roundoff.value:
-            level = _moved_by_input_rounding(a, vectors)
-            highest = jnp.minimum(level, input_roundoff.value * dense.largest(values))
-            null |= (values <= highest) & (values >= -_NEGATIVE_TOLERANCE / 2 * level)
-        return values, vectors, nonsingular, null
-
-    def _in_working_precision(self, a: Array) -> _Found:
-        if a.shape[-1] <= _LARGEST_FOR_JACOBI_ALONE and not self.is_fast:
-            first = _FirstLook(a)
-            return rare.branch(first.small | first.regrade, first.by_jacobi_alone, first.found)
-        is_sorted = graded.is_graded(a) & (dense.smallest(dense.diagonal(a).real) >= 0)
-        places = jnp.broadcast_to(dense.index_grid(a.shape[-1])[0], (*a.shape[:-1], 1))
-        a, order = rare.branch(is_sorted, functools.partial(graded.loudest_first, a), (a, places))
-        first = _FirstLook(a)
-
-        def mended() -> _Found:
-            values, vectors, nonsingular, null = first.by_products(self.is_fast)
-            return values, graded.unsorted(vectors, order), nonsingular, null
-
-        return rare.branch(is_sorted if self.is_fast else is_sorted | first.small, mended, first.found)
-
-
-class _FirstLook:
-    """What one `decompose` finds, and the ways to mend that."""
-
-    def __init__(self, a: Array) -> None:
-        values, vectors = decompose(a)
-        level, lowest = rounding_level(values), dense.smallest(values)
-        # Jacobi's method is as accurate on a graded matrix, and only leaves its rank in doubt.
-        spread = level if _takes_jacobi(a) else _WIDE_SPECTRUM * dense.largest(values)
-        is_semidefinite = (lowest >= -_NEGATIVE_TOLERANCE * level) & (dense.smallest(dense.diagonal(a).real) >= 0)
-        self.a, self.small = a, jnp.abs(values) <= level
-        self.regrade = (lowest <= spread) & is_semidefinite & graded.is_graded(a)
-        null = (values <= level) & (values >= -_NEGATIVE_TOLERANCE * level)
-        self.found = values, vectors, dense.everywhere(~self.small), null
-
-    def by_products(self, is_fast: bool) -> _Found:
-        """Refines the result by products, for an A with a falling diagonal. What fails goes to Jacobi's method, or is
-        NaN.
-        """
-        *better, is_done = graded_refinement.refined(self.a, self.found[1], self.regrade)
-        found, is_left = _replaced(self.found, is_done, *better), self.regrade & ~is_done
-        if is_fast:
-            return found[0] * dense.nan_unless(~is_left, self.a.dtype), found[1], found[2], found[3] & ~is_left
-        needed = jnp.any(is_left | (self.small & ~is_done))
-        return lax.cond(needed, lambda: self._second_look(found, is_done, graded.decompose), lambda: found)
-
-    def by_jacobi_alone(self) -> _Found:
-        def in_any_order(a: Array) -> tuple[Array, Array, Array]:
-            a, order = graded.loudest_first(a)
-            values, vectors, semidefinite = graded.decompose(a)
-            return values, graded.unsorted(vectors, order), semidefinite
-
-        return self._second_look(self.found, jnp.zeros_like(self.regrade), in_any_order)
-
-    def _second_look(
-        self, found: _Found, is_done: Array, by_jacobi: Callable[[Array], tuple[Array, Array, Array]]
-    ) -> _Found:
-        a, (values, vectors, nonsingular, null), wanted = self.a, found, self.regrade & ~is_done
-        # A tiny eigenvalue still stands if neither rounding the entries nor the solver's error can
-        # move it to zero, as in a diagonal matrix.
-        rounding = 2 * jnp.finfo(a.dtype).eps * dense.quadratic_forms(jnp.abs(a), jnp.abs(vectors))
-        doubt = rounding + 8 * jnp.abs(dense.quadratic_forms(a, vectors).real - values)
-        stands = dense.everywhere(~self.small | (jnp.abs(values) > doubt))
-        found = values, vectors, jnp.where(is_done, nonsingular, stands), null
-
-        def regraded() -> _Found:
-            *better, semidefinite = by_jacobi(a)
-            return _replaced(found, wanted & semidefinite, *better)
-
-        return lax.cond(jnp.any(wanted), regraded, lambda: found)
-
-
-def _replaced(found: _Found, where: Array, values: Array, vectors: Array) -> _Found:
-    """`Tested`'s results, from eigenvalues that are accurate each for itself."""
-    values = cpu.flushed(values)
-    better = values, vectors, dense.everywhere(values > 0), values == 0
-    values, vectors, nonsingular, null = (jnp.where(where, new, old) for new, old in zip(better, found, strict=True))
-    return values, vectors, nonsingular, null
-
-
 def uncertainties(a: Array, values: Array, left: Array, right: Array) -> Array:
     """How far rounding may have moved each eigenvalue or singular value, given those and their vectors.
 
@@ -205,7 +71,7 @@ def uncertainties(a: Array, values: Array, left: Array, right: Array) -> Array:
     """
     level, sizes = rounding_level(values) + jnp.zeros_like(values), dense.magnitude(a)
     least_row, least_column = (dense.smallest(dense.largest(sizes, (axis,))) for axis in (-1, -2))
-    is_uneven = jnp.minimum(least_row, least_column) * graded.GRADING < dense.largest(sizes)
+    is_uneven = jnp.minimum(least_row, least_column) * GRADING < dense.largest(sizes)
 
     def measured() -> Array:
         of_entries = jnp.sum(jnp.abs(left) * dense.matmul(dense.magnitude(a), jnp.abs(right)), axis=-2)[..., None]

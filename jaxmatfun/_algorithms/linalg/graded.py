@@ -1,126 +1,148 @@
 """Eigenvalues of a positive semidefinite matrix with a graded diagonal, each to its own relative accuracy.
 
-`eigh` is accurate relative to the largest eigenvalue only. But a covariance of features in different units fixes
-its small eigenvalues as well as its correlation matrix does, and Jacobi's SVD of its Cholesky factor finds them.
+`eigh` is accurate relative to the largest eigenvalue only. But a covariance of features in different units fixes its
+small eigenvalues as well as its correlation matrix does. So does a factor G with A = G Gᴴ, and it stays such a factor,
+row by row to rounding, when any unitary matrix turns its columns. Once they are orthogonal, they are the eigenvectors.
+
+One SVD often gets them there. But it only resolves the long columns, and with one channel at 10⁻¹⁴ neither `gesdd` nor
+`gesvd` leaves that a digit in single precision. So a QR factorisation takes what is left of the long columns out of the
+short ones, which are then turned among themselves, until none is left.
 """
 
-import math
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmatfun._core import dense, loops
+from jaxmatfun._algorithms.linalg import device_solvers, eigh
+from jaxmatfun._core import dense, loops, rare
+from jaxmatfun._core.backend import choice, native
 
-# A diagonal is graded if its entries span this factor. Below that, treating it as graded would gain at most this much
-# accuracy.
-GRADING = 256
-# Up to this many times the `tolerance`, an eigenvalue of A scaled to a unit diagonal may be rounding.
-RANK_MARGIN = 4
-# The most sweeps of Jacobi's method, past which the result is NaN. About ten are usual, and one more for each factor of
-# 1 / u in the grading.
-_MOST_SWEEPS = 40
-# The bits left free below overflow when A is scaled up. An eigenvalue can be n times the largest entry.
-_HEADROOM = 24
+# A round has finished the columns within this factor of its longest, whatever their test says. So every round advances.
+_SURELY_FINISHED = 2
+# A column may be this many times as long as one before it. The QR factorisation loses at most that factor.
+_MOST_DISORDER = 4
+# LAPACK's SVD passes within this many times `rounding_share`. It reaches 2 on ReLU features.
+_SVD_TOLERANCE = 4
 
 
 def is_graded(a: Array) -> Array:
+    """Whether the diagonal is graded, apart from its zeros, and nowhere negative."""
     diagonal = dense.diagonal(a).real
-    return dense.smallest(jnp.where(diagonal == 0, jnp.inf, diagonal)) * GRADING < dense.largest(diagonal)
+    least = dense.smallest(jnp.where(diagonal == 0, jnp.inf, diagonal))
+    return (least > 0) & (least * eigh.GRADING < dense.largest(diagonal))
 
 
-def tolerance(a: Array) -> float:
-    """What rounding leaves of an inner product of unit vectors, with room to spare."""
-    return (4 + math.sqrt(a.shape[-1])) * dense.unit_roundoff(a.dtype)
+def starts_with_an_svd(a: Array) -> bool:
+    """LAPACK's takes less time than two rounds do, unless those have our kernel for `eigh`. A GPU's takes more."""
+    return choice.is_cpu() and a.shape[-1] > native.SMALL and not native.pays("eigh", a)
 
 
-def loudest_first(a: Array) -> tuple[Array, Array]:
-    """A with a falling diagonal, and the order of its channels."""
-    order = jnp.argsort(-dense.diagonal(a).real, axis=-2).astype(np.int32)
-    return jnp.take_along_axis(jnp.take_along_axis(a, order, -2, mode="clip"), order.mT, -1, mode="clip"), order
+def decompose(a: Array, wanted: Array) -> tuple[Array, Array, Array]:
+    """Eigenvalues and eigenvectors and the members that have them: those that are wanted and semidefinite.
 
-
-def unsorted(vectors: Array, order: Array) -> Array:
-    """Eigenvectors of the sorted matrix, as those of A."""
-    return jnp.take_along_axis(vectors, jnp.argsort(order, axis=-2), -2, mode="clip")
-
-
-def lifted(a: Array) -> tuple[Array, Array]:
-    """A at the top of the range, where the products of its smallest rows do not underflow, and that power of two."""
-    lift = jnp.finfo(a.dtype).maxexp - _HEADROOM - dense.exponent(dense.largest(dense.diagonal(a).real))
-    return dense.times_power_of_two(a, lift), lift
-
-
-def decompose(a: Array) -> tuple[Array, Array, Array]:
-    """Eigenvalues, eigenvectors, and whether A is semidefinite. The rank is that of A scaled to a unit diagonal.
-
-    A's diagonal must be falling.
+    The rank is that of A scaled to a unit diagonal, and the eigenvalues beyond it are zero.
     """
-    n, level = a.shape[-1], RANK_MARGIN * tolerance(a)
+    n, share = a.shape[-1], eigh.rounding_share(a.shape[-1], a.dtype)
+    # Householder's reflections keep each row's digits if both the rows and the columns fall in size.
+    (rows, columns), places = dense.index_grid(n), eigh.places(-dense.diagonal(a).real)
+    order = jnp.sum(jnp.where(places.mT == rows, columns, 0), axis=-1, keepdims=True, dtype=np.int32)
+    a = jnp.take_along_axis(jnp.take_along_axis(a, order, -2, mode="clip"), order.mT, -1, mode="clip")
+    diagonal = jnp.where(wanted, dense.diagonal(a).real, 1)
+    units = lax.rsqrt(jnp.maximum(diagonal, jnp.finfo(a.dtype).tiny))
+    scaled = jnp.where(wanted, a * units * units.mT, dense.on_diagonal(n))
+    # A factorisation is NaN unless its matrix is definite.
+    lowered = jnp.stack([scaled, jnp.where(rows == columns, scaled - share, scaled)])
+    factors = lax.linalg.cholesky(lowered, symmetrize_input=False)
+    is_definite = jnp.isfinite(factors[0, ..., -1:, -1:] + factors[1, ..., -1:, -1:])
+
+    def by_eigh() -> tuple[Array, Array, Array]:
+        negatives, vectors = eigh.decompose(-scaled, in_order=True)
+        level = eigh.rounding_level(negatives)
+        is_semidefinite = is_definite | (negatives[..., -1:, :] <= eigh.NEGATIVE_TOLERANCE * level)
+        is_live = is_definite | (is_semidefinite & (-negatives > level))
+        factor = jnp.where(is_live.mT, vectors * jnp.sqrt(-negatives).mT, 0)
+        return jnp.where(is_definite, factors[0], factor), is_live, is_semidefinite
+
+    ordinary = factors[0], jnp.ones(units.shape, bool), is_definite
+    factor, is_live, is_semidefinite = rare.if_dear(a, ~is_definite, by_eigh, ordinary)
+    lengths, basis = _left_singular_pairs(jnp.sqrt(diagonal) * factor, jnp.sqrt(diagonal), is_live)
+    vectors = jnp.take_along_axis(basis, places, -2, mode="clip")
+    return jnp.where(is_live, lengths**2, 0), vectors, wanted & is_semidefinite
+
+
+def _left_singular_pairs(factor: Array, deviations: Array, is_live: Array) -> tuple[Array, Array]:
+    """The singular values and left vectors of a factor whose zero columns come last."""
+    if not starts_with_an_svd(factor):
+        return _in_rounds(factor, deviations, is_live)
+    left, lengths, right = device_solvers.svd(factor)
+    share = eigh.rounding_share(factor.shape[-1], factor.dtype)
+    is_regular, tolerance = dense.everywhere(is_live), _SVD_TOLERANCE * share
+    # These are the entries of A U - U Σ².
+    misses = dense.magnitude(dense.matmul(factor, right) - left * lengths.mT) * lengths.mT
+    is_sound = dense.everywhere(misses <= tolerance * deviations * _sizes(left, lengths, deviations).mT)
+    is_sound &= is_regular & (lengths[..., -1:, :] > share * lengths[..., :1, :])
+    # LAPACK's vectors for a cluster of tiny values can be 10⁴ roundings from orthogonal.
+    is_sound &= device_solvers.is_unitary(left, tolerance) & device_solvers.is_unitary(right, tolerance)
+
+    def in_rounds() -> tuple[Array, Array]:
+        turned = jnp.where(is_regular, dense.matmul(factor, device_solvers.orthonormal(right)), factor)
+        return _in_rounds(turned, deviations, is_live)
+
+    return rare.branch(~is_sound, in_rounds, (lengths, left))
+
+
+def _sizes(basis: Array, lengths: Array, deviations: Array) -> Array:
+    """Rounding A's entries moves each eigenvalue by a rounding of its size squared."""
+    return jnp.maximum(jnp.sqrt(jnp.sum(dense.squared_modulus(basis * deviations), axis=-2))[..., None], lengths)
+
+
+class _Round(NamedTuple):
+    factor: Array
+    basis: Array
+    lengths: Array
+    is_finished: Array  # for each column, as a column
+    is_open: Array  # for each member
+    number: Any
+
+
+def _in_rounds(factor: Array, deviations: Array, is_live: Array) -> tuple[Array, Array]:
+    """The lengths of the columns once they are orthogonal, and their directions, completed to a basis."""
+    n, share = factor.shape[-1], eigh.rounding_share(factor.shape[-1], factor.dtype)
     rows, columns = dense.index_grid(n)
-    a, lift = lifted(a)
-    diagonal = dense.diagonal(a).real
 
-    def eliminate(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        rest, factor = state
-        left = dense.diagonal(rest).real
-        share = jnp.where(diagonal > 0, left / diagonal, 0)
-        # The largest pivot keeps the factor graded. One that has mostly cancelled waits, as it would spread its error.
-        eligible = jnp.where((share > level) & (16 * share > dense.largest(share)), left, 0)
-        pivot, height = jnp.argmax(eligible, axis=-2, keepdims=True), dense.largest(eligible)
-        column = jnp.sum(jnp.where(columns == pivot, rest, 0), axis=-1, keepdims=True)
-        used = (height > 0) & ((rows == pivot) | (columns == pivot))
-        # The update takes no square root, whose rounding the cancellation would magnify.
-        rest = jnp.where(used, 0, rest - column * jnp.where(height > 0, column / height, 0).conj().mT)
-        column = column * jnp.where(height > 0, lax.rsqrt(height), 0)
-        return rest, lax.dynamic_update_slice_in_dim(factor, column, k, axis=-1)
+    def advance(last: _Round) -> _Round:
+        basis, triangle = lax.linalg.qr(last.factor)
+        lengths = jnp.abs(dense.diagonal(triangle))
+        sizes = _sizes(basis, lengths, deviations)
+        is_oblique = dense.magnitude(triangle) * (lengths / sizes).mT > share * sizes
+        is_amiss = (rows < columns) & (is_oblique | (lengths.mT > _MOST_DISORDER * lengths)) & ~last.is_finished
+        is_open = is_live & (rows >= dense.smallest(jnp.where(is_amiss, rows, n)))
 
-    rest, factor = loops.fori_loop(0, n, eliminate, (a, jnp.zeros_like(a)))
-    scale = jnp.sqrt(diagonal)
-    semidefinite = dense.everywhere(jnp.abs(rest) <= 8 * level * scale * scale.mT)
-    columns, converged = _orthogonalised(jnp.where(semidefinite, factor, 0).mT)
-    values = jnp.sum(dense.squared_modulus(columns), axis=-1, keepdims=True)
-    found = (columns * lax.rsqrt(jnp.where(values > 0, values, 1))).mT
-    # The zero columns come last, so a QR factorisation completes the basis.
-    vectors = jnp.where(values.mT > 0, found, jnp.linalg.qr(found)[0])
-    return dense.times_power_of_two(values, -lift), vectors, semidefinite & converged
+        def turned() -> tuple[Array, Array]:
+            turn, is_resolved = _turn(triangle, is_open, is_live)
+            return dense.matmul(last.factor, turn), jnp.where(is_open, is_resolved, last.is_finished)
+
+        following, is_finished = rare.if_dear(factor, is_open, turned, (last.factor, last.is_finished))
+        return _Round(following, basis, lengths, is_finished, ~dense.everywhere(~is_open), last.number + 1)
+
+    # A round finishes one column at least. Now and then it reopens some, so the bound is twice their number.
+    start = _Round(factor, factor, deviations, ~is_live, jnp.ones_like(is_live[..., :1, :]), 0)
+    last = loops.while_loop(lambda state: jnp.any(state.is_open) & (state.number <= 2 * n), advance, start)
+    return last.lengths * dense.nan_unless(~last.is_open, factor.dtype), last.basis
 
 
-def _orthogonalised(a: Array) -> tuple[Array, Array]:
-    """The rows, rotated in pairs until they are orthogonal, and whether that happened. Zero rows stay in place.
-
-    This is one-sided Jacobi in round-robin order. LAPACK's SVD by QR is as accurate, but cannot be exported.
-    """
-    n = a.shape[-2]
-    half, level = (n + 1) // 2, tolerance(a)
-    a = jnp.concatenate([a, jnp.zeros_like(a[..., : 2 * half - n, :])], axis=-2)
-    # Every row but the first moves on by one seat, so a sweep pairs each with each and ends in the first order.
-    seats = np.r_[1:half, 2 * half - 1 : half - 1 : -1]
-    moved = np.zeros(2 * half, np.int32)
-    moved[seats] = np.roll(seats, 1)
-
-    def rotate(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        a, busy = state
-        x, y = a[..., :half, :], a[..., half:, :]
-        xx, yy, xy = (jnp.sum(p.conj() * q, axis=-1, keepdims=True) for p, q in ((x, x), (y, y), (x, y)))
-        # Beside the norms, a short row could keep a part of a long one that swamps its share of a graded direction.
-        terms = jnp.sum(jnp.abs(x) * jnp.abs(y), axis=-1, keepdims=True)
-        turns = jnp.abs(xy) > level * jnp.maximum(terms, jnp.minimum(xx.real, yy.real))
-        # The sine may underflow where its product with a long row does not, so the row takes one of its two units.
-        excess = (yy - xx).real / 2
-        unit = jnp.where(turns, lax.rsqrt(jnp.abs(excess) + jnp.hypot(excess, jnp.abs(xy))), 0)
-        tangent = jnp.abs(xy) * unit * unit
-        # Each row gets a change, as in Rutishauser's form. A cosine near one as a factor would round its length anew.
-        secant = jnp.sqrt(1 + tangent * tangent)
-        sine, versine = xy * (jnp.copysign(unit, excess) / secant), tangent * tangent / (secant * (1 + secant))
-        changes = -(sine.conj() * (y * unit) + versine * x), sine * (x * unit) - versine * y
-        a = jnp.concatenate([x + changes[0], y + changes[1]], axis=-2)
-        return jnp.take(a, moved, axis=-2, mode="clip"), busy | jnp.any(turns, axis=-2, keepdims=True)
-
-    def sweep(state: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
-        a, busy = loops.fori_loop(0, 2 * half - 1, rotate, (state[0], jnp.zeros_like(state[1])))
-        return a, busy, state[2] + 1
-
-    start = a, jnp.ones((*a.shape[:-2], 1, 1), bool), 0
-    a, busy, _ = loops.while_loop(lambda state: jnp.any(state[1]) & (state[2] < _MOST_SWEEPS), sweep, start)
-    return a[..., :n, :], ~busy
+def _turn(triangle: Array, is_open: Array, is_live: Array) -> tuple[Array, Array]:
+    """The identity with the right singular vectors of the triangle's open block in it, and which are resolved."""
+    n, is_inside = triangle.shape[-1], is_open & is_open.mT
+    block = jnp.where(is_inside, triangle, 0)
+    block /= jnp.maximum(dense.size_of(block), jnp.finfo(block.dtype).tiny)
+    gram = dense.matmul(dense.Adjoint(block), block)
+    # The other places get an eigenvalue beyond all of the block's, so their vectors come first.
+    gram = jnp.where(dense.on_diagonal(n) & ~is_open, 0.5 + 1.5 * dense.frobenius_norm(gram), gram)
+    values, vectors = eigh.decompose(-gram, in_order=True)
+    sources = dense.index_grid(n)[1] + jnp.sum(~is_live, axis=-2, keepdims=True, dtype=np.int32)
+    squares, vectors = (jnp.take_along_axis(x, sources, -1, mode="clip") for x in (-values.mT, vectors + 0 * values))
+    is_resolved = ~(_SURELY_FINISHED**2 * squares.mT < dense.largest(jnp.where(is_open, squares.mT, 0)))
+    return jnp.where(is_inside, vectors, dense.on_diagonal(n)), is_resolved

@@ -9,6 +9,7 @@ from jaxmatfun._core import dense, rare
 from jaxmatfun._core.backend import cpu, native
 
 
+@jacobi.with_one_wait
 def decompose(a: Array, *, in_order: bool = False) -> tuple[Array, Array, Array]:
     """U, the singular values as a column, falling if `in_order`, and V. Those within rounding of zero are zero."""
     u, values, v = native.svd(a) or _portably(a, in_order)
@@ -18,7 +19,7 @@ def decompose(a: Array, *, in_order: bool = False) -> tuple[Array, Array, Array]
 
 
 def _portably(a: Array, in_order: bool) -> tuple[Array, Array, Array]:
-    is_tiny = dense.is_many_tiny(a.shape, jacobi.LARGEST)
+    is_tiny = jacobi.takes(a)
     tame, scale = dense.tamed(a, near_one=is_tiny)
     if is_tiny:
         u, values, v = jacobi.svd(tame)

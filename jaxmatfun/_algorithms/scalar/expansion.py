@@ -39,6 +39,13 @@ class Expansion(NamedTuple):
 
 def expand(f: ScalarFunction, points: Array, count: int, order: int, parameters: Parameters) -> Expansion:
     """The terms up to `order` are accurate or NaN. Where f has no value it has none, whatever its formula says."""
+    if closed := f.closed_form(count, parameters):
+        steps = closed.step(points, *parameters.bases)
+        # Where f is taken as zero, any step will do.
+        steps = jnp.where(points == 0, longest_step(points), steps) if f.extension else steps
+        terms = f.taylor(points, steps, count, parameters)
+        noise = jnp.abs(terms[0, 0]) + jnp.abs(points / steps * terms[0, 1])
+        return Expansion(terms, terms, steps * dense.nan_unless(jnp.isfinite(terms[0, 0]), points.dtype), noise)
     generic = varied_generically(parameters, points.ndim - 2)
     values, noise = f.values_and_noise(points, parameters)
     (generic_terms, errors), steps = in_range(f, points, count, generic, longest_step(points))
@@ -103,7 +110,11 @@ def in_range(
 
     zeros, steps = jnp.zeros((len(generic.wanted_terms), count, *shape), f.dtype), jnp.broadcast_to(longest, shape)
     first = _Shrinking(zeros, zeros.real if f.may_cancel else None, steps, jnp.zeros(shape, np.int32), 0)
-    last = loops.while_loop(is_open, attempt, first)
+    if rare.is_hopeful():
+        last = attempt(first)
+        rare.report(last.bits > 0)
+    else:
+        last = loops.while_loop(is_open, attempt, first)
     return (last.terms, last.errors), last.steps
 
 
@@ -132,8 +143,10 @@ def _mended(
     # Rounding the point itself costs f and its terms this factor.
     inherent = 1 + jnp.fmin(jnp.abs(points) * sizes[1] / (found.steps * sizes[0]), 1000)
     # A term that vanishes by chance is judged by its neighbours, or by f's own size over the spectrum's.
+    # A neighbour that has cancelled is huge, and would excuse any error.
+    sound = jnp.sqrt(jnp.where(errors > math.sqrt(u) * sizes, 0, sizes))
     natural = [
-        inherent * (sizes[k] + sizes[0] * (found.steps / span) ** k) + jnp.sqrt(sizes[k - 1]) * jnp.sqrt(sizes[k + 1])
+        inherent * (sizes[k] + sizes[0] * (found.steps / span) ** k) + sound[k - 1] * sound[k + 1]
         for k in range(1, order + 1)
     ]
     loss = functools.reduce(jnp.maximum, (errors[k] / size for k, size in enumerate(natural, start=1)))

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmatfun._algorithms.scalar.built_in import ClosedForm
 from jaxmatfun._algorithms.scalar.cancellation import may_cancel, names_in
 from jaxmatfun._algorithms.scalar.reductions import MISTAKE, reduction_of_argument
 from jaxmatfun._core import dense
@@ -22,8 +23,9 @@ from jaxmatfun._core.taylor import effects
 from jaxmatfun._core.taylor.custom_rules import Keyed, trace_with_closures
 from jaxmatfun._core.taylor.interpreter import Interpreter
 from jaxmatfun._core.taylor.jitter import Jitter
+from jaxmatfun._core.taylor.lazy import ZERO, Lazy, NotUnrolledError, line
 from jaxmatfun._core.taylor.program import Program, Step
-from jaxmatfun._core.taylor.unrolled import Lazy, NotUnrolledError, Unrolled
+from jaxmatfun._core.taylor.unrolled import Unrolled
 from jaxmatfun._core.tracing.reverse_rules import without_rules
 
 # Up to this many terms, straight-line code is many times faster than loops, and no slower to compile.
@@ -55,6 +57,7 @@ class ScalarFunction:
     extension: str | None = None
     is_derivative: bool = False  # then its value is a term too, and may cancel
     may_level_off: bool = False  # whether it can be nearly constant over more than its series covers
+    closed: ClosedForm | None = None  # of one of the package's own functions
 
     @property
     def is_one_formula(self) -> bool:
@@ -63,7 +66,12 @@ class ScalarFunction:
         return _ANALYTIC.issuperset(names_in(steps))
 
     def extended(self, extension: str) -> "ScalarFunction":
-        return dataclasses.replace(self, extension=extension)
+        """The closed forms do not hold at zero, which only the first extension leaves out."""
+        return dataclasses.replace(self, extension=extension, closed=self.closed if extension == "zero" else None)
+
+    def closed_form(self, count: int, parameters: Parameters) -> ClosedForm | None:
+        """It gives a short series in x. A long one, or one in the parameters too, takes the code of f."""
+        return None if parameters.vary or count > _MOST_UNROLLED else self.closed
 
     def derivative(self, parameters: Sequence[Array], rank: int) -> "ScalarFunction":
         """f', for parameters like these, which have `rank` batch axes."""
@@ -89,14 +97,21 @@ class ScalarFunction:
         with placement.nowhere():
             examples = [jax.ShapeDtypeStruct(p.shape[rank:], p.dtype) for p in parameters]
             code = Keyed.of(Program.trace(f, *examples, jax.ShapeDtypeStruct((), self.argument)))
-        return dataclasses.replace(self, code=code)
+        return dataclasses.replace(self, code=code, closed=None)
 
     @staticmethod
-    def of(f: Callable[..., Array], *examples: Array) -> "ScalarFunction":
+    def of(f: Callable[..., Array], *examples: Any) -> "ScalarFunction":
         """From f(*parameters, x), which closes over nothing and whose terms do not cancel."""
         with placement.nowhere(), own_settings():
             types = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in examples]
             return ScalarFunction(Keyed.of(Program.trace(f, *types)), types[-1].dtype, jax.eval_shape(f, *types).dtype)
+
+    @staticmethod
+    def built_in(closed: ClosedForm, dtype: Any, *of_parameters: Any) -> "ScalarFunction":
+        """At x of this dtype, with parameters of those dtypes and the shape (1, 1)."""
+        examples = *(jax.ShapeDtypeStruct((1, 1), each) for each in of_parameters), jax.ShapeDtypeStruct((), dtype)
+        f = ScalarFunction.of(lambda *arguments: closed(arguments[-1], *(p[0, 0] for p in arguments[:-1])), *examples)
+        return dataclasses.replace(f, closed=closed)
 
     @staticmethod
     def trace(f: Callable[[Array], Any], dtype: Any) -> tuple["ScalarFunction", list[Any]]:
@@ -156,6 +171,17 @@ class ScalarFunction:
         values, noise = _over_points(one, [points], parameters.bases)
         return (values, noise) if kept is None else (jnp.where(kept, values * signs, 0), jnp.where(kept, noise, 0))
 
+    def differences(self, points: Array, parameters: Parameters) -> tuple[Array, Array, Array]:
+        """f, and the numerators and denominators of its first divided differences, from the closed form."""
+        assert self.closed is not None
+        places, _, kept = self._extension_at(points, parameters)
+        values = self.closed(places, *parameters.bases)
+        rises, runs = self.closed.differences(places, values, *parameters.bases)
+        if kept is None:
+            return values, rises, runs
+        values, gaps = jnp.where(kept, values, 0), jnp.where(kept | kept.mT, points.mT - points, 1)
+        return values, jnp.where(kept & kept.mT, rises, values.mT - values), jnp.where(kept & kept.mT, runs, gaps)
+
     def _extension_at(self, points: Array, parameters: Parameters) -> tuple[Array, Any, Array | None]:
         """Where to evaluate f, the signs that mirror it, and which points keep their terms."""
         if self.extension is None:
@@ -211,6 +237,10 @@ class ScalarFunction:
         return terms, jnp.abs(terms - other) / _JITTER
 
     def _terms(self, points: Array, steps: Array, count: int, parameters: Parameters, amount: Array | None) -> Array:
+        if closed := self.closed_form(count, parameters):
+            values = closed(points, *parameters.bases)
+            terms = jnp.broadcast_arrays(values, *closed.terms(points, values, steps, count, *parameters.bases))
+            return jnp.stack(terms, dtype=self.dtype)[None]
         box, inner = Box((count, *parameters.box.shape)), parameters.box.size
         wanted = [[(k, *parameters.box.indices[place]) for k in range(count)] for place in parameters.wanted_terms]
 
@@ -219,25 +249,22 @@ class ScalarFunction:
 
         def unrolled(x: Array, step: Array, *values: Any) -> list[list[Array]]:
             def lazy(p: Series) -> Lazy:
-                return Lazy(p.terms[0], lambda i: None if i[0] else p.terms[parameters.box.indices.index(i[1:])])
+                return Lazy(p.terms[0], lambda i: ZERO if i[0] else p.terms[parameters.box.indices.index(i[1:])])
 
-            line = Lazy(x, lambda i: step if sum(i) == i[0] == 1 else None) if count > 1 else x
             arguments = [lazy(p) if isinstance(p, Series) else p for p in values]
-            (y,) = Unrolled(box, jitter()).run(self.code.program, [*arguments, line])
-            y = y if isinstance(y, Lazy) else Lazy(jnp.asarray(y), lambda _: None)
-            return [[jnp.zeros((), self.dtype) if y[i] is None else y[i] for i in row] for row in wanted]
+            (y,) = Unrolled(box, jitter()).run(self.code.program, [*arguments, line(x, step) if count > 1 else x])
+            y = y if isinstance(y, Lazy) else Lazy(jnp.asarray(y))
+            return [[jnp.zeros((), self.dtype) if y[i] is ZERO else y[i] for i in row] for row in wanted]
 
         def looped(x: Array, step: Array, *values: Any) -> Array:
-            line = Series(with_term(box.constant(x), inner, step)) if count > 1 else x
+            lines = [Series(with_term(box.constant(x), inner, step))] if count > 1 else []
             widths = [(0, box.size - inner)]
             padded = [
                 Series(jnp.pad(p.terms, widths + [(0, 0)] * (p.terms.ndim - 1))) if isinstance(p, Series) else p
                 for p in values
             ]
-            interpreter = Interpreter(
-                box, sealed=True, jitter=jitter(), lines=[line] if isinstance(line, Series) else []
-            )
-            (y,) = interpreter.run(self.code.program, [*padded, line])
+            arguments = [*padded, *(lines or [x])]
+            (y,) = Interpreter(box, sealed=True, jitter=jitter(), lines=lines).run(self.code.program, arguments)
             return box.terms(y).reshape(count, inner).T[np.array(parameters.wanted_terms)]
 
         columns = jnp.broadcast_arrays(points, steps.astype(points.dtype))

@@ -19,7 +19,7 @@ from jaxmatfun._core.block_rows.block_row import Block, BlockRow, is_zero, plus,
 
 
 def decompose(a: Array, *, special: bool) -> tuple[Array, ...]:
-    """U, the singular values, V, which values are left out as zero, and the isometry's part that belongs to those."""
+    """U, the singular values, V, and which values are left out as zero."""
     u, values, v = svd.decompose(a)
     left_out = values == 0
     if special:
@@ -28,13 +28,19 @@ def decompose(a: Array, *, special: bool) -> tuple[Array, ...]:
         is_last = dense.index_grid(a.shape[-1])[0] == jnp.argmin(values, axis=-2, keepdims=True)
         signs = jnp.where(is_last & (_determinant(u) * _determinant(v) < 0), -1, 1).astype(values.dtype)
         u, values = u * signs.mT, values * signs
-    arbitrary = rare.branch(left_out, lambda: dense.matmul(u * left_out.mT, dense.adjoint(v)), jnp.zeros_like(a))
-    return u, values, v, left_out, arbitrary
+    return u, values, v, left_out
+
+
+def arbitrary_part(u: Array, v: Array, left_out: Array) -> Array:
+    """The isometry's part that belongs to the values that are left out."""
+    return rare.branch(left_out, lambda: dense.matmul(u * left_out.mT, dense.adjoint(v)), jnp.zeros_like(u))
 
 
 @dataclasses.dataclass(frozen=True)
 class PartialIsometry(SingularAlgorithm):
     """The isometry without the directions that are left out. Its derivatives are exact at constant rank."""
+
+    is_completed: bool = False  # whether its value has the `arbitrary_part` added
 
     def __call__(self, x: BlockRow, u: Array, values: Array, v: Array, left_out: Array | None = None) -> BlockRow:
         parts = rotate_in(x, u, v)
@@ -61,7 +67,7 @@ class PartialIsometry(SingularAlgorithm):
 
             arrays = rare.branch(left_out, lambda: _arrays(at_lower_rank()), _arrays(found))
             found = Parts(*([0 if block is None else block for block in group] for group in arrays))
-        heights = jnp.where(left_out, 0, 1 + 0 * values)
+        heights = jnp.where(left_out, int(self.is_completed), 1 + 0 * values)
         return rotate_out(x, heights, found, u, v)
 
 

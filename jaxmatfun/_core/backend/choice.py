@@ -26,6 +26,8 @@ MERGES_KERNELS = (0, 10) <= _JAXLIB[:2] <= (0, 12)
 # As contexts of JAX's, these are part of the key of every cached trace.
 on_cpu = jax.make_user_context(None)  # None outside a primitive, where the platform is not known yet
 is_native = jax.make_user_context(False)
+# Whether products are written out entry by entry, in place of any kernel, so that they merge with what surrounds them.
+by_entries = jax.make_user_context(False)
 # Whether the program runs on one device, so that no array is split.
 is_whole = jax.make_user_context(False)
 
@@ -65,6 +67,11 @@ def suits_kernels(context: Any) -> bool:
 def is_cpu() -> bool:
     """Whether the code being traced is known to be for the CPU."""
     return bool(on_cpu.value) and _takes_the_cpu_s_branches()
+
+
+def is_accelerator() -> bool:
+    """Whether it is known to be for an accelerator. Outside a primitive, neither is known."""
+    return on_cpu.value is not None and not is_cpu()
 
 
 def expects_the_cpu() -> bool:

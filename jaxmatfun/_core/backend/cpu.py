@@ -44,7 +44,7 @@ def _over_one(a: Array) -> Array:
 
 def tiny_product(a: Array, b: Array, *, stored: bool) -> Array:
     """a @ b by elementwise work. `stored` promises that both are in memory already."""
-    if choice.on_cpu.value is False:
+    if choice.is_accelerator():
         # A GPU fuses a short sum with what surrounds it, but launches kernels for slices that are used twice.
         return jnp.sum(a[..., None] * b[..., None, :, :], axis=-2)
     left, right = (a, b) if stored else (materialise(a), materialise(b))

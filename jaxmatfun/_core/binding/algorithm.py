@@ -84,6 +84,8 @@ class Twinned(Protocol):
     Its blocks must be NaN wherever the plan's value is.
     """
 
+    kernel: str
+
     def blocks_in_one_kernel(
         self, table: Table, given: Mapping[Index, Array], wanted: Sequence[Index], plan: Plan, /
     ) -> Sequence[Array]: ...
@@ -159,11 +161,13 @@ def _run(
     box = Box(tuple(degree + 1 for degree in join([origin, *make_table(moving, _below(wanted, moving)).indices])))
     rests = {t: [rest for s in wanted if min(rest := subtract(s, t), default=0) >= 0] for t in box.indices}
     table = make_table(matrix, [rest for group in rests.values() for rest in group])
-    if table.order and isinstance(algorithm, Twinned) and native.takes(base):
+    if table.order and isinstance(algorithm, Twinned) and native.pays(algorithm.kernel, base):
         return list(algorithm.blocks_in_one_kernel(table, matrix, wanted, frozen[0][0]))
     x = BlockRow.from_blocks(table, base, matrix, batch, looped=not _takes_few_products(algorithm))
     wanted_terms = [t for t, group in rests.items() if any(map(table.holds, group))]
-    results = _expanded(algorithm, x, _parameters(blocks, box, wanted_terms), *frozen)
+    is_short = _takes_few_products(algorithm) and table.order <= 1
+    with choice.by_entries(is_short and native.is_lone_and_tiny(batch + base.shape[-2:])):
+        results = _expanded(algorithm, x, _parameters(blocks, box, wanted_terms), *frozen)
 
     def assemble(s: Index) -> Array:
         total: Block = 0

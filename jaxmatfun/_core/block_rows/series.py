@@ -61,6 +61,19 @@ class Box:
     def terms(self, x: Any) -> Array:
         return x.terms if isinstance(x, Series) else self.constant(x)
 
+    def starting_at(self, first: Any, x: Array) -> Array:
+        return with_term(x, 0, first)
+
+    where = staticmethod(jnp.where)
+
+    def by_degrees(self, y: Array, x: Array, factor: Callable[[Array, Array], Array]) -> Array:
+        """Each term of y times factor(its degree, the lowest degree in x)."""
+        degrees = self.degrees(x)
+        return y * factor(degrees, jnp.min(jnp.where(x != 0, degrees, jnp.inf), axis=0))
+
+    def fold(self, step: Callable[[Array, Any], Array], start: Array, numbers: np.ndarray) -> Array:
+        return loops.scan(lambda y, number: (step(y, number), None), start, numbers)[0]
+
     def multiply(self, a: Array, b: Array, bilinear: Callable[[Array, Array], Array] = jnp.multiply) -> Array:
         digits = jnp.asarray(self.indices, np.int32)
         by_all = jax.vmap(bilinear, (None, 0))

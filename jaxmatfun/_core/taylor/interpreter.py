@@ -89,7 +89,7 @@ class Interpreter:
     def _from_recurrence(self, step: Step, operands: Sequence[Any]) -> list[Series] | None:
         """A step's series from its own recurrence, or None if it has none. Jitter enters wherever terms may cancel."""
         values = [value_of(x) for x in operands]
-        jitter = self.jitter if self.jitter and recurrences.is_singular(step, operands) else None
+        jitter = self.jitter if recurrences.is_singular(step, not isinstance(operands[-1], Series)) else None
         if jitter and step.name == "div" and isinstance(operands[0], Series):
             operands = [Series(jitter.terms(operands[0].terms)), operands[1]]
         are_lines = all(any(x is line for line in self.lines) for x in operands if isinstance(x, Series))
@@ -134,7 +134,7 @@ class Interpreter:
     def _integrate(self, step: Step, rule: Program, operands: Sequence[Any], results: list[Any]) -> list[Any]:
         """Find y from y' = rule(x, x'), by running the rule on series and integrating term by term.
 
-        For y = atan(x) the rule is x' / (1 + x²), and one pass is enough. For y = tan(x) it is x' (1 + y²),
+        For y = atan(x) the rule is x' / (1 + x²), and one pass is enough. A rule of tan(x) would be x' (1 + y²),
         which mentions y. With x = t, the guess y = 0 gives y' = 1, so y = t. That gives y' = 1 + t², so
         y = t + t³/3. Each pass makes at least one more term right.
         """

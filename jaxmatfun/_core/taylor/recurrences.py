@@ -1,6 +1,6 @@
 """Which primitives have a series of their own, and how their operands are handed over."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -13,7 +13,6 @@ from jaxmatfun._core.block_rows.series import Box, Series
 from jaxmatfun._core.taylor import elementary, special
 from jaxmatfun._core.taylor.program import Program, Step
 
-_UNARY = elementary.UNARY | special.UNARY
 BILINEAR = frozenset({"mul", "dot_general", "conv_general_dilated"})
 # The interpreter would find that these are linear from their rules, but tracing a rule takes time.
 LINEAR = frozenset({"neg", "broadcast_in_dim", "reshape", "transpose", "squeeze", "convert_element_type"})
@@ -34,32 +33,50 @@ def expand(box: Box, step: Step, operands: Sequence[Any], *, flat_is_constant: b
 
     def like_result(x: Any) -> Array:
         like = step.types[0]
+        if isinstance(x, Series) and (x.terms.shape[1:], x.terms.dtype) == (like.shape, like.dtype):
+            return x.terms
         return jax.vmap(lambda term: jnp.broadcast_to(term, like.shape).astype(like.dtype))(box.terms(x))
 
     if are_lines and name in elementary.CYCLES:
         return elementary.of_a_line(box, last.terms, name)
-    if name in _UNARY:
-        return _UNARY[name](box, last.terms)
-    if name == "integer_pow":
-        return elementary.integer_power(box, last.terms, step.params["y"])
+    if name in special.UNARY:
+        return special.UNARY[name](box, last.terms)
     if name in BILINEAR and all(varying):
         return box.multiply(first.terms, last.terms, lambda a, b: step(a, b)[0])
     if name in BILINEAR or (name in LINEAR and len(operands) == 1) or (name == "div" and not varying[1]):
         return term_by_term(*(x.terms if v else x for x, v in zip(operands, varying, strict=True)))
     if name in _ADDITIVE:
         return term_by_term(*(x.terms if v else jnp.zeros_like(x) for x, v in zip(operands, varying, strict=True)))
-    if name == "div":
-        return elementary.divide(box, like_result(first), like_result(last))
     if name == "polygamma" and not varying[0]:
         return special.polygamma(box, like_result(last), like_result(first)[0])
-    if name in ROOTS:
-        return elementary.power(box, last.terms, ROOTS[name], step(last.terms[0])[0], flat_is_constant)
-    if name != "pow":
+    return nonlinear(box, step, operands, like_result, is_fixed=not varying[-1], flat_is_constant=flat_is_constant)
+
+
+def nonlinear(
+    box: elementary.AnyBox,
+    step: Step,
+    operands: Sequence[Any],
+    terms_of: Callable[[Any], elementary.Terms],
+    *,
+    is_fixed: bool,
+    flat_is_constant: bool,
+) -> elementary.Terms | None:
+    """`expand` for quotients, powers and the elementary functions, on either box. `is_fixed` is of the last operand."""
+    name, first, last = step.name, operands[0], operands[-1]
+    if name in elementary.UNARY:
+        return elementary.UNARY[name](box, terms_of(first))
+    if name == "div":
+        return elementary.divide(box, terms_of(first), terms_of(last))
+    if name not in (*ROOTS, "integer_pow", "pow"):
         return None
-    x = like_result(first)
-    if varying[1]:
-        return elementary.varying_power(box, x, like_result(last))
-    p = like_result(last)[0]
+    x = terms_of(first)
+    if name in ROOTS:
+        return elementary.power(box, x, ROOTS[name], step(x[0])[0], flat_is_constant)
+    if name == "integer_pow":
+        return elementary.integer_power(box, x, step.params["y"])
+    if not is_fixed:
+        return elementary.varying_power(box, x, terms_of(last))
+    p = terms_of(last)[0]
     if isinstance(last, private.Tracer) or np.ndim(last):
         return elementary.any_power(box, x, p, flat_is_constant)
     if (known := complex(last)).imag == 0 and known.real.is_integer():
@@ -74,10 +91,10 @@ def is_affine(step: Step, operands: Sequence[Any]) -> bool:
     return is_scaling or step.name in LINEAR | _ADDITIVE
 
 
-def is_singular(step: Step, operands: Sequence[Any]) -> bool:
-    """Whether its recurrence divides by a value that may be small."""
+def is_singular(step: Step, is_fixed: bool) -> bool:
+    """Whether its recurrence divides by a value that may be small. `is_fixed` is of the last operand."""
     if step.name == "div":
-        return isinstance(operands[1], Series)
+        return not is_fixed
     return step.name in (*ROOTS, "log", "log1p", "pow") or (step.name == "integer_pow" and step.params["y"] < 0)
 
 

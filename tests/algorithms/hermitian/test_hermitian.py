@@ -107,7 +107,8 @@ def test_the_gradient_of_the_log_euclidean_exponential_map_at_the_identity(route
 def test_a_compiled_hessian_holds_one_eigendecomposition(function):
     hessian = jax.jit(jax.hessian(lambda a: jnp.sum(function(a) ** 2)))
     text = hessian.lower(np.eye(5)).compile().as_text()
-    assert len(re.findall(r'custom_call_target="(?:lapack_\w*syevd|jaxmatfun_eigh)', text)) == 1
+    calls = re.findall(r'custom_call_target="(?:lapack_\w*syevd|jaxmatfun_eigh).*', text)
+    assert sum("/cond/" not in call for call in calls) == 1
 
 
 @pytest.mark.ci

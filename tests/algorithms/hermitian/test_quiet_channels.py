@@ -107,7 +107,7 @@ def whitening_error(a, root):
         pytest.param(65, np.complex128, marks=pytest.mark.slow),
     ],
 )
-def test_dead_and_quiet_channels_need_no_safe_way(n, dtype, side):
+def test_dead_and_quiet_channels_keep_their_digits(n, dtype, side):
     def channels(*small):
         return after_relu(len(small), np.r_[small, np.ones(n - len(small))], dtype)
 
@@ -119,15 +119,61 @@ def test_dead_and_quiet_channels_need_no_safe_way(n, dtype, side):
         channels(0, 1e-3, 1e-3, 1e-3),
         channels(0.1, 1e-3, 1e-6),
     ]
-    too_few_samples = after_relu(0, np.r_[1e-9, 1e-9, np.ones(n - 2)], dtype, samples=n // 2)
-    *roots, left = jmf.invsqrtm(np.stack([*members, too_few_samples]), semidefinite=True, method="fast")
-    for a, root in zip(members, roots, strict=True):
+    for a, root in zip(members, jmf.invsqrtm(np.stack(members), semidefinite=True), strict=True):
         assert whitening_error(a, root) < 50 * np.finfo(dtype).eps
-    assert_no_result(left)
+
+
+def graded_kinds(n, dtype):
+    """Smooth and stepped units on correlations that are dense, banded, nearly none and all alike."""
+    g, noise = np.random.default_rng(n), hermitian(n, n, n, dtype=dtype)
+    correlations = [
+        np.eye(n) + 0.5 * noise / np.linalg.norm(noise, 2),
+        np.eye(n) + 0.4 * (np.eye(n, k=1) + np.eye(n, k=-1)),
+        np.eye(n) + 1e-4 * noise,
+        (1 + np.eye(n)) / 2,
+    ]
+    units = np.logspace(-12, 0, n), np.where(np.arange(n) % 2, 1e-9, 1), np.r_[1e-14, np.ones(n - 1)]
+    return [(c * np.outer(*[g.permutation(d)] * 2)).astype(dtype) for c in correlations for d in units]
+
+
+@pytest.mark.parametrize(
+    ("n", "dtype"),
+    [
+        (40, np.float32),
+        pytest.param(14, np.float32, marks=pytest.mark.ci),
+        pytest.param(128, np.float64, marks=pytest.mark.slow),
+        pytest.param(50, np.complex64, marks=pytest.mark.slow),
+    ],
+)
+def test_one_matrix_keeps_its_digits_however_it_is_graded(n, dtype, side):
+    root = jax.jit(functools.partial(jmf.invsqrtm, hermitian=True))
+    for a in graded_kinds(n, dtype):
+        assert whitening_error(a, root(a)) < 50 * np.finfo(dtype).eps
+
+
+def test_a_graded_matrix_that_is_not_semidefinite_takes_a_plain_eigh():
+    a = graded_kinds(40, np.float64)[0]
+    a[np.argmax(np.diag(a)), :] += 1
+    a = (a + a.T) / 2
+    values, vectors = np.linalg.eigh(a)
+    assert values[0] < -1
+    assert_close(jmf.funm(a, jnp.tanh, hermitian=True), vectors * np.tanh(values) @ vectors.T)
+
+
+@pytest.mark.parametrize("method", ["auto", "fast"])
+def test_relu_features_with_a_ridge_are_whitened_as_eigh_does_it_or_better(method):
+    root = jax.jit(functools.partial(jmf.invsqrtm, hermitian=True, method=method))
+    for seed in range(10):
+        g = np.random.default_rng(seed)
+        h = np.maximum(g.random((256, 64)) @ g.standard_normal((64, 128)) / 4, 0).astype(np.float32)
+        a = covariance(h) + np.float32(1e-5) * np.eye(128, dtype=np.float32)
+        values, vectors = jnp.linalg.eigh(a)
+        by_hand = whitening_error(a, vectors / np.sqrt(values) @ vectors.T)
+        assert whitening_error(a, root(a)) < (2 * by_hand if method == "fast" else 3e-5)
 
 
 @pytest.mark.slow
-def test_what_products_cannot_refine_goes_on_to_the_safe_way():
+def test_a_batch_of_graded_matrices_that_are_regular_singular_and_indefinite():
     n, ridge = 40, 1e-4 * np.eye(40, dtype=np.float32)
     quiet, graded = (after_relu(0, u, np.float32) for u in (np.r_[[1e-5] * 4, np.ones(n - 4)], np.logspace(-15, 0, n)))
     low_rank = after_relu(0, np.r_[[1e-5] * (n - 6), np.ones(6)], np.float32, samples=13)

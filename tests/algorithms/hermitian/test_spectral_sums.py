@@ -55,7 +55,7 @@ def test_a_hessian_in_the_matrix_and_in_what_f_closes_over(route):
 
 
 def test_the_value_takes_no_product_and_a_hessian_vector_product_five():
-    function, a = functools.partial(jmf.trace_funm, f=jnp.cos, hermitian=True), np.eye(40)
+    function, a = functools.partial(jmf.trace_funm, f=jnp.cos, hermitian=True), np.eye(80)
 
     def count(function):
         text = jax.jit(function).lower(a, a).compile().as_text()

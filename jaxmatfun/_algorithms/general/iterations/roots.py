@@ -35,7 +35,7 @@ class IteratedRoot:
 def iterated_root(a: Array, order: int, *, inverse: bool = False, wanted: Array | bool = True) -> Attempt:
     """The root of a balanced matrix of moderate size. A member that is not wanted takes no steps."""
     active = wanted & dense.everywhere(jnp.isfinite(a))
-    converged = _converged_natively if native.in_lanes("inverse", a, a.shape[-1]) else _converged
+    converged = _converged_natively if native.pays("inverse", a) else _converged
     y, z, steps, residual = converged(a, active, order)
     trusted = residual < _TRUSTED_RESIDUAL * a.shape[-1] ** 0.5 * dense.product_roundoff(a.dtype)
     return Attempt(z if inverse else y, steps, trusted | ~active)
@@ -60,7 +60,7 @@ def _converged_natively(a: Array, active: Array, order: int) -> tuple[Array, Arr
 
 def retraced_root(x: BlockRow, steps: StepCounts, *, inverse: bool = False) -> BlockRow:
     # The kernel would repeat the base's work for each of many directions that share it.
-    if not native.in_lanes("inverse", x.base, x.n) or any(jnp.shape(block) != x.base.shape for block in x.upper):
+    if not native.pays("inverse", x.base) or any(jnp.shape(block) != x.base.shape for block in x.upper):
         return _halves(_ITERATION.retrace(_pair(x, x.identity()), steps))[inverse]
     operands, results = [x.base, *x.upper, *steps.for_order(x.order)], [(x.n, x.n, x.dtype)] * (1 + len(x.upper))
     base, *upper = library.call("root_blocks", operands, results, is_inverse=inverse, **x.table.flattened)

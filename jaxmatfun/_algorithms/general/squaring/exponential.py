@@ -26,14 +26,13 @@ class Exponential:
     They are one column, since a `scan` would store and load each array of its own in every step.
     """
 
+    kernel = "exponential"
     blocks_in_one_kernel = staticmethod(twin.blocks)
 
     def plan(self, a: Array, variation: Variation) -> Plan:
-        if native.takes(a):
+        if native.pays("exponential", a):
             return twin.plan(a, variation.order)
-        if _waits_for_launches(a):
-            return rare.all_in_one(lambda: _plan(a, variation.order))
-        return _plan(a, variation.order)
+        return (rare.with_one_wait(_plan) if _waits_for_launches(a) else _plan)(a, variation.order)
 
     def __call__(self, x: BlockRow, decisions: Array) -> BlockRow:
         scaling, replaced = _unpacked(decisions)
@@ -75,4 +74,4 @@ def scaled_exponential(scaled: Scaled) -> Iterate:
 
 def _waits_for_launches(a: Array) -> bool:
     """Whether these matrices take an accelerator less time than its waits, and a loop's counter and copies, do."""
-    return dense.is_many_tiny(a.shape, dense.TINY_PRODUCT) and not choice.is_cpu()
+    return dense.is_many_tiny(a.shape, dense.TINY_PRODUCT) and choice.is_accelerator()
