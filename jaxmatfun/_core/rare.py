@@ -37,7 +37,7 @@ def branch(needed: Array | bool, mended: Callable[[], Result], ordinary: Result)
 
 
 def if_dear(a: Array, needed: Array, mended: Callable[[], Result], ordinary: Result) -> Result:
-    """`branch` within a rare branch, for work that does no harm. The kernels do it in less time than a test compiles."""
+    """`branch` within a rare branch, for work that does no harm. On small matrices it is not worth a test."""
     return mended() if native.takes(a) else branch(needed, mended, ordinary)
 
 

@@ -53,7 +53,7 @@ def right_calls():
 
     jax.clear_caches()
     with mock.patch.object(library, "call", recorded):
-        jax.jit(second_order).lower(np.eye(3, dtype=np.float32))
+        jax.jit(second_order).lower(np.eye(4, dtype=np.float32))
         with choice.is_native(True):
             jax.eval_shape(of_arrays, np.eye(3, dtype=np.float32))
     return calls

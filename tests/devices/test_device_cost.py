@@ -49,8 +49,9 @@ def test_a_matrix_free_action_waits_once_in_16_products(action, rate, drift, dty
         assert 0 < 16 * cost.waits <= cost.transforms / 2
 
 
-@pytest.mark.parametrize(("n", "most_kernels"), [(2, 70), (3, 200), (4, 250)])
-def test_many_tiny_matrices_take_one_wait_for_their_sweeps(n, most_kernels):
+@pytest.mark.parametrize("n", [2, 3, 4])
+def test_many_tiny_matrices_take_one_wait_for_their_sweeps(n):
+    """`test_gpu_compile.py` counts their kernels. The CPU takes one for each entry where a GPU takes one for all."""
     a = hermitian(n, 1000, n, n, dtype=np.float32)
     values, vectors = np.linalg.eigh(a.astype(float))
     exponential = measure(functools.partial(jmf.expm, hermitian=True), a)
@@ -58,8 +59,7 @@ def test_many_tiny_matrices_take_one_wait_for_their_sweeps(n, most_kernels):
     assert exponential.waits == 1
     modulus = measure(lambda a: jmf.polar(a)[1], a)
     assert_close(modulus.result, vectors * np.abs(values)[:, None] @ vectors.mT, 2e-6)
-    assert modulus.waits <= 3  # one is for a member that has lost its rank
-    assert max(exponential.kernels, modulus.kernels) <= most_kernels
+    assert modulus.waits == 2  # one is for a member that has lost its rank
 
 
 @pytest.mark.parametrize("function", [device_solvers.eigh, device_solvers.svd])

@@ -29,6 +29,10 @@ def gradient(function):
     return jax.grad(lambda a: jnp.sum(function(a) ** 3))
 
 
+def hermitian_logm(a):
+    return jmf.logm(a, hermitian=True)
+
+
 def lower_half(a):
     return jmf.eigenspace(a, 0, a.shape[-1] // 2)[1]
 
@@ -46,6 +50,12 @@ def test_every_function(name):
         pytest.param(jmf.expm, LARGE, (60, 5, 8), id="large expm"),
         pytest.param(jmf.expm, TINY, (20, 3, 10.5), id="tiny expm"),
         pytest.param(gradient(jmf.expm), TINY, (42, 6, 16), id="its gradient"),
+        pytest.param(hermitian_logm, LARGE, (30, 1, 10.5), id="large Hermitian logm"),
+        pytest.param(hermitian_logm, TINY, (28, 1, 11), id="tiny Hermitian logm"),
+        pytest.param(gradient(hermitian_logm), TINY, (40, 1, 12), id="the gradient of that"),
+        pytest.param(hermitian_logm, (65536, 2, 2), (20, 1, 13), id="2 x 2"),
+        pytest.param(hermitian_logm, (65536, 4, 4), (50, 1, 12), id="4 x 4"),
+        pytest.param(lambda a: jmf.polar(a)[0], TINY, (28, 1, 11), id="tiny polar"),
         pytest.param(lower_half, LARGE, (80, 2, 6), id="eigenspace"),
         pytest.param(gradient(functools.partial(jmf.funm, f=jnp.sin)), LARGE, (800, 24, 64), id="gradient of funm"),
     ],

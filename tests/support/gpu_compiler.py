@@ -70,7 +70,7 @@ def launches(text):
             elif kind == "call":
                 found += of(called["to_apply"])
             elif kind == "conditional":
-                branches = re.findall(r"%([^\s,}]+)", line.split("_computation", 1)[1].split("metadata")[0])
+                branches = re.findall(r"%([^\s,}]+)", " ".join(re.findall(r"_computations?=({.*?}|\S+)", line)))
                 found += [None, *min(map(of, branches), key=len)]
             elif kind == "while" and (count := re.search(r'known_trip_count":{"n":"(\d+)', line)):
                 found += of(called["body"]) * int(count[1])

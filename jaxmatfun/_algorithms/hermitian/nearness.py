@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxmatfun._algorithms.scalar import expansion, levelling
 from jaxmatfun._algorithms.scalar.function import ScalarFunction
-from jaxmatfun._algorithms.scalar.local_series import MISMATCH, LocalSeries, longest_step
+from jaxmatfun._algorithms.scalar.local_series import MISMATCH, LocalSeries, is_near, longest_step, tail
 from jaxmatfun._core import dense
 from jaxmatfun._core.backend import cpu
 from jaxmatfun._core.binding.algorithm import Parameters
@@ -52,7 +52,7 @@ def find_neighbourhoods(f: ScalarFunction, points: Array, parameters: Parameters
         # The noise is that of f. A derivative in a parameter may cancel down from its size nearby.
         span = jnp.minimum(smooth_radius, dense.largest(jnp.abs(points)))
         noise = noise + generic.at(span / generic.steps)[2]
-    fails = _misses_f(generic, gaps, noise)
+    agrees, fails = _compared_with_f(generic, gaps, noise)
 
     # A third eigenvalue beyond a kink acts on a near pair like a pole, so keep well inside it.
     share = dense.unit_roundoff(points.dtype) ** (1 / (generic.count - order))
@@ -60,7 +60,7 @@ def find_neighbourhoods(f: ScalarFunction, points: Array, parameters: Parameters
     generic = generic.fitted_to(radius)
     own = LocalSeries(found.terms, found.steps).fitted_to(radius) if parameters.vary else generic
     own = LocalSeries(own.terms, own.steps * dense.nan_unless(jnp.isfinite(found.steps), points.dtype))
-    near = cpu.settled(((distances <= radius) & ~fails).astype(radius.dtype)) > 0
+    near = cpu.settled(((distances <= radius) & agrees).astype(radius.dtype)) > 0
     return Neighbourhoods(near, own, generic.terms, smooth_radius, constants)
 
 
@@ -78,14 +78,13 @@ def _cancellation_radius(series: LocalSeries, noise: Array, order: int) -> Array
     return series.radius_below(limits, late, first_late)
 
 
-def _misses_f(series: LocalSeries, gaps: Array, noise: Array) -> Array:
-    """Whether, for any parameter term, the series at i misses f or f' at j by more than rounding and truncation
-    explain.
-    """
+def _compared_with_f(series: LocalSeries, gaps: Array, noise: Array) -> tuple[Array, Array]:
+    """Whether the series at i serves at j, and whether it misses f or f' there by more than truncation explains."""
     t, count = gaps / series.steps, series.count
     value, slope, size = series.at(t)
     true_value, true_slope = series.term(0).mT, (series.term(1) / series.steps).mT
     miss = jnp.abs(value - true_value) + jnp.abs(slope * t - true_slope * gaps) / count
-    truncation = (jnp.abs(series.term(-2)) + jnp.abs(series.term(-1) * t)) * jnp.abs(t) ** (count - 2)
+    truncation = tail(jnp.moveaxis(series.terms, 1, 0), t, ends=1)
     rounding = dense.unit_roundoff(t.dtype) * (noise + noise.mT + size)
-    return jnp.any(miss > MISMATCH * rounding + 4 * jnp.nan_to_num(truncation, posinf=jnp.inf), axis=0)
+    fails = miss > MISMATCH * rounding + 4 * jnp.nan_to_num(truncation, posinf=jnp.inf)
+    return jnp.all(is_near(miss, truncation, rounding, rounding) | (gaps == 0), axis=0), jnp.any(fails, axis=0)

@@ -22,7 +22,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmatfun._algorithms.scalar import local_series
 from jaxmatfun._algorithms.scalar.expansion import Expansion
+from jaxmatfun._algorithms.scalar.local_series import AGREEMENT, MISMATCH, error_over_tail, is_near
 from jaxmatfun._core import dense
 from jaxmatfun._core.backend import cpu, library, native
 from jaxmatfun._core.block_rows.block_row import Block, BlockRow, is_zero, plus, product
@@ -32,18 +34,11 @@ HIGHEST_ORDER = 3
 # The numbers of Taylor terms that each difference takes, f's own first, by the bits of the dtype and the order.
 # First order takes as many as second, so that a Hessian-vector product finds them once.
 _TERMS = {64: {1: (10,), 2: (10, 5), 3: (15, 8, 5)}, 32: {1: (6,), 2: (6, 3), 3: (9, 5, 3)}}
-# A series is taken if it meets the quotient to this share of the bound on its rounding, which is about its true
-# error. If the series has converged, the larger multiple will do.
-_AGREEMENT = 0.25
-_ROUGH_AGREEMENT = 64.0
 # A derivative of f in a parameter is taken to err by this many roundings of its own size.
 _OWN_ROUNDINGS = 16
 # The series for higher differences aim this many bits below the bound on the quotients' rounding, since that bound is
 # above their true error.
 _MARGIN_BITS = 4
-# Let the terms fall by a factor x each. At the border of the near pairs x^(2 count) is the rounding u, with count about
-# 12. So x^5, by which the series' error lies below its `_tail`, is about u to this power.
-_BEYOND_THE_TAIL = 0.2
 # Terms from both ends reach up to twice as far as from one. The rest is room for a singularity off the line.
 _TWO_POINT_GAIN = 1.6
 # Bits that are kept free above the steepest slope, for the sums of series and for a quotient across a jump.
@@ -137,9 +132,9 @@ def _natively(u: BlockRow, points: Array, f: Expansion, counts: Sequence[int], s
         table_count=table_count,
         weights=[*weights, *hermite_weights(table_count, 0)[0]],
         headroom=HEADROOM,
-        agreement=_AGREEMENT,
-        rough_agreement=_ROUGH_AGREEMENT,
-        beyond_the_tail=dense.unit_roundoff(u.dtype) ** _BEYOND_THE_TAIL,
+        agreement=AGREEMENT,
+        rough_agreement=float(MISMATCH),
+        beyond_the_tail=error_over_tail(u.dtype, ends=2),
         narrowing=_narrowing(counts, u.dtype),
         margin_bits=_MARGIN_BITS,
     )
@@ -206,17 +201,14 @@ def _where_series_agrees(
         # A derivative in a parameter may be far smaller than f, and is then judged on its own scale.
         own = jnp.abs(left[0]) + jnp.abs(right[0]) + jnp.abs(left[1] * t)
         rounding = jnp.minimum(bound, _OWN_ROUNDINGS * u * own + info.tiny / info.eps)
-    miss, tail = _miss(pairs, left, right, is_second_needed=len(counts) > 1), _tail(left, t)
+    miss, tail = _miss(pairs, left, right, is_second_needed=len(counts) > 1), local_series.tail(left, t, ends=2)
     tail = tail if is_value else jnp.maximum(tail, tail.mT)
-
-    # The two-point rule errs by x^(2 count - 1) and more, which is x^5 below the tail. If f errs by more than its
-    # bound, a series that has converged so is still the better.
-    wide = miss <= jnp.where(tail * u**_BEYOND_THE_TAIL <= rounding, _ROUGH_AGREEMENT * bound, _AGREEMENT * rounding)
-    narrow = wide & (tail * _narrowing(counts, terms.dtype) <= _AGREEMENT * rounding)
+    wide = is_near(miss, tail * error_over_tail(terms.dtype, ends=2), rounding, bound)
+    narrow = wide & (tail * _narrowing(counts, terms.dtype) <= AGREEMENT * rounding)
     # Later differences mix in far eigenvalues. Beside their rounding, a miss where f is tiny does not count.
     sizes, span = jnp.abs(left[0]), dense.largest(jnp.abs(pairs.gaps[..., :1, :]))
     slope = (dense.largest(sizes) - dense.smallest(sizes)) / (span + info.tiny)
-    smooth = miss <= _AGREEMENT * u * slope * jnp.abs(pairs.gaps)
+    smooth = miss <= AGREEMENT * u * slope * jnp.abs(pairs.gaps)
     # XLA would compute a mask anew for each reader, and the copies would differ, as `miss` is mostly rounding. It can
     # be made to store a number, so one holds all three.
     grade = cpu.settled(jnp.where(narrow | (pairs.gaps == 0), 3, jnp.where(wide, 2, smooth)).astype(info.dtype))
@@ -241,16 +233,6 @@ def _miss(pairs: Pairs, left: list[Array], right: list[Array], *, is_second_need
     if not is_second_needed:
         return miss
     return jnp.maximum(miss, jnp.abs((pairs.by_series(left, right, 1) * pairs.gaps + left[1]) * t - rise))
-
-
-def _tail(terms: list[Array], t: Array) -> Array:
-    """An estimate of the series' size beyond its last terms: the last term squared, over the third.
-
-    If the terms at t fall by a factor x each, that is f's size times x^(2 count - 6). They are taken in pairs, as those
-    of an even or an odd function vanish in turn.
-    """
-    last = (jnp.abs(terms[-2]) + jnp.abs(terms[-1] * t)) * jnp.abs(t) ** (len(terms) - 2)
-    return last * (last / ((jnp.abs(terms[2]) + jnp.abs(terms[3] * t)) * t * t + last + jnp.finfo(t.dtype).tiny))
 
 
 def _later_near_pairs(

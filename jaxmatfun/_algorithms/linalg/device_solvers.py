@@ -99,24 +99,26 @@ def _product(a: Array, b: Array) -> Array:
 
 def is_unitary(basis: Array, tolerance: float) -> Array:
     """Whether Bᴴ B z = z for the probe z."""
-    probe = _probe(basis)
-    return dense.everywhere(dense.magnitude(_coordinates(basis, _times(basis, probe)) - probe) <= tolerance)
+    return dense.everywhere(_round_trip_errors(basis, _probe(basis)) <= tolerance)
 
 
 def _holds(a: Array, found: Factorisation, tolerance: float, *, is_svd: bool) -> Array:
     """Whether Lᴴ L z = z, Rᴴ R z = z and A R z = L diag(values) z for the probe z."""
     left, values, right = found
     probe, top = _probe(right), dense.largest(jnp.abs(values))
-    x = _times(right, probe)
-    residual = _times(a, x) - _times(left, values * probe)
-    holds = dense.magnitude(_coordinates(right, x) - probe) <= tolerance
+    residual = _times(a, _times(right, probe)) - _times(left, values * probe)
+    holds = _round_trip_errors(right, probe) <= tolerance
     holds &= dense.magnitude(_coordinates(left, residual)) <= tolerance * top
     if is_svd:
-        holds &= is_unitary(left, tolerance)
+        holds &= _round_trip_errors(left, probe) <= tolerance
     if a.shape[-2] > a.shape[-1]:
         # A tall matrix's residual also has a part outside L's range.
         holds &= dense.everywhere(dense.magnitude(residual) <= tolerance * top)
     return dense.everywhere(holds)
+
+
+def _round_trip_errors(basis: Array, probe: Array) -> Array:
+    return dense.magnitude(_coordinates(basis, _times(basis, probe)) - probe)
 
 
 def _probe(basis: Array) -> Array:

@@ -50,24 +50,27 @@ def decompose(a: Array, wanted: Array) -> tuple[Array, Array, Array]:
     order = jnp.sum(jnp.where(places.mT == rows, columns, 0), axis=-1, keepdims=True, dtype=np.int32)
     a = jnp.take_along_axis(jnp.take_along_axis(a, order, -2, mode="clip"), order.mT, -1, mode="clip")
     diagonal = jnp.where(wanted, dense.diagonal(a).real, 1)
-    units = lax.rsqrt(jnp.maximum(diagonal, jnp.finfo(a.dtype).tiny))
-    scaled = jnp.where(wanted, a * units * units.mT, dense.on_diagonal(n))
+    # Powers of two bring the diagonal near one without a rounding. A zero on it lets nothing else in its row pass.
+    units = dense.power_of_two(-(dense.exponent(diagonal) >> 1), a.dtype)
+    scaled = jnp.where(wanted, a * units * units.mT, rows == columns)
     # A factorisation is NaN unless its matrix is definite.
-    lowered = jnp.stack([scaled, jnp.where(rows == columns, scaled - share, scaled)])
-    factors = lax.linalg.cholesky(lowered, symmetrize_input=False)
-    is_definite = jnp.isfinite(factors[0, ..., -1:, -1:] + factors[1, ..., -1:, -1:])
+    lowered = jnp.stack([scaled, jnp.where(rows == columns, scaled * (1 - share), scaled)], axis=-3)
+    triangle, witness = jnp.unstack(lax.linalg.cholesky(lowered, symmetrize_input=False), axis=-3)
+    is_definite, triangle = jnp.isfinite(triangle[..., -1:, -1:] + witness[..., -1:, -1:]), triangle / units
+    deviations = jnp.sqrt(diagonal)
 
     def by_eigh() -> tuple[Array, Array, Array]:
-        negatives, vectors = eigh.decompose(-scaled, in_order=True)
+        rests = jnp.maximum(deviations * units, 1)
+        negatives, vectors = eigh.decompose(-scaled / (rests * rests.mT), in_order=True)
         level = eigh.rounding_level(negatives)
         is_semidefinite = is_definite | (negatives[..., -1:, :] <= eigh.NEGATIVE_TOLERANCE * level)
         is_live = is_definite | (is_semidefinite & (-negatives > level))
-        factor = jnp.where(is_live.mT, vectors * jnp.sqrt(-negatives).mT, 0)
-        return jnp.where(is_definite, factors[0], factor), is_live, is_semidefinite
+        factor = jnp.where(is_live.mT, deviations * vectors * jnp.sqrt(-negatives).mT, 0)
+        return jnp.where(is_definite, triangle, factor), is_live, is_semidefinite
 
-    ordinary = factors[0], jnp.ones(units.shape, bool), is_definite
+    ordinary = triangle, jnp.ones(units.shape, bool), is_definite
     factor, is_live, is_semidefinite = rare.if_dear(a, ~is_definite, by_eigh, ordinary)
-    lengths, basis = _left_singular_pairs(jnp.sqrt(diagonal) * factor, jnp.sqrt(diagonal), is_live)
+    lengths, basis = _left_singular_pairs(factor, deviations, is_live)
     vectors = jnp.take_along_axis(basis, places, -2, mode="clip")
     return jnp.where(is_live, lengths**2, 0), vectors, wanted & is_semidefinite
 

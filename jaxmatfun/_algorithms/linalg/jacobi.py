@@ -22,9 +22,9 @@ from jaxmatfun._core.backend import choice, cpu
 LARGEST = 4
 # The most sweeps. Convergence is quadratic and takes under ten, so this only bounds the loop.
 _MOST_SWEEPS = 30
-# The rounds that an accelerator takes untested, by the size and the bits of the dtype: what the slowest of a million
-# random matrices needs.
-_USUAL_ROUNDS = {2: {32: 2, 64: 2}, 3: {32: 12, 64: 15}, 4: {32: 15, 64: 18}}
+# The rounds that an accelerator takes untested, by the size and the bits of the dtype: what the slowest of 300,000
+# random matrices needed.
+_USUAL_ROUNDS = {2: {32: 2, 64: 2}, 3: {32: 11, 64: 13}, 4: {32: 15, 64: 15}}
 # Columns are orthogonal within this many roundings, which is what their inner product can tell.
 _INNER_ROUNDINGS = 8
 

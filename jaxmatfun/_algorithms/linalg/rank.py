@@ -27,7 +27,8 @@ def _first_look(a: Array) -> tuple[Array, Array, Array]:
     is_graded = graded.is_graded(a)
     if graded.starts_with_an_svd(a):
         nothing = jnp.zeros_like(a[..., :1].real), jnp.zeros_like(a)
-        return *lax.cond(jnp.all(is_graded), lambda: nothing, lambda: decompose(a)), is_graded
+        values, vectors = lax.cond(jnp.all(is_graded), lambda: nothing, lambda: decompose(a))
+        return values, vectors, is_graded
     values, vectors = decompose(a)
     # Jacobi's method is as accurate on a graded matrix, and only leaves its rank in doubt.
     by_jacobi = jacobi.takes(a) or native.takes(a, largest=jacobi.LARGEST)
@@ -65,7 +66,7 @@ class Tested:
 
     @jacobi.with_one_wait
     def _with_level(self, a: Array) -> tuple[Array, Array, Array, Array]:
-        values, vectors, is_graded = (*decompose(a), False) if self.is_fast else _first_look(a)
+        values, vectors, is_graded = (*decompose(a), jnp.zeros((), bool)) if self.is_fast else _first_look(a)
         first = values, vectors, rounding_level(values)
 
         def second_look() -> tuple[Array, Array, Array, Array]:

@@ -5,7 +5,6 @@ factor that depends on their gap d alone, as tanh(d/2) / (d/2) for exp. No pair 
 """
 
 import dataclasses
-import itertools
 import math
 from collections.abc import Callable
 from typing import Any, Protocol
@@ -152,8 +151,10 @@ class Power:
 
     def terms(self, x: Array, values: Array, step: Array, count: int, *parameters: Array) -> list[Array]:
         (p,), share = self.fixed or parameters, step / x
-        factors = (share * ((p - k) / (k + 1)) for k in range(count - 1))
-        return list(itertools.accumulate(factors, jnp.multiply, initial=values))[1:]
+        terms = [values]
+        for k in range(count - 1):
+            terms.append(terms[-1] * (share * ((p - k) / (k + 1))))
+        return terms[1:]
 
     def differences(self, x: Array, values: Array, *parameters: Array) -> tuple[Array, Array]:
         """By the chain rule through exp(p log x)."""

@@ -263,7 +263,7 @@ class ScalarFunction:
                 Series(jnp.pad(p.terms, widths + [(0, 0)] * (p.terms.ndim - 1))) if isinstance(p, Series) else p
                 for p in values
             ]
-            arguments = [*padded, *(lines or [x])]
+            arguments = [*padded, lines[0] if lines else x]
             (y,) = Interpreter(box, sealed=True, jitter=jitter(), lines=lines).run(self.code.program, arguments)
             return box.terms(y).reshape(count, inner).T[np.array(parameters.wanted_terms)]
 

@@ -18,7 +18,7 @@ from jax import Array, lax
 from jaxmatfun._algorithms.scalar import tanh_sinh
 from jaxmatfun._algorithms.scalar.expansion import Expansion, varied_generically
 from jaxmatfun._algorithms.scalar.function import ScalarFunction
-from jaxmatfun._algorithms.scalar.local_series import MISMATCH
+from jaxmatfun._algorithms.scalar.local_series import MISMATCH, error_over_tail, tail
 from jaxmatfun._core import dense, rare
 from jaxmatfun._core.binding.algorithm import Parameters
 from jaxmatfun._core.block_rows.block_row import BlockRow
@@ -106,14 +106,8 @@ class _Sizes(NamedTuple):
 
     def is_too_wide(self, gaps: Array, steepest: Array) -> Array:
         """Whether the series errs by more than a rounding of the steepest slope."""
-        t = gaps * self.units
-        tail = (self.terms[-2] + self.terms[-1] * t) * t ** (len(self.terms) - 3) * self.units
-        bound = dense.unit_roundoff(t.dtype) * steepest
-        if self.ends == 1:
-            return tail > bound
-        # The second end squares the relative error of a series that converges.
-        own_slope = (self.terms[1] + self.terms[2] * t) * self.units
-        return tail > jnp.sqrt(bound) * jnp.sqrt(jnp.maximum(bound, own_slope))
+        error = tail(self.terms, gaps * self.units, self.ends) * error_over_tail(gaps.dtype, self.ends)
+        return ~(error <= dense.unit_roundoff(gaps.dtype) * steepest * gaps)
 
 
 def _quotient_weights(points: Array, values: _Values, sizes: _Sizes, steepest: Array) -> Array:

@@ -1,7 +1,9 @@
-"""The Taylor series of a scalar function at many points, and the radius within which each can be used."""
+"""The Taylor series of a scalar function at many points, and how far each can be used."""
 
 import dataclasses
 import math
+from collections.abc import Sequence
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +17,8 @@ _SHIFT, _DEGREE = 0, 1
 _TAIL_TERMS = 3
 # A series has failed at a point if it misses f by this many times the expected error. A sound one reaches about 8.
 MISMATCH = 64
+# The true error of a quotient is about this share of the bound on its rounding.
+AGREEMENT = 0.25
 # Up to this many terms Horner's rule is unrolled, which fuses it into one pass.
 _MOST_UNROLLED = 24
 
@@ -81,6 +85,36 @@ class LocalSeries:
         by_degree = jnp.moveaxis(self.terms, _DEGREE, 0)
         unroll = self.count <= _MOST_UNROLLED
         return loops.scan(horner, (zero, zero, zero.real), by_degree, reverse=True, unroll=unroll)[0]
+
+
+def tail(terms: Sequence[Array] | Array, t: Array, ends: int) -> Array:
+    """An estimate of a series' size at t beyond its last terms, if it is taken from one end of a gap or from both.
+
+    The terms are taken in pairs, as those of an even or an odd function vanish in turn. From both ends it is the last
+    term squared, over the third. If the terms fall by a factor x each, that is f's size times x^(2 count - 6).
+    """
+    last = (jnp.abs(terms[-2]) + jnp.abs(terms[-1] * t)) * jnp.abs(t) ** (len(terms) - 2)
+    if ends == 1:
+        return last
+    return last * (last / ((jnp.abs(terms[2]) + jnp.abs(terms[3] * t)) * t * t + last + jnp.finfo(t.dtype).tiny))
+
+
+def error_over_tail(dtype: Any, ends: int) -> float:
+    """The two-point rule errs by x^(2 count - 1), which is x⁵ below its `tail`.
+
+    At the border of the near pairs x^(2 count) is a rounding u, with count about 12. So x⁵ is about u^0.2.
+    """
+    return dense.unit_roundoff(dtype) ** (0.2 if ends == 2 else 0)
+
+
+def is_near(miss: Array, error: Array, rounding: Array, bound: Array) -> Array:
+    """The test of a pair of points, at every order: whether a series may take the place of their quotient.
+
+    The series `miss`es f's rise by so much, and its truncation `error` is so large. It must be as good as the
+    quotient's `rounding`. If it has converged, it is the better unless it misses by far more than the `bound` on that,
+    which shows a kink.
+    """
+    return miss <= jnp.where(error <= rounding, MISMATCH * bound, AGREEMENT * rounding)
 
 
 def degrees_of(terms: Array) -> Array:

@@ -12,10 +12,9 @@ from jax import Array, lax
 
 from jaxmatfun._core import dense
 from jaxmatfun._core.block_rows.series import Box
-from jaxmatfun._core.taylor.lazy import LazyBox
 
-AnyBox = Box | LazyBox
-# An array for a `Box`, and a `Lazy` for a `LazyBox`.
+# A `Box` with an array for the terms, or a `LazyBox` with a `Lazy`.
+AnyBox = Any
 Terms = Any
 
 
@@ -46,7 +45,6 @@ def power(box: AnyBox, x: Terms, p: Any, first: Array, flat_is_constant: bool) -
     rate = box.rate(relative)
     y = box.solve(first, lambda _, degree, y, dot: dot((p + 1) * rate - degree * relative, y) / degree)
     if not flat_is_constant:
-        assert isinstance(box, Box)
         y *= dense.nan_unless(~at_zero | (box.shares(x) < jnp.real(p)), x.dtype)
     return _where_known(box, y, x, p)
 

@@ -93,14 +93,14 @@ class LazyBox:
         def find(place: int, index: Index) -> Term:
             for each in unknowns:
                 each.found[index] = ZERO
-            terms = rule(index, sum(index), tree.unflatten(unknowns), functools.partial(convolve, index))
-            for each, term in zip(unknowns, tree.flatten_up_to(terms), strict=True):
+            terms = rule(index, sum(index), jax.tree.unflatten(tree, unknowns), functools.partial(convolve, index))
+            for each, term in zip(unknowns, jax.tree.leaves(terms), strict=True):
                 each.found[index] = term if term is ZERO else self.shake(term)
             return unknowns[place].found[index]
 
         firsts, tree = jax.tree.flatten(first)
         unknowns = [Lazy(term, functools.partial(find, place)) for place, term in enumerate(firsts)]
-        return tree.unflatten(unknowns)
+        return jax.tree.unflatten(tree, unknowns)
 
     def rate(self, x: Lazy) -> Lazy:
         return Lazy(ZERO, lambda index: times(x[index], sum(index)))
@@ -118,8 +118,8 @@ class LazyBox:
     def by_degrees(self, y: Lazy, x: Lazy, factor: Callable[[Any, Any], Any]) -> Lazy:
         def term(index: Index) -> Term:
             # A later term of x may not exist yet, and cannot change this one of y.
-            degrees = [jnp.where(x[i] != 0, sum(i), jnp.inf) for i in _below(index)[1:] if x[i] is not ZERO]
-            return y[index] * factor(sum(index), functools.reduce(jnp.minimum, degrees, jnp.inf))
+            degrees: list[Any] = [jnp.where(x[i] != 0, sum(i), jnp.inf) for i in _below(index)[1:] if x[i] is not ZERO]
+            return y[index] * factor(sum(index), functools.reduce(jnp.minimum, [jnp.inf, *degrees]))
 
         return Lazy(y.first, term)
 

@@ -10,6 +10,7 @@ import optax
 import pytest
 
 import jaxmatfun as jmf
+from jaxmatfun._algorithms.linalg.eigh import rounding_share
 from tests.support.helpers import assert_close, assert_exact, assert_no_result, hermitian, normal, with_spectrum
 
 FUNCTIONS = {
@@ -148,7 +149,7 @@ def graded_kinds(n, dtype):
 def test_one_matrix_keeps_its_digits_however_it_is_graded(n, dtype, side):
     root = jax.jit(functools.partial(jmf.invsqrtm, hermitian=True))
     for a in graded_kinds(n, dtype):
-        assert whitening_error(a, root(a)) < 50 * np.finfo(dtype).eps
+        assert whitening_error(a, root(a)) < 6 * rounding_share(n, dtype)
 
 
 def test_a_graded_matrix_that_is_not_semidefinite_takes_a_plain_eigh():
@@ -206,7 +207,8 @@ def test_a_network_that_whitens_dying_channels_trains(rtol):
     weights = normal(1, 6, 16, dtype=np.float32) / 3, -np.arange(16, dtype=np.float32) / 2, np.zeros(16, np.float32)
     _, losses = jax.lax.scan(step, (weights, optimiser.init(weights)), length=400)
     assert np.isfinite(losses).all()
-    assert losses[-1] < 0.05
+    # The loss jumps at each step where an eigenvalue crosses the cutoff, and rounding decides which steps those are.
+    assert np.median(losses[-100:]) < 0.02
 
 
 @pytest.mark.parametrize(
