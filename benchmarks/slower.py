@@ -11,7 +11,7 @@ _HEADING = "| Suite and table | Cells |\n|---|---|\n"
 _WITHOUT_PEERS = "accuracy", "compile", "floors", "scaling"
 _OWN_TIMES = "over that on"
 # The columns that hold a peer's time over ours.
-_RATIO = re.compile(r"ratio|(Hermitian )?(value|gradient|HVP)( with rtol)?|.*'s (time )?over .*")
+_RATIO = re.compile(r"ratio|(Hermitian )?(value|gradient|HVP)( with rtol| when fast)?|.*'s (time )?over .*")
 # Ratios move by about a fifth between runs, so only those below this are clearly slower.
 _CLEARLY = 0.8
 

@@ -1,5 +1,6 @@
-"""What training loops call: whitening with dead or quiet channels, and a geodesic loss on rotations."""
+"""What training loops call: whitening with dead or quiet channels, Shampoo, and a geodesic loss on rotations."""
 
+import itertools
 from functools import partial
 from typing import Any
 
@@ -47,6 +48,44 @@ def whitening(report: Report) -> None:
             a = jnp.asarray(_covariance(n, *kind))
             pairs = [pair for jobs in ours for pair in zip(jobs, peers, strict=True)]
             report.row(name, n, *(report.ratio(job.on(a), peer.on(a)) for job, peer in pairs))
+
+
+def _features(n: int, dtype: str) -> np.ndarray:
+    """256 samples of 64 positive inputs after a random layer, of whose channels some are dead and many seldom fire."""
+    return np.maximum(np.random.default_rng(n).random((256, 64)) @ normal(n, (64, n), 1 / 16), 0).astype(dtype)
+
+
+def relu_features(report: Report) -> None:
+    columns = "dtype", "n", "value", "gradient", "value when fast", "gradient when fast"
+    report.table(
+        "`invsqrtm` of a covariance of ReLU features with a ridge of 1e-5: the peer's time over ours", *columns
+    )
+    functions = [partial(jmf.invsqrtm, hermitian=True, method=method) for method in ("auto", "fast")]
+    for dtype, n in itertools.product(("float32", "float64"), (48, 128, 256, 512)):
+        a = (np.cov(_features(n, dtype).T) + 1e-5 * np.eye(n)).astype(dtype)
+        peers, *ours = (with_derivatives(f, a, 2) for f in (partial(tasks.through_eigh, jax.lax.rsqrt), *functions))
+        report.row(dtype, n, *(report.ratio(*pair) for jobs in ours for pair in zip(jobs, peers, strict=True)))
+
+
+def shampoo(report: Report) -> None:
+    report.comparison("A Shampoo step in float32, on layers of 64×128 and 128×10 around ReLU features")
+    h = _features(128, "float32")
+    first = [normal(k, (64, 256), 1 / 256) @ ((h > 0) * normal(k + 20, h.shape, 1 / 256)) for k in range(20)]
+    second = [h.T @ normal(k, (256, 10), 256.0**-2) for k in range(20)]
+    layers = [(g[0], sum(x @ x.T for x in g), sum(x.T @ x for x in g)) for g in (first, second)]
+
+    def step(root: Any, layers: Any) -> jax.Array:
+        def ridged(s: jax.Array) -> jax.Array:
+            return root(s + 1e-4 * jnp.eye(len(s), dtype=s.dtype))
+
+        return jnp.concatenate([(ridged(left) @ g @ ridged(right)).ravel() for g, left, right in layers])
+
+    roots = {
+        OURS: partial(jmf.powm, p=-0.25, hermitian=True),
+        "eigh": partial(tasks.through_eigh, lambda x: x**-0.25),
+    }
+    exact, layers = step(roots["eigh"], layers), jax.tree.map(np.float32, layers)
+    report.compare("step", {name: compiled(partial(step, root), layers) for name, root in roots.items()}, exact)
 
 
 def rotations(report: Report) -> None:

@@ -77,7 +77,8 @@ def sqrtm(
         hermitian: Take the Hermitian part of A, and work from one eigendecomposition.
         semidefinite: The same, and a negative eigenvalue beyond rounding gives NaN for a complex A too.
         rtol: With `semidefinite`, eigenvalues of at most this times the largest map to zero, as in `pinv`.
-        method: "auto" has a safe way for the matrices that need one. "fast" leaves it out, and gives NaN for those.
+        method: "auto" has a safe way for the matrices that need one. "fast" leaves it out: it gives NaN for a
+            general matrix of that kind, and takes one plain `eigh` of a Hermitian one.
             "products" takes no factorisation. It is for a Hermitian A, and gives NaN for a singular one.
 
     Returns:
@@ -116,7 +117,8 @@ def invsqrtm(
         hermitian: Take the Hermitian part of A, and work from one eigendecomposition.
         semidefinite: The same, and eigenvalues within rounding of zero map to zero. See `funm`.
         rtol: With `semidefinite`, so do those of at most this times the largest, as in `pinv`.
-        method: "auto" has a safe way for the matrices that need one. "fast" leaves it out, and gives NaN for those.
+        method: "auto" has a safe way for the matrices that need one. "fast" leaves it out: it gives NaN for a
+            general matrix of that kind, and takes one plain `eigh` of a Hermitian one.
             "products" takes no factorisation. It is for a Hermitian A, and gives NaN for a singular one.
 
     Returns:
@@ -155,7 +157,8 @@ def logm(
         rtol: With `semidefinite`, so do those of at most this times the largest, as in `pinv`.
         unitary: Take the unitary or orthogonal matrix that is nearest to A. The result is exactly skew. A real rotation
             has a real one at every angle, and a derivative unless two of its planes are at a half turn.
-        method: "auto" has a safe way for the matrices that need one. "fast" leaves it out, and gives NaN for those.
+        method: "auto" has a safe way for the matrices that need one. "fast" leaves it out: it gives NaN for a
+            general matrix of that kind, and takes one plain `eigh` of a Hermitian one.
             "products" takes no factorisation. It is for a Hermitian A, and gives NaN for a singular one.
 
     Returns:
@@ -185,7 +188,8 @@ def signm(A: ArrayLike, *, hermitian: bool = False, method: str = "auto") -> Arr
     Args:
         A: Shape (..., n, n).
         hermitian: Take the Hermitian part of A, and work from one eigendecomposition.
-        method: "auto" has a safe way for the matrices that need one. "fast" leaves it out, and gives NaN for those.
+        method: "auto" has a safe way for the matrices that need one. "fast" leaves it out: it gives NaN for a
+            general matrix of that kind, and takes one plain `eigh` of a Hermitian one.
             "products" takes no factorisation. It is for a Hermitian A, and gives NaN for a singular one.
 
     Returns:
@@ -227,7 +231,8 @@ def powm(
         semidefinite: The same, and eigenvalues within rounding of zero map to zero. See `funm`.
         rtol: With `semidefinite`, so do those of at most this times the largest, as in `pinv`.
         unitary: Take the unitary or orthogonal matrix that is nearest to A. For a real p the result is unitary.
-        method: "auto" has a safe way for the matrices that need one. "fast" leaves it out, and gives NaN for those.
+        method: "auto" has a safe way for the matrices that need one. "fast" leaves it out: it gives NaN for a
+            general matrix of that kind, and takes one plain `eigh` of a Hermitian one.
             "products" takes no factorisation. It is for a positive definite A, or a whole p ≥ 0.
 
     Returns:

@@ -29,7 +29,11 @@ def quick() -> dict[str, Check]:
     families = "expm", "logm", "singular sqrtm", "funm", "Hermitian funm", "sqrtm by products", "polar", "eigenspace"
     return {
         "float32 products": Check(lambda a: _times(a, a), np.square, size=256, is_single=True),
-        **{name: every[name] for name in (*families, "expm_multiply", "density_matrix")},
+        **{name: every[name] for name in (*families, "expm_multiply")},
+        # At half filling the first derivative along the trial's direction is that at a fixed chemical potential.
+        "density_matrix": every["density_matrix"].but(
+            function=lambda a: quantum.density_matrix(a, n_occupied=len(a) / 2, beta=2.0)
+        ),
         "Lyapunov equation": every["solve_continuous_lyapunov"],
         "complex expm": every["expm"].but(is_complex=True, mode=reverse),
         "small logm": every["logm"].but(size=8, batch=4, is_complex=True, mode=reverse),

@@ -178,9 +178,13 @@ def _problem(check: Check) -> list[np.ndarray]:
     return found
 
 
+def _levels(check: Check) -> np.ndarray:
+    return np.array([0.0 if check.is_singular else 1, 2, 3, 4])
+
+
 def _cores(check: Check, n: int) -> np.ndarray:
     """The kinds of J. The hard ones have a close pair beside a defective one, equal pairs, or a complex pair."""
-    plain = np.diag(np.array([0.0 if check.is_singular else 1, 2, 3, 4])[np.arange(n) * _LEVELS // n])
+    plain = np.diag(_levels(check)[np.arange(n) * _LEVELS // n])
     if not check.has_hard_members or n < _LEVELS:
         return plain[None]
     close, equal, turning = (np.diag([plain[0, 0], plain[0, 0], 4, 4]) for _ in range(3))
@@ -193,7 +197,7 @@ def _cores(check: Check, n: int) -> np.ndarray:
 def _by_cauchy(check: Check, cores: np.ndarray, e: np.ndarray) -> list[np.ndarray]:
     """Derivative k is k! times Cauchy's integral of f(z) R (E R)ᵏ, where R = 1 / (z - J)."""
     offsets = _RADIUS * np.exp(2j * np.pi * (np.arange(_NODES) + 0.5) / _NODES)
-    nodes = (np.array([0.0 if check.is_singular else 1, 2, 3, 4])[:, None] + offsets).ravel()
+    nodes = (_levels(check)[:, None] + offsets).ravel()
     weights = check.f(nodes) * np.tile(offsets, _LEVELS) / _NODES
     r = np.linalg.inv(nodes[:, None, None, None] * np.eye(len(e)) - cores)
     found = [np.tensordot(weights, x, 1) for x in (r, r @ e @ r, 2 * r @ e @ r @ e @ r)]

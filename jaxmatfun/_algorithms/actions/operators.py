@@ -39,9 +39,8 @@ class Operator:
     # these B is one vector in pieces, and along the rest each device has a problem of its own.
     axes: tuple[Any, ...] = dataclasses.field(metadata={"static": True})
     pieces: tuple[Any, ...] = dataclasses.field(default=(), metadata={"static": True})
-    faults: dict[str, Array] = dataclasses.field(
-        default_factory=dict
-    )  # what its tests found, as evidence for a message
+    # What the operator's tests found, as evidence for a message.
+    faults: dict[str, Array] = dataclasses.field(default_factory=dict)
 
     @staticmethod
     def of(A: Matrix | Traced, b: Array, *, hermitian: bool) -> "Operator":

@@ -144,8 +144,10 @@ def _sweep(state: _Progress) -> tuple[Array, Array]:
         size, tiny = jnp.abs(x), jnp.finfo(x.dtype).tiny
         turns &= dense.magnitude(y) > 2 * tiny  # so that the reciprocals are finite
         over_length = 1 / jnp.where(turns, jnp.hypot(size, jnp.abs(y)), 1)
-        phase = jnp.where(size < tiny, 1, x * (1 / jnp.maximum(size, tiny)))
-        cosine, sine = jnp.where(turns, size * over_length, 1), jnp.where(turns, phase * (y.conj() * over_length), 0)
+        cosine, sine = (
+            jnp.where(turns, size * over_length, 1),
+            jnp.where(turns, _phase(x) * (y.conj() * over_length), 0),
+        )
         other = jnp.where(is_second, -sine.conj(), sine)
         return _rotated(h, q, *lax.optimization_barrier((cosine, other, turns & is_second)))
 
@@ -178,5 +180,5 @@ def _rotated(h: Array, q: Array, own: Array, other: Array, is_second: Array) -> 
 
 
 def _phase(z: Array) -> Array:
-    size = jnp.where(z == 0, 1, jnp.abs(z))
-    return jnp.where(z == 0, 1, lax.complex(z.real / size, z.imag / size))
+    size, tiny = jnp.abs(z), jnp.finfo(z.dtype).tiny
+    return jnp.where(size < tiny, 1, z * (1 / jnp.maximum(size, tiny)))

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmatfun._algorithms.hermitian.projector import reciprocal_gaps
-from jaxmatfun._algorithms.linalg import eigh
+from jaxmatfun._algorithms.linalg import eigh, jacobi
 from jaxmatfun._algorithms.subspaces.gauge import Factored, drift, unit_columns
 from jaxmatfun._core import dense
 from jaxmatfun._core.binding import implicit, placement, primitive
@@ -34,6 +34,7 @@ class Window:
     start: int
     stop: int
 
+    @jacobi.with_one_wait
     def levels(self, a: Array, s: Array | None = None) -> Levels:
         w = None if s is None else eigh.whitener(s)
         values, vectors = eigh.decompose(a if w is None else dense.sandwich(w, a, dense.adjoint(w)), in_order=True)
