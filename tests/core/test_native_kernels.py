@@ -74,7 +74,7 @@ def blemished(m, n, dtype):
 
 
 @every_dtype
-@pytest.mark.parametrize("n", [1, 2, 3, 4, 5, 13, 32])
+@pytest.mark.parametrize("n", [1, 2, 3, 4, 5, 13, 32, 97])
 def test_eigh_is_backward_stable(n, dtype):
     a = blemished(n, n, dtype)
     a, tolerance = a / 2 + adjoint(a) / 2, 3 * rounding_share(n, dtype)
@@ -86,7 +86,7 @@ def test_eigh_is_backward_stable(n, dtype):
 
 
 @every_dtype
-@pytest.mark.parametrize("n", [3, 6, 24])
+@pytest.mark.parametrize("n", [3, 6, 24, 70])
 def test_eigh_keeps_a_null_space_within_the_rounding_level(n, dtype):
     g = normal(0, 2000, n, n // 2, dtype=np.result_type(dtype, np.float64))
     values, _ = run(native.eigh, (g @ adjoint(g)).astype(dtype))
@@ -102,7 +102,7 @@ def test_eigh_finds_the_small_eigenvalues_of_a_tiny_graded_matrix():
 
 
 @every_dtype
-@pytest.mark.parametrize(("m", "n"), [(1, 1), (3, 3), (5, 2), (32, 9), (32, 32)])
+@pytest.mark.parametrize(("m", "n"), [(1, 1), (3, 3), (5, 2), (32, 9), (11, 11), (32, 32), (100, 61)])
 def test_the_svd_is_backward_stable_and_completes_its_bases(m, n, dtype):
     a, tolerance = blemished(m, n, dtype), 3 * rounding_share(m, dtype)
     u, values, v = run(native.svd, a)
@@ -238,7 +238,7 @@ def by_short_steps(a):
 
 
 @every_dtype
-@pytest.mark.parametrize(("batch", "n"), [(1, 1), (1, 3), (RAGGED, 2), (RAGGED, 7), (2, 17), (1, 32)])
+@pytest.mark.parametrize(("batch", "n"), [(1, 1), (1, 3), (RAGGED, 2), (RAGGED, 7), (2, 17), (1, 32), (1, 45)])
 def test_the_exponential_s_rows_match_the_dense_block_form(batch, n, dtype):
     a, *es = normal(0, 4, batch, n, n, dtype=dtype) * (2 / n**0.5)
     for k, found in enumerate(all_orders(jmf.expm)(a, *es)):

@@ -30,8 +30,8 @@ _SVD_TOLERANCE = 4
 def is_graded(a: Array) -> Array:
     """Whether the diagonal is graded, apart from its zeros, and nowhere negative."""
     diagonal = dense.diagonal(a).real
-    least = dense.smallest(jnp.where(diagonal == 0, jnp.inf, diagonal))
-    return (least > 0) & (least * eigh.GRADING < dense.largest(diagonal))
+    least, most = dense.smallest(jnp.where(diagonal == 0, jnp.inf, diagonal)), dense.largest(diagonal)
+    return (least > 0) & (least * eigh.GRADING < most) & (most < jnp.inf)
 
 
 def starts_with_an_svd(a: Array) -> bool:
@@ -40,7 +40,7 @@ def starts_with_an_svd(a: Array) -> bool:
 
 
 def decompose(a: Array, wanted: Array) -> tuple[Array, Array, Array]:
-    """Eigenvalues and eigenvectors and the members that have them: those that are wanted and semidefinite.
+    """Eigenvalues, eigenvectors, and the members that have them: those that are wanted and semidefinite.
 
     The rank is that of A scaled to a unit diagonal, and the eigenvalues beyond it are zero.
     """
@@ -82,9 +82,10 @@ def _left_singular_pairs(factor: Array, deviations: Array, is_live: Array) -> tu
     left, lengths, right = device_solvers.svd(factor)
     share = eigh.rounding_share(factor.shape[-1], factor.dtype)
     is_regular, tolerance = dense.everywhere(is_live), _SVD_TOLERANCE * share
-    # These are the entries of A U - U Σ².
-    misses = dense.magnitude(dense.matmul(factor, right) - left * lengths.mT) * lengths.mT
-    is_sound = dense.everywhere(misses <= tolerance * deviations * _sizes(left, lengths, deviations).mT)
+    # These are the entries of A U - U Σ², over the sizes of their columns.
+    shares = lengths / _sizes(left, lengths, deviations)
+    misses = dense.magnitude(dense.matmul(factor, right) - left * lengths.mT) * shares.mT
+    is_sound = dense.everywhere(misses <= tolerance * deviations)
     is_sound &= is_regular & (lengths[..., -1:, :] > share * lengths[..., :1, :])
     # LAPACK's vectors for a cluster of tiny values can be 10⁴ roundings from orthogonal.
     is_sound &= device_solvers.is_unitary(left, tolerance) & device_solvers.is_unitary(right, tolerance)

@@ -53,10 +53,12 @@ def with_one_wait(function: Callable[..., Result]) -> Callable[..., Result]:
 
 def eigh(a: Array) -> tuple[Array, Array]:
     """Unsorted eigenvalues as a column, and the eigenvectors, of a Hermitian matrix of moderate size."""
-    n = a.shape[-1]
+    # This is as high as leaves the squares in range. A graded matrix's small entries then keep theirs.
+    n, height = a.shape[-1], 2.0 ** (jnp.finfo(a.dtype).maxexp // 2 - 12)
+    a = a * height
     upper = {(i, j): a[..., i, j].real if i == j else a[..., i, j] for i in range(n) for j in range(i, n)}
     columns, values = _diagonalised(_State(_identity(a), upper), lambda state: state.upper, 1)
-    return _matrix([values]), _matrix(columns)
+    return _matrix([values]) / height, _matrix(columns)
 
 
 def svd(a: Array) -> tuple[Array, Array, Array]:

@@ -161,6 +161,22 @@ def test_a_graded_matrix_that_is_not_semidefinite_takes_a_plain_eigh():
     assert_close(jmf.funm(a, jnp.tanh, hermitian=True), vectors * np.tanh(values) @ vectors.T)
 
 
+@pytest.mark.parametrize("bad", [np.inf, np.nan])
+def test_a_graded_matrix_that_is_not_finite_fails_alone(bad):
+    a = np.stack(graded_kinds(40, np.float32)[:3])
+    a[0, 0, 0] = a[1, 0, 1] = bad
+    roots = jmf.invsqrtm(a, hermitian=True)
+    assert_no_result(roots[:2])
+    assert whitening_error(a[2], roots[2]) < 6 * rounding_share(40, np.float32)
+
+
+def test_a_tiny_indefinite_matrix_keeps_the_signs_of_its_quiet_block():
+    block = np.array([[-1, 1], [1, 2]])
+    a, expected = np.zeros((3, 3), np.float32), np.eye(3)
+    a[0, 0], a[1:, 1:], expected[1:, 1:] = 1, 1e-20 * block, (2 * block - np.eye(2)) / 13**0.5
+    assert_close(jmf.signm(a, hermitian=True), expected, 1e-6)
+
+
 @pytest.mark.parametrize("method", ["auto", "fast"])
 def test_relu_features_with_a_ridge_are_whitened_as_eigh_does_it_or_better(method):
     root = jax.jit(functools.partial(jmf.invsqrtm, hermitian=True, method=method))
