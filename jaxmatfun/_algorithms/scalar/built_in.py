@@ -147,7 +147,7 @@ class Power:
 
     def step(self, x: Array, *parameters: Array) -> Array:
         (p,) = self.fixed or parameters
-        return _below(x / jnp.maximum(abs(p), 1))
+        return _below(x / jnp.maximum(jnp.abs(p), 1))
 
     def terms(self, x: Array, values: Array, step: Array, count: int, *parameters: Array) -> list[Array]:
         (p,), share = self.fixed or parameters, step / x

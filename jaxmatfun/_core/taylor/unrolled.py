@@ -1,7 +1,7 @@
 """Short power series as straight-line code, which XLA fuses into a few passes over the points.
 
-On lazy series, y' = rule(x, x') needs no
-iteration even if the rule mentions y: term k of y asks only for the terms of y below k.
+On lazy series, y' = rule(x, x') needs no iteration even if the rule mentions y: term k of y asks only for the terms
+of y below k.
 """
 
 import dataclasses
