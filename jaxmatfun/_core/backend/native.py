@@ -19,8 +19,9 @@ LARGEST_OF_ALL = 32767
 _LARGEST = {
     "chain": (64, 128, 128),
     "daleckii_krein": (16, 48, 96),
-    "eigh": (32, 64, 128),
-    "exponential": (96, 128, 128),
+    "eigh": (40, 64, 128),
+    "exponential_blocks": (64, 128, 128),
+    "exponential_plan": (96, 128, 128),
     "inverse": (16, 32, 32),
     "svd": (10, 48, 128),
 }

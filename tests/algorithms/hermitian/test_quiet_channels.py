@@ -140,7 +140,7 @@ def graded_kinds(n, dtype):
 @pytest.mark.parametrize(
     ("n", "dtype"),
     [
-        (40, np.float32),
+        (44, np.float32),
         pytest.param(14, np.float32, marks=pytest.mark.ci),
         pytest.param(128, np.float64, marks=pytest.mark.slow),
         pytest.param(50, np.complex64, marks=pytest.mark.slow),
@@ -153,7 +153,7 @@ def test_one_matrix_keeps_its_digits_however_it_is_graded(n, dtype, side):
 
 
 def test_a_graded_matrix_that_is_not_semidefinite_takes_a_plain_eigh():
-    a = graded_kinds(40, np.float64)[0]
+    a = graded_kinds(44, np.float64)[0]
     a[np.argmax(np.diag(a)), :] += 1
     a = (a + a.T) / 2
     values, vectors = np.linalg.eigh(a)
@@ -163,11 +163,11 @@ def test_a_graded_matrix_that_is_not_semidefinite_takes_a_plain_eigh():
 
 @pytest.mark.parametrize("bad", [np.inf, np.nan])
 def test_a_graded_matrix_that_is_not_finite_fails_alone(bad):
-    a = np.stack(graded_kinds(40, np.float32)[:3])
+    a = np.stack(graded_kinds(44, np.float32)[:3])
     a[0, 0, 0] = a[1, 0, 1] = bad
     roots = jmf.invsqrtm(a, hermitian=True)
     assert_no_result(roots[:2])
-    assert whitening_error(a[2], roots[2]) < 6 * rounding_share(40, np.float32)
+    assert whitening_error(a[2], roots[2]) < 6 * rounding_share(44, np.float32)
 
 
 def test_a_tiny_indefinite_matrix_keeps_the_signs_of_its_quiet_block():

@@ -26,11 +26,12 @@ class Exponential:
     They are one column, since a `scan` would store and load each array of its own in every step.
     """
 
-    kernel = "exponential"
+    kernel = "exponential_blocks"
     blocks_in_one_kernel = staticmethod(twin.blocks)
 
     def plan(self, a: Array, variation: Variation) -> Plan:
-        if native.pays("exponential", a):
+        # Portable derivatives share their products with a portable plan.
+        if native.pays(self.kernel if variation.order else "exponential_plan", a):
             return twin.plan(a, variation.order)
         return (rare.with_one_wait(_plan) if _waits_for_launches(a) else _plan)(a, variation.order)
 
