@@ -164,6 +164,13 @@ class TestCond:
         )
         jax.tree.map(functools.partial(assert_close, tolerance=1e-10), ours, expected)
 
+    @pytest.mark.ci
+    def test_a_second_derivative_does_not_mind_the_free_phase_of_a_complex_direction(self):
+        v, times = normal(0, 8, 1, dtype=complex), np.arange(1.0, 5)
+        projector = v @ v.conj().T / np.sum(np.abs(v) ** 2)
+        found = jax.jit(jax.vmap(jax.hessian(lambda t: jmf.cond(jmf.expm, t * projector))))(times)
+        assert_close(found, jax.vmap(jax.hessian(lambda t: t / jnp.sqrt(1 + 7 * jnp.exp(-2 * t))))(times), 1e-11)
+
     def test_the_condition_number_of_the_condition_number(self):
         # For a scalar x, the condition number of exp is |x|, and that of |x| is one.
         assert_close(jmf.cond(lambda a: jmf.cond(on_hermitian(jmf.expm), a)[None, None], [[3.0]]), np.array(1.0))

@@ -104,15 +104,23 @@ def _largest_gain(F: Traced, a: Array, factor: Array) -> Array:
 def _slope_of_gain(_: Array, given: Any, changes: Any) -> Array:
     # At a maximum the direction's own change does not count, so a gradient needs no linear solve.
     problem, found, residual = given
-    v = implicit.solution(_power_step, _by_krylov, found, problem, ())
+    v = implicit.solution(_power_step, _by_krylov, found, problem, _free_phase(*constant((found, *problem))))
     (change,) = change_of(lambda problem: _gain(v, *problem), problem, changes[0])
     return change * dense.nan_unless(residual < dense.unit_roundoff(v.dtype) ** 0.5, v.dtype)
 
 
-def _power_step(v: Array, problem: tuple[Traced, Array, Array], _: Any) -> Array:
-    """What a step of the power method changes, which is nothing for the top eigenvector."""
+def _free_phase(v: Array, F: Traced, a: Array, factor: Array) -> Array:
+    """i v where that is a top eigenvector too, as it is for an analytic F. Elsewhere zero."""
+    if not dense.is_complex(v):
+        return jnp.zeros_like(v)
+    own, turned = (_gain(x, F, a, factor) for x in (v, 1j * v))
+    return jnp.where(own - turned <= dense.unit_roundoff(v.dtype) ** 0.5 * own, 1j * v, 0)
+
+
+def _power_step(v: Array, problem: tuple[Traced, Array, Array], free_phase: Array) -> Array:
+    """What a step of the power method changes, which is nothing for the top eigenvector. A free phase is held still."""
     image = _normal_map(*problem)(v)
-    return v - image / dense.frobenius_norm(image)
+    return v - image / dense.frobenius_norm(image) + free_phase * krylov.inner(free_phase, v)
 
 
 def _by_krylov(operator: krylov.Linear, right_side: Array, _: Any) -> Array:
