@@ -57,8 +57,8 @@ def eigh(a: Array) -> tuple[Array, Array]:
     n, height = a.shape[-1], 2.0 ** (jnp.finfo(a.dtype).maxexp // 2 - 12)
     a = a * height
     upper = {(i, j): a[..., i, j].real if i == j else a[..., i, j] for i in range(n) for j in range(i, n)}
-    columns, values = _diagonalised(_State(_identity(a), upper), lambda state: state.upper, 1)
-    return _matrix([values]) / height, _matrix(columns)
+    columns, values = _diagonalised(_State(_identity(a), upper), lambda state: state.upper, 1, 1 / height)
+    return _matrix([values]), _matrix(columns)
 
 
 def svd(a: Array) -> tuple[Array, Array, Array]:
@@ -76,10 +76,10 @@ def svd(a: Array) -> tuple[Array, Array, Array]:
 
     # Each column of A stands on that of V, as both take the same turns.
     start = [[a[..., i, j] * height for i in range(m)] + unit for j, unit in enumerate(_identity(a))]
-    columns, squares = _diagonalised(_State(start, {}), inner_products, _INNER_ROUNDINGS)
+    columns, squares = _diagonalised(_State(start, {}), inner_products, _INNER_ROUNDINGS, height**-2)
     lengths = [jnp.sqrt(square) for square in squares]
-    left = [[x / length for x in column[:m]] for column, length in zip(columns, lengths, strict=True)]
-    return _matrix(left), _matrix([lengths]) / height, _matrix([column[m:] for column in columns])
+    left = [[x / (length * height) for x in column[:m]] for column, length in zip(columns, lengths, strict=True)]
+    return _matrix(left), _matrix([lengths]), _matrix([column[m:] for column in columns])
 
 
 def _identity(a: Array) -> _Columns:
@@ -91,8 +91,10 @@ def _matrix(columns: _Columns) -> Array:
     return entries.reshape(*entries.shape[:-1], -1, len(columns))
 
 
-def _diagonalised(start: _State, matrix_of: Callable[[_State], _Upper], roundings: int) -> tuple[_Columns, list[Array]]:
-    """The columns and the diagonal, once no entry beside that is above so many roundings. Otherwise it is NaN.
+def _diagonalised(
+    start: _State, matrix_of: Callable[[_State], _Upper], roundings: int, unit: float
+) -> tuple[_Columns, list[Array]]:
+    """The columns and the diagonal times `unit`, once no other entry is above so many roundings. Otherwise it is NaN.
 
     The state is stored after each round of disjoint pairs. In straight code XLA would compute an earlier turn's result
     anew for each reader, with other fused products. Where that result has cancelled, their angles would not fit.
@@ -125,7 +127,9 @@ def _diagonalised(start: _State, matrix_of: Callable[[_State], _Upper], rounding
         last, _ = loops.while_loop(
             lambda loop: jnp.any(is_unfinished(loop[0])) & (loop[1] < _MOST_SWEEPS), sweep, first
         )
-    upper, factor = matrix_of(last), dense.nan_unless(~is_unfinished(last), dtype)
+    # XLA would join a constant factor with the caller's scale, and the product of those two can underflow.
+    failed, converged = np.array([np.nan, unit], jnp.finfo(dtype).dtype)
+    upper, factor = matrix_of(last), jnp.where(is_unfinished(last), failed, converged)
     return last.columns, [upper[i, i] * factor for i in range(n)]
 
 

@@ -118,8 +118,9 @@ class LazyBox:
     def by_degrees(self, y: Lazy, x: Lazy, factor: Callable[[Any, Any], Any]) -> Lazy:
         def term(index: Index) -> Term:
             # A later term of x may not exist yet, and cannot change this one of y.
-            degrees: list[Any] = [jnp.where(x[i] != 0, sum(i), jnp.inf) for i in _below(index)[1:] if x[i] is not ZERO]
-            return y[index] * factor(sum(index), functools.reduce(jnp.minimum, [jnp.inf, *degrees]))
+            none = jnp.array(jnp.inf, jnp.finfo(x.first.dtype).dtype)
+            degrees = (jnp.where(x[i] != 0, sum(i), none) for i in _below(index)[1:] if x[i] is not ZERO)
+            return y[index] * factor(sum(index), functools.reduce(jnp.minimum, degrees, none))
 
         return Lazy(y.first, term)
 

@@ -137,6 +137,16 @@ def test_the_eigensolver_for_many_tiny_matrices_is_as_accurate_as_lapack(n, dtyp
         assert_close(result, (vectors * np.sqrt(values)) @ vectors.conj().T, 16 * np.finfo(dtype).eps)
 
 
+@pytest.mark.parametrize("shape", [(1, 1), (3, 3), (40, 3, 3)])
+def test_jacobi_s_method_holds_at_both_ends_of_the_range(shape, side):
+    a = with_spectrum([1, 2, 3][: shape[-1]])
+    both = jax.jit(lambda a: (sqrtm(a), jmf.singular_funm(a, jnp.sqrt)))
+    for power in (-118, 120):
+        for result in both(np.broadcast_to(a * 2.0**power, shape).astype(np.float32)):
+            root = np.asarray(result, float).reshape(-1, *a.shape)[0] * 2.0 ** (-power / 2)
+            assert_close(root @ root, a, 2e-6)
+
+
 def test_second_derivatives_of_many_tiny_logarithms_across_every_gap():
     gaps = np.array([0, *np.geomspace(1e-14, 1e-2, 7), *np.linspace(0.03, 0.2, 22), 3, 1e3])
     a = np.stack([with_spectrum(3 * (1 + gap * np.array([0, 0.2 + i % 3 * 0.4, 1])), i) for i, gap in enumerate(gaps)])
