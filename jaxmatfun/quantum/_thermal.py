@@ -210,9 +210,10 @@ def _spectral(f: Callable[..., Array], ensemble: Ensemble, shift: Array, *fixed:
         (change, smearing, fixed), z = jax.tree.unflatten(tree, arguments[:-1]), arguments[-1]
         return f(smearing, *fixed, z if change is None else z - change)
 
-    algorithm = DaleckiiKrein(ScalarFunction.of(scalar, *[jnp.zeros((), shift.dtype)] * (len(numbers) + 1)))
     if f is _occupation and isinstance(ensemble.smearing, FermiDirac) and not numbers:
         algorithm = DaleckiiKrein(ScalarFunction.built_in(Fermi(), shift.dtype))
+    else:
+        algorithm = DaleckiiKrein(ScalarFunction.of(scalar, *[jnp.zeros((), shift.dtype)] * (len(numbers) + 1)))
     frozen, parameters = (levels(ensemble, held), ensemble.spectrum.vectors), [x[..., 0, 0] for x in numbers]
     if traced and ensemble.basis.kept is None:
         return trace_of(algorithm, ensemble.exponent(held), frozen, parameters)
